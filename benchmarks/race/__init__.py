@@ -1,0 +1,1 @@
+"""Race whole ``fit`` calls to a given suboptimality against other libraries."""

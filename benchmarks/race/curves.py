@@ -1,0 +1,67 @@
+"""Plot suboptimality against time. Every point is a whole fit at another budget."""
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.race.cases import TARGETS
+from benchmarks.race.entrants import MODULES, OURS, Entrant
+from benchmarks.race.search import Search
+
+POINTS = 5
+FLOOR = TARGETS[-1] / 10
+SAGA = "scikit-learn saga"
+
+
+def _best_of_each_library(search: Search) -> list[Entrant]:
+    def pace(entrant: Entrant) -> tuple[float, float]:
+        hit = search.cheapest(entrant, TARGETS[0])
+        return hit.busy if hit else np.inf, min(run.objective for run in search.runs[entrant.name])
+
+    tried = [e for e in search.side(True) + search.side(False) if e.name in search.runs]
+    best = {e.library: e for e in sorted(tried, key=pace, reverse=True) if e.name != SAGA}
+    return [*best.values(), *(entrant for entrant in tried if entrant.name == SAGA)]
+
+
+def _curve(search: Search, entrant: Entrant, seconds: float) -> list[tuple[float, float]]:
+    """Fit at rising budgets until the floor or the time is reached."""
+    runs = [run for run in search.runs[entrant.name] if not run.failure]
+    hit = search.cheapest(entrant, TARGETS[0]) or max(runs, key=lambda r: r.effort, default=None)
+    points = []
+    scales = (
+        np.geomspace(0.36, 2.8, POINTS) if entrant.knob != "tol" else np.linspace(0.5, 2, POINTS)
+    )
+    for effort in np.unique(np.ceil(scales * hit.effort).astype(int)) if hit else ():
+        run = search.workers.run(search.case, entrant, int(effort), 2 * seconds)
+        if run.failure:
+            break
+        points.append((run.seconds, max(run.objective - search.optimum, FLOOR)))
+        if points[-1][1] == FLOOR or run.seconds > seconds / 1.5:
+            break
+    return points
+
+
+def plot(searches: list[Search], path: Path) -> None:
+    """Measure and draw one panel for each case."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4.2 * len(searches), 4.8), layout="constrained")
+    for search, axes in zip(searches, figure.subplots(1, len(searches), squeeze=False)[0]):
+        peers = search.ranking(False, TARGETS[0])
+        seconds = min(4 * peers[0][1].busy, search.limit) if peers else search.limit
+        for entrant in sorted(_best_of_each_library(search), key=lambda e: e.library != OURS):
+            if points := _curve(search, entrant, seconds):
+                axes.plot(
+                    *zip(*points),
+                    "o--" if entrant.name == SAGA else "o-",
+                    color=f"C{list(MODULES).index(entrant.library)}",
+                    linewidth=3 if entrant.library == OURS else 1.3,
+                    markersize=4,
+                    label=entrant.name,
+                )
+        axes.axhline(TARGETS[0], color="0.6", linewidth=0.8, zorder=0)
+        axes.set(yscale="log", xlabel="seconds for the whole fit", ylabel="F - F*")
+        axes.set(xlim=(0, None), ylim=(FLOOR / 2, 1))
+        axes.set_title(str(search.case), parse_math=False)
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), fontsize=8, frameon=False)
+    figure.savefig(path, dpi=130)

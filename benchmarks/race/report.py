@@ -1,0 +1,101 @@
+"""Turn the race's records into Markdown, losses and wins alike."""
+
+import statistics
+from typing import Any
+
+from benchmarks.race.cases import GUESTS
+from benchmarks.tables import table
+
+Heat = dict[str, Any]
+
+
+def fastest(heat: Heat, role: str) -> dict[str, Any] | None:
+    """Return the fastest lane of a role that finished."""
+    lanes = [lane for lane in heat["lanes"] if lane["role"] == role and lane["seconds"]]
+    return min(lanes, key=lambda lane: lane["seconds"], default=None)
+
+
+def ratio(heat: Heat) -> float | None:
+    """Return the fastest peer's time over ours, if both reached the target."""
+    ours, peer = fastest(heat, "ours"), fastest(heat, "peer")
+    return peer["seconds"] / ours["seconds"] if ours and peer else None
+
+
+def _seconds(lane: dict[str, Any] | None) -> str:
+    return f"{lane['seconds']:.3g}" if lane and lane["seconds"] else "not reached"
+
+
+def _is_loss(heat: Heat) -> bool:
+    return bool(fastest(heat, "peer")) and (ratio(heat) or 0) < 1
+
+
+def heat_row(heat: Heat) -> list[str]:
+    """Return the cells of one heat."""
+    ours, peer, default = (fastest(heat, role) for role in ("ours", "peer", "default"))
+    verdict = [f"{ratio(heat):.2f}"] if ratio(heat) else []
+    cells = [
+        heat["case"],
+        "yes" if heat["intercept"] else "no",
+        _seconds(ours),
+        peer["name"] if peer else f"none within {heat['time_limit']:g} s",
+        _seconds(peer) if peer else "",
+        " ".join(verdict + ["(loss)"] * _is_loss(heat)),
+        str(len(ours["repeats"])) if ours else "",
+    ]
+    if default:
+        cells.append(f"{_seconds(default)} ({max(default['suboptimality'], 0):.0e})")
+    return cells
+
+
+def _summary(kind: str, heats: list[Heat]) -> str:
+    ratios = [value for heat in heats if (value := ratio(heat))]
+    if not ratios:
+        return ""
+    return (
+        f"{kind}: geometric mean {statistics.geometric_mean(ratios):.2f}, lowest "
+        f"{min(ratios):.2f}, over the {len(ratios)} rows that both sides finish; "
+        f"{sum(map(_is_loss, heats))} of {len(heats)} rows lost."
+    )
+
+
+def _target_section(target: float, heats: list[Heat]) -> list[str]:
+    header = ["Case", "Intercept", "Ours (s)", "Fastest peer", "Peer (s)", "Peer / ours", "Repeats"]
+    if any(fastest(heat, "default") for heat in heats):
+        header.append("Our default fit (s, and its error)")
+    return [
+        f"## To F - F* <= {target:.0e}",
+        table(header, map(heat_row, heats)),
+        _summary("Sparse", [heat for heat in heats if not heat["dense"]]),
+        _summary("Dense", [heat for heat in heats if heat["dense"]]),
+    ]
+
+
+def _saga_section(heats: list[Heat]) -> list[str]:
+    rows = []
+    for heat in heats:
+        guests = {lane["name"]: lane for lane in heat["lanes"] if lane["role"] == "guest"}
+        if not guests:
+            continue
+        saga, *others = GUESTS[heat["case"]]
+        baseline = guests.get(saga, {}).get("seconds")
+        cells = [heat["case"], "yes" if heat["intercept"] else "no", _seconds(guests.get(saga))]
+        for lane in [fastest(heat, "ours"), *map(guests.get, others)]:
+            timed = lane and lane["seconds"] and baseline
+            cells.append(f"{baseline / lane['seconds']:.1f}" if lane and timed else _seconds(None))
+        rows.append(cells + [""] * (6 - len(cells)))
+    header = ["Case", "Intercept", "saga (s)", "saga / auto", "saga / kromagnon", "saga / ahsvrg"]
+    return ["## Against scikit-learn's saga", table(header, rows)] if rows else []
+
+
+def markdown(results: dict[str, Any]) -> str:
+    """Return the whole report."""
+    heats = results["heats"]
+    parts = [f"{results['machine']} {results['threads']} threads."]
+    for target in sorted({heat["target"] for heat in heats}, reverse=True):
+        parts += _target_section(target, [heat for heat in heats if heat["target"] == target])
+    parts += _saga_section(heats)
+    doubts = {heat["case"] for heat in heats if heat["optimum_uncertainty"] > heat["target"] / 10}
+    if doubts:
+        parts.append("## Optima that the duality gap does not certify to a tenth of the target")
+        parts.append(table(["Case"], [[case] for case in sorted(doubts)]))
+    return "\n\n".join(filter(None, parts)) + "\n"
