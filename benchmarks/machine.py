@@ -6,7 +6,7 @@ from pathlib import Path
 
 import joblib
 
-LIBRARIES = "numpy scipy scikit-learn snapml cyanure liblinear-multicore skglm".split()
+LIBRARIES = ["numpy", "scipy", "scikit-learn", "snapml", "cyanure", "liblinear-multicore", "skglm"]
 
 
 def _processor() -> str:
