@@ -1,0 +1,22 @@
+"""scikit-learn's linear models, fitted on every core by lock-free stochastic solvers."""
+
+from ._estimators.logistic import LogisticRegression
+from ._estimators.logistic_cv import LogisticRegressionCV
+from ._estimators.regression import ElasticNet, Lasso, Ridge
+from ._estimators.regression_cv import ElasticNetCV, LassoCV
+from ._estimators.svm import LinearSVC
+from ._show_versions import show_versions
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "Lasso",
+    "LassoCV",
+    "LinearSVC",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "Ridge",
+    "show_versions",
+]

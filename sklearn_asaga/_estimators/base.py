@@ -1,0 +1,312 @@
+"""The fit, prediction and pickling that all estimators share."""
+
+from abc import ABCMeta, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn import get_config
+from sklearn.callback import with_callbacks
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._problem import Design, Model, Penalty, Problem, threads_allowed
+from .._solvers import Result, Settings, solve
+from .callbacks import EstimatorWithCallbacks, Task, route
+from .inputs import Data, check_prediction_set
+from .parameters import RULES, Rule, check_parameters, solver_settings, warn
+from .progress import EpochReporter
+
+# Raise this when a release stores anything that the one before would misread.
+PICKLE_FORMAT = 1
+
+HISTORY_DTYPE = np.dtype(
+    [
+        ("epoch", np.int64),
+        ("seconds", np.float64),
+        ("objective", np.float64),
+        ("gap", np.float64),
+        ("newton", np.bool_),
+        ("target", np.int64),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Target:
+    """One of the independent problems of a fit, all but its penalty."""
+
+    design: Design
+    loss: Any
+
+    def restrict(self, model: Model) -> Model:
+        """The solver's view of this target's rows of the estimator's model."""
+        return model
+
+    def expand(self, model: Model) -> Model:
+        """The inverse of `restrict`."""
+        return model
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One call of `fit`, its arguments checked."""
+
+    data: Data
+    settings: Settings
+    n_threads: int
+    routed: Any
+    task: Task
+
+
+class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
+    """Base of all estimators. A subclass says what its data, losses and penalty are."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = RULES
+
+    fit_intercept: bool
+    n_jobs: int | None
+    penalty_factor: ArrayLike | None
+    verbose: int
+
+    coef_: Any
+    intercept_: Any
+    n_features_in_: int
+
+    @abstractmethod
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        """Check the arguments of `fit` and record the columns and classes."""
+
+    @abstractmethod
+    def _shape(self, data: Data) -> tuple[int, int]:
+        """The number of independent problems, and the rows of coefficients in each."""
+
+    @abstractmethod
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+        """The independent problems, on all rows or some."""
+
+    @abstractmethod
+    def _strength(self, target: int) -> tuple[float, float]:
+        """(a, r) of the documented objective's a (r |w|_1 + (1 - r)/2 |w|^2)."""
+
+    @abstractmethod
+    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
+        """`coef_` and `intercept_` in the namesake's shapes."""
+
+    @abstractmethod
+    def _n_iter_attribute(self, epochs: list[int]) -> Any:
+        """`n_iter_` in the namesake's shape, from each target's epochs."""
+
+    def _scale(self, total_weight: float) -> float:
+        """The documented objective divided by the summed one that the solvers minimise."""
+        return 1.0
+
+    def _store_parameters(self, arguments: Mapping[str, Any]) -> None:
+        """Keep a constructor's `locals()` unchanged, as scikit-learn requires."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
+
+    def _check_parameters(self) -> None:
+        check_parameters(self, self._rules)
+
+    @with_callbacks
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Fit the model. If the fit is refused or interrupted, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Training rows. A CSR matrix or C-ordered array of float64 or float32 needs no
+            conversion. No argument is ever written to.
+        y : array-like of shape (n_samples,)
+            Labels or targets. `Ridge`, `Lasso` and `ElasticNet` also take
+            (n_samples, n_targets).
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights. A weight of 2 is the same as the row twice.
+        **params : dict
+            Metadata for the splitter, scorer or callbacks, if metadata routing is enabled.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        previous = self._take_fitted_attributes()
+        try:
+            self._check_parameters()
+            self._fit(X, y, sample_weight, params, previous)
+        except BaseException:
+            self._take_fitted_attributes()
+            vars(self).update(previous)
+            raise
+        return self
+
+    def _take_fitted_attributes(self) -> dict[str, Any]:
+        names = [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]
+        return {name: vars(self).pop(name) for name in names}
+
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
+    ) -> None:
+        settings = solver_settings(self)
+        data = self._check_data(X, y, sample_weight)
+        start = self._warm_start(previous, self._shape(data))
+        routed = route(self, "fit", None if sample_weight is None else data.weights, params)
+        task = Task.root(self, X, y, data.weights, routed, self._n_subtasks(data, settings)).begin()
+        self._run(Fit(data, settings, threads_allowed(self.n_jobs), routed, task), start)
+        task.end(dict)
+
+    def _n_subtasks(self, data: Data, settings: Settings) -> int:
+        n_targets, _ = self._shape(data)
+        return n_targets if n_targets > 1 else settings.max_iter + 1
+
+    def _run(self, fit: Fit, start: Model | None) -> None:
+        self._solve(fit, self._targets(fit.data, fit.n_threads), start)
+
+    def _warm_start(self, previous: dict[str, Any], shape: tuple[int, int]) -> Model | None:
+        if not getattr(self, "warm_start", False) or "coef_" not in previous:
+            return None
+        for name, what in [("feature_names_in_", "columns"), ("classes_", "classes")]:
+            before, now = previous.get(name), vars(self).get(name)
+            if before is not None and now is not None and not np.array_equal(before, now):
+                raise ValueError(
+                    f"warm_start=True needs the same {what} as the previous fit, which had "
+                    f"{before}. Got {now}. Set warm_start=False to start afresh."
+                )
+        coef = previous["coef_"]
+        coef = np.array(coef.toarray() if sparse.issparse(coef) else coef, np.float64, ndmin=2)
+        n_rows = shape[0] * shape[1]
+        if coef.shape != (n_rows, self.n_features_in_):
+            raise ValueError(
+                "warm_start=True needs the same columns and targets as the previous fit, which had "
+                f"{coef.shape[1]} features and {len(coef)} row(s) of coefficients. Got "
+                f"{self.n_features_in_} and {n_rows}. Set warm_start=False to start afresh."
+            )
+        intercept = np.zeros(n_rows)
+        if self.fit_intercept:
+            intercept += previous.get("intercept_", 0.0)
+        if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+            raise ValueError("warm_start=True, but coef_ or intercept_ contains NaN or infinity.")
+        return Model(np.ascontiguousarray(coef), intercept)
+
+    def _penalty(self, alpha: float, l1_ratio: float, scale: float, factors: Any) -> Penalty:
+        strength = float(alpha) / scale
+        if not np.isfinite(strength):
+            raise ValueError("The penalty is so strong that it overflows. Lower alpha, or raise C.")
+        return Penalty(
+            l1=strength * float(l1_ratio),
+            l2=strength * (1 - float(l1_ratio)),
+            factors=factors,
+            positive=bool(getattr(self, "positive", False)),
+        )
+
+    def _solve(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+        """Solve each target in turn, and set the fitted attributes."""
+        n_targets, n_rows = self._shape(fit.data)
+        # Holds the finished targets and the others' starting points, for callbacks to see.
+        whole = start or Model(
+            np.zeros((n_targets * n_rows, self.n_features_in_)), np.zeros(n_targets * n_rows)
+        )
+
+        def attributes_of(target: Target, rows: slice, model: Model | None) -> dict[str, Any]:
+            snapshot = Model(whole.coef.copy(), whole.intercept.copy())
+            if model is not None:
+                _assign(snapshot, rows, target.expand(model))
+            return self._coefficient_attributes(snapshot, fit.data)
+
+        results = []
+        for index, target in enumerate(targets):
+            rows = slice(index * n_rows, (index + 1) * n_rows)
+            scale = self._scale(target.design.total_weight)
+            penalty = self._penalty(*self._strength(index), scale, fit.data.factors)
+            task, label = fit.task, ""
+            if n_targets > 1:
+                task = task.subtask("target", fit.settings.max_iter + 1).begin()
+                label = f"target {index}  "
+            reporter = EpochReporter(
+                task,
+                partial(attributes_of, target, rows),
+                label=label if self.verbose else None,
+                scale=scale,
+            )
+            result = solve(
+                Problem(target.design, target.loss, penalty),
+                fit.settings,
+                start and target.restrict(Model(start.coef[rows], start.intercept[rows])),
+                reporter.on_epoch if self.verbose or task.is_followed else None,
+            )
+            reporter.finish(result)
+            _assign(whole, rows, target.expand(result.model))
+            results.append(result)
+            if n_targets > 1:
+                task.end()
+        self._store(self._coefficient_attributes(whole, fit.data), results, scale)
+
+    def _store(self, coefficients: dict[str, Any], results: Sequence[Result], scale: float) -> None:
+        vars(self).update(coefficients)
+        self.n_iter_ = self._n_iter_attribute([result.n_iter for result in results])
+        self.dual_gap_ = _one_or_array([scale * result.gap for result in results])
+        self.step_size_ = _one_or_array([result.step_size for result in results])
+        self.solver_ = results[0].solver
+        self.n_threads_ = max(result.n_threads for result in results)
+        self.history_ = _joined_history(results, scale)
+        for message in dict.fromkeys(result.warning for result in results):
+            if message:
+                warn(message, ConvergenceWarning)
+
+    def _scores(self, X: Any) -> Any:
+        """X @ coef_.T + intercept_, from which every prediction is made."""
+        check_is_fitted(self, "coef_")
+        products = check_prediction_set(self, X) @ self.coef_.T
+        return (products.toarray() if sparse.issparse(products) else products) + self.intercept_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_pickle_format": PICKLE_FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_pickle_format")) > PICKLE_FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was pickled by a newer sklearn-asaga, in format "
+                f"{version}; this release reads formats up to {PICKLE_FORMAT}. "
+                "Upgrade sklearn-asaga to load it."
+            )
+        super().__setstate__(state)
+
+
+def as_csr(coef: Any) -> Any:
+    """Coefficients in the kind of CSR container that scikit-learn is configured to return."""
+    wants_array = get_config()["sparse_interface"] == "sparray"
+    return (sparse.csr_array if wants_array else sparse.csr_matrix)(coef)
+
+
+def _assign(whole: Model, rows: slice, part: Model) -> None:
+    whole.coef[rows], whole.intercept[rows] = part.coef, part.intercept
+
+
+def _one_or_array(values: list[float]) -> Any:
+    return float(values[0]) if len(values) == 1 else np.array(values)
+
+
+def _joined_history(results: Sequence[Result], scale: float) -> np.ndarray:
+    runs = []
+    for index, result in enumerate(results):
+        run = np.empty(len(result.history), HISTORY_DTYPE)
+        for field in ("epoch", "seconds", "newton"):
+            run[field] = result.history[field]
+        for field in ("objective", "gap"):
+            run[field] = scale * result.history[field]
+        run["target"] = index
+        runs.append(run)
+    return runs[0] if len(runs) == 1 else np.concatenate(runs)

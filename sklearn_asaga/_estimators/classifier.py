@@ -1,0 +1,121 @@
+"""Labels, class weights and predictions of the linear classifiers."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._problem import Model
+from .base import LinearModel, as_csr
+from .inputs import (
+    Data,
+    check_class_weight,
+    check_penalty_factor,
+    check_sample_weight,
+    check_training_set,
+    encode_labels,
+)
+
+
+class LinearClassifier(ClassifierMixin, LinearModel):
+    """Base of the classifiers: one row of coefficients for two classes, else one per class."""
+
+    class_weight: dict[Any, float] | str | None
+
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        shape = getattr(y, "shape", ())
+        if len(shape) == 2 and shape[1] > 1:
+            raise ValueError(
+                f"y should be a 1d array, got an array of shape {shape} instead. For multilabel "
+                "targets, wrap the estimator in OneVsRestClassifier."
+            )
+        X, y = check_training_set(self, X, y)
+        self.classes_, indices = encode_labels(y)
+        weights = check_sample_weight(sample_weight, X.shape[0])
+        class_weights = check_class_weight(self.class_weight, self.classes_, indices, weights)
+        factors = check_penalty_factor(self.penalty_factor, X.shape[1])
+        return Data(X, indices, weights, class_weights, factors)
+
+    def _weighted_classes(self, data: Data, rows: Any = None) -> np.ndarray:
+        """Which classes have any weight in `rows`. At least two must."""
+        if rows is None and data.weights is None:
+            return np.ones(len(self.classes_), dtype=bool)
+        chosen = slice(None) if rows is None else rows
+        weights = None if data.weights is None else data.weights[chosen]
+        present = np.bincount(data.y[chosen], weights, len(self.classes_)) > 0
+        if present.sum() < 2:
+            where = "" if rows is None else " in a cross-validation fold's training rows"
+            raise ValueError(
+                f"A classifier needs at least 2 classes, but{where} the weight of class "
+                f"{', '.join(map(str, self.classes_[~present]))} is zero or it has no rows."
+            )
+        return present
+
+    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
+        return {
+            "coef_": model.coef.astype(data.X.dtype, copy=False),
+            "intercept_": model.intercept.astype(data.X.dtype),
+        }
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Return the linear score of each row.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to score.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes, one score per row, positive for ``classes_[1]``.
+        """
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the class with the highest score for each row.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to classify.
+
+        Returns
+        -------
+        labels : ndarray of shape (n_samples,)
+            Values of `classes_`.
+        """
+        indices = winning_class(self.decision_function(X))
+        return self.classes_.take(indices)
+
+    def sparsify(self) -> Self:
+        """Store `coef_` as a CSR matrix, which saves memory when most of it is zero.
+
+        Returns
+        -------
+        self : object
+            The estimator, whose predictions are unchanged.
+        """
+        check_is_fitted(self, "coef_")
+        self.coef_ = as_csr(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store `coef_` as an array again, after `sparsify`.
+
+        Returns
+        -------
+        self : object
+            The estimator, whose predictions are unchanged.
+        """
+        check_is_fitted(self, "coef_")
+        if sparse.issparse(self.coef_):
+            self.coef_ = self.coef_.toarray()
+        return self
+
+
+def winning_class(scores: np.ndarray) -> np.ndarray:
+    return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)

@@ -1,0 +1,194 @@
+"""The warm-started path over folds and penalties beneath the cross-validating estimators."""
+
+import threading
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import sparse
+from sklearn import config_context, get_config
+from sklearn.base import is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+
+from .._problem import Model
+from .._solvers import Settings, solve_path
+from .base import Fit, LinearModel
+from .callbacks import Task
+from .inputs import Data
+from .parameters import warn
+from .progress import say, summary
+
+# Scores one model on one fold's held-out rows; greater is better.
+Judge = Callable[[Model], float]
+
+
+@dataclass
+class Search:
+    """The grid, and what the folds found on it. Each fold's thread fills in its own rows."""
+
+    l1_ratios: np.ndarray
+    alphas: np.ndarray  # (l1_ratios, alphas)
+    scores: np.ndarray  # (folds, l1_ratios, alphas)
+    epochs: np.ndarray  # (folds, l1_ratios, alphas)
+    models: np.ndarray | None  # (folds, l1_ratios, alphas, rows, features + intercept)
+    warnings: list[str] = field(default_factory=list)
+    solver: str = ""
+    n_threads: int = 1
+
+
+class CrossValidated(LinearModel):
+    """Base of the estimators that choose their penalty. They have a single target."""
+
+    cv: Any
+    alpha_: float
+
+    @abstractmethod
+    def _judge(self, fit: Fit, test: np.ndarray) -> Judge:
+        """Prepare the scoring of models on the rows `test`."""
+
+    def _n_subtasks(self, data: Data, settings: Settings) -> int:
+        return 2 if getattr(self, "refit", True) else 1
+
+    def _folds(self, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
+        data = fit.data
+        splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
+        metadata = {} if fit.routed is None else fit.routed.splitter.split
+        rows = np.arange(len(data.y))  # indexing it reads masks and lists, and checks the range
+        folds = []
+        for index, parts in enumerate(splitter.split(data.X, data.y, **metadata)):
+            try:
+                train, test = (rows[part if len(part) else []] for part in parts)
+            except IndexError as error:
+                raise ValueError(f"Fold {index} of cv does not index X's rows: {error}") from error
+            for name, part in [("training", train), ("test", test)]:
+                if not (len(part) and (data.weights is None or data.weights[part].any())):
+                    raise ValueError(f"Fold {index} of cv has no {name} rows of non-zero weight.")
+            folds.append((train, test))
+        if not folds:
+            raise ValueError("cv gave no folds. A generator can be used only once: pass a list.")
+        return folds
+
+    def _search(
+        self, fit: Fit, l1_ratios: np.ndarray, alphas: np.ndarray, *, keep_models: bool
+    ) -> Search:
+        """Fit and score every penalty on every fold."""
+        folds = self._folds(fit)
+        shape = (len(folds), *alphas.shape)
+        model_shape = (self._shape(fit.data)[1], self.n_features_in_ + self.fit_intercept)
+        models = np.empty(shape + model_shape, fit.data.X.dtype) if keep_models else None
+        search = Search(l1_ratios, alphas, np.empty(shape), np.empty(shape, np.int32), models)
+
+        parent = fit.task.subtask("search", len(folds)).begin()
+        tasks = [parent.subtask("fold") for _ in folds]
+        config = get_config()  # it is local to each thread
+        abandoned = threading.Event()
+
+        def run(index: int, n_threads: int) -> None:
+            with config_context(**config):
+                self._run_fold(fit, search, index, folds[index], tasks[index], n_threads, abandoned)
+
+        try:
+            for indices, n_workers, n_threads in share_threads(len(folds), fit.n_threads):
+                Parallel(n_workers, backend="threading", batch_size=1)(
+                    delayed(run)(index, n_threads) for index in indices
+                )
+        finally:
+            # After Ctrl-C or one fold's error, joblib leaves the other threads running.
+            abandoned.set()
+        parent.end()
+        if search.warnings:
+            warn(
+                f"{len(search.warnings)} of the {search.scores.size} fits in the folds did not "
+                f"converge. The first: {search.warnings[0]}",
+                ConvergenceWarning,
+            )
+        return search
+
+    def _run_fold(
+        self,
+        fit: Fit,
+        search: Search,
+        index: int,
+        fold: tuple[np.ndarray, np.ndarray],
+        task: Task,
+        n_threads: int,
+        abandoned: threading.Event,
+    ) -> None:
+        task.begin()
+        train, test = fold
+        (target,) = self._targets(fit.data, n_threads, train)
+        judge = self._judge(fit, test)
+        scale = self._scale(target.design.total_weight)
+        for row, (l1_ratio, alphas) in enumerate(zip(search.l1_ratios, search.alphas, strict=True)):
+            order = np.argsort(-alphas, kind="stable")  # each solution starts the next weaker one
+            path = solve_path(
+                target.design,
+                target.loss,
+                [
+                    self._penalty(alpha, l1_ratio, scale, fit.data.factors)
+                    for alpha in alphas[order]
+                ],
+                fit.settings,
+                on_epoch=lambda progress: abandoned.is_set(),
+            )
+            for column, result in zip(order, path, strict=True):
+                if abandoned.is_set():
+                    return
+                cell, model = (index, row, column), target.expand(result.model)
+                search.scores[cell], search.epochs[cell] = judge(model), result.n_iter
+                if search.models is not None:
+                    search.models[cell][:, : self.n_features_in_] = model.coef
+                    search.models[cell][:, self.n_features_in_ :] = model.intercept[:, None]
+                search.solver = result.solver
+                search.n_threads = max(search.n_threads, result.n_threads)
+                if result.warning:
+                    search.warnings.append(result.warning)
+                if self.verbose:
+                    say(
+                        f"fold {index}  l1_ratio {l1_ratio:g}  alpha {alphas[column]:.3e}  "
+                        f"score {search.scores[cell]:.5g}  {summary(result, scale)}"
+                    )
+        task.end()
+
+    def _refit(self, fit: Fit, targets: Iterator[Any], start: Model | None) -> None:
+        task = fit.task.subtask("refit", fit.settings.max_iter + 1).begin()
+        self._solve(Fit(fit.data, fit.settings, fit.n_threads, fit.routed, task), targets, start)
+        task.end()
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return how the metadata passed to `fit` reaches the splitter, scorer and callbacks.
+
+        Returns
+        -------
+        routing : MetadataRouter
+            For scikit-learn's meta-estimators.
+        """
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        # Not check_cv, which would use up a generator of folds.
+        splitter = self.cv if hasattr(self.cv, "split") else None
+        return self._router().add(splitter=splitter, method_mapping=to_split)
+
+
+def share_threads(n_folds: int, budget: int) -> Iterator[tuple[range, int, int]]:
+    """Yield (folds, workers, threads for each) so that the whole budget is busy throughout.
+
+    Folds side by side need no atomics, so they come first; those left over get several threads.
+    """
+    done = 0
+    while left := n_folds - done:
+        n_workers = min(budget, left)
+        count = left - left % n_workers
+        yield range(done, done + count), n_workers, budget // n_workers
+        done += count
+
+
+def held_out_scores(X: Any, model: Model) -> np.ndarray:
+    """The (rows, K) linear scores on one thread: BLAS would take cores beyond the budget."""
+    coef = model.coef.astype(X.dtype, copy=False)
+    products = X @ coef.T if sparse.issparse(X) else np.einsum("ij,kj->ik", X, coef)
+    return products + model.intercept

@@ -1,0 +1,177 @@
+"""Turn what users pass to `fit` into checked arrays, copying only to change type or layout."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array, compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.validation import validate_data
+
+from .._problem import check_sparse_structure
+
+# Beyond this, a sum of squares over the rows can overflow.
+_LARGEST_TARGET = 1e145
+
+
+@dataclass
+class Data:
+    """The checked arguments of one fit."""
+
+    X: Any
+    y: np.ndarray  # class indices, or float64 targets of shape (n,) or (n, n_targets)
+    sample_weights: np.ndarray | None
+    class_weights: np.ndarray | None
+    factors: np.ndarray | None
+
+    @cached_property
+    def weights(self) -> np.ndarray | None:
+        """Each row's sample weight times its class weight; None for all ones."""
+        return self.weighted_by(self.class_weights)
+
+    def weighted_by(self, class_weights: np.ndarray | None) -> np.ndarray | None:
+        if class_weights is None:
+            return self.sample_weights
+        weights = class_weights[self.y]
+        return weights if self.sample_weights is None else weights * self.sample_weights
+
+
+def check_training_set(
+    estimator: Any, X: Any, y: Any, *, multi_output: bool = False
+) -> tuple[Any, np.ndarray]:
+    """Return X as a CSR or C-ordered matrix of floats, and y as an array; record X's columns.
+
+    X's values, and a CSR matrix's structure, are left to `Design`, which checks them in the pass
+    that it makes anyway.
+    """
+    if sparse.issparse(y):
+        raise ValueError("y must be dense, not a sparse matrix. Pass y.toarray().")
+    return validate_data(
+        estimator,
+        _as_float_csr(X) if sparse.issparse(X) else X,
+        y,
+        accept_sparse="csr",
+        dtype=[np.float64, np.float32],
+        order="C",
+        ensure_all_finite=False,
+        multi_output=multi_output,
+    )
+
+
+def _as_float_csr(X: Any) -> Any:
+    if X.format != "csr":
+        check_sparse_structure(X)
+        X = X.tocsr()
+    if X.dtype.kind not in "biuf" or X.dtype in (np.float64, np.float32):
+        return X
+    # SciPy's own astype would merge duplicates in the caller's arrays.
+    X = copy.copy(X)
+    if X.dtype == bool:
+        check_sparse_structure(X)
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()  # True and True make True, not 2
+    X.data = X.data.astype(np.float64)
+    return X
+
+
+def check_prediction_set(estimator: Any, X: Any) -> Any:
+    if sparse.issparse(X):
+        check_sparse_structure(X)
+    return validate_data(estimator, X, accept_sparse=["csr", "csc", "coo"], reset=False)
+
+
+def check_real_targets(y: np.ndarray) -> np.ndarray:
+    y = np.asarray(y, dtype=np.float64)
+    largest = max(y.max(), -y.min())
+    if not np.isfinite(largest):
+        raise ValueError("Input y contains NaN or infinity.")
+    if largest > _LARGEST_TARGET:
+        raise ValueError(f"y holds a value of size {largest:.3g}: its squares overflow. Rescale y.")
+    return y
+
+
+def encode_labels(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted classes and each row's index among them, without sorting the rows."""
+    is_integer = y.dtype.kind in "biu"
+    if is_integer and -len(y) <= (lowest := int(y.min())) and int(y.max()) <= len(y):
+        offsets = y.astype(np.intp) - lowest
+        occurs = np.bincount(offsets) > 0
+        classes = (np.flatnonzero(occurs) + lowest).astype(y.dtype)
+        indices = offsets if occurs.all() else (occurs.cumsum() - 1)[offsets]
+    elif y.dtype == object:
+        classes, indices = _encode_objects(y)
+    else:
+        classes = np.unique(y)
+        indices = np.searchsorted(classes, y)
+
+    is_discrete = is_integer or type_of_target(classes, "y") in ("binary", "multiclass")
+    if not is_discrete or 2 * len(classes) > len(y):
+        check_classification_targets(y)  # for its error, or its warning of too many classes
+    if len(classes) < 2:
+        raise ValueError(
+            f"A classifier needs at least 2 classes, but y contains only one class: {classes[0]}."
+        )
+    return classes, indices
+
+
+def _encode_objects(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        labels = sorted(set(y))
+    except TypeError as error:
+        kinds = ", ".join(sorted({type(label).__name__ for label in y}))
+        raise ValueError(
+            f"Unknown label type: y must hold only strings or only numbers, but holds {kinds}."
+        ) from error
+    index_of = {label: index for index, label in enumerate(labels)}
+    return np.fromiter(labels, object), np.fromiter(map(index_of.get, y), np.intp, len(y))
+
+
+def check_sample_weight(sample_weight: Any, n_samples: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_samples, sample_weight)
+    weights = _non_negative_vector(sample_weight, "sample_weight", n_samples, "row of X")
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero: at least one must be positive.")
+    return weights
+
+
+def check_penalty_factor(penalty_factor: Any, n_features: int) -> np.ndarray | None:
+    if penalty_factor is None:
+        return None
+    return _non_negative_vector(penalty_factor, "penalty_factor", n_features, "column of X")
+
+
+def check_class_weight(
+    class_weight: Any, classes: np.ndarray, indices: np.ndarray, sample_weights: np.ndarray | None
+) -> np.ndarray | None:
+    """Return one weight per class, or None for all ones."""
+    if class_weight is None:
+        return None
+    if class_weight == "balanced":
+        totals = np.bincount(indices, sample_weights, len(classes))
+        share = totals.sum() / np.count_nonzero(totals)
+        return np.divide(share, totals, out=np.zeros(len(classes)), where=totals > 0)
+    weights = compute_class_weight(class_weight, classes=classes, y=classes)
+    return _non_negative_vector(weights, "class_weight", len(classes), "class")
+
+
+def _non_negative_vector(values: Any, name: str, length: int, owner: str) -> np.ndarray:
+    if not hasattr(values, "shape"):
+        values = np.asarray(values)
+    if tuple(values.shape) != (length,):
+        raise ValueError(
+            f"{name} must have one value per {owner}, so shape ({length},). "
+            f"Got shape {values.shape}."
+        )
+    vector = check_array(values, ensure_2d=False, dtype=np.float64, order="C", input_name=name)
+    if vector.min() < 0:
+        raise ValueError(f"{name} must not be negative. Got {vector.min()}.")
+    if vector.max() > np.finfo(np.float64).max / length:
+        raise ValueError(f"{name} is so large that its sum overflows. Rescale it.")
+    return vector

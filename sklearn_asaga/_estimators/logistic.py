@@ -1,0 +1,212 @@
+"""Logistic and softmax regression."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit, log_expit, log_softmax, softmax
+
+from .._problem import Design, Logistic, Model, Softmax
+from .base import Target
+from .classifier import LinearClassifier
+from .docstrings import with_shared_docs
+from .inputs import Data
+from .parameters import FRACTION, NONE, RULES, is_set, warn
+
+# A class without weight has its optimal intercept at minus infinity. This far below the others
+# its probability is lost in rounding, and the model stays finite.
+_ABSENT_CLASS_MARGIN = 40.0
+
+
+@dataclass(frozen=True)
+class _TargetLackingClasses(Target):
+    """A softmax over those classes that have weight, as in a fold or a bootstrap sample."""
+
+    present: np.ndarray
+
+    def restrict(self, model: Model) -> Model:
+        return Model(model.coef[self.present], model.intercept[self.present])
+
+    def expand(self, model: Model) -> Model:
+        coef = np.zeros((len(self.present), model.coef.shape[1]))
+        intercept = np.full(len(self.present), model.intercept.min() - _ABSENT_CLASS_MARGIN)
+        coef[self.present], intercept[self.present] = model.coef, model.intercept
+        return Model(coef, intercept - intercept.mean())
+
+
+class LogisticModel(LinearClassifier):
+    """The loss and the probabilities of `LogisticRegression` and `LogisticRegressionCV`."""
+
+    penalty: str | None
+
+    def _shape(self, data: Data) -> tuple[int, int]:
+        return 1, 1 if len(self.classes_) == 2 else len(self.classes_)
+
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+        present = self._weighted_classes(data, rows)
+        design = Design(
+            data.X, data.weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
+        )
+        if len(present) == 2:
+            yield Target(design, Logistic(data.y))
+        elif present.all() or not self.fit_intercept:
+            yield Target(design, Softmax(data.y, len(present)))
+        else:
+            renumbered = np.where(present, present.cumsum() - 1, 0)[data.y]
+            yield _TargetLackingClasses(design, Softmax(renumbered, int(present.sum())), present)
+
+    def _n_iter_attribute(self, epochs: list[int]) -> Any:
+        return np.array(epochs, dtype=np.int32)
+
+    def _ratios_under_penalty(self, name: str, ratios: Any) -> np.ndarray:
+        """The L1 shares that the older `penalty` parameter and `ratios` ask for together."""
+        if not is_set(ratios):
+            if self.penalty == "elasticnet":
+                raise ValueError(f"penalty='elasticnet' needs a value for {name}.")
+            ratios = 0.0
+        values = np.array(ratios, dtype=np.float64, ndmin=1)
+        if self.penalty not in ("l1", "l2", None):
+            return values
+        implied = float(self.penalty == "l1")
+        if values.tolist() not in ([0.0], [implied]):
+            raise ValueError(
+                f"penalty={self.penalty!r} contradicts {name}={ratios!r}. Leave `penalty` out: "
+                f"{name} alone says how much of the penalty is L1."
+            )
+        return np.array([implied])
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the probability of each class for each row.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to classify.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_samples, n_classes)
+            Columns are in the order of `classes_`.
+        """
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return expit(np.column_stack([-scores, scores]))
+        return softmax(scores, axis=1)
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Return the logarithm of `predict_proba`, finite even where that rounds to zero.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to classify.
+
+        Returns
+        -------
+        log_probabilities : ndarray of shape (n_samples, n_classes)
+            Columns are in the order of `classes_`.
+        """
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return log_expit(np.column_stack([-scores, scores]))
+        return log_softmax(scores, axis=1)
+
+
+@with_shared_docs
+class LogisticRegression(LogisticModel):
+    """Logistic regression, with a full softmax for more than two classes.
+
+    With s the sample weight times the class weight and r the `l1_ratio`, it minimises::
+
+        sum_i s_i log_loss_i + alpha * (r * |W|_1 + (1 - r) / 2 * |W|^2)
+
+    Parameters
+    ----------
+    penalty : {"auto", "l1", "l2", "elasticnet", None}, default="auto"
+        For older code. "l1" and "l2" set `l1_ratio`, and None removes the penalty. "auto" and
+        "elasticnet" leave the choice to `l1_ratio`.
+    alpha : float, default=1.0
+        The strength of the penalty; 0 removes it.
+    C : float, default=None
+        1 / `alpha`. Set one or the other.
+    l1_ratio : float, default=0.0
+        The L1 share of the penalty: 0 is ridge, 1 is lasso.
+    $fit_intercept
+    $class_weight
+    $warm_start
+    $solver_parameters
+    $liblinear_options
+
+    Attributes
+    ----------
+    $classifier_attributes
+    n_iter_ : ndarray of shape (1,)
+        The epochs run.
+    $solver_attributes
+
+    See Also
+    --------
+    LogisticRegressionCV : Chooses the penalty by cross-validation.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from sklearn_asaga import LogisticRegression
+    >>> X, y = load_iris(return_X_y=True)
+    >>> model = LogisticRegression(n_jobs=-1).fit(X, y)
+    >>> model.predict(X[[0, 50, 100]])
+    array([0, 1, 2])
+    >>> model.predict_proba(X[:1]).round(2)
+    array([[0.98, 0.02, 0.  ]])
+    """
+
+    _rules = RULES | {"l1_ratio": FRACTION | NONE}
+
+    alpha: float
+    C: Any
+    l1_ratio: float | None
+
+    def __init__(
+        self,
+        penalty: str | None = "auto",
+        *,
+        alpha: float = 1.0,
+        C: float | None = None,
+        l1_ratio: float | None = 0.0,
+        fit_intercept: bool = True,
+        class_weight: dict[Any, float] | str | None = None,
+        warm_start: bool = False,
+        penalty_factor: ArrayLike | None = None,
+        solver: str = "auto",
+        variant: str = "tuned",
+        step_size: float | str = "auto",
+        epoch_size: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: int = 0,
+        dual: bool | str = False,
+        intercept_scaling: float = 1,
+    ) -> None:
+        self._store_parameters(locals())
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if is_set(self.C) and self.alpha != 1:
+            raise ValueError(
+                f"Set either 'alpha' or 'C' (which is 1 / alpha), but not both. "
+                f"Got alpha={self.alpha} and C={self.C}."
+            )
+        self._ratios_under_penalty("l1_ratio", self.l1_ratio)
+        if self.penalty is None and self._alpha() not in (0, 1):
+            warn("penalty=None means no penalty, so alpha and C are ignored.")
+
+    def _alpha(self) -> float:
+        return 1 / float(self.C) if is_set(self.C) else self.alpha
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        (l1_ratio,) = self._ratios_under_penalty("l1_ratio", self.l1_ratio)
+        return 0.0 if self.penalty is None else self._alpha(), l1_ratio

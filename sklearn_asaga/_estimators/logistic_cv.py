@@ -1,0 +1,248 @@
+"""Logistic regression that chooses its penalty by cross-validation."""
+
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.metrics import get_scorer
+from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
+
+from .._problem import Model
+from .base import HISTORY_DTYPE, Fit
+from .callbacks import route
+from .cross_validation import CrossValidated, Judge, Search
+from .docstrings import with_shared_docs
+from .logistic import LogisticModel
+from .parameters import RETIRED, RULES, is_set, one_of, warn
+from .scoring import classifier_judge, takes_sample_weight
+
+_DEFAULT_N_ALPHAS = 10
+
+
+@with_shared_docs
+class LogisticRegressionCV(LogisticModel, CrossValidated):
+    """`LogisticRegression` with its penalty chosen by cross-validation.
+
+    Each fold goes from the strongest penalty to the weakest, starting each fit where the last
+    one ended. `n_jobs` is shared between the folds and the threads within them.
+
+    Parameters
+    ----------
+    alphas : int or array-like, default=10
+        The strengths to try. An integer means so many from 1e4 to 1e-4, on a log scale.
+    Cs : int or array-like, default=None
+        1 / `alphas`. Set one or the other.
+    l1_ratios : array-like, default=(0.0,)
+        The L1 shares of the penalty to try.
+    penalty : {"auto", "l1", "l2", "elasticnet"}, default="auto"
+        For older code. "l1" and "l2" set `l1_ratios`.
+    $cv
+    scoring : str or callable, default=None
+        A scikit-learn scorer or its name; None is accuracy. In the folds it sees the classes as
+        0, 1, ..., and rows weighted by sample weight times class weight.
+    refit : bool, default=True
+        If True, fit all rows with the penalty whose mean score is best. If False, average the
+        best model and penalty of each fold.
+    $fit_intercept
+    $class_weight
+    $solver_parameters
+    $liblinear_options
+    use_legacy_attributes : False
+        Only for compatibility: other values are refused.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The chosen strength.
+    C_ : float
+        1 / `alpha_`.
+    l1_ratio_ : float
+        The chosen L1 share.
+    alphas_ : ndarray of shape (n_alphas,)
+        The strengths tried.
+    Cs_ : ndarray of shape (n_alphas,)
+        1 / `alphas_`.
+    l1_ratios_ : ndarray of shape (n_l1_ratios,)
+        The L1 shares tried.
+    scores_ : ndarray of shape (n_folds, n_l1_ratios, n_alphas)
+        The held-out score of each fit.
+    n_iter_ : ndarray of shape (n_folds, n_l1_ratios, n_alphas)
+        The epochs of each fit.
+    coefs_paths_ : ndarray of shape (n_folds, n_l1_ratios, n_alphas, n_rows, n_columns)
+        The `coef_` of each fit, with the intercept as a last column if there is one.
+    $classifier_attributes
+    $solver_attributes
+
+    Notes
+    -----
+    `dual_gap_`, `step_size_` and `history_` describe the final fit. With ``refit=False`` there
+    is none, so they are NaN, NaN and empty.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from sklearn_asaga import LogisticRegressionCV
+    >>> X, y = load_iris(return_X_y=True)
+    >>> model = LogisticRegressionCV(alphas=[100, 10, 1], scoring="neg_log_loss").fit(X, y)
+    >>> model.alpha_
+    1.0
+    >>> model.scores_.shape
+    (5, 1, 3)
+    """
+
+    _rules = RULES | {"penalty": one_of("auto", "l1", "l2", "elasticnet", unlisted=(RETIRED,))}
+    # The scorer, not this class, says whether `score` wants weights.
+    __metadata_request__score: ClassVar = {"sample_weight": UNUSED}
+
+    alphas: Any
+    Cs: Any
+    l1_ratios: Any
+    scoring: Any
+    refit: bool
+
+    def __init__(
+        self,
+        *,
+        alphas: int | ArrayLike = _DEFAULT_N_ALPHAS,
+        Cs: int | ArrayLike | None = None,
+        l1_ratios: ArrayLike | None = (0.0,),
+        penalty: str = "auto",
+        cv: Any = None,
+        scoring: Any = None,
+        refit: bool = True,
+        fit_intercept: bool = True,
+        class_weight: dict[Any, float] | str | None = None,
+        penalty_factor: ArrayLike | None = None,
+        solver: str = "auto",
+        variant: str = "tuned",
+        step_size: float | str = "auto",
+        epoch_size: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: int = 0,
+        dual: bool | str = False,
+        intercept_scaling: float = 1,
+        use_legacy_attributes: bool = False,
+    ) -> None:
+        self._store_parameters(locals())
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if is_set(self.Cs) and not np.array_equal(self.alphas, _DEFAULT_N_ALPHAS):
+            raise ValueError("Set either 'alphas' or 'Cs' (which is 1 / alphas), but not both.")
+        self._ratios_under_penalty("l1_ratios", self.l1_ratios)
+
+    def _scoring(self) -> Any:
+        return self.scoring if is_set(self.scoring) else "accuracy"
+
+    def _run(self, fit: Fit, start: Model | None) -> None:
+        (whole,) = self._targets(fit.data, fit.n_threads)  # first, for its check of all of X
+        grid = self.Cs if is_set(self.Cs) else self.alphas
+        if isinstance(grid, Integral):
+            grid = (
+                np.logspace(-4, 4, int(grid)) if is_set(self.Cs) else np.logspace(4, -4, int(grid))
+            )
+        grid = np.array(grid, dtype=np.float64)
+        self.alphas_, self.Cs_ = self._as_alpha_and_c(grid)
+        self.l1_ratios_ = self._ratios_under_penalty("l1_ratios", self.l1_ratios)
+        if fit.routed is None and fit.data.sample_weights is not None and not self._scorer_weighs():
+            warn(f"The scorer {self.scoring!r} takes no sample_weight, so its scores ignore it.")
+
+        alphas = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
+        search = self._search(fit, self.l1_ratios_, alphas, keep_models=True)
+        ratio_of, alpha_of = _best_cells(search.scores, shared=self.refit)
+        mean = (lambda values: values[0]) if self.refit else np.mean
+        self.alpha_, self.C_ = map(float, self._as_alpha_and_c(mean(grid[alpha_of])))
+        self.l1_ratio_ = float(mean(self.l1_ratios_[ratio_of]))
+
+        assert search.models is not None
+        best = search.models[np.arange(len(ratio_of)), ratio_of, alpha_of].mean(0, np.float64)
+        coef, intercept = np.hsplit(best, [self.n_features_in_])
+        average = Model(np.ascontiguousarray(coef), intercept.sum(axis=1))
+        if self.refit:
+            self._refit(fit, iter([whole]), average)
+        else:
+            self._keep_average(fit, search, average)
+        self.scores_, self.n_iter_, self.coefs_paths_ = search.scores, search.epochs, search.models
+
+    def _as_alpha_and_c(self, given: Any) -> tuple[Any, Any]:
+        with np.errstate(divide="ignore"):
+            return (1 / given, given) if is_set(self.Cs) else (given, 1 / given)
+
+    def _keep_average(self, fit: Fit, search: Search, average: Model) -> None:
+        vars(self).update(self._coefficient_attributes(average, fit.data))
+        self.dual_gap_ = self.step_size_ = np.nan
+        self.solver_, self.n_threads_ = search.solver, search.n_threads
+        self.history_ = np.empty(0, HISTORY_DTYPE)
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        return self.alpha_, self.l1_ratio_
+
+    def _scorer_weighs(self) -> bool:
+        return takes_sample_weight(get_scorer(self._scoring()))
+
+    def _judge(self, fit: Fit, test: np.ndarray) -> Judge:
+        data = fit.data
+        metadata = {} if fit.routed is None else dict(fit.routed.scorer.score)
+        is_routed = fit.routed is not None and data.sample_weights is not None
+        if data.weights is not None and not is_routed and self._scorer_weighs():
+            metadata.setdefault("sample_weight", data.weights)
+        for name, value in metadata.items():
+            if np.shape(value)[:1] == data.y.shape:
+                metadata[name] = np.asarray(value)[test]
+        return classifier_judge(
+            self._scoring(), data.X[test], data.y[test], len(self.classes_), metadata
+        )
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
+        """Score the model by `scoring`.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to score on.
+        y : array-like of shape (n_samples,)
+            Their labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+        **params : dict
+            Metadata for the scorer, if metadata routing is enabled.
+
+        Returns
+        -------
+        score : float
+            Greater is better.
+        """
+        routed = route(self, "score", sample_weight, params)
+        if routed is not None:
+            params = routed.scorer.score
+        elif sample_weight is not None:
+            params = {"sample_weight": sample_weight}
+        return get_scorer(self._scoring())(self, X, y, **params)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        to_score = MethodMapping().add(caller="fit", callee="score")
+        to_score.add(caller="score", callee="score")
+        scorer = get_scorer(self._scoring())
+        return super().get_metadata_routing().add(scorer=scorer, method_mapping=to_score)
+
+
+def _best_cells(scores: np.ndarray, *, shared: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each fold's best (l1_ratio, alpha) indices, by its own scores or all folds' together.
+
+    Ties go to the first alpha and then the first l1_ratio, as in scikit-learn.
+    """
+    n_folds, n_ratios, _ = scores.shape
+    table = scores.transpose(0, 2, 1).reshape(n_folds, -1)
+    if shared:
+        table = np.tile(table.sum(axis=0), (n_folds, 1))
+    if np.isnan(table).all(axis=1).any():
+        raise ValueError(
+            "No penalty can be chosen, because the scorer gave NaN for each. A fold's test rows "
+            "may lack a class: use fewer or stratified folds, or another `scoring`."
+        )
+    alpha_of, ratio_of = np.divmod(np.nanargmax(table, axis=1), n_ratios)
+    return ratio_of, alpha_of

@@ -1,0 +1,298 @@
+"""Penalised least squares."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils import get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._problem import Design, Model, Squared
+from .base import LinearModel, Target, as_csr
+from .docstrings import with_shared_docs
+from .inputs import (
+    Data,
+    check_penalty_factor,
+    check_real_targets,
+    check_sample_weight,
+    check_training_set,
+)
+from .parameters import NON_NEGATIVE, RULES, array_of
+
+
+class LinearRegressor(RegressorMixin, LinearModel):
+    """Base of the regressors: one independent problem per column of y."""
+
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        multi_output = get_tags(self).target_tags.multi_output
+        X, y = check_training_set(self, X, y, multi_output=multi_output)
+        weights = check_sample_weight(sample_weight, X.shape[0])
+        factors = check_penalty_factor(self.penalty_factor, X.shape[1])
+        return Data(X, check_real_targets(y), weights, None, factors)
+
+    def _shape(self, data: Data) -> tuple[int, int]:
+        return 1 if data.y.ndim == 1 else data.y.shape[1], 1
+
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+        design = Design(
+            data.X, data.weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
+        )
+        for column in np.atleast_2d(data.y.T):
+            yield Target(design, Squared(np.ascontiguousarray(column)))
+
+    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
+        coef = model.coef.astype(data.X.dtype, copy=False)
+        intercept: Any = model.intercept.astype(data.X.dtype)
+        if not self.fit_intercept:
+            intercept = 0.0
+        elif data.y.ndim == 1:
+            intercept = intercept[0]
+        return {"coef_": coef[0] if len(coef) == 1 else coef, "intercept_": intercept}
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the prediction for each row.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to predict for.
+
+        Returns
+        -------
+        predictions : ndarray of shape (n_samples,) or (n_samples, n_targets)
+            ``X @ coef_.T + intercept_``.
+        """
+        return self._scores(X)
+
+
+class MeanSquaresRegressor(LinearRegressor):
+    """The scaling of the lasso and the elastic net, whose loss is a mean and not a sum."""
+
+    def _scale(self, total_weight: float) -> float:
+        return 1 / total_weight
+
+    def _n_iter_attribute(self, epochs: list[int]) -> Any:
+        return epochs[0] if len(epochs) == 1 else epochs
+
+
+@with_shared_docs
+class Ridge(MultiOutputMixin, LinearRegressor):
+    """Least squares with an L2 penalty.
+
+    With sample weights s it minimises, for each target::
+
+        sum_i s_i (y_i - x_i . w - b)^2 + alpha * |w|^2
+
+    Parameters
+    ----------
+    alpha : float or array-like of shape (n_targets,), default=1.0
+        The strength of the penalty, for all targets or for each.
+    $fit_intercept
+    $positive
+    $solver_parameters
+    $copy_X
+
+    Attributes
+    ----------
+    $regressor_attributes
+    n_iter_ : ndarray of shape (n_targets,)
+        The epochs run.
+    $solver_attributes
+
+    Examples
+    --------
+    >>> from sklearn_asaga import Ridge
+    >>> model = Ridge(alpha=2.0).fit([[0], [1], [2]], [1, 3, 5])
+    >>> model.predict([[3]]).round(1)
+    array([5.])
+    """
+
+    _rules = RULES | {"alpha": NON_NEGATIVE | array_of(NON_NEGATIVE)}
+
+    alpha: ArrayLike
+
+    def __init__(
+        self,
+        alpha: ArrayLike = 1.0,
+        *,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        penalty_factor: ArrayLike | None = None,
+        solver: str = "auto",
+        variant: str = "tuned",
+        step_size: float | str = "auto",
+        epoch_size: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int | None = 1000,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: int = 0,
+        copy_X: bool = True,
+    ) -> None:
+        self._store_parameters(locals())
+
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        data = super()._check_data(X, y, sample_weight)
+        n_targets, _ = self._shape(data)
+        if np.size(self.alpha) not in (1, n_targets):
+            raise ValueError(
+                f"alpha has {np.size(self.alpha)} values, but y has {n_targets} target(s). For a "
+                "penalty per feature, use penalty_factor."
+            )
+        return data
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        alphas = np.ravel(self.alpha)
+        return 2 * float(alphas[target if len(alphas) > 1 else 0]), 0.0
+
+    def _scale(self, total_weight: float) -> float:
+        return 2.0
+
+    def _n_iter_attribute(self, epochs: list[int]) -> Any:
+        return np.array(epochs, dtype=np.int32)
+
+
+@with_shared_docs
+class ElasticNet(MultiOutputMixin, MeanSquaresRegressor):
+    """Least squares with a mix of L1 and L2 penalties.
+
+    With sample weights s and r the `l1_ratio` it minimises, for each target::
+
+        sum_i s_i (y_i - x_i . w - b)^2 / (2 * sum_i s_i)
+        + alpha * (r * |w|_1 + (1 - r) / 2 * |w|^2)
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The strength of the penalty.
+    l1_ratio : float, default=0.5
+        The L1 share of the penalty: 0 is ridge, 1 is lasso.
+    $fit_intercept
+    $positive
+    $warm_start
+    $solver_parameters
+    $copy_X
+    $coordinate_descent_options
+
+    Attributes
+    ----------
+    $regressor_attributes
+    n_iter_ : int or list of int
+        The epochs run, for each target if there are several.
+    $solver_attributes
+
+    See Also
+    --------
+    ElasticNetCV : Chooses the penalty by cross-validation.
+
+    Examples
+    --------
+    >>> from sklearn_asaga import ElasticNet
+    >>> X, y = [[-1, 1], [-1, -1], [1, 1], [1, -1]], [-2, -2, 2, 2]
+    >>> ElasticNet(alpha=1.0).fit(X, y).coef_.round(1)
+    array([1., 0.])
+    """
+
+    alpha: float
+    l1_ratio: float
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        warm_start: bool = False,
+        penalty_factor: ArrayLike | None = None,
+        solver: str = "auto",
+        variant: str = "tuned",
+        step_size: float | str = "auto",
+        epoch_size: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: int = 0,
+        copy_X: bool = True,
+        precompute: bool | str = False,
+        selection: str = "cyclic",
+    ) -> None:
+        self._store_parameters(locals())
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        return self.alpha, self.l1_ratio
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a CSR matrix with one row per target."""
+        check_is_fitted(self, "coef_")
+        return as_csr(np.atleast_2d(self.coef_))
+
+
+@with_shared_docs
+class Lasso(ElasticNet):
+    """Least squares with an L1 penalty.
+
+    With sample weights s it minimises, for each target::
+
+        sum_i s_i (y_i - x_i . w - b)^2 / (2 * sum_i s_i) + alpha * |w|_1
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The strength of the penalty.
+    $fit_intercept
+    $positive
+    $warm_start
+    $solver_parameters
+    $copy_X
+    $coordinate_descent_options
+
+    Attributes
+    ----------
+    $regressor_attributes
+    n_iter_ : int or list of int
+        The epochs run, for each target if there are several.
+    $solver_attributes
+
+    See Also
+    --------
+    LassoCV : Chooses the penalty by cross-validation.
+
+    Examples
+    --------
+    The second feature is exempt from the penalty, so it is not shrunk:
+
+    >>> from sklearn_asaga import Lasso
+    >>> X, y = [[-1, 1], [-1, -1], [1, 1], [1, -1]], [0, -4, 4, 0]
+    >>> Lasso(alpha=0.5, penalty_factor=[1, 0]).fit(X, y).coef_.round(1)
+    array([1.5, 2. ])
+    """
+
+    l1_ratio = 1.0
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        warm_start: bool = False,
+        penalty_factor: ArrayLike | None = None,
+        solver: str = "auto",
+        variant: str = "tuned",
+        step_size: float | str = "auto",
+        epoch_size: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: int = 0,
+        copy_X: bool = True,
+        precompute: bool | str = False,
+        selection: str = "cyclic",
+    ) -> None:
+        self._store_parameters(locals())

@@ -1,0 +1,125 @@
+"""The linear support vector classifier."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._problem import Design, Model, Squared, SquaredHinge
+from .base import Target
+from .classifier import LinearClassifier
+from .docstrings import with_shared_docs
+from .inputs import Data
+from .parameters import POSITIVE, RULES, one_of
+
+
+@with_shared_docs
+class LinearSVC(LinearClassifier):
+    """Linear support vector classifier with the squared hinge loss, one class against the rest.
+
+    With labels t of -1 or 1 and s the sample weight times the class weight, it minimises::
+
+        C * sum_i s_i max(0, 1 - t_i (x_i . w + b))^2 + |w|^2 / 2
+
+    or the same with ``|w|_1`` as the last term. Unlike scikit-learn's `LinearSVC`, it does not
+    penalise the intercept b. With more than two classes, a class's weight applies only in that
+    class's own problem, as in scikit-learn.
+
+    Parameters
+    ----------
+    penalty : {"l2", "l1"}, default="l2"
+        The norm in the penalty.
+    loss : "squared_hinge"
+        Only for compatibility: other values are refused.
+    C : float, default=1.0
+        The weight of the loss against the penalty.
+    $fit_intercept
+    $class_weight
+    $solver_parameters
+    $liblinear_options
+    multi_class : "ovr"
+        Only for compatibility: other values are refused.
+
+    Attributes
+    ----------
+    $classifier_attributes
+    n_iter_ : int
+        The most epochs run for any class.
+    $solver_attributes
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from sklearn_asaga import LinearSVC
+    >>> X, y = load_iris(return_X_y=True)
+    >>> LinearSVC().fit(X, y).predict(X[[0, 50, 100]])
+    array([0, 1, 2])
+    """
+
+    _rules = RULES | {"penalty": one_of("l2", "l1"), "C": POSITIVE}
+
+    penalty: str
+    C: float
+
+    def __init__(
+        self,
+        penalty: str = "l2",
+        loss: str = "squared_hinge",
+        *,
+        C: float = 1.0,
+        fit_intercept: bool = True,
+        class_weight: dict[Any, float] | str | None = None,
+        penalty_factor: ArrayLike | None = None,
+        solver: str = "auto",
+        variant: str = "tuned",
+        step_size: float | str = "auto",
+        epoch_size: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: int = 0,
+        dual: bool | str = "auto",
+        intercept_scaling: float = 1,
+        multi_class: str = "ovr",
+    ) -> None:
+        self._store_parameters(locals())
+
+    def _shape(self, data: Data) -> tuple[int, int]:
+        return 1 if len(self.classes_) == 2 else len(self.classes_), 1
+
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+        def design(weights: np.ndarray | None) -> Design:
+            return Design(
+                data.X, weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
+            )
+
+        present = self._weighted_classes(data, rows)
+        if len(present) == 2:
+            yield Target(design(data.weights), SquaredHinge(data.y))
+            return
+        shared = design(data.weights) if data.class_weights is None else None
+        for index in range(len(present)):
+            is_own = np.arange(len(present)) == index
+            own = shared
+            if data.class_weights is not None:
+                own = design(data.weighted_by(np.where(is_own, data.class_weights, 1.0)))
+            if present[index] or not self.fit_intercept:
+                yield Target(own, SquaredHinge(is_own[data.y]))
+            else:
+                # With no positive rows every intercept up to -1 is optimal; this picks -1.
+                yield Target(own, Squared(np.full(len(data.y), -1.0)))
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        return 1.0, float(self.penalty == "l1")
+
+    def _scale(self, total_weight: float) -> float:
+        return float(self.C)
+
+    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
+        attributes = super()._coefficient_attributes(model, data)
+        return attributes if self.fit_intercept else attributes | {"intercept_": 0.0}
+
+    def _n_iter_attribute(self, epochs: list[int]) -> Any:
+        return max(epochs)
