@@ -22,7 +22,7 @@ built once and kept under $WORKLOADS_CACHE (default ~/.cache/asaga-workloads).
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -201,3 +201,15 @@ def load(name: str, data: str | Path | None = None) -> Workload:
         joblib.dump((X, y), partial := path.with_suffix(f".{os.getpid()}"))
         partial.rename(path)
     return joblib.load(path)
+
+
+def available(names: Iterable[str], data: str | Path | None = None) -> list[str]:
+    """Keep the workloads that can be loaded, and say which are left out."""
+    found = []
+    for name in names:
+        try:
+            load(name, data)
+            found.append(name)
+        except FileNotFoundError as error:
+            print(f"Leaving out {name}. {error}")
+    return found

@@ -117,14 +117,31 @@ def _liblinear(X: Any, y: np.ndarray, case: Case, threads: int, options: dict) -
 def _snapml(X: Any, y: np.ndarray, case: Case, threads: int, options: dict) -> Fit:
     from snapml import LogisticRegression
 
+    # Its intercept is a penalised constant column. The primal solver of 1.17 fits that column
+    # but returns 0 for it, so it is handed one, off the clock, too large to feel the penalty.
+    by_hand = case.intercept and not options["dual"]
+    scaling = 100.0 if by_hand else options.get("intercept_scaling", 1.0)
+    n_features = X.shape[1]
+    if by_hand:
+        blocks = [X, np.full((len(y), 1), scaling)]
+        X = sparse.hstack(blocks, format="csr") if sparse.issparse(X) else np.hstack(blocks)
     model = LogisticRegression(
         regularizer=case.alpha,
         penalty="l1" if case.l1 else "l2",
-        fit_intercept=case.intercept,
+        fit_intercept=case.intercept and not by_hand,
         tol=0.0,
         **{"n_jobs": threads} | options,
     )
-    return _estimator_fit(model, X, y)
+
+    def read() -> Coefficients:
+        constant = model.coef_[:, -1] if by_hand else model.intercept_
+        return model.coef_[:, :n_features], scaling * constant
+
+    def fit() -> Callable[[], Coefficients]:
+        model.fit(X, y)
+        return read
+
+    return fit
 
 
 def _cyanure(X: Any, y: np.ndarray, case: Case, threads: int, options: dict) -> Fit:
@@ -188,27 +205,26 @@ def _penalised_intercept(entrant: Entrant, case: Case) -> list[Entrant]:
 
 def _binary_only(case: Case, n_samples: int, n_features: int) -> list[Entrant]:
     """List the peers that would fit more classes one against the rest, another objective."""
-    primal = Entrant("snapml", "primal", {"dual": False})
-    dual = Entrant("snapml", "dual", {"dual": True})
-    snapml = [primal] if case.l1 else [primal, dual] if n_samples > n_features else [dual, primal]
-    usual = snapml[0]
+    usual = {"dual": not case.l1 and n_samples <= n_features}
     found = [
-        *(variant for entrant in snapml for variant in _penalised_intercept(entrant, case)),
+        Entrant("snapml", "primal", {"dual": False}),
+        Entrant(
+            "snapml", f"{'dual' if usual['dual'] else 'primal'}, 1 thread", usual | {"n_jobs": 1}
+        ),
         Entrant("liblinear-multicore", "newGLMNET" if case.l1 else "Newton", knob="tol"),
-        Entrant("snapml", f"{usual.method}, 1 thread", usual.options | {"n_jobs": 1}),
-    ]
-    if not case.l1:
-        options = {"solver": "liblinear", "dual": True}
-        found += _penalised_intercept(Entrant("scikit-learn", "liblinear dual", options), case)
-    return [
-        *found,
         Entrant("skglm", "prox-Newton", knob="tol"),
-        _scikit_learn_solver("liblinear", "tol"),
     ]
+    penalising = [_scikit_learn_solver("liblinear", "tol")]
+    if not case.l1:
+        penalising += [
+            Entrant("snapml", "dual", {"dual": True}),
+            Entrant("scikit-learn", "liblinear dual", {"solver": "liblinear", "dual": True}),
+        ]
+    return found + [each for entrant in penalising for each in _penalised_intercept(entrant, case)]
 
 
 def entrants(case: Case, n_samples: int, n_features: int, n_classes: int) -> list[Entrant]:
-    """List the installed solvers that can solve the case, the likely winners first."""
+    """List the installed solvers that can solve the case."""
     binary = n_classes == 2
     small_hessian = n_features * (1 if binary else n_classes) <= LARGEST_HESSIAN
     found = [Entrant(OURS, "auto", {"tol": 0}), Entrant(OURS, "auto by tol", knob="tol")]

@@ -174,7 +174,7 @@ class Search:
         self._save()
         outcome = run.failure or f"{run.busy:.2f} s, {run.objective - self.optimum:.1e}"
         print(f"{self.case}: {entrant.name}, effort {effort}: {outcome}", flush=True)
-        return not run.failure
+        return run.failure in (None, OUT_OF_TIME)
 
     def complete(self, target: float, libraries: list[str]) -> None:
         """Search until nothing worth trying is left for this target."""
@@ -184,15 +184,22 @@ class Search:
             raise RuntimeError(f"No reference fit of {self.case} ended: {failures}")
         for ours in (True, False):
             field = [entrant for entrant in self.side(ours) if entrant.library in libraries]
-            # Those that did best at the looser target go first and set the pace for the rest.
-            leaders = [entrant for entrant, _ in self.ranking(ours, TARGETS[0])]
-            field.sort(key=lambda entrant: [*leaders, entrant].index(entrant))
-            for entrant in field:
-                while self._advance(entrant, target, self._patience(ours, target)):
-                    pass
+            # The most promising goes next, so that it sets the pace before the slow waste time.
+            while field:
+                entrant = min(field, key=lambda entrant: self._projected_seconds(entrant, target))
+                if not self._advance(entrant, target, self._patience(ours, target)):
+                    field.remove(entrant)
         for entrant in self.guests(target):
             while entrant.library in libraries and self._advance(entrant, target, self.limit):
                 pass
+
+    def _projected_seconds(self, entrant: Entrant, target: float) -> float:
+        """Guess the time to the target as if every digit took equally long."""
+        best = min(self.runs.get(entrant.name, []), key=lambda run: run.objective, default=None)
+        if best is None:
+            return 0
+        error = min(max(best.objective - self.optimum, target), 0.5)
+        return best.busy * math.log(target) / math.log(error)
 
     def _patience(self, ours: bool, target: float) -> float:
         ranking = self.ranking(ours, target)
