@@ -1,0 +1,42 @@
+"""The compiled loops. `kernels` is the build of them that suits this CPU."""
+
+import importlib
+import importlib.util
+import os
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from . import portable as kernels
+
+
+def _load(build: str) -> ModuleType:
+    """Import a build, and with it GNU OpenMP, which reads its settings once, as it loads.
+
+    By default its idle threads spin for milliseconds. On a busy machine they do so on the core
+    that the thread they wait for needs, and a small fit gets a hundred times slower.
+    """
+    ours = not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys()
+    if ours:
+        os.environ["GOMP_SPINCOUNT"] = "3000"
+    try:
+        return importlib.import_module(f"{__name__}.{build}")
+    finally:
+        if ours:
+            del os.environ["GOMP_SPINCOUNT"]
+
+
+def _choose_vectors() -> str:
+    wanted = os.environ.get("SKLEARN_ASAGA_VECTORS") or "auto"
+    if wanted not in ("auto", "portable"):
+        raise ValueError(f"SKLEARN_ASAGA_VECTORS must be 'auto' or 'portable', not {wanted!r}.")
+    usable = _load("portable").avx2_supported() and importlib.util.find_spec(f"{__name__}.avx2")
+    return "avx2" if wanted == "auto" and usable else "portable"
+
+
+VECTORS = _choose_vectors()
+
+if not TYPE_CHECKING:
+    kernels = _load(VECTORS)
+
+__all__ = ["VECTORS", "kernels"]

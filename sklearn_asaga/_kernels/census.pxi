@@ -1,0 +1,193 @@
+# The one pass that checks a matrix and measures its columns, and their numbering.
+
+cdef enum:
+    BAD_INDPTR = 1
+    BAD_INDEX = 2
+    DUPLICATE = 4
+    # Tier 0 holds the centred columns, tier t > 0 those in about 2^(1 - t) of the rows.
+    N_TIERS = 64
+
+
+cdef struct Tally:
+    double count
+    double total
+    double squares
+    double last_row     # + 1, to find duplicates in unsorted rows
+
+
+cdef struct Census:
+    Matrix X
+    const double* origins   # subtracted from each column's values; may be NULL if sparse
+    Counter cursor
+    int64_t stop
+
+
+cdef void tally_sparse(Census* job, Tally* tallies, int64_t* report) noexcept nogil:
+    cdef Matrix X = job.X
+    cdef const double* origins = job.origins
+    cdef int64_t first, i, stored, start, stop, at, column, longest = report[1], faults = 0
+    cdef double weight, value, stamp
+    cdef Tally* tally
+    while True:
+        first = counter_claim(&job.cursor, 128)
+        if first >= job.stop:
+            break
+        for i in range(first, min(first + 128, job.stop)):
+            stored = stored_row(&X, i)
+            start = row_start(&X, stored)
+            stop = row_start(&X, stored + 1)
+            if start < 0 or stop < start or stop > X.n_stored:
+                faults |= BAD_INDPTR
+                continue
+            longest = max(longest, stop - start)
+            weight = weight_of(&X, i)
+            stamp = i + 1
+            for at in range(start, stop):
+                column = index_at(X.indices, at, X.wide)
+                if <uint64_t>column >= <uint64_t>X.n_columns:
+                    faults |= BAD_INDEX
+                    break
+                if at + 24 < X.n_stored:
+                    prefetch(<void*>(
+                        <uint64_t>tallies + 32 * <uint64_t>index_at(X.indices, at + 24, X.wide)
+                    ))
+                value = value_at(X.values, at, X.single)
+                if origins != NULL:
+                    value -= origins[column]
+                tally = tallies + column
+                if tally.last_row == stamp:
+                    faults |= DUPLICATE
+                tally.count += 1
+                tally.total += weight * value
+                tally.squares += weight * value * value
+                tally.last_row = stamp
+    report[0] |= faults
+    report[1] = longest
+
+
+cdef void tally_dense(Census* job, double* sums) noexcept nogil:
+    """The first half of `sums` takes the totals and the second the squares."""
+    cdef Matrix X = job.X
+    cdef const double* origins = job.origins
+    cdef double* squares = sums + 2 * X.n_columns
+    cdef int64_t first, i, start, column
+    cdef double weight, value
+    while True:
+        first = counter_claim(&job.cursor, 128)
+        if first >= job.stop:
+            return
+        for i in range(first, min(first + 128, job.stop)):
+            start = row_start(&X, stored_row(&X, i))
+            weight = weight_of(&X, i)
+            for column in range(X.n_columns):
+                value = value_at(X.values, start + column, X.single) - origins[column]
+                sums[column] += weight * value
+                squares[column] += weight * value * value
+
+
+def take_census(source, origins, tallies):
+    """Add to `tallies` (zeros, workers x 4 columns); return (faults, longest row)."""
+    cdef Census job
+    job.X = source_of(source)
+    job.origins = reading(origins, job.X.n_columns)
+    cdef int n_workers = tallies.shape[0], worker
+    cdef int64_t stride = tallies.shape[1], first
+    cdef double* cells = writing(tallies, n_workers * 4 * job.X.n_columns)
+    reports = np.zeros((n_workers, 2), dtype=np.int64)
+    cdef int64_t* report = <int64_t*>memory_of(reports, 8, 0, True)
+    job.X.row_length = job.X.n_stored // source.n_stored_rows + 1
+    job.X.n_threads = n_workers
+    for first in range(0, job.X.n_rows, slice_rows(&job.X, 1)):
+        job.cursor.value = first
+        job.stop = min(first + slice_rows(&job.X, 1), job.X.n_rows)
+        for worker in prange(n_workers, nogil=True, num_threads=n_workers, schedule="static"):
+            if job.X.indptr == NULL:
+                tally_dense(&job, cells + worker * stride)
+            else:
+                tally_sparse(&job, <Tally*>(cells + worker * stride), report + 2 * worker)
+        PyErr_CheckSignals()
+    return int(np.bitwise_or.reduce(reports[:, 0])), int(reports[:, 1].max())
+
+
+cdef inline int tier_of(const Tally* tally, int64_t n_rows, bint centre) noexcept nogil:
+    # A mean above twice the spread means a column in over 80% of the rows: little fill-in.
+    if centre and tally.total * (tally.total / n_rows) > 0.8 * tally.squares:
+        return 0
+    return 1 + floor_log2(<uint64_t>(n_rows / tally.count) | 1)
+
+
+cdef void merge_tallies(
+    double* cells, int n_workers, int64_t stride, int64_t first, int64_t last,
+    int64_t n_rows, bint centre, int32_t* tier, int64_t* histogram,
+) noexcept nogil:
+    cdef Tally* tallies = <Tally*>cells
+    cdef Tally* other
+    cdef int64_t column
+    cdef int worker
+    for column in range(first, last):
+        for worker in range(1, n_workers):
+            other = <Tally*>(cells + worker * stride) + column
+            if other.count:
+                tallies[column].count += other.count
+                tallies[column].total += other.total
+                tallies[column].squares += other.squares
+        tier[column] = -1
+        if tallies[column].count:
+            tier[column] = tier_of(tallies + column, n_rows, centre)
+            histogram[tier[column]] += 1
+
+
+def number_columns(source, tallies, bint centre):
+    """Give each used column of a sparse matrix a slot from 1 on, the frequent ones first.
+
+    Returns (slot_of, columns, counts, squares, tier_sizes), and leaves the merged tallies
+    in tallies[0]. Slot 0 is left for the intercept.
+    """
+    cdef int64_t n_columns = source.n_columns, n_rows = source.n_rows, stride = tallies.shape[1]
+    cdef int64_t n_blocks = count_blocks(n_columns), block, column, slot
+    cdef int n_workers = tallies.shape[0], team = team_for(n_columns, source.n_threads)
+    cdef double* cells = writing(tallies, n_workers * 4 * n_columns)
+    cdef const Tally* merged = <const Tally*>cells
+    slot_array = np.empty(n_columns, dtype=np.int32)
+    histogram = np.zeros((n_blocks, N_TIERS), dtype=np.int64)
+    cdef int32_t* slot_of = <int32_t*>memory_of(slot_array, 4, 0, True)
+    cdef int64_t* next_slot = <int64_t*>memory_of(histogram, 8, 0, True)
+    for block in prange(n_blocks, nogil=True, num_threads=team, schedule="static"):
+        merge_tallies(
+            cells, n_workers, stride, block * SLOT_BLOCK, min((block + 1) * SLOT_BLOCK, n_columns),
+            n_rows, centre, slot_of, next_slot + block * N_TIERS,
+        )
+
+    tier_sizes = histogram.sum(axis=0)
+    histogram[:] = 1 + (histogram.cumsum(axis=0) - histogram) + (tier_sizes.cumsum() - tier_sizes)
+    n_slots = 1 + tier_sizes.sum()
+    column_array = np.empty(n_slots, dtype=np.int64)
+    count_array, square_array = np.empty(n_slots), np.empty(n_slots)
+    cdef int64_t* columns = <int64_t*>memory_of(column_array, 8, 0, True)
+    cdef double* counts = writing(count_array, 0)
+    cdef double* squares = writing(square_array, 0)
+    for block in prange(n_blocks, nogil=True, num_threads=team, schedule="static"):
+        for column in range(block * SLOT_BLOCK, min((block + 1) * SLOT_BLOCK, n_columns)):
+            if slot_of[column] >= 0:
+                slot = next_slot[block * N_TIERS + slot_of[column]]
+                next_slot[block * N_TIERS + slot_of[column]] = slot + 1
+                slot_of[column] = slot
+                columns[slot] = column
+                counts[slot] = merged[column].count
+                squares[slot] = merged[column].squares
+    return slot_array, column_array, count_array, square_array, tier_sizes
+
+
+def to_columns(design, by_slot):
+    """Turn an array of shape (n_slots, k) into one of shape (k, n_columns)."""
+    cdef int64_t n_columns = design.n_features, n_outputs = by_slot.shape[1], column, k
+    cdef const int32_t* slot_of = <const int32_t*>memory_of(design.slot_of, 4, n_columns, False)
+    cdef const double* source = reading(by_slot, design.n_slots * n_outputs)
+    cdef int team = team_for(n_columns * n_outputs, design.n_threads)
+    out = np.zeros((n_outputs, n_columns))
+    cdef double* target = writing(out, 0)
+    for column in prange(n_columns, nogil=True, num_threads=team, schedule="static"):
+        if slot_of[column] > 0:
+            for k in range(n_outputs):
+                target[k * n_columns + column] = source[slot_of[column] * n_outputs + k]
+    return out

@@ -1,0 +1,120 @@
+/* Four doubles at a time, on the vector extension of GCC and Clang.
+ *
+ * The same source becomes AVX2, SSE2 or NEON, as the module's compiler flags decide.
+ */
+#ifndef ASAGA_LANES_H
+#define ASAGA_LANES_H
+#include <stdint.h>
+#include <string.h>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+#define LANES_INLINE static inline __attribute__((always_inline))
+
+typedef double Lanes __attribute__((vector_size(32), aligned(8)));
+typedef int64_t LaneMask __attribute__((vector_size(32), aligned(8)));
+typedef uint64_t LaneBits __attribute__((vector_size(32), aligned(8)));
+
+/* The state of four coefficients. One record holds these four fields in this order. */
+typedef struct {
+    Lanes coef, sums, factor, steps;
+} Cells;
+
+LANES_INLINE Lanes lanes_of(double a, double b, double c, double d) { return (Lanes){a, b, c, d}; }
+LANES_INLINE Lanes lanes_all(double value) { return lanes_of(value, value, value, value); }
+LANES_INLINE Lanes lanes_load(const double *from) { return *(const Lanes *)from; }
+LANES_INLINE void lanes_store(double *to, Lanes value) { *(Lanes *)to = value; }
+LANES_INLINE double lanes_at(Lanes value, int lane) { return value[lane]; }
+LANES_INLINE double lanes_sum(Lanes v) { return (v[0] + v[2]) + (v[1] + v[3]); }
+
+/* `negative` where `test` has its sign bit set, `otherwise` elsewhere. */
+LANES_INLINE Lanes lanes_by_sign(Lanes test, Lanes negative, Lanes otherwise) {
+#ifdef __AVX2__
+    return _mm256_blendv_pd(otherwise, negative, test);
+#else
+    LaneMask mask = (LaneMask)test >> 63;
+    return (Lanes)(((LaneMask)negative & mask) | ((LaneMask)otherwise & ~mask));
+#endif
+}
+
+#ifdef __AVX2__
+LANES_INLINE Lanes lanes_min(Lanes a, Lanes b) { return _mm256_min_pd(a, b); }
+LANES_INLINE Lanes lanes_max(Lanes a, Lanes b) { return _mm256_max_pd(a, b); }
+#else
+LANES_INLINE Lanes lanes_min(Lanes a, Lanes b) { return lanes_by_sign(a - b, a, b); }
+LANES_INLINE Lanes lanes_max(Lanes a, Lanes b) { return lanes_by_sign(a - b, b, a); }
+#endif
+
+/* Two step sizes in one double, 20 mantissa bits each, so that a record is half a cache
+ * line. Rounding a step does not move the optimum, and unlike floats these keep the whole
+ * exponent range. The pair itself reads as `first`. */
+LANES_INLINE double pack_steps(double first, double second) {
+    uint64_t high, low;
+    memcpy(&high, &first, 8);
+    memcpy(&low, &second, 8);
+    high = (high >> 32 << 32) | (low >> 32);
+    memcpy(&first, &high, 8);
+    return first;
+}
+
+LANES_INLINE Lanes second_step(Lanes steps) { return (Lanes)((LaneBits)steps << 32); }
+
+LANES_INLINE Cells cells_gather(const double *records, const int32_t *slots) {
+    const double *a = records + 4 * (int64_t)slots[0], *b = records + 4 * (int64_t)slots[1];
+    const double *c = records + 4 * (int64_t)slots[2], *d = records + 4 * (int64_t)slots[3];
+#ifdef __AVX2__
+    __m256d ac = _mm256_loadu2_m128d(c, a), bd = _mm256_loadu2_m128d(d, b);
+    __m256d ac2 = _mm256_loadu2_m128d(c + 2, a + 2), bd2 = _mm256_loadu2_m128d(d + 2, b + 2);
+    return (Cells){_mm256_unpacklo_pd(ac, bd), _mm256_unpackhi_pd(ac, bd),
+                   _mm256_unpacklo_pd(ac2, bd2), _mm256_unpackhi_pd(ac2, bd2)};
+#else
+    return (Cells){{a[0], b[0], c[0], d[0]}, {a[1], b[1], c[1], d[1]},
+                   {a[2], b[2], c[2], d[2]}, {a[3], b[3], c[3], d[3]}};
+#endif
+}
+
+/* The fields that no thread writes; the other two are left at zero. */
+LANES_INLINE Cells cells_gather_constants(const double *records, const int32_t *slots) {
+    const double *a = records + 4 * (int64_t)slots[0], *b = records + 4 * (int64_t)slots[1];
+    const double *c = records + 4 * (int64_t)slots[2], *d = records + 4 * (int64_t)slots[3];
+    return (Cells){.factor = {a[2], b[2], c[2], d[2]}, .steps = {a[3], b[3], c[3], d[3]}};
+}
+
+LANES_INLINE void cells_scatter(double *records, const int32_t *slots, Lanes coef, Lanes sums) {
+    double *a = records + 4 * (int64_t)slots[0], *b = records + 4 * (int64_t)slots[1];
+    double *c = records + 4 * (int64_t)slots[2], *d = records + 4 * (int64_t)slots[3];
+#ifdef __AVX2__
+    _mm256_storeu2_m128d(c, a, _mm256_unpacklo_pd(coef, sums));
+    _mm256_storeu2_m128d(d, b, _mm256_unpackhi_pd(coef, sums));
+#else
+    a[0] = coef[0], b[0] = coef[1], c[0] = coef[2], d[0] = coef[3];
+    a[1] = sums[0], b[1] = sums[1], c[1] = sums[2], d[1] = sums[3];
+#endif
+}
+
+/* exp(x) for x <= 0, to 2 units in the last place; below -700 it stays at exp(-700). */
+LANES_INLINE Lanes lanes_exp(Lanes x) {
+    const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
+    x = lanes_max(lanes_all(-700.0), x);
+    Lanes shifted = x * 1.4426950408889634 + rounder, power = shifted - rounder;
+    Lanes r = x - power * 0x1.62e42fee00000p-1 - power * 0x1.a39ef35793c76p-33;
+    Lanes r2 = r * r, r4 = r2 * r2; /* Taylor's series to r^13, grouped for short latency */
+    Lanes low = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120));
+    Lanes middle = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880));
+    Lanes high = (1.0 / 3628800 + r * (1.0 / 39916800))
+                 + r2 * (1.0 / 479001600 + r * (1.0 / 6227020800));
+    Lanes series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)));
+    return series * (Lanes)(((LaneBits)shifted + 1023) << 52);
+}
+
+/* log(1 + x) for 0 <= x <= 1, to a few units in the last place, as 2 atanh(s). */
+LANES_INLINE Lanes lanes_log1p(Lanes x) {
+    Lanes halve = 0.41421356237309503 - x; /* beyond it, take log 2 + log((1 + x) / 2) */
+    Lanes s = lanes_by_sign(halve, x - 1.0, x) / lanes_by_sign(halve, x + 3.0, x + 2.0);
+    Lanes s2 = s * s, series = lanes_all(2.0 / 21);
+    for (int odd = 19; odd > 0; odd -= 2) series = series * s2 + 2.0 / odd;
+    return s * series + lanes_by_sign(halve, lanes_all(0.6931471805599453), lanes_all(0.0));
+}
+
+#endif

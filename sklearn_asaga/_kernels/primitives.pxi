@@ -1,0 +1,141 @@
+# The C headers, and the one door through which NumPy's memory reaches a kernel.
+
+from cpython.buffer cimport (
+    PyBUF_C_CONTIGUOUS,
+    PyBUF_FORMAT,
+    PyBUF_WRITABLE,
+    PyBuffer_Release,
+    PyObject_GetBuffer,
+)
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcpy, memmove, memset
+
+import numpy as np
+
+
+cdef extern from "platform.h" nogil:
+    int OPENMP_VERSION
+    int openmp_threads()
+    int openmp_release()
+    bint cpu_has_avx2()
+    void prefetch(const void* address)
+    void prefetch_to_write(const void* address)
+    int trailing_zeros(uint64_t bits)
+    int floor_log2(uint64_t bits)
+    void check_index(int64_t index, int64_t size)
+
+cdef extern from "atomics.h" nogil:
+    ctypedef struct Counter:
+        int64_t value
+    double shared_load(const double* cell)
+    void shared_store(double* cell, double value)
+    double shared_swap(double* cell, double value)
+    bint shared_replace(double* cell, double* expected, double value)
+    double shared_add(double* cell, double change)
+    int64_t counter_read(Counter* counter)
+    int64_t counter_claim(Counter* counter, int64_t amount)
+
+cdef extern from "random.h" nogil:
+    uint64_t random_bits(uint64_t key, uint64_t position)
+    int64_t random_below(uint64_t key, uint64_t position, int64_t size)
+    int64_t random_permuted(uint64_t key, uint64_t position, int64_t size)
+
+cdef extern from "lanes.h" nogil:
+    # Declared as a number so that Cython passes +, -, * and / through to the C compiler.
+    ctypedef double Lanes
+    ctypedef struct Cells:
+        Lanes coef
+        Lanes sums
+        Lanes factor
+        Lanes steps
+    Lanes lanes_of(double a, double b, double c, double d)
+    Lanes lanes_all(double value)
+    Lanes lanes_load(const double* source)
+    void lanes_store(double* target, Lanes value)
+    double lanes_at(Lanes value, int lane)
+    double lanes_sum(Lanes value)
+    Lanes lanes_by_sign(Lanes test, Lanes negative, Lanes otherwise)
+    Lanes lanes_min(Lanes a, Lanes b)
+    Lanes lanes_max(Lanes a, Lanes b)
+    Lanes lanes_exp(Lanes x)
+    Lanes lanes_log1p(Lanes x)
+    double pack_steps(double first, double second)
+    Lanes second_step(Lanes steps)
+    Cells cells_gather(const double* records, const int32_t* slots)
+    Cells cells_gather_constants(const double* records, const int32_t* slots)
+    void cells_scatter(double* records, const int32_t* slots, Lanes coef, Lanes sums)
+
+
+cdef enum:
+    # Entries x classes per thread between two looks at Ctrl-C: a fraction of a second.
+    SLICE_WORK = 1 << 24
+    # Slots per task in the passes over the model.
+    SLOT_BLOCK = 4096
+    DOUBLES_PER_LINE = 8
+
+
+cdef void* memory_of(object array, int itemsize, int64_t size, bint write) except? NULL:
+    """Address of a contiguous array that the caller keeps alive; NULL for None."""
+    cdef Py_buffer view
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(
+        array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (PyBUF_WRITABLE if write else 0)
+    )
+    cdef void* address = view.buf
+    cdef bint fits = view.itemsize == itemsize and view.len >= size * itemsize
+    PyBuffer_Release(&view)
+    if not fits:
+        raise ValueError(f"A kernel needs an array of {size} items of {itemsize} bytes.")
+    return address
+
+
+cdef const double* reading(object array, int64_t size) except? NULL:
+    return <const double*>memory_of(array, 8, size, False)
+
+
+cdef double* writing(object array, int64_t size) except? NULL:
+    return <double*>memory_of(array, 8, size, True)
+
+
+cdef inline int64_t round_up(int64_t size, int64_t multiple) noexcept nogil:
+    return (size + multiple - 1) // multiple * multiple
+
+
+cdef inline int64_t padded(int64_t size) noexcept nogil:
+    """Doubles to set aside per thread so that no two threads write to one cache line."""
+    return round_up(size, DOUBLES_PER_LINE) + 2 * DOUBLES_PER_LINE
+
+
+cdef inline int64_t count_blocks(int64_t size) noexcept nogil:
+    return (size + SLOT_BLOCK - 1) // SLOT_BLOCK
+
+
+cdef inline int team_for(int64_t cells, int n_threads) noexcept nogil:
+    """All threads or one: GNU OpenMP ends the threads that a smaller team leaves out."""
+    return n_threads if cells > 4 * SLOT_BLOCK else 1
+
+
+cdef inline Lanes lanes_shared(const double* cells) noexcept nogil:
+    return lanes_of(
+        shared_load(cells), shared_load(cells + 1), shared_load(cells + 2), shared_load(cells + 3)
+    )
+
+
+def openmp_version():
+    return OPENMP_VERSION
+
+
+def openmp_max_threads():
+    return openmp_threads()
+
+
+def release_threads():
+    openmp_release()
+
+
+def avx2_supported():
+    return cpu_has_avx2()

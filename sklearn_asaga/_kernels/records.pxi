@@ -1,0 +1,139 @@
+# The state of the row methods, one record per slot, and the parallel passes over it.
+#
+# A record holds the slot's coefficients, their gradient sums, its penalty factor and its
+# steps. Dense rows with one output keep each field in an array of its own instead.
+
+cdef struct Layout:
+    int64_t stride      # from one slot to the next
+    int64_t sums        # offsets from a slot's first coefficient
+    int64_t factor
+    int64_t steps
+    int64_t width
+
+
+cdef Layout layout_of(int64_t n_slots, int64_t width, bint by_field) noexcept nogil:
+    cdef Layout layout
+    layout.width = width
+    layout.stride = 1 if by_field else (4 if width == 1 else 2 * width + 4)
+    layout.sums = round_up(n_slots + 1, 4) if by_field else width
+    layout.factor = 2 * layout.sums
+    layout.steps = 3 * layout.sums if by_field else layout.factor + 1
+    return layout
+
+
+cdef inline int64_t layout_size(const Layout* layout, int64_t n_slots) noexcept nogil:
+    """Doubles for n_slots records and a spare one of zeros, to which short rows are padded."""
+    return 4 * layout.sums if layout.stride == 1 else (n_slots + 1) * layout.stride
+
+
+cdef class Records:
+    cdef readonly object array
+    cdef double* cells
+    cdef Layout layout
+    cdef int64_t n_slots
+    cdef int team
+
+    def __init__(self, int64_t n_slots, int64_t width, bint by_field, int n_threads):
+        self.n_slots = n_slots
+        self.layout = layout_of(n_slots, width, by_field)
+        self.team = team_for(n_slots * width, n_threads)
+        # Zeros are not touched before `load`, which runs on the threads.
+        self.array = np.zeros(layout_size(&self.layout, n_slots) + DOUBLES_PER_LINE)
+        self.cells = <double*>round_up(<int64_t>writing(self.array, 0), 64)
+
+    def load(self, coef, sums):
+        """Set the coefficients and the gradient sums; None leaves a field as it is."""
+        cdef Layout layout = self.layout
+        cdef const double* new_coef = reading(coef, self.n_slots * layout.width)
+        cdef const double* new_sums = reading(sums, self.n_slots * layout.width)
+        cdef int64_t slot, k
+        cdef double* record
+        for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
+            record = self.cells + slot * layout.stride
+            for k in range(layout.width):
+                if new_coef != NULL:
+                    record[k] = new_coef[slot * layout.width + k]
+                if new_sums != NULL:
+                    record[layout.sums + k] = new_sums[slot * layout.width + k]
+
+    def read(self, bint sums=False):
+        """A copy of the coefficients, or of the gradient sums."""
+        cdef Layout layout = self.layout
+        out = np.empty((self.n_slots, layout.width))
+        cdef double* copy = writing(out, 0)
+        cdef const double* field = self.cells + (layout.sums if sums else 0)
+        cdef int64_t slot, k
+        for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
+            for k in range(layout.width):
+                copy[slot * layout.width + k] = field[slot * layout.stride + k]
+        return out
+
+    def set_steps(self, problem, counts, scales, double step):
+        """Give slot v the step `step` x scales[v], or without scales the papers' common one."""
+        cdef Layout layout = self.layout
+        cdef Penalty penalty = penalty_of(problem)
+        cdef const double* uses = reading(counts, self.n_slots)
+        cdef const double* scale = reading(scales, self.n_slots)
+        cdef int64_t slot, field
+        cdef double drift
+        cdef double* record
+        for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
+            record = self.cells + slot * layout.stride
+            # The sign of its zero exempts the intercept from `positive`.
+            record[layout.factor] = fabs(penalty.factors[slot]) if slot else -0.0
+            if scale == NULL:
+                record[layout.steps] = step / uses[slot]
+            else:
+                drift = step * scale[slot]
+                drift = drift / (uses[slot] + drift * penalty.l2 * penalty.factors[slot])
+                record[layout.steps] = pack_steps(drift * uses[slot], drift)
+        # A diverged run leaves NaN in the padding.
+        for slot in range(self.n_slots, layout.sums if layout.stride == 1 else self.n_slots + 1):
+            for field in range(layout.width):
+                self.cells[slot * layout.stride + field] = 0.0
+                self.cells[slot * layout.stride + layout.sums + field] = 0.0
+
+    def movement(self, previous):
+        """Sum of (coef - previous)^2 / step; `previous` becomes the coefficients."""
+        cdef Layout layout = self.layout
+        cdef double* last = writing(previous, self.n_slots * layout.width)
+        cdef int64_t slot, k
+        cdef double total = 0.0, moved, change
+        cdef const double* record
+        for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
+            record = self.cells + slot * layout.stride
+            moved = 0.0
+            for k in range(layout.width):
+                change = record[k] - last[slot * layout.width + k]
+                moved = moved + change * change
+                last[slot * layout.width + k] = record[k]
+            if record[layout.steps] > 0:
+                total += moved / record[layout.steps]
+        return total
+
+
+def precondition(problem, double smallest, double largest, double floor, out):
+    """Fill `out` with each slot's relative step; return their sum weighted by the squares.
+
+    Columns whose mean squared entry lies outside [smallest, largest] are rescaled to the
+    nearer end. After that the step falls as the fourth root of a column's curvature.
+    """
+    cdef Penalty penalty = penalty_of(problem)
+    cdef int64_t n_slots = problem.design.n_slots, slot
+    cdef const double* counts = reading(problem.design.counts, n_slots)
+    cdef const double* squares = reading(problem.design.squares, n_slots)
+    cdef double* scales = writing(out, n_slots)
+    cdef double curvature = problem.loss.usual_curvature, total = 0.0, ridge, rescaled, root
+    cdef int team = team_for(n_slots, problem.design.n_threads)
+    for slot in prange(n_slots, nogil=True, num_threads=team, schedule="static"):
+        scales[slot] = 0.0
+        # Below this a column's step would overflow; it is treated as empty.
+        if squares[slot] > 1e-290:
+            ridge = penalty.l2 * penalty.factors[slot]
+            rescaled = min(max(squares[slot], smallest * counts[slot]), largest * counts[slot])
+            root = sqrt(sqrt(curvature * rescaled + ridge + floor))
+            scales[slot] = (
+                (curvature * rescaled + ridge) / (curvature * squares[slot] + ridge) / root
+            )
+            total += scales[slot] * squares[slot]
+    return total

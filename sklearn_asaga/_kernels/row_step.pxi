@@ -1,0 +1,226 @@
+# The row step of ASAGA, Kromagnon, AHSVRG and Hogwild. With a the row, S the gradient sum,
+# g the column's step and G = g / (rows that use the column):
+#
+#     read    p = a . prox(x - G (S + l2 x)),   q = sum g a^2
+#     solve   delta = (loss'(p) - m) / (1 + q c)
+#     write   x = prox(x - G (S + l2 x) - g delta a),   and for SAGA  S += delta a,  m += delta
+#
+# The methods differ only in m. As published, p = a . x and q = 0.
+# `access` and `general` are constants at every call, so each use compiles to its own loop.
+
+cdef enum:
+    # How a loop reaches four records.
+    GATHERED = 0
+    CONTIGUOUS = 1
+    SHARED = 2
+
+
+cdef struct Rule:
+    double l1
+    double l2
+    bint positive
+    double paper_step   # 0 in the tuned variant
+    bint general        # a proximal step, or the published one
+    bint keeps_sums
+    bint atomic_coef
+    bint atomic_sums
+    Layout layout
+
+
+cdef inline Lanes step_of(const Rule* rule, Cells cells, bint general) noexcept nogil:
+    if general and rule.paper_step:
+        return lanes_all(rule.paper_step)
+    return cells.steps
+
+
+cdef inline Lanes moved(
+    const Rule* rule, Cells cells, Lanes push, bint pushed, bint general
+) noexcept nogil:
+    cdef Lanes drift = second_step(cells.steps), coef, threshold
+    if general and rule.paper_step:
+        if not pushed:
+            return cells.coef
+        drift = cells.steps
+    coef = cells.coef - drift * (cells.sums + rule.l2 * cells.factor * cells.coef)
+    if pushed:
+        coef = coef - step_of(rule, cells, general) * push
+    if general:
+        threshold = drift * (rule.l1 * cells.factor)
+        coef = coef - lanes_min(threshold, lanes_max(-threshold, coef))
+        if rule.positive:
+            coef = lanes_by_sign(cells.factor, coef, lanes_max(lanes_all(0.0), coef))
+    return coef
+
+
+cdef inline Lanes shared_field(const double* field, const int32_t* slots) noexcept nogil:
+    return lanes_of(
+        shared_load(field + 4 * <int64_t>slots[0]), shared_load(field + 4 * <int64_t>slots[1]),
+        shared_load(field + 4 * <int64_t>slots[2]), shared_load(field + 4 * <int64_t>slots[3]),
+    )
+
+
+cdef inline Cells four_cells(
+    const Rule* rule, const double* records, const int32_t* slots, int64_t at, int access
+) noexcept nogil:
+    cdef Cells cells
+    if access == GATHERED:
+        return cells_gather(records, slots + at)
+    if access == CONTIGUOUS:
+        cells.coef = lanes_load(records + at)
+        cells.sums = lanes_load(records + rule.layout.sums + at)
+        cells.factor = lanes_load(records + rule.layout.factor + at)
+        cells.steps = lanes_load(records + rule.layout.steps + at)
+    else:
+        cells = cells_gather_constants(records, slots + at)
+        cells.coef = shared_field(records, slots + at)
+        cells.sums = shared_field(records + 1, slots + at)
+    return cells
+
+
+cdef inline void publish(
+    const Rule* rule, double* coef, double* sums, double old, double new, double push
+) noexcept nogil:
+    # A lost change of a coefficient heals; a lost change of a sum would move the optimum.
+    if rule.atomic_coef:
+        shared_add(coef, new - old)
+    else:
+        shared_store(coef, new)
+    if rule.atomic_sums:
+        shared_add(sums, push)
+    elif rule.keeps_sums:
+        shared_store(sums, shared_load(sums) + push)
+
+
+cdef inline void read_entries(
+    const Rule* rule, const double* records, Row row, Lanes* score, Lanes* reach,
+    int access, bint general,
+) noexcept nogil:
+    cdef int64_t at
+    cdef Cells cells
+    cdef Lanes values
+    for at in range(0, row.length, 4):
+        cells = four_cells(rule, records, row.slots, at, access)
+        values = lanes_load(row.values + at)
+        score[0] = score[0] + values * moved(rule, cells, values, False, general)
+        reach[0] = reach[0] + values * values * cells.steps
+
+
+cdef inline void write_entries(
+    const Rule* rule, double* records, Row row, double delta, int access, bint general
+) noexcept nogil:
+    cdef int64_t at
+    cdef int lane
+    cdef double kept = delta if rule.keeps_sums else 0.0
+    cdef double* record
+    cdef Cells cells
+    cdef Lanes values, coef
+    for at in range(0, row.length, 4):
+        cells = four_cells(rule, records, row.slots, at, access)
+        values = lanes_load(row.values + at)
+        coef = moved(rule, cells, delta * values, True, general)
+        if access == GATHERED:
+            cells_scatter(records, row.slots + at, coef, cells.sums + kept * values)
+        elif access == CONTIGUOUS:
+            lanes_store(records + at, coef)
+            lanes_store(records + rule.layout.sums + at, cells.sums + kept * values)
+        else:
+            for lane in range(4):
+                if at + lane < row.length:
+                    record = records + 4 * <int64_t>row.slots[at + lane]
+                    publish(
+                        rule, record, record + 1, lanes_at(cells.coef, lane),
+                        lanes_at(coef, lane), delta * row.values[at + lane],
+                    )
+
+
+cdef inline Cells class_cells(
+    const Rule* rule, const double* record, int64_t k, int access
+) noexcept nogil:
+    cdef Cells cells
+    if access == SHARED:
+        cells.coef = lanes_shared(record + k)
+        cells.sums = lanes_shared(record + rule.layout.sums + k)
+    else:
+        cells.coef = lanes_load(record + k)
+        cells.sums = lanes_load(record + rule.layout.sums + k)
+    cells.factor = lanes_all(record[rule.layout.factor])
+    cells.steps = lanes_all(record[rule.layout.steps])
+    return cells
+
+
+cdef inline double read_classes(
+    const Rule* rule, const double* records, Row row, double* scores, int access, bint general
+) noexcept nogil:
+    """Add the row's part to `scores`, with the classes in the lanes; return its part of q."""
+    cdef int64_t at, k
+    cdef double reach = 0.0
+    cdef const double* record
+    cdef Lanes score
+    for k in range(0, rule.layout.width, 4):
+        score = lanes_load(scores + k)
+        for at in range(row.length):
+            record = records + row.slots[at] * rule.layout.stride
+            score = score + row.values[at] * moved(
+                rule, class_cells(rule, record, k, access), score, False, general
+            )
+        lanes_store(scores + k, score)
+    for at in range(row.length):
+        record = records + row.slots[at] * rule.layout.stride
+        reach += row.values[at] * row.values[at] * record[rule.layout.steps]
+    return reach
+
+
+cdef inline void write_classes(
+    const Rule* rule, double* records, Row row, const double* deltas, int access, bint general
+) noexcept nogil:
+    cdef int64_t at, k
+    cdef int lane
+    cdef double* record
+    cdef Cells cells
+    cdef Lanes push, coef
+    for at in range(row.length):
+        record = records + row.slots[at] * rule.layout.stride
+        for k in range(0, rule.layout.width, 4):
+            cells = class_cells(rule, record, k, access)
+            push = row.values[at] * lanes_load(deltas + k)
+            coef = moved(rule, cells, push, True, general)
+            if access == SHARED:
+                for lane in range(4):
+                    publish(
+                        rule, record + k + lane, record + rule.layout.sums + k + lane,
+                        lanes_at(cells.coef, lane), lanes_at(coef, lane), lanes_at(push, lane),
+                    )
+            else:
+                lanes_store(record + k, coef)
+                if rule.keeps_sums:
+                    lanes_store(record + rule.layout.sums + k, cells.sums + push)
+
+
+cdef inline double implicit_softmax(
+    int64_t width, int label, double reach, const double* memory, double* values, double* damping
+) noexcept nogil:
+    """Turn the slopes in `values` into delta = (I + q H)^-1 (slopes - memory).
+
+    H = diag(c) - c c' / sum(c), where c is each class's larger probability, now or as
+    remembered. Returns the squared mismatch in the metric of c.
+    """
+    cdef int64_t k
+    cdef Lanes mismatch, chance, share
+    cdef Lanes squared = lanes_all(0.0), pull = squared, give = squared
+    for k in range(0, width, 4):
+        mismatch = lanes_load(values + k) - lanes_load(memory + k)
+        chance = lanes_max(lanes_load(values + k), lanes_load(memory + k))
+        # 1 in the label's lane and 0 elsewhere
+        share = lanes_of(0.0, 1.0, 2.0, 3.0) + <double>(k - label)
+        chance = chance + lanes_max(lanes_all(0.0), 1.0 - share * share)
+        chance = lanes_max(lanes_all(1e-300), chance)
+        squared = squared + mismatch * mismatch / (chance + 1e-3)
+        share = lanes_all(1.0) / (1.0 + reach * chance)
+        lanes_store(values + k, mismatch * share)
+        lanes_store(damping + k, chance * share)
+        pull = pull + mismatch * share
+        give = give + chance * share
+    cdef double balance = lanes_sum(pull) / lanes_sum(give)
+    for k in range(0, width, 4):
+        lanes_store(values + k, lanes_load(values + k) - balance * lanes_load(damping + k))
+    return lanes_sum(squared)

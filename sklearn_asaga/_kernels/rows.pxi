@@ -1,0 +1,214 @@
+# Reading the user's matrix where it lies. Formats, the numbering of columns, centring and
+# the intercept end here: every other kernel sees rows of (slot, double) pairs.
+
+cdef struct Matrix:
+    const char* values
+    const char* indices     # NULL when dense
+    const char* indptr
+    bint single             # float32 values
+    bint wide               # int64 indices
+    int64_t n_rows          # of those fitted on
+    int64_t n_columns
+    int64_t n_stored
+    const int64_t* subset   # the rows fitted on; NULL for all
+    const double* weights   # NULL for ones
+    int n_threads
+    # The rest is known once the columns have been counted.
+    const int32_t* slot_of
+    const double* centres   # of the leading slots
+    int64_t n_leading       # slots in every row: the intercept and the centred columns
+    int64_t n_slots
+    int64_t row_capacity
+    int64_t row_length      # on average
+    double intercept        # the value of slot 0: 1, or 0 when none is fitted
+
+
+cdef struct Row:
+    int32_t* slots
+    double* values
+    int64_t length
+
+
+cdef Matrix source_of(object source) except *:
+    cdef Matrix X
+    memset(&X, 0, sizeof(X))
+    X.n_rows = source.n_rows
+    X.n_columns = source.n_columns
+    X.n_stored = source.values.size
+    X.n_threads = source.n_threads
+    X.single = source.values.itemsize == 4
+    X.values = <const char*>memory_of(source.values, source.values.itemsize, 0, False)
+    if source.indices is not None:
+        X.wide = source.indices.itemsize == 8
+        X.indices = <const char*>memory_of(source.indices, 4 << X.wide, X.n_stored, False)
+        X.indptr = <const char*>memory_of(source.indptr, 4 << X.wide, 1, False)
+    X.subset = <const int64_t*>memory_of(source.subset, 8, X.n_rows, False)
+    X.weights = reading(source.weights, X.n_rows)
+    return X
+
+
+cdef Matrix matrix_of(object design) except *:
+    cdef Matrix X = source_of(design.source)
+    X.slot_of = <const int32_t*>memory_of(design.slot_of, 4, X.n_columns, False)
+    X.n_leading = len(design.centres)
+    X.centres = reading(design.centres, X.n_leading)
+    X.n_slots = design.n_slots
+    X.row_capacity = round_up(design.longest_row + X.n_leading + 4, 4)
+    X.row_length = design.n_entries // X.n_rows + 4
+    X.intercept = design.fit_intercept
+    return X
+
+
+# The compiler moves these two tests out of the loops, as long as X is a local copy.
+cdef inline int64_t index_at(const char* array, int64_t at, bint wide) noexcept nogil:
+    if wide:
+        return (<const int64_t*>array)[at]
+    return (<const int32_t*>array)[at]
+
+
+cdef inline double value_at(const char* array, int64_t at, bint single) noexcept nogil:
+    if single:
+        return (<const float*>array)[at]
+    return (<const double*>array)[at]
+
+
+cdef inline int64_t stored_row(const Matrix* X, int64_t i) noexcept nogil:
+    check_index(i, X.n_rows)
+    return i if X.subset == NULL else X.subset[i]
+
+
+cdef inline double weight_of(const Matrix* X, int64_t i) noexcept nogil:
+    return 1.0 if X.weights == NULL else X.weights[i]
+
+
+cdef inline int64_t row_start(const Matrix* X, int64_t stored) noexcept nogil:
+    if X.indptr == NULL:
+        return stored * X.n_columns
+    return index_at(X.indptr, stored, X.wide)
+
+
+cdef inline int64_t row_size(const Matrix* X) noexcept nogil:
+    """Doubles of scratch memory behind one Row."""
+    return X.row_capacity + X.row_capacity // 2
+
+
+cdef inline int64_t slice_rows(const Matrix* X, int64_t width) noexcept nogil:
+    return max(1, SLICE_WORK // (X.row_length * width)) * X.n_threads
+
+
+cdef inline int64_t chunk_rows(const Matrix* X, int64_t width) noexcept nogil:
+    """Rows that a thread claims at once when it reads them in order."""
+    return min(256, round_up(1 + 32768 // (X.row_length * width), 4))
+
+
+cdef Row new_row(const Matrix* X, double* scratch) noexcept nogil:
+    cdef Row row
+    cdef int64_t slot
+    row.values = scratch
+    row.slots = <int32_t*>(scratch + X.row_capacity)
+    row.length = 0
+    if X.indptr == NULL:
+        memset(row.values, 0, X.row_capacity * sizeof(double))
+        for slot in range(X.row_capacity):
+            row.slots[slot] = min(slot, X.n_slots)
+    return row
+
+
+cdef void read_dense_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
+    cdef const char* source = X.values
+    cdef const double* centres = X.centres + 1
+    cdef double* values = row.values + 1
+    cdef bint single = X.single
+    cdef int64_t start = stored_row(X, i) * X.n_columns, column
+    for column in range(X.n_columns):
+        values[column] = value_at(source, start + column, single) - centres[column]
+    row.values[0] = X.intercept
+    row.length = X.n_slots
+
+
+cdef void read_sparse_row(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
+    cdef Matrix X = matrix[0]
+    cdef int32_t* slots = row.slots
+    cdef double* values = row.values
+    cdef int64_t stored = stored_row(&X, i), length = X.n_leading, at, slot
+    cdef int64_t start = row_start(&X, stored), stop = row_start(&X, stored + 1)
+    slots[0] = 0
+    values[0] = 1.0
+    for slot in range(1, X.n_leading):
+        slots[slot] = slot
+        values[slot] = -X.centres[slot]
+    check_index(length + stop - start, X.row_capacity)
+    for at in range(start, stop):
+        slot = X.slot_of[index_at(X.indices, at, X.wide)]
+        check_index(slot, X.n_slots)
+        if X.n_leading > 1 and slot < X.n_leading:
+            values[slot] += value_at(X.values, at, X.single)
+        else:
+            slots[length] = slot
+            values[length] = value_at(X.values, at, X.single)
+            length += 1
+    row.length = length
+
+
+cdef inline void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
+    if X.indptr == NULL:
+        read_dense_row(X, i, row)
+    else:
+        read_sparse_row(X, i, row)
+
+
+cdef inline void prefetch_row(const Matrix* X, int64_t i) noexcept nogil:
+    """Ask for the start of a row; the CPU follows a long one by itself."""
+    cdef int64_t stored = stored_row(X, i), start = row_start(X, stored), line
+    cdef int value_size = 8 >> X.single, index_size = 4 << X.wide
+    cdef int64_t length = min(X.row_length, 128)
+    for line in range(0, length * value_size + 64, 64):
+        prefetch(X.values + start * value_size + line)
+    if X.indptr != NULL:
+        for line in range(0, length * index_size + 64, 64):
+            prefetch(X.indices + start * index_size + line)
+
+
+cdef inline void row_scores(
+    const Row* row, const double* coef, int width, bint dense, double* scores
+) noexcept nogil:
+    """scores = row . coef, where coef has `width` (1, or a multiple of 4) values per slot."""
+    cdef const double* values = row.values
+    cdef const int32_t* slots = row.slots
+    cdef Lanes total = lanes_all(0.0), other = total
+    cdef int64_t at, done = 0
+    cdef int k
+    if width > 1:
+        for k in range(0, width, 4):
+            total = lanes_all(0.0)
+            for at in range(row.length):
+                total = total + values[at] * lanes_load(coef + <int64_t>slots[at] * width + k)
+            lanes_store(scores + k, total)
+        return
+    if dense:
+        done = row.length & ~7
+        for at in range(0, done, 8):
+            total = total + lanes_load(values + at) * lanes_load(coef + at)
+            other = other + lanes_load(values + at + 4) * lanes_load(coef + at + 4)
+    cdef double rest = lanes_sum(total + other)
+    for at in range(done, row.length):
+        rest += values[at] * coef[slots[at]]
+    scores[0] = rest
+
+
+def densify(design, positions, int64_t first, out):
+    """Write rows from `first` on into `out`, slot s in column positions[s] unless that is -1."""
+    cdef Matrix X = matrix_of(design)
+    cdef int64_t n_rows = out.shape[0], n_columns = out.shape[1], i, at, column
+    cdef const int32_t* position = <const int32_t*>memory_of(positions, 4, X.n_slots, False)
+    cdef double* target = writing(out, n_rows * n_columns)
+    scratch = np.empty(row_size(&X))
+    cdef Row row = new_row(&X, writing(scratch, 0))
+    with nogil:
+        memset(target, 0, n_rows * n_columns * sizeof(double))
+        for i in range(n_rows):
+            read_row(&X, first + i, &row)
+            for at in range(row.length):
+                column = position[row.slots[at]]
+                if column >= 0:
+                    target[i * n_columns + column] = row.values[at]

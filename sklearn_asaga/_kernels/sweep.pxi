@@ -1,0 +1,285 @@
+# Whole passes over the rows, in order and in parallel: X w, the loss, and X' theta.
+
+cdef enum:
+    # What a sweep takes for theta, the per-row values that it multiplies by X'.
+    SLOPES = 0
+    HESSIAN_PRODUCT = 1
+    HESSIAN_DIAGONAL = 2
+    # A thread's totals start with these, then the intercept's gradient, then its Hessian.
+    TOTAL_LOSS = 0
+    TOTAL_SHRINK_COST = 1
+    TOTAL_SQUARED_SLOPE = 2
+    N_TOTALS = 4
+
+
+cdef struct Sweep:
+    Matrix X
+    Loss loss
+    int task
+    const double* coef      # NULL: `scores` already holds X w
+    const double* shift     # added to every row's scores
+    double* scores          # this and the next three may be NULL
+    double* slopes
+    double* curvatures      # for the softmax, the probabilities
+    double* product         # X' theta
+    int64_t n_private       # slots of the product that each thread sums by itself
+    bint intercept_hessian
+    Counter cursor
+    int64_t stop
+
+
+cdef struct Sweeper:
+    Row rows[4]
+    double* theta           # 4 x width
+    double* totals
+    double* partial
+
+
+cdef inline void add_row(
+    const Sweep* job, const Row* row, const double* theta, double* partial
+) noexcept nogil:
+    cdef const double* values = row.values
+    cdef const int32_t* slots = row.slots
+    cdef int64_t at, slot, n_private = job.n_private, width = job.loss.width, k
+    cdef double scale = theta[0]
+    cdef double* cells
+    if n_private < job.X.n_slots or width > 1:
+        for at in range(row.length):
+            slot = slots[at]
+            if slot >= n_private:
+                for k in range(job.loss.n_outputs):
+                    shared_add(job.product + slot * width + k, values[at] * theta[k])
+            elif width == 1:
+                partial[slot] += values[at] * scale
+            else:
+                cells = partial + slot * width
+                for k in range(0, width, 4):
+                    lanes_store(
+                        cells + k, lanes_load(cells + k) + values[at] * lanes_load(theta + k)
+                    )
+    elif job.X.indptr == NULL:
+        for at in range(row.length):
+            partial[at] += values[at] * scale
+    else:
+        for at in range(row.length):
+            partial[slots[at]] += values[at] * scale
+
+
+cdef inline void evaluate_scalar(
+    const Sweep* job, int64_t first, int count, double* theta, Lanes* sums
+) noexcept nogil:
+    """Scores of up to four rows to weighted slopes; missing rows weigh nothing."""
+    cdef double targets[4]
+    cdef double weights[4]
+    cdef Lanes weight = lanes_all(1.0), target
+    cdef int lane
+    if count == 4:
+        target = lanes_load(job.loss.targets + first)
+        if job.X.weights != NULL:
+            weight = lanes_load(job.X.weights + first)
+    else:
+        for lane in range(4):
+            targets[lane] = job.loss.targets[first + min(lane, count - 1)]
+            weights[lane] = weight_of(&job.X, first + lane) if lane < count else 0.0
+            theta[lane] = theta[min(lane, count - 1)]
+        target = lanes_load(targets)
+        weight = lanes_load(weights)
+    cdef Losses at = losses_at(job.loss.kind, lanes_load(theta) + job.shift[0], target)
+    lanes_store(theta, weight * at.slope)
+    sums[0] = sums[0] + weight * at.value
+    sums[1] = sums[1] + weight * at.shrink_cost
+    sums[2] = sums[2] + weight * at.slope * at.slope
+    sums[3] = sums[3] + weight * at.slope
+    sums[4] = sums[4] + weight * at.curvature
+    if job.slopes != NULL:
+        for lane in range(count):
+            job.slopes[first + lane] = lanes_at(at.slope, lane)
+    if job.curvatures != NULL:
+        for lane in range(count):
+            job.curvatures[first + lane] = lanes_at(weight * at.curvature, lane)
+
+
+cdef void evaluate_softmax(
+    const Sweep* job, int64_t i, double* theta, double* totals
+) noexcept nogil:
+    cdef int width = job.loss.width, label = <int>job.loss.targets[i], k, other
+    cdef double weight = weight_of(&job.X, i), scale
+    cdef double* pairs
+    for k in range(width):
+        theta[k] += job.shift[k]
+    cdef double score = theta[label]
+    cdef double value = softmax(&job.loss, theta) - score, chance = theta[label]
+    if job.curvatures != NULL:
+        memcpy(job.curvatures + i * width, theta, width * sizeof(double))
+    if job.intercept_hessian:
+        # Only products below the diagonal are used: the rest follows from rows summing to 0.
+        for k in range(1, job.loss.n_outputs):
+            pairs = totals + N_TOTALS + width * (1 + <int64_t>k)
+            scale = weight * theta[k]
+            for other in range(0, k, 4):
+                lanes_store(
+                    pairs + other, lanes_load(pairs + other) + scale * lanes_load(theta + other)
+                )
+    subtract_label(&job.loss, label, theta)
+    if job.slopes != NULL:
+        memcpy(job.slopes + i * width, theta, width * sizeof(double))
+    totals[TOTAL_LOSS] += weight * value
+    totals[TOTAL_SHRINK_COST] -= weight * theta[label] / chance
+    totals[TOTAL_SQUARED_SLOPE] += weight * theta[label] * theta[label]
+    for k in range(width):
+        theta[k] *= weight
+        totals[N_TOTALS + k] += theta[k]
+
+
+cdef inline void apply_curvature(const Sweep* job, int64_t i, double* theta) noexcept nogil:
+    cdef int width = job.loss.width, k
+    cdef const double* stored = job.curvatures + i * width
+    cdef double weight = weight_of(&job.X, i), mean = 0.0
+    if width == 1:
+        theta[0] = stored[0] * (theta[0] if job.task == HESSIAN_PRODUCT else 1.0)
+    elif job.task == HESSIAN_PRODUCT:
+        for k in range(width):
+            mean += stored[k] * theta[k]
+        for k in range(width):
+            theta[k] = weight * stored[k] * (theta[k] - mean)
+    else:
+        for k in range(width):
+            theta[k] = weight * stored[k] * (1.0 - stored[k])
+
+
+cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t stop) noexcept nogil:
+    cdef int64_t width = job.loss.width, first, at
+    cdef int count, lane
+    cdef double* theta = own.theta
+    cdef Lanes sums[5]
+    for lane in range(5):
+        sums[lane] = lanes_all(0.0)
+    for first in range(start, stop, 4):
+        count = min(4, stop - first)
+        if job.coef != NULL or job.product != NULL:
+            for lane in range(count):
+                read_row(&job.X, first + lane, own.rows + lane)
+                if job.coef != NULL:
+                    row_scores(
+                        own.rows + lane, job.coef, width, job.X.indptr == NULL, theta + lane * width
+                    )
+        if job.scores != NULL:
+            for at in range(count * width):
+                if job.coef == NULL:
+                    theta[at] = job.scores[first * width + at]
+                else:
+                    job.scores[first * width + at] = theta[at]
+
+        if job.task != SLOPES:
+            for lane in range(count):
+                apply_curvature(job, first + lane, theta + lane * width)
+        elif width == 1:
+            evaluate_scalar(job, first, count, theta, sums)
+        else:
+            for lane in range(count):
+                evaluate_softmax(job, first + lane, theta + lane * width, own.totals)
+
+        if job.product != NULL:
+            for lane in range(count):
+                if job.task == HESSIAN_DIAGONAL:
+                    for at in range(own.rows[lane].length):
+                        own.rows[lane].values[at] *= own.rows[lane].values[at]
+                add_row(job, own.rows + lane, theta + lane * width, own.partial)
+    for lane in range(3):
+        own.totals[lane] += lanes_sum(sums[lane])
+    own.totals[N_TOTALS] += lanes_sum(sums[3])
+    own.totals[N_TOTALS + 1] += lanes_sum(sums[4])
+
+
+cdef void sweep_slice(
+    Sweep* job, double* scratch, double* totals, double* partial, bint fresh
+) noexcept nogil:
+    cdef Sweeper own
+    cdef int64_t first, chunk = chunk_rows(&job.X, job.loss.width)
+    cdef int lane
+    for lane in range(4):
+        own.rows[lane] = new_row(&job.X, scratch + lane * row_size(&job.X))
+    own.theta = scratch + 4 * row_size(&job.X)
+    own.totals = totals
+    own.partial = partial
+    if fresh and job.product != NULL:
+        memset(partial, 0, job.n_private * job.loss.width * sizeof(double))
+    while True:
+        first = counter_claim(&job.cursor, chunk)
+        if first >= job.stop:
+            return
+        sweep_chunk(job, &own, first, min(first + chunk, job.stop))
+
+
+def sweep(
+    problem, int task, coef, shift, *, scores=None, slopes=None, curvatures=None, product=None,
+    bint intercept_hessian=False,
+):
+    """Pass over all rows, fill the arrays that are given, and return the totals."""
+    cdef Sweep job
+    job.X = matrix_of(problem.design)
+    job.loss = loss_of(problem)
+    cdef int64_t width = job.loss.width, n_cells = job.X.n_slots * width, first, block, cell
+    cdef int n_threads = job.X.n_threads, worker
+    job.task = task
+    job.coef = reading(coef, n_cells)
+    job.shift = reading(shift, width)
+    job.scores = writing(scores, job.X.n_rows * width)
+    job.slopes = writing(slopes, job.X.n_rows * width)
+    job.curvatures = writing(curvatures, job.X.n_rows * width)
+    job.product = writing(product, n_cells)
+    job.intercept_hessian = intercept_hessian
+    job.n_private = job.X.n_slots
+    if n_threads > 1 and product is not None:
+        job.n_private = min(job.X.n_slots, 1 + problem.design.bytes_per_thread // (8 * width))
+        product[job.n_private:] = 0
+
+    # The first thread sums into the product itself, so one thread needs no copy.
+    cdef int64_t n_totals = padded(N_TOTALS + width * (1 + (width if intercept_hessian else 0)))
+    cdef int64_t n_scratch = padded(4 * row_size(&job.X) + 4 * width)
+    cdef int64_t n_partial = 0 if product is None else padded(job.n_private * width)
+    total_array = np.zeros((n_threads, n_totals))
+    scratch_array = np.empty(n_threads * n_scratch + (n_threads - 1) * n_partial)
+    cdef double* totals = writing(total_array, 0)
+    cdef double* scratch = writing(scratch_array, 0)
+    cdef double* partials = scratch + n_threads * n_scratch
+    for first in range(0, job.X.n_rows, slice_rows(&job.X, width)):
+        job.cursor.value = first
+        job.stop = min(first + slice_rows(&job.X, width), job.X.n_rows)
+        for worker in prange(n_threads, nogil=True, num_threads=n_threads, schedule="static"):
+            sweep_slice(
+                &job, scratch + worker * n_scratch, totals + worker * n_totals,
+                partials + (worker - 1) * n_partial if worker else job.product, first == 0,
+            )
+        PyErr_CheckSignals()
+
+    if n_threads > 1 and product is not None:
+        n_cells = job.n_private * width
+        for block in prange(
+            count_blocks(n_cells), nogil=True, num_threads=team_for(n_cells, n_threads)
+        ):
+            for worker in range(n_threads - 1):
+                for cell in range(block * SLOT_BLOCK, min((block + 1) * SLOT_BLOCK, n_cells)):
+                    job.product[cell] += partials[worker * n_partial + cell]
+    return total_array.sum(axis=0)
+
+
+def largest_row(design):
+    """The largest weighted squared norm of a row."""
+    cdef Matrix X = matrix_of(design)
+    cdef int64_t size = padded(row_size(&X)), i, at
+    cdef int worker
+    cdef double norm
+    cdef Row row
+    scratch_array, largest_array = np.empty(X.n_threads * size), np.zeros((X.n_threads, 16))
+    cdef double* scratch = writing(scratch_array, 0)
+    cdef double* largest = writing(largest_array, 0)
+    for worker in prange(X.n_threads, nogil=True, num_threads=X.n_threads, schedule="static"):
+        row = new_row(&X, scratch + worker * size)
+        for i in range(X.n_rows * worker // X.n_threads, X.n_rows * (worker + 1) // X.n_threads):
+            read_row(&X, i, &row)
+            norm = 0.0
+            for at in range(row.length):
+                norm = norm + row.values[at] * row.values[at]
+            largest[16 * worker] = max(largest[16 * worker], norm * weight_of(&X, i))
+    return float(largest_array.max())

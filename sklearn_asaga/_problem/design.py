@@ -1,0 +1,188 @@
+"""X as the solvers see it, without a copy of X.
+
+Each column in use gets a slot, the frequent ones first, and slot 0 is the intercept. With an
+intercept, dense columns and nearly full sparse ones are centred as they are read. That changes
+the coordinates and not the optimum.
+"""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._kernels import kernels
+from .resources import require_memory
+from .source import BAD_INDPTR, Source, bad_index, check_sparse_structure
+
+# A thread needs this much work to pay for waking it.
+_ENTRIES_PER_THREAD = 2048
+_ROWS_PER_THREAD = 16
+# Leaves room to add squares up, and to multiply them by a step.
+_LARGEST_SQUARES = 1e300
+_BAD_INDPTR, _BAD_INDEX, _DUPLICATE = 1, 2, 4
+
+
+class Design:
+    """Checked rows with their column statistics. Never changed, so fits may share one.
+
+    Weights are divided by their mean, `unit`, and rows without weight are left out.
+    """
+
+    slot_of: np.ndarray  # column -> slot; -1 where unused
+    columns: np.ndarray  # slot -> column; meaningless at slot 0
+    counts: np.ndarray  # rows that use each slot
+    squares: np.ndarray  # weighted sum of squares of each slot, after centring
+    centres: np.ndarray  # of the leading slots, which every row has
+    tier_ends: np.ndarray  # slots below tier_ends[t] are in over 2^-(t + 1) of the rows
+
+    def __init__(
+        self,
+        X: Any,
+        weights: np.ndarray | None = None,
+        *,
+        fit_intercept: bool,
+        rows: np.ndarray | None = None,
+        n_threads: int = 1,
+    ) -> None:
+        self.fit_intercept = bool(fit_intercept)
+        self.n_features: int = X.shape[1]
+        self.source = self._weigh(Source.of(X), weights, rows, n_threads)
+        self.n_rows = self.source.n_rows
+        self.n_threads = self.source.n_threads
+        self.total_weight = self.unit * self.n_rows
+        self.dense = self.source.indices is None
+        # All threads' private sums together stay well below the size of X.
+        self.bytes_per_thread = max(2**18, self.source.nbytes // (4 * self.n_threads))
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.dense:
+                self._measure_dense()
+            else:
+                self._measure_sparse(X)
+        if not self.squares.max() < _LARGEST_SQUARES:
+            raise self.source.explain_non_finite()
+        if np.abs(self.centres).max(initial=0.0) > _LARGEST_SQUARES**0.5:
+            raise self.source.explain_non_finite()
+        self.n_slots = len(self.counts)
+
+    def _weigh(
+        self, source: Source, weights: np.ndarray | None, rows: np.ndarray | None, n_threads: int
+    ) -> Source:
+        if rows is not None:
+            source = replace(source, subset=np.arange(source.n_stored_rows)[rows])
+        if not source.n_rows:
+            raise ValueError("There are no rows to fit on.")
+        self.unit = 1.0
+        if weights is not None:
+            weights = source.select(np.asarray(weights, dtype=np.float64))
+            lightest, heaviest = weights.min(), weights.max()
+            if not (lightest >= 0 and 0 < heaviest < np.inf):
+                raise ValueError("Weights must be finite, non-negative and not all zero.")
+            if lightest == 0:
+                stored = source.select(np.arange(source.n_stored_rows))
+                _check_only(replace(source, subset=stored[weights == 0]))
+                source, weights = replace(source, subset=stored[weights > 0]), weights[weights > 0]
+            self.unit = float(heaviest * np.mean(weights / heaviest))
+            source = replace(source, weights=None if lightest == heaviest else weights / self.unit)
+        entries = source.values.size * source.n_rows // source.n_stored_rows
+        useful = min(entries // _ENTRIES_PER_THREAD, source.n_rows // _ROWS_PER_THREAD)
+        return replace(source, n_threads=max(1, min(n_threads, useful)))
+
+    def _measure_dense(self) -> None:
+        n_rows, n_columns = self.n_rows, self.n_features
+        # Measured from a value of its own, a column's offset costs no digits.
+        origins = self.source.first_row() if self.fit_intercept else np.zeros(n_columns)
+        sums = _take_census(self.source, origins)[0].sum(axis=0)
+        totals, squares = sums[:n_columns], sums[2 * n_columns : 3 * n_columns]
+        if self.fit_intercept:
+            origins, squares = origins + totals / n_rows, _centred(totals, squares, n_rows)
+        self.slot_of = np.arange(1, n_columns + 1, dtype=np.int32)
+        self.columns = np.arange(-1, n_columns)
+        self.counts = np.full(n_columns + 1, float(n_rows))
+        self.squares = np.concatenate([[n_rows * self.fit_intercept], squares])
+        self.centres = np.concatenate([[0.0], origins])
+        self.tier_ends = np.array([n_columns + 1])
+        self.longest_row = 0
+        self.n_entries = n_rows * n_columns
+
+    def _measure_sparse(self, X: Any) -> None:
+        n_rows = self.n_rows
+        tallies, self.longest_row, duplicates = _take_census(self.source)
+        if duplicates:
+            self.source = _summed_duplicates(self.source, X)
+            tallies, self.longest_row, _ = _take_census(self.source)
+        self.slot_of, self.columns, self.counts, self.squares, tier_sizes = kernels.number_columns(
+            self.source, tallies, self.fit_intercept
+        )
+        self.columns[0], self.counts[0], self.squares[0] = -1, n_rows, n_rows * self.fit_intercept
+        self.tier_ends = 1 + tier_sizes.cumsum()[1:]
+        self.centres = np.zeros(1 + tier_sizes[0] if self.fit_intercept else 0)
+        if tier_sizes[0]:
+            self._centre(tallies[0])
+        self.n_entries = self.source.values.size * n_rows // self.source.n_stored_rows
+
+    def _centre(self, tally: np.ndarray) -> None:
+        n_rows, slots = self.n_rows, slice(1, len(self.centres))
+        columns = self.columns[slots]
+        totals, squares = tally[4 * columns + 1], tally[4 * columns + 2]
+        full = self.counts[slots] == n_rows
+        if np.any(full & (_centred(totals, squares, n_rows) < 1e-8 * squares)):
+            # The offset has swallowed the spread: measure again, from the first row.
+            origins = np.zeros(self.n_features)
+            origins[columns[full]] = self.source.first_row()[columns[full]]
+            tallies = _take_census(self.source, origins)[0]
+            totals, squares = (tallies[:, 4 * columns + field].sum(axis=0) for field in (1, 2))
+            self.centres[slots] = origins[columns]
+        self.centres[slots] += totals / n_rows
+        self.squares[slots] = _centred(totals, squares, n_rows)
+        self.counts[slots] = n_rows
+
+    def uncentred(self) -> "Design":
+        """The same slots with the columns as given, for the methods as published."""
+        if not self.centres.any():
+            return self
+        plain = copy.copy(self)
+        plain.squares = self.squares.copy()
+        plain.squares[: len(self.centres)] += self.n_rows * self.centres**2
+        plain.centres = np.zeros_like(self.centres) if self.dense else self.centres[:1]
+        if not self.dense:
+            columns = self.columns[1 : len(self.centres)]
+            plain.counts = self.counts.copy()
+            plain.counts[1 : len(self.centres)] = _take_census(self.source)[0][
+                :, 4 * columns
+            ].sum(axis=0)
+        return plain
+
+
+def _centred(totals: np.ndarray, squares: np.ndarray, n_rows: int) -> np.ndarray:
+    return np.maximum(squares - totals * (totals / n_rows), 1e-15 * squares)
+
+
+def _take_census(
+    source: Source, origins: np.ndarray | None = None
+) -> tuple[np.ndarray, int, bool]:
+    """Return each worker's tallies, the longest row, and whether an entry is stored twice."""
+    size = 4 * source.n_columns + 16
+    require_memory(8 * size, f"the statistics of {source.n_columns:,} columns")
+    n_workers = min(source.n_threads, 1 + source.nbytes // (16 * size))
+    tallies = np.zeros((n_workers, size))
+    faults, longest_row = kernels.take_census(source, origins, tallies)
+    if faults & _BAD_INDPTR:
+        raise ValueError(BAD_INDPTR)
+    if faults & _BAD_INDEX:
+        raise ValueError(bad_index(source.n_columns))
+    return tallies, longest_row, bool(faults & _DUPLICATE)
+
+
+def _check_only(source: Source) -> None:
+    origins = np.zeros(source.n_columns) if source.indices is None else None
+    if not np.isfinite(_take_census(source, origins)[0]).all():
+        raise source.explain_non_finite()
+
+
+def _summed_duplicates(source: Source, X: Any) -> Source:
+    check_sparse_structure(X)
+    canonical = type(X)((X.data, X.indices, X.indptr), shape=X.shape, copy=True)
+    canonical.sum_duplicates()
+    summed = Source.of(canonical)
+    return replace(source, values=summed.values, indices=summed.indices, indptr=summed.indptr)

@@ -1,0 +1,98 @@
+"""What the solvers need to know of each loss. The per-row formulas are in _kernels/losses.pxi."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.special import xlogy
+
+
+class Constant(NamedTuple):
+    """The best model without features, for rows whose weights average 1."""
+
+    scores: np.ndarray
+    mean_loss: float
+    slope_size: float  # root mean square
+
+
+class Loss(ABC):
+    kind: ClassVar[int]
+    largest_curvature: ClassVar[float]
+    usual_curvature: ClassVar[float]
+    n_outputs = 1
+    targets: np.ndarray
+
+    @abstractmethod
+    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
+        """The best constant prediction of these targets; the zero one unless `free`."""
+
+
+def _class_shares(labels: np.ndarray, weights: np.ndarray | None, n_classes: int) -> np.ndarray:
+    totals = np.bincount(labels.astype(np.intp), weights, minlength=n_classes)
+    if not totals.all():
+        raise ValueError(
+            f"Class number {totals.argmin()} has no rows with a positive weight, so its "
+            "intercept has no optimum. Drop that class or give it weight."
+        )
+    return totals / totals.sum()
+
+
+class _Binary(Loss):
+    def __init__(self, positive: np.ndarray) -> None:
+        self.targets = 2.0 * np.asarray(positive) - 1.0
+
+
+class Logistic(_Binary):
+    """log(1 + exp(-sign x score))."""
+
+    kind, largest_curvature, usual_curvature = 0, 0.25, 0.15
+
+    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
+        shares = _class_shares(targets > 0, weights, 2) if free else np.full(2, 0.5)
+        odds = np.diff(np.log(shares))
+        return Constant(odds, -xlogy(shares, shares).sum(), shares.prod() ** 0.5)
+
+
+class SquaredHinge(_Binary):
+    """max(0, 1 - sign x score)^2."""
+
+    kind, largest_curvature, usual_curvature = 2, 2.0, 1.2
+
+    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
+        shares = _class_shares(targets > 0, weights, 2) if free else np.full(2, 0.5)
+        return Constant(np.diff(shares), 4 * shares.prod(), 4 * shares.prod() ** 0.5)
+
+
+class Softmax(Loss):
+    """log(sum(exp(scores))) - scores[label]."""
+
+    kind, largest_curvature, usual_curvature = 3, 0.5, 0.15
+
+    def __init__(self, labels: np.ndarray, n_classes: int) -> None:
+        self.targets = np.asarray(labels, dtype=np.float64)
+        self.n_outputs = n_classes
+        if n_classes < 2 or not 0 <= self.targets.min() <= self.targets.max() < n_classes:
+            raise ValueError(f"Labels must number {n_classes} classes from 0, and at least two.")
+
+    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
+        shares = np.full(self.n_outputs, 1 / self.n_outputs)
+        if free:
+            shares = _class_shares(targets, weights, self.n_outputs)
+        scores = np.log(shares) - np.log(shares).mean() if free else np.zeros_like(shares)
+        return Constant(scores, -xlogy(shares, shares).sum(), np.sum(shares * (1 - shares)) ** 0.5)
+
+
+class Squared(Loss):
+    """(score - target)^2 / 2."""
+
+    kind, largest_curvature, usual_curvature = 1, 1.0, 1.0
+
+    def __init__(self, targets: np.ndarray) -> None:
+        self.targets = np.require(targets, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+        if not np.abs(self.targets).max() < 1e140:
+            raise ValueError("Input y contains NaN, infinity, or values whose squares overflow.")
+
+    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
+        mean = np.average(targets, weights=weights) if free else 0.0
+        variance = float(np.average((targets - mean) ** 2, weights=weights))
+        return Constant(np.array([mean]), variance / 2, variance**0.5)

@@ -1,0 +1,23 @@
+"""ASAGA: SAGA's step, whose memory is each row's last slope, taken without locks.
+
+Leblond, Pedregosa and Lacoste-Julien, "ASAGA: Asynchronous Parallel SAGA" (2017). With an L1
+penalty it is their ProxASAGA, and on one thread Sparse SAGA.
+"""
+
+import numpy as np
+
+from .row_method import RowMethod
+
+
+class Asaga(RowMethod):
+    name = "asaga"
+
+    def _remember(self, point: np.ndarray, informed: bool) -> np.ndarray | None:
+        if self.memory is None:
+            self.memory = self.problem.per_row_array("the gradient memory")
+            if not informed:
+                return None
+        sums = np.empty(self.problem.shape)
+        self.problem.sweep(point, slopes=self.memory, product=sums)
+        self.passes += 1
+        return sums

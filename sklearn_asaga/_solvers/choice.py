@@ -1,0 +1,23 @@
+"""From a solver's name, or "auto", to a method."""
+
+from .._problem import Problem
+from .asaga import Asaga
+from .hogwild import Hogwild
+from .method import Method
+from .sacd import PublishedSacd, TunedSacd
+from .settings import Settings
+from .svrg import Ahsvrg, Kromagnon
+
+_ROW_METHODS = {method.name: method for method in (Asaga, Kromagnon, Ahsvrg, Hogwild)}
+SOLVERS = (*_ROW_METHODS, "sacd")
+
+
+def _automatic(problem: Problem, settings: Settings) -> str:
+    return "asaga"
+
+
+def make_method(problem: Problem, settings: Settings) -> Method:
+    name = _automatic(problem, settings) if settings.solver == "auto" else settings.solver
+    if name == "sacd":
+        return (TunedSacd if settings.variant == "tuned" else PublishedSacd)(problem, settings)
+    return _ROW_METHODS[name](problem, settings)
