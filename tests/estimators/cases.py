@@ -1,0 +1,82 @@
+"""Each estimator with a small problem, so that one test can cover them all."""
+
+import numpy as np
+import pytest
+from sklearn.base import is_classifier
+from sklearn.model_selection import KFold
+
+import sklearn_asaga as ours
+from tests.reference import Reference, matrix_b, regression_target
+
+# Penalties under which some coefficients of the small problem are zero and some are not.
+_PARAMETERS = {
+    ours.LogisticRegression: {},
+    ours.LinearSVC: {},
+    ours.LogisticRegressionCV: {"alphas": [3.0, 0.3], "cv": KFold(2), "scoring": "neg_log_loss"},
+    ours.Ridge: {},
+    ours.Lasso: {"alpha": 0.01},
+    ours.ElasticNet: {"alpha": 0.01},
+    ours.LassoCV: {"alphas": [0.03, 0.01], "cv": KFold(2)},
+    ours.ElasticNetCV: {"alphas": [0.03, 0.01], "cv": KFold(2)},
+}
+ALL = list(_PARAMETERS)
+CLASSIFIERS, REGRESSORS = ALL[:3], ALL[3:]
+CROSS_VALIDATED = [cls for cls in ALL if cls.__name__.endswith("CV")]
+SINGLE_FITS = [cls for cls in ALL if cls not in CROSS_VALIDATED]
+N_SAMPLES, N_FEATURES = 200, 20
+
+
+def for_each(classes):
+    return pytest.mark.parametrize("cls", classes, ids=lambda cls: cls.__name__)
+
+
+def make(cls, **parameters):
+    return cls(**{"tol": 1e-12, "random_state": 0} | _PARAMETERS[cls] | parameters)
+
+
+def small_problem(cls, n_classes=2):
+    X, y = matrix_b(N_SAMPLES, N_FEATURES, 5, n_classes=n_classes)
+    return X, y if is_classifier(cls()) else regression_target(X)
+
+
+def some_weights():
+    return np.random.default_rng(1).integers(0, 4, N_SAMPLES).astype(float)
+
+
+def assert_same_model(model, expected, atol=1e-7):
+    for name in ("coef_", "intercept_"):
+        actual, desired = getattr(model, name), getattr(expected, name)
+        assert np.shape(actual) == np.shape(desired)
+        np.testing.assert_allclose(actual, desired, rtol=0, atol=atol)
+
+
+def documented_problem(model, X, y, weights=None):
+    """The reference for a fitted single-target model, and its documented objective's scale."""
+    total = len(y) if weights is None else weights.sum()
+    alpha = getattr(model, "alpha_", getattr(model, "alpha", None))
+    l1_ratio = getattr(model, "l1_ratio_", getattr(model, "l1_ratio", None))
+    if isinstance(model, ours.LinearSVC):
+        loss, scale = "squared_hinge", model.C
+        strength, l1_ratio = 1 / model.C, float(model.penalty == "l1")
+    elif is_classifier(model):
+        loss, scale, strength = "softmax" if len(model.classes_) > 2 else "logistic", 1, alpha
+    elif isinstance(model, ours.Ridge):
+        loss, scale, strength, l1_ratio = "squared", 2, alpha, 0
+    else:
+        loss, scale, strength = "squared", 1 / total, alpha * total
+    reference = Reference(
+        X,
+        y,
+        loss,
+        l1=strength * l1_ratio,
+        l2=strength * (1 - l1_ratio),
+        weights=weights,
+        factors=model.penalty_factor,
+        positive=getattr(model, "positive", False),
+        fit_intercept=model.fit_intercept,
+    )
+    return reference, scale
+
+
+def residual(model, X, y, weights=None):
+    return documented_problem(model, X, y, weights)[0].residual(model.coef_, model.intercept_)

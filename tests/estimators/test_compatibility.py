@@ -1,0 +1,109 @@
+"""What is public stays public, and old pickles keep working."""
+
+import inspect
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import BaseEstimator, clone
+
+import sklearn_asaga
+from sklearn_asaga._estimators import base
+from tests import pickles
+
+from .cases import ALL, for_each, make, small_problem
+
+SOLVER = (
+    "penalty_factor=None, solver='auto', variant='tuned', step_size='auto', epoch_size=None, "
+    "tol=0.0001, max_iter=1000, n_jobs=None, random_state=None, verbose=0"
+)
+SIGNATURES = {
+    "LogisticRegression": "penalty='auto', *, alpha=1.0, C=None, l1_ratio=0.0, fit_intercept=True, "
+    f"class_weight=None, warm_start=False, {SOLVER}, dual=False, intercept_scaling=1",
+    "LogisticRegressionCV": "*, alphas=10, Cs=None, l1_ratios=(0.0,), penalty='auto', cv=None, "
+    f"scoring=None, refit=True, fit_intercept=True, class_weight=None, {SOLVER}, dual=False, "
+    "intercept_scaling=1, use_legacy_attributes=False",
+    "LinearSVC": "penalty='l2', loss='squared_hinge', *, C=1.0, fit_intercept=True, "
+    f"class_weight=None, {SOLVER}, dual='auto', intercept_scaling=1, multi_class='ovr'",
+    "Ridge": f"alpha=1.0, *, fit_intercept=True, positive=False, {SOLVER}, copy_X=True",
+    "Lasso": f"alpha=1.0, *, fit_intercept=True, positive=False, warm_start=False, {SOLVER}, "
+    "copy_X=True, precompute=False, selection='cyclic'",
+    "ElasticNet": "alpha=1.0, *, l1_ratio=0.5, fit_intercept=True, positive=False, "
+    f"warm_start=False, {SOLVER}, copy_X=True, precompute=False, selection='cyclic'",
+    "LassoCV": f"*, alphas=100, eps=0.001, cv=None, fit_intercept=True, positive=False, {SOLVER}, "
+    "copy_X=True, precompute='auto', selection='cyclic'",
+    "ElasticNetCV": "*, l1_ratio=0.5, alphas=100, eps=0.001, cv=None, fit_intercept=True, "
+    f"positive=False, {SOLVER}, copy_X=True, precompute='auto', selection='cyclic'",
+}
+COMMON = (
+    "fit predict score set_callbacks coef_ intercept_ n_iter_ n_features_in_ dual_gap_ step_size_ "
+    "solver_ n_threads_ history_"
+)
+CLASSIFIER = "classes_ decision_function sparsify densify"
+LOGISTIC = f"{CLASSIFIER} predict_proba predict_log_proba"
+MEMBERS = {
+    "LogisticRegression": LOGISTIC,
+    "LogisticRegressionCV": f"{LOGISTIC} alpha_ alphas_ C_ Cs_ l1_ratio_ l1_ratios_ scores_ "
+    "coefs_paths_",
+    "LinearSVC": CLASSIFIER,
+    "Ridge": "",
+    "Lasso": "sparse_coef_ l1_ratio",
+    "ElasticNet": "sparse_coef_",
+    "LassoCV": "alpha_ alphas_ mse_path_ l1_ratio",
+    "ElasticNetCV": "alpha_ alphas_ mse_path_ l1_ratio_",
+}
+
+
+def plain_signature(function):
+    signature = inspect.signature(function)
+    parameters = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    return str(inspect.Signature(parameters))[1:-1]
+
+
+def test_public_names():
+    assert set(sklearn_asaga.__all__) == {*SIGNATURES, "show_versions"}
+    visible = {name for name in vars(sklearn_asaga) if not name.startswith("_")}
+    assert visible - {"diagnostics"} == set(sklearn_asaga.__all__)
+
+
+@for_each(ALL)
+def test_signatures(cls):
+    assert plain_signature(cls) == SIGNATURES[cls.__name__]
+    assert plain_signature(cls().fit) == "X, y, sample_weight=None, **params"
+    assert plain_signature(cls().predict) == "X"
+
+
+@for_each(ALL)
+def test_public_members(cls):
+    model = make(cls, tol=1e-3).fit(*small_problem(cls))
+    names = set(dir(model)) - set(dir(BaseEstimator)) - set(model.get_params())
+    public = {name for name in names if not name.startswith("_") and not name.endswith("_request")}
+    assert public == {*COMMON.split(), *MEMBERS[cls.__name__].split()}
+    assert model.history_.dtype.names == tuple("epoch seconds objective gap newton target".split())
+
+
+@for_each(ALL)
+@pytest.mark.parametrize("version", range(1, base.PICKLE_FORMAT + 1))
+def test_kept_pickles_predict_as_they_did(cls, version):
+    folder = Path(pickles.__file__).parent / f"format-{version}"
+    model = pickle.loads((folder / f"{cls.__name__}.pickle").read_bytes())
+    assert type(model) is cls
+    outputs = pickles.outputs(model)
+    for method, expected in json.loads((folder / "outputs.json").read_text())[cls.__name__].items():
+        if np.asarray(expected).dtype.kind == "U":
+            assert_array_equal(outputs[method], expected)
+        else:  # to rounding, since processors sum in different orders
+            assert_allclose(outputs[method], expected, rtol=1e-13, atol=1e-14)
+    assert clone(model).get_params().keys() == cls().get_params().keys()
+
+
+@for_each(ALL)
+def test_a_pickle_of_a_newer_format_is_refused(cls, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(base, "PICKLE_FORMAT", base.PICKLE_FORMAT + 1)
+        newer = pickle.dumps(cls())
+    with pytest.raises(ValueError, match=r"newer sklearn-asaga.*Upgrade"):
+        pickle.loads(newer)

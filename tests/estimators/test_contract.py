@@ -1,0 +1,56 @@
+"""scikit-learn's checks of what every estimator must do."""
+
+import doctest
+import importlib
+import inspect
+import re
+import warnings
+
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    parametrize_with_checks,
+)
+
+import sklearn_asaga as ours
+
+from .cases import ALL, for_each
+
+TIGHT = {"tol": 1e-12}
+
+
+@parametrize_with_checks(
+    [
+        ours.LogisticRegression(**TIGHT),
+        ours.LinearSVC(**TIGHT),
+        ours.Ridge(**TIGHT),
+        ours.Lasso(**TIGHT),
+        ours.ElasticNet(**TIGHT),
+        ours.LogisticRegressionCV(alphas=[10, 1], cv=3, **TIGHT),
+        ours.LassoCV(alphas=3, eps=0.01, cv=3, **TIGHT),
+        ours.ElasticNetCV(alphas=3, eps=0.01, cv=3, **TIGHT),
+    ]
+)
+def test_estimator_checks(estimator, check):
+    with warnings.catch_warnings():
+        # The checks provoke warnings on purpose, and set their own filters where they care.
+        warnings.simplefilter("ignore")
+        check(estimator)
+
+
+@for_each(ALL)
+def test_column_names_are_checked(cls):
+    parameters = {"alphas": [1.0]} if cls.__name__.endswith("CV") else {}
+    check_dataframe_column_names_consistency(cls.__name__, cls(**parameters))
+
+
+@for_each(ALL)
+def test_docstring_lists_the_parameters_in_order(cls):
+    section = cls.__doc__.split("Parameters\n")[1].split("Attributes\n")[0]
+    assert re.findall(r"^(\w+) : ", section, re.M) == list(inspect.signature(cls).parameters)
+
+
+@for_each(ALL)
+def test_docstring_example(cls):
+    (test, *_) = doctest.DocTestFinder().find(cls, module=importlib.import_module(cls.__module__))
+    outcome = doctest.DocTestRunner().run(test)
+    assert outcome.attempted and not outcome.failed
