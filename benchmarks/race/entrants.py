@@ -241,8 +241,8 @@ def entrants(case: Case, n_samples: int, n_features: int, n_classes: int) -> lis
 
 
 def references(case: Case, n_classes: int) -> list[tuple[Entrant, int]]:
-    """List tight fits, with their efforts, to try in turn until one certifies the optimum."""
-    found = [(Entrant(OURS, "auto by tol", knob="tol"), 48)]
+    """List tight fits, with their efforts, to try in turn until one ends."""
+    found = [(Entrant(OURS, "auto by tol", knob="tol"), 56 if case.l1 else 44)]
     if n_classes == 2:
         found.append(
             (Entrant("liblinear-multicore", "reference", knob="tol"), 36 if case.l1 else 32)

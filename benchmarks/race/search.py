@@ -21,6 +21,7 @@ CLOSE_ENOUGH = 1.07
 # F* is wanted to a tenth of the tightest target.
 CERTIFIED = min(TARGETS) / 10
 TIGHTEST_TOL_EFFORT = 56
+FIRST_FIT_SECONDS = 3
 REFERENCE = "reference "
 
 
@@ -55,7 +56,7 @@ def next_effort(
         return min(guess, hit.effort - margin)
 
     last = runs[-1]
-    if last.failure == OUT_OF_TIME and last.busy < limit:
+    if last.failure == OUT_OF_TIME and last.busy < limit / 1.3:
         return last.effort
     if last.failure == OUT_OF_TIME and misses and digits(misses[-1]) > wanted - 1:
         # The step from a near miss may have been longer than needed.
@@ -127,16 +128,17 @@ class Search:
         return max(self.optimum - max(bounds, default=-math.inf), 0)
 
     def find_optimum(self, libraries: list[str]) -> None:
-        """Make tight fits until the duality gap certifies one, or none is left to try."""
+        """Make a tight fit with our solver, or else with a peer, and certify it in NumPy."""
         for entrant, effort in references(self.case, self.shape[2]):
             name = REFERENCE + entrant.name
-            failed = all(run.failure for run in self.runs.get(name, []))
-            if self.uncertainty > CERTIFIED and failed and entrant.library in libraries:
+            if self.uncertainty <= CERTIFIED:
+                return
+            if entrant.library in libraries and all(run.failure for run in self.runs.get(name, [])):
                 run = self.workers.run(self.case, entrant, effort, 10 * self.limit, certify=True)
                 self.runs[name] = [run]
                 self._save()
-                if not run.failure:
-                    break
+            if math.isfinite(self.optimum):
+                return
 
     def side(self, ours: bool) -> list[Entrant]:
         """List our automatic solver's entries, or the peers."""
@@ -168,8 +170,10 @@ class Search:
         effort = next_effort(runs, entrant.knob == "tol", self.optimum, target, limit)
         if effort is None:
             return False
-        # Ending a process costs a restart, so a fit may overrun a little.
-        run = self.workers.run(self.case, entrant, effort, max(1.1 * limit, 3))
+        # A first fit is cut short, and is made again only if nobody has set a faster pace.
+        # Ending a process costs a restart, so a later one may overrun a little.
+        allowed = max(1.1 * limit, FIRST_FIT_SECONDS) if runs else FIRST_FIT_SECONDS
+        run = self.workers.run(self.case, entrant, effort, allowed)
         self.runs[entrant.name] = [*(old for old in runs if old.effort != effort), run]
         self._save()
         outcome = run.failure or f"{run.busy:.2f} s, {run.objective - self.optimum:.1e}"
@@ -187,7 +191,12 @@ class Search:
             # The most promising goes next, so that it sets the pace before the slow waste time.
             while field:
                 entrant = min(field, key=lambda entrant: self._projected_seconds(entrant, target))
-                if not self._advance(entrant, target, self._patience(ours, target)):
+                patience = self._patience(ours, target)
+                hopeless = (
+                    len(self.runs.get(entrant.name, [])) > 1
+                    and self._projected_seconds(entrant, target) > 2 * patience
+                )
+                if hopeless or not self._advance(entrant, target, patience):
                     field.remove(entrant)
         for entrant in self.guests(target):
             while entrant.library in libraries and self._advance(entrant, target, self.limit):
