@@ -3,6 +3,8 @@ import re
 import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
 
 from benchmarks.workloads import zipf
 from examples import demo
@@ -19,9 +21,15 @@ def test_both_libraries_solve_the_same_problem_from_a_file(tmp_path, capsys, lab
     assert f"{len(labels)} classes" in printed
     lines = re.findall(r"^(?:sklearn-asaga|scikit-learn saga) +\S+ +(\S+) +(\S+)$", printed, re.M)
     (objective, accuracy), (peer_objective, peer_accuracy) = np.array(lines, float)
-    assert objective == pytest.approx(peer_objective, abs=1e-4)
-    assert accuracy == pytest.approx(peer_accuracy, abs=0.01)
-    assert accuracy > 0.75
+
+    X_train, X_test, y_train, y_test = demo.split(X, y)
+    exact = LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X_train, y_train)
+    penalty = np.sum(exact.coef_**2) / 2 / len(y_train)
+    optimum = log_loss(y_train, exact.predict_proba(X_train)) + penalty
+    assert objective == pytest.approx(optimum, abs=1e-4)
+    # saga damps the intercept on sparse input and stops short of the optimum.
+    assert optimum - 1e-8 <= peer_objective < 1.01 * optimum
+    assert [accuracy, peer_accuracy] == pytest.approx([exact.score(X_test, y_test)] * 2, abs=0.01)
 
 
 def test_split_trains_on_every_class_and_shares_no_row():
