@@ -143,13 +143,13 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
             self._fit(X, y, sample_weight, params, previous)
         except BaseException:
             self._take_fitted_attributes()
-            vars(self).update(previous)
+            self.__dict__.update(previous)
             raise
         return self
 
     def _take_fitted_attributes(self) -> dict[str, Any]:
         names = [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]
-        return {name: vars(self).pop(name) for name in names}
+        return {name: self.__dict__.pop(name) for name in names}
 
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
@@ -249,7 +249,7 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
         self._store(self._coefficient_attributes(whole, fit.data), results, scale)
 
     def _store(self, coefficients: dict[str, Any], results: Sequence[Result], scale: float) -> None:
-        vars(self).update(coefficients)
+        self.__dict__.update(coefficients)
         self.n_iter_ = self._n_iter_attribute([result.n_iter for result in results])
         self.dual_gap_ = _one_or_array([scale * result.gap for result in results])
         self.step_size_ = _one_or_array([result.step_size for result in results])

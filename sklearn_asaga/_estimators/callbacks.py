@@ -38,14 +38,14 @@ def route(estimator: Any, method: str, sample_weight: Any, params: Mapping[str, 
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         return process_routing(estimator, method, **weights, **params)
     if params:
-        advice = "Leave them out"
+        advice = "Leave them out."
         if is_router:
             advice += (
-                ", or, to pass them to a splitter, scorer or callback, call "
-                "sklearn.set_config(enable_metadata_routing=True)"
+                " Metadata for a splitter, scorer or callback is only supported if "
+                "enable_metadata_routing=True, which sklearn.set_config sets."
             )
         raise ValueError(
-            f"{type(estimator).__name__}.{method} got extra arguments {sorted(params)}. {advice}."
+            f"{type(estimator).__name__}.{method} got extra arguments {sorted(params)}. {advice}"
         )
     return None
 
@@ -89,6 +89,10 @@ class Task:
     def end(self, attributes: Attributes | None = None) -> bool:
         """Return whether a callback asks to stop."""
         return self._call(self.context.call_on_fit_task_end, self.end_metadata, attributes)
+
+    def end_unused(self) -> None:
+        """End a task that turned out to have no work, so has no data to show."""
+        self.context.call_on_fit_task_end(estimator=self.estimator)
 
     def _call(
         self, hook: Callable[..., Any], metadata: Mapping[str, Any], attributes: Attributes | None

@@ -25,7 +25,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
     class_weight: dict[Any, float] | str | None
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        shape = getattr(y, "shape", ())
+        shape: Any = getattr(y, "shape", ())
         if len(shape) == 2 and shape[1] > 1:
             raise ValueError(
                 f"y should be a 1d array, got an array of shape {shape} instead. For multilabel "

@@ -140,7 +140,9 @@ class CrossValidated(LinearModel):
                 if abandoned.is_set():
                     return
                 cell, model = (index, row, column), target.expand(result.model)
-                search.scores[cell], search.epochs[cell] = judge(model), result.n_iter
+                search.scores[cell] = judge(model)
+                # Finding the last solution still optimal took a pass too.
+                search.epochs[cell] = max(result.n_iter, 1)
                 if search.models is not None:
                     search.models[cell][:, : self.n_features_in_] = model.coef
                     search.models[cell][:, self.n_features_in_ :] = model.intercept[:, None]

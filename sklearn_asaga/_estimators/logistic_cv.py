@@ -173,7 +173,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
             return (1 / given, given) if is_set(self.Cs) else (given, 1 / given)
 
     def _keep_average(self, fit: Fit, search: Search, average: Model) -> None:
-        vars(self).update(self._coefficient_attributes(average, fit.data))
+        self.__dict__.update(self._coefficient_attributes(average, fit.data))
         self.dual_gap_ = self.step_size_ = np.nan
         self.solver_, self.n_threads_ = search.solver, search.n_threads
         self.history_ = np.empty(0, HISTORY_DTYPE)

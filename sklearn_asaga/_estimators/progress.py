@@ -52,7 +52,7 @@ class EpochReporter:
 
     def finish(self, result: Result) -> None:
         if self._epoch is not None:
-            self._epoch.end()
+            self._epoch.end_unused()
         if self._label is not None:
             say(self._label + summary(result, self._scale))
 

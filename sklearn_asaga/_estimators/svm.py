@@ -99,12 +99,12 @@ class LinearSVC(LinearClassifier):
         if len(present) == 2:
             yield Target(design(data.weights), SquaredHinge(data.y))
             return
-        shared = design(data.weights) if data.class_weights is None else None
         for index in range(len(present)):
             is_own = np.arange(len(present)) == index
-            own = shared
             if data.class_weights is not None:
                 own = design(data.weighted_by(np.where(is_own, data.class_weights, 1.0)))
+            elif index == 0:  # without class weights, one design serves every class
+                own = design(data.weights)
             if present[index] or not self.fit_intercept:
                 yield Target(own, SquaredHinge(is_own[data.y]))
             else:

@@ -82,7 +82,14 @@ def test_public_members(cls):
     names = set(dir(model)) - set(dir(BaseEstimator)) - set(model.get_params())
     public = {name for name in names if not name.startswith("_") and not name.endswith("_request")}
     assert public == {*COMMON.split(), *MEMBERS[cls.__name__].split()}
-    assert model.history_.dtype.names == tuple("epoch seconds objective gap newton target".split())
+    assert model.history_.dtype.names == (
+        "epoch",
+        "seconds",
+        "objective",
+        "gap",
+        "newton",
+        "target",
+    )
 
 
 @for_each(ALL)
