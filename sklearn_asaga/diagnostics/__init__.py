@@ -1,0 +1,31 @@
+"""Experiments on the solvers, and plots of fitted models.
+
+Functions return plain data, and each has a display that draws it. Plots and progress bars need
+``pip install "sklearn-asaga[plot]"``.
+"""
+
+from ._constants import ProblemConstantsDisplay, problem_constants
+from ._convergence import ConvergenceDisplay
+from ._overlap import OverlapDisplay, overlap_curve
+from ._path import RegularizationPathDisplay, regularization_path
+from ._speedup import SpeedupDisplay, speedup_curve
+from ._step_size import StepSizeDisplay, best_step_size, neg_objective_scorer, step_size_grid
+from ._suboptimality import SuboptimalityDisplay, suboptimality_curves
+
+__all__ = [
+    "ConvergenceDisplay",
+    "OverlapDisplay",
+    "ProblemConstantsDisplay",
+    "RegularizationPathDisplay",
+    "SpeedupDisplay",
+    "StepSizeDisplay",
+    "SuboptimalityDisplay",
+    "best_step_size",
+    "neg_objective_scorer",
+    "overlap_curve",
+    "problem_constants",
+    "regularization_path",
+    "speedup_curve",
+    "step_size_grid",
+    "suboptimality_curves",
+]

@@ -1,0 +1,91 @@
+"""From an estimator and its data to the problems that its `fit` would solve.
+
+The only module here that knows the estimators' private methods.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.base import LinearModel, Target
+from .._estimators.inputs import check_prediction_set
+from .._estimators.parameters import solver_settings
+from .._problem import Model, Penalty, Problem
+from .._solvers import Settings
+
+
+def check_ours(estimator: Any) -> None:
+    if not isinstance(estimator, LinearModel):
+        name = f"{type(estimator).__module__}.{type(estimator).__name__}"
+        is_pipeline = isinstance(estimator, Pipeline)
+        advice = " Transform X first, and pass its last step." if is_pipeline else ""
+        raise TypeError(f"Expected an estimator of sklearn_asaga. Got {name}.{advice}")
+
+
+def last_step(estimator: Any, X: Any) -> tuple[Any, Any]:
+    """The final estimator of a fitted pipeline, and X as it sees it. Others pass through."""
+    while isinstance(estimator, Pipeline):
+        if X is not None and len(estimator) > 1:
+            X = estimator[:-1].transform(X)
+        estimator = estimator[-1]
+    check_ours(estimator)
+    check_is_fitted(estimator, "coef_")
+    return estimator, X
+
+
+class Setup:
+    """An estimator's checked parameters and data. The estimator itself is left as it was."""
+
+    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
+        check_ours(estimator)
+        self.estimator = copy.copy(estimator)
+        self.estimator._check_parameters()
+        self.data = self.estimator._check_data(X, y, sample_weight)
+        self.n_targets, _ = self.estimator._shape(self.data)
+
+    @classmethod
+    def of_fitted(cls, estimator: Any, X: Any, y: Any, sample_weight: Any) -> "Setup":
+        """The same, for data that must have the fitted model's columns, classes and targets."""
+        check_prediction_set(estimator, X)
+        setup = cls(estimator, X, y, sample_weight)
+        fitted, given = (getattr(each, "classes_", []) for each in (estimator, setup.estimator))
+        if not np.array_equal(fitted, given):
+            raise ValueError(
+                f"y has the classes {given}, but the model has {fitted}. Pass its training data."
+            )
+        n_rows = 1 if estimator.coef_.ndim == 1 else estimator.coef_.shape[0]
+        if n_rows != np.prod(setup.estimator._shape(setup.data)):
+            raise ValueError(f"y has {setup.n_targets} target(s), but the model has {n_rows}.")
+        return setup
+
+    def settings(self, **params: Any) -> Settings:
+        """The solver's settings, with some of the estimator's parameters replaced."""
+        estimator = copy.copy(self.estimator).set_params(**params)
+        estimator._check_parameters()
+        return solver_settings(estimator)
+
+    def targets(self, n_threads: int) -> Iterator[Target]:
+        return self.estimator._targets(self.data, n_threads)
+
+    def scale(self, target: Target) -> float:
+        """The estimator's documented objective over the summed one."""
+        return self.estimator._scale(target.design.total_weight)
+
+    def penalty(self, target: Target, alpha: float, l1_ratio: float) -> Penalty:
+        return self.estimator._penalty(alpha, l1_ratio, self.scale(target), self.data.factors)
+
+    def problems(self, n_threads: int) -> Iterator[tuple[Target, Problem]]:
+        for index, target in enumerate(self.targets(n_threads)):
+            penalty = self.penalty(target, *self.estimator._strength(index))
+            yield target, Problem(target.design, target.loss, penalty)
+
+    def fitted_models(self) -> list[Model]:
+        """The estimator's coefficients, split by target."""
+        coef = self.estimator.coef_
+        coef = np.array(coef.toarray() if hasattr(coef, "toarray") else coef, np.float64, ndmin=2)
+        intercept = np.zeros(len(coef)) + self.estimator.intercept_
+        return list(map(Model, np.split(coef, self.n_targets), np.split(intercept, self.n_targets)))

@@ -1,0 +1,141 @@
+"""How a fitted model got to its optimum."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._estimators.base import HISTORY_DTYPE
+from .._problem import Problem, assess, threads_allowed
+from .._solvers import Progress, Settings, solve
+from ._adapter import Setup, last_step
+from ._plotting import Display, check_against, loggable
+from ._progress import Bar
+
+_MOST_TARGETS_IN_LEGEND = 10
+
+
+def _full_history(problem: Problem, settings: Settings, scale: float, bar: Bar) -> np.ndarray:
+    """Solve, and fill in the epochs whose objective and gap the solver did not need."""
+    measured = []
+
+    def on_epoch(progress: Progress) -> None:
+        bar.note(f"epoch {progress.epoch}")
+        if np.isnan(progress.gap):
+            with np.errstate(all="ignore"):
+                here = assess(problem, problem.to_point(progress.model()))
+            unit = problem.design.unit
+            progress = replace(progress, objective=unit * here.objective, gap=unit * here.gap)
+        measured.append((progress.objective, progress.gap))
+
+    recorded = solve(problem, settings, None, on_epoch).history
+    history = np.zeros(len(recorded), HISTORY_DTYPE)
+    for field in ("epoch", "seconds", "newton"):
+        history[field] = recorded[field]
+    history["objective"], history["gap"] = scale * np.reshape(measured, (-1, 2)).T
+    bar.finish_run()
+    return history
+
+
+class ConvergenceDisplay(Display):
+    """The duality gap of a fit, and how far its objective was above the final one.
+
+    Parameters
+    ----------
+    history : structured ndarray
+        A fitted model's `history_`.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where `plot` drew.
+    """
+
+    def __init__(self, history: np.ndarray) -> None:
+        self.history = history
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any = None,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        against: str = "epoch",
+        ax: Any = None,
+        progress: bool = True,
+    ) -> Self:
+        """Plot the convergence of a fitted model.
+
+        Parameters
+        ----------
+        estimator : fitted estimator of this package, or a pipeline that ends in one
+            The model. It is not changed.
+        X, y : array-like, default=None
+            A fit computes the gap in few epochs, often only in its last. Given the training
+            data, the fit is repeated from a cold start and every epoch is measured, off the clock.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of that data.
+        against : {"epoch", "seconds"}, default="epoch"
+            The horizontal axis.
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a figure.
+        progress : bool, default=True
+            Whether a long call shows a progress bar.
+
+        Returns
+        -------
+        display : ConvergenceDisplay
+            With the data drawn in its `history`.
+        """
+        check_against(against, ["epoch", "seconds"])
+        estimator, X = last_step(estimator, X)
+        if X is None and y is None:
+            return cls(estimator.history_).plot(ax, against=against)
+        setup = Setup.of_fitted(estimator, X, y, sample_weight)
+        settings, runs = setup.settings(), []
+        problems = setup.problems(threads_allowed(estimator.n_jobs))
+        with Bar("convergence", setup.n_targets, progress) as bar:
+            for index, (target, problem) in enumerate(problems):
+                runs.append(_full_history(problem, settings, setup.scale(target), bar))
+                runs[-1]["target"] = index
+        return cls(np.concatenate(runs)).plot(ax, against=against)
+
+    def plot(self, ax: Any = None, *, against: str = "epoch") -> Self:
+        """Draw against "epoch" or "seconds", on `ax` or a new figure, and return the display."""
+        check_against(against, ["epoch", "seconds"])
+        history = self.history[~np.isnan(self.history["objective"])]
+        if not len(history):
+            raise ValueError(
+                "The history is empty: the fit started at its optimum, or was not refitted. "
+                "Pass X and y to from_estimator to repeat it from a cold start."
+            )
+        ax = self._begin(ax)
+        targets = np.unique(history["target"])
+        for target in targets:
+            run = history[history["target"] == target]
+            x, gaps = run[against], loggable(run["gap"])
+            if len(targets) > 1:
+                label = f"target {target}" if target < _MOST_TARGETS_IN_LEGEND else None
+                ax.plot(x, gaps, marker=".", label=label)
+                continue
+            ax.plot(x, gaps, marker="o", label="duality gap")
+            above = loggable(run["objective"] - run["objective"][-1])
+            if not np.isnan(above).all():
+                ax.plot(x, above, marker=".", linestyle="--", label="objective - final objective")
+        if len(newton := history[history["newton"]]):
+            gaps = loggable(newton["gap"])
+            ax.plot(newton[against], gaps, "ks", fillstyle="none", ms=9, label="Newton step")
+        if len(history) == len(targets) < len(self.history):
+            hint = "Only the last epoch was measured. Pass X and y to see them all."
+            ax.set_title(hint, fontsize="medium")
+        if (history["gap"] > 0).any():
+            ax.set_yscale("log")
+        if against == "epoch":
+            ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.set_xlim(0, 1.05 * history[against].max())
+        ax.set_xlabel(against)
+        ax.set_ylabel("duality gap" if len(targets) > 1 else "distance from the optimal objective")
+        ax.legend()
+        return self

@@ -1,0 +1,137 @@
+"""Runs of the solvers on one problem, followed epoch by epoch.
+
+Objectives here are the papers' mean one: the summed objective over the total weight.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._estimators.parameters import warn
+from .._problem import Model, Problem, threads_allowed
+from .._solvers import Progress, Settings, solve
+from ._adapter import Setup
+from ._arguments import check_number, check_thread_counts, doubling_counts
+from ._progress import Bar
+
+# A run whose objective has grown by this factor is not coming back.
+_DIVERGED = 1e6
+_SMALLEST_TOL = 1e-12
+
+
+@dataclass(frozen=True)
+class Run:
+    """One entry per epoch, the first for the starting point. Divergence ends it at infinity."""
+
+    seconds: np.ndarray
+    passes: np.ndarray
+    objective: np.ndarray
+    n_threads: int
+
+    def cost_to_reach(self, optimum: float, suboptimality: float) -> tuple[float, float, float]:
+        """(epochs, passes, seconds), interpolated within the last epoch; NaN if never reached."""
+        excess = self.objective - optimum
+        reached = np.flatnonzero(excess <= suboptimality)
+        if not len(reached):
+            return math.nan, math.nan, math.nan
+        epochs = float(last := reached[0])
+        if last > 0 and excess[last] > 0:
+            # Convergence is linear, so the logarithm is what falls evenly.
+            before, after = np.log(excess[last - 1 : last + 1])
+            epochs -= (math.log(suboptimality) - after) / (before - after)
+        axis = np.arange(len(excess))
+        passes, seconds = (np.interp(epochs, axis, cost) for cost in (self.passes, self.seconds))
+        return epochs, float(passes), float(seconds)
+
+
+class Experiment(Setup):
+    """The single problem of an estimator with a fixed penalty."""
+
+    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> None:
+        super().__init__(estimator, X, y, sample_weight)
+        name = type(estimator).__name__
+        if hasattr(estimator, "cv"):
+            raise TypeError(f"{name} has many penalties. Pass a {name.removesuffix('CV')} instead.")
+        if self.n_targets > 1:
+            raise ValueError(
+                f"{name} would solve {self.n_targets} separate problems on this y. Pass one "
+                "target, or one class against the rest."
+            )
+        self._problems: dict[int, Problem] = {}
+
+    def problem(self, n_threads: int) -> Problem:
+        if n_threads not in self._problems:
+            ((_, self._problems[n_threads]),) = self.problems(n_threads)
+        return self._problems[n_threads]
+
+    def thread_counts(self, counts: Any) -> list[int]:
+        """Those of the counts that real threads will honour; by default up to all cores."""
+        wanted = check_thread_counts(
+            doubling_counts(threads_allowed(-1)) if counts is None else counts
+        )
+        most = self.problem(threads_allowed(wanted[-1])).design.n_threads
+        if most < wanted[-1]:
+            warn(
+                f"This fit can use at most {most} thread(s), so larger counts are left out. "
+                "Small inputs use fewer threads than offered."
+            )
+        return sorted({min(count, most) for count in wanted})
+
+    def optimum(self, given: float | None, precision: float, bar: Bar) -> float:
+        """F*, well within `precision`, by the default solver unless it is given."""
+        if given is not None:
+            check_number(given, "optimum", zero_allowed=True)
+            return float(given)
+        problem = self.problem(threads_allowed(self.estimator.n_jobs))
+        weight = problem.design.total_weight
+        null_objective = max(problem.null_objective * problem.design.unit / weight, 1e-300)
+        tol = float(np.clip(1e-3 * precision / null_objective, _SMALLEST_TOL, 1e-6))
+        result = solve(
+            problem,
+            Settings(tol=tol, max_iter=10_000),
+            on_epoch=lambda progress: bar.note(f"finding the optimum, epoch {progress.epoch}"),
+        )
+        if result.warning and result.gap > 0.1 * precision * weight:
+            warn(
+                f"The optimum is known only to within {result.gap / weight:.1e}, so smaller "
+                "suboptimalities mean nothing. A stronger penalty would help.",
+                ConvergenceWarning,
+            )
+        return result.objective / weight
+
+    def run(
+        self, settings: Settings, n_threads: int, max_epochs: int, goal: float, bar: Bar
+    ) -> Run:
+        """Run until the objective is down to `goal`. Its evaluation is off the clock."""
+        problem = self.problem(n_threads)
+        design = problem.design
+
+        def objective(model: Model) -> float:
+            with np.errstate(all="ignore"):
+                return problem.objective(model) / design.total_weight
+
+        start = problem.null_point() if settings.variant == "tuned" else np.zeros(problem.shape)
+        points = [(0.0, 0.0, objective(problem.to_model(start)))]
+        ceiling = _DIVERGED * max(points[0][2], 1e-300)
+
+        def on_epoch(progress: Progress) -> bool:
+            value = objective(progress.model())
+            value = value if value <= ceiling else math.inf
+            points.append((progress.seconds, progress.passes, value))
+            bar.note(f"{settings.solver}, epoch {progress.epoch}")
+            return not goal < value < math.inf or progress.epoch >= max_epochs
+
+        # One epoch to spare: in its last one a fit would certify its result, on the clock.
+        result = solve(problem, replace(settings, tol=0.0, max_iter=max_epochs + 1), None, on_epoch)
+        seconds, passes, objectives = np.array(points).T
+        if result.warning:
+            objectives[-1] = math.inf  # It overflowed, and reported an earlier model instead.
+        bar.finish_run()
+        return Run(seconds, passes, objectives, result.n_threads)
+
+
+def repeated(settings: Settings, repeat: int) -> Settings:
+    return replace(settings, seed=settings.seed + repeat)

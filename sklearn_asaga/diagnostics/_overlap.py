@@ -1,0 +1,124 @@
+"""How many steps of other threads one step overlaps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from .._solvers import solve
+from ._arguments import check_count
+from ._experiment import Experiment, repeated
+from ._plotting import Display, plot_repeats, thread_axis
+from ._progress import Bar
+
+
+def overlap_curve(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    n_threads: Sequence[int] | None = None,
+    sample_weight: Any = None,
+    n_epochs: int = 3,
+    n_repeats: int = 3,
+    progress: bool = True,
+) -> Bunch:
+    """Measure the overlap tau on each number of threads, as the ASAGA paper does.
+
+    Threads claim their steps 64 at a time from a shared counter. What the others claim between
+    two claims of one thread, over 64, is the mean overlap of those steps. The result is the
+    largest such mean of a run, and so a lower bound on tau. Every fit needs that counter, so
+    measuring adds nothing and changes nothing.
+
+    Parameters
+    ----------
+    estimator : estimator of this package
+        Defines the objective and the solver, which must step along rows: any but "sacd".
+        "auto" means "asaga" here. It is not changed.
+    X, y : array-like
+        The training data, as for `fit`.
+    n_threads : list of int, default=None
+        The counts to try; 1 is always among them. None doubles up to all cores.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The rows' weights.
+    n_epochs : int, default=3
+        The length of a run.
+    n_repeats : int, default=3
+        The runs of each count.
+    progress : bool, default=True
+        Whether a long call shows a progress bar.
+
+    Returns
+    -------
+    overlap : Bunch
+        n_threads : ndarray of shape (n_counts,)
+            The counts that ran.
+        overlap : ndarray of shape (n_counts, n_repeats)
+            Each run's tau. Threads in lockstep would give ``n_threads - 1``.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_classification
+    >>> from sklearn_asaga import LogisticRegression
+    >>> from sklearn_asaga.diagnostics import overlap_curve
+    >>> X, y = make_classification(2000, random_state=0)
+    >>> overlap_curve(LogisticRegression(), X, y, n_threads=[1]).overlap
+    array([[0., 0., 0.]])
+    """
+    check_count(n_epochs, "n_epochs")
+    check_count(n_repeats, "n_repeats")
+    experiment = Experiment(estimator, X, y, sample_weight)
+    settings = experiment.settings(tol=0.0, max_iter=n_epochs)
+    if settings.solver == "sacd":
+        raise ValueError(
+            "The overlap is measured for the solvers that step along rows, not 'sacd'."
+        )
+    if settings.solver == "auto":
+        settings = replace(settings, solver="asaga")
+    counts = experiment.thread_counts(n_threads)
+    overlap = np.empty((len(counts), n_repeats))
+    with Bar("overlap", overlap.size, progress) as bar:
+        for repeat, index in np.ndindex(n_repeats, len(counts)):
+            result = solve(experiment.problem(counts[index]), repeated(settings, repeat))
+            overlap[index, repeat] = result.overlap - 1  # The solver counts the thread's own step.
+            bar.finish_run()
+    return Bunch(n_threads=np.array(counts), overlap=overlap)
+
+
+class OverlapDisplay(Display):
+    """The overlap against threads: the median and the range of the repeats.
+
+    Parameters
+    ----------
+    overlap : Bunch
+        The result of `overlap_curve`.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where `plot` drew.
+    """
+
+    def __init__(self, overlap: Bunch) -> None:
+        self.overlap = overlap
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, ax: Any = None, **options: Any
+    ) -> Self:
+        """Call `overlap_curve` with these arguments, plot on `ax`, and return the display."""
+        return cls(overlap_curve(estimator, X, y, **options)).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, or on a new figure, and return the display."""
+        ax, counts = self._begin(ax), self.overlap.n_threads
+        plot_repeats(ax, counts, self.overlap.overlap, "measured", "o")
+        ax.plot(counts, counts - 1, color="0.4", linestyle="--", label="threads in lockstep")
+        thread_axis(ax, counts, "threads")
+        ax.set_yscale("symlog", linthresh=1)
+        ax.set_ylim(0, 2 * max(self.overlap.overlap.max(), counts.max()))
+        ax.set_ylabel("overlap τ (steps)")
+        ax.legend()
+        return self

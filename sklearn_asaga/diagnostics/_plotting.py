@@ -1,0 +1,59 @@
+"""What the displays share. Matplotlib is imported only to draw."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib: pip install "sklearn-asaga[plot]"') from error
+    return pyplot
+
+
+class Display:
+    """Base of the displays that draw on one Axes."""
+
+    ax_: Any
+    figure_: Any
+
+    def _begin(self, ax: Any) -> Any:
+        if ax is None:
+            _, ax = pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")
+        self.ax_, self.figure_ = ax, ax.figure
+        ax.grid(True, alpha=0.25)
+        return ax
+
+
+def literal(text: object) -> str:
+    """A label that matplotlib neither reads as mathematics nor hides from the legend."""
+    escaped = str(text).replace("$", r"\$")
+    return " " + escaped if escaped.startswith("_") else escaped
+
+
+def loggable(values: np.ndarray) -> np.ndarray:
+    """NaN, which is not drawn, in place of whatever a logarithmic axis cannot show."""
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def plot_repeats(ax: Any, x: np.ndarray, repeats: np.ndarray, label: str, marker: str) -> None:
+    """The median of each row of `repeats`, in a band from its least to its greatest."""
+    (line,) = ax.plot(x, np.median(repeats, axis=1), marker=marker, label=label)
+    low, high = repeats.min(axis=1), repeats.max(axis=1)
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def thread_axis(ax: Any, counts: Sequence[int], label: str) -> None:
+    if max(counts) > 8 and len(counts) <= 8:
+        ax.set_xscale("log", base=2)
+    if len(counts) <= 12:
+        ax.set_xticks(counts, labels=[str(count) for count in counts])
+    ax.set_xlabel(label)
+
+
+def check_against(against: str, choices: Sequence[str]) -> None:
+    if against not in choices:
+        raise ValueError(f"against must be {' or '.join(map(repr, choices))}. Got {against!r}.")

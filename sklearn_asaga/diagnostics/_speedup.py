@@ -1,0 +1,182 @@
+"""What more threads gain, in time and in iterations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Bunch
+
+from .._estimators.parameters import warn
+from ._arguments import check_count, check_number, check_thread_counts, doubling_counts
+from ._experiment import Experiment, repeated
+from ._plotting import Display, plot_repeats, thread_axis
+from ._progress import Bar
+
+_MOST_SIMULATED = 1024
+
+
+def speedup_curve(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    n_threads: Sequence[int] | None = None,
+    sample_weight: Any = None,
+    suboptimality: float = 1e-5,
+    n_repeats: int = 3,
+    max_epochs: int = 100,
+    simulate: bool = False,
+    optimum: float | None = None,
+    progress: bool = True,
+) -> Bunch:
+    """Measure what it costs to reach a suboptimality on each number of threads.
+
+    Costs are interpolated within the epoch that gets there. The objective's evaluation, and the
+    checking of X, are left out of the clock. The thread counts take turns, repeat by repeat.
+
+    Parameters
+    ----------
+    estimator : estimator of this package
+        Defines the objective, the solver, its variant and its step. It is not changed.
+    X, y : array-like
+        The training data, as for `fit`.
+    n_threads : list of int, default=None
+        The counts to try; 1 is always among them. None doubles up to all cores, or to 64 in a
+        simulation.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The rows' weights.
+    suboptimality : float, default=1e-5
+        The F - F* to reach, F being the mean objective. The papers use 1e-3 for Hogwild.
+    n_repeats : int, default=3
+        The runs of each count, each with its own seed.
+    max_epochs : int, default=100
+        A run that is not there after so many epochs gives NaN, with a warning.
+    simulate : bool, default=False
+        If True, the threads take turns on one core, deterministically: each one's write lands
+        after all the others have read once. That shows the cost in iterations of more threads
+        than the machine has. It says nothing about time, which is NaN.
+    optimum : float, default=None
+        F*, if an earlier call has found it. None finds it with a tight fit.
+    progress : bool, default=True
+        Whether a long call shows a progress bar.
+
+    Returns
+    -------
+    speedup : Bunch
+        n_threads : ndarray of shape (n_counts,)
+            The counts that ran.
+        seconds, epochs, passes : ndarray of shape (n_counts, n_repeats)
+            The cost of each run. Epochs and passes are summed over the threads.
+        time_speedup : ndarray of shape (n_counts, n_repeats)
+            One thread's median time over each run's.
+        iteration_speedup : ndarray of shape (n_counts, n_repeats)
+            One thread's median passes over each run's passes per thread: the papers'
+            "theoretical speed-up".
+        optimum : float
+            F*.
+        simulated : bool
+            The value of `simulate`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_classification
+    >>> from sklearn_asaga import LogisticRegression
+    >>> from sklearn_asaga.diagnostics import speedup_curve
+    >>> X, y = make_classification(2000, random_state=0)
+    >>> model = LogisticRegression(solver="asaga", variant="paper", random_state=0)
+    >>> speedup = speedup_curve(model, X, y, n_threads=[1, 4], simulate=True)
+    >>> speedup.iteration_speedup.mean(axis=1).round()
+    array([1., 4.])
+    """
+    check_number(suboptimality, "suboptimality")
+    check_count(n_repeats, "n_repeats")
+    check_count(max_epochs, "max_epochs")
+    experiment = Experiment(estimator, X, y, sample_weight)
+    settings = experiment.settings()
+    counts = _simulated_counts(n_threads) if simulate else experiment.thread_counts(n_threads)
+    costs = np.empty((len(counts), n_repeats, 3))
+    with Bar("speed-up", len(counts) * n_repeats, progress) as bar:
+        best = experiment.optimum(optimum, suboptimality, bar)
+        for repeat, index in np.ndindex(n_repeats, len(counts)):
+            count = counts[index]
+            own = replace(repeated(settings, repeat), simulated_threads=count if simulate else None)
+            run = experiment.run(
+                own, 1 if simulate else count, max_epochs, best + suboptimality, bar
+            )
+            if run.objective[0] <= best + suboptimality:
+                raise ValueError(
+                    f"The starting point is already within suboptimality={suboptimality:g} of "
+                    "the optimum, so there is nothing to time. Ask for a smaller one."
+                )
+            costs[index, repeat] = run.cost_to_reach(best, suboptimality)
+    epochs, passes, seconds = costs.transpose(2, 0, 1)
+    if simulate:
+        seconds = np.full_like(seconds, np.nan)
+    if n_short := np.isnan(epochs).sum():
+        warn(
+            f"{n_short} of {epochs.size} runs did not reach suboptimality={suboptimality:g} in "
+            f"max_epochs={max_epochs}, and are NaN. Raise either, or change the step.",
+            ConvergenceWarning,
+        )
+    return Bunch(
+        n_threads=np.array(counts),
+        seconds=seconds,
+        epochs=epochs,
+        passes=passes,
+        time_speedup=np.median(seconds[0]) / seconds,
+        iteration_speedup=np.array(counts)[:, None] * np.median(passes[0]) / passes,
+        optimum=best,
+        simulated=bool(simulate),
+    )
+
+
+def _simulated_counts(n_threads: Sequence[int] | None) -> list[int]:
+    counts = check_thread_counts(doubling_counts(64) if n_threads is None else n_threads)
+    if counts[-1] > _MOST_SIMULATED:
+        raise ValueError(f"At most {_MOST_SIMULATED} threads are simulated. Got {counts[-1]}.")
+    return counts
+
+
+class SpeedupDisplay(Display):
+    """Speed-up against threads: the median and the range of the repeats, and the ideal line.
+
+    Parameters
+    ----------
+    speedup : Bunch
+        The result of `speedup_curve`.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where `plot` drew.
+    """
+
+    def __init__(self, speedup: Bunch) -> None:
+        self.speedup = speedup
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, ax: Any = None, **options: Any
+    ) -> Self:
+        """Call `speedup_curve` with these arguments, plot on `ax`, and return the display."""
+        return cls(speedup_curve(estimator, X, y, **options)).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, or on a new figure, and return the display."""
+        ax, speedup = self._begin(ax), self.speedup
+        counts = speedup.n_threads
+        ax.plot(counts, counts, color="0.4", linestyle="--", label="ideal")
+        plot_repeats(ax, counts, speedup.iteration_speedup, "in iterations", "s")
+        if not speedup.simulated:
+            plot_repeats(ax, counts, speedup.time_speedup, "in time", "o")
+        thread_axis(ax, counts, "simulated threads" if speedup.simulated else "threads")
+        if ax.get_xscale() == "log":
+            ax.set_yscale("log", base=2)
+            ax.yaxis.set_major_formatter("{x:g}")
+        else:
+            ax.set_ylim(bottom=0)
+        ax.set_ylabel("speed-up over one thread")
+        ax.legend()
+        return self
