@@ -169,12 +169,12 @@ def test_report_shows_losses_and_keeps_names_as_text():
             for role, seconds in [("ours", ours), ("peer", peer)]
         ]
         fixed = {"intercept": False, "dense": False, "time_limit": 9, "optimum_uncertainty": 0}
-        return {"case": case, "target": 1e-5, "lanes": lanes} | fixed
+        return {"case": case, "target": 1e-5, "lanes": lanes, "peers_finished": case != "b"} | fixed
 
     heats = [heat("a|<b>", 1, 8), heat("b", 2, 1), heat("c", None, 1), heat("d", 1, None)]
     text = report.markdown({"machine": "", "threads": 2, "heats": heats})
     assert r"| a\|\<b> | no | 1 | peer | 8 | 8.00 |" in text
-    assert "| b | no | 2 | peer | 1 | 0.50 (loss) |" in text
+    assert "| b | no | 2 | peer (not all tried) | 1 | 0.50 (loss) |" in text
     assert "| c | no | not reached | peer | 1 | (loss) |" in text
     assert "| d | no | 1 | none within 9 s |" in text
     assert "geometric mean 2.00, lowest 0.50" in text

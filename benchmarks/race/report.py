@@ -33,11 +33,15 @@ def heat_row(heat: Heat) -> list[str]:
     """Return the cells of one heat."""
     ours, peer, default = (fastest(heat, role) for role in ("ours", "peer", "default"))
     verdict = [f"{ratio(heat):.2f}"] if ratio(heat) else []
+    if heat["peers_finished"]:
+        rival = peer["name"] if peer else f"none within {heat['time_limit']:g} s"
+    else:
+        rival = f"{peer['name']} (not all tried)" if peer else "not all tried"
     cells = [
         heat["case"],
         "yes" if heat["intercept"] else "no",
         _seconds(ours),
-        peer["name"] if peer else f"none within {heat['time_limit']:g} s",
+        rival,
         _seconds(peer) if peer else "",
         " ".join(verdict + ["(loss)"] * _is_loss(heat)),
         str(len(ours["repeats"])) if ours else "",

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.race.cases import GUESTS, TARGETS, Case
-from benchmarks.race.entrants import OURS, Entrant, entrants, references
+from benchmarks.race.entrants import MODULES, OURS, Entrant, entrants, references
 from benchmarks.race.workers import OUT_OF_TIME, Run, Workers
 from benchmarks.workloads import cache_folder, load
 
@@ -42,12 +42,11 @@ def next_effort(
         return 6 if by_tol else 3
     runs = sorted(runs, key=lambda run: run.effort)
     hit = next((run for run in runs if digits(run) >= wanted), None)
-    misses = [run for run in runs if not run.failure and (not hit or run.effort < hit.effort)]
     if hit:
-        if not misses:
+        if hit is runs[0]:
             return hit.effort // 2 or None
-        miss = misses[-1]
-        if hit.effort - miss.effort == 1 or miss.busy > limit:
+        miss = runs[runs.index(hit) - 1]
+        if miss.failure or hit.effort - miss.effort == 1 or miss.busy > limit:
             return None
         if not by_tol and hit.effort <= CLOSE_ENOUGH * miss.effort:
             return None
@@ -55,7 +54,7 @@ def next_effort(
         guess = max(math.ceil(crossing(miss, hit)), miss.effort + margin)
         return min(guess, hit.effort - margin)
 
-    last = runs[-1]
+    last, misses = runs[-1], [run for run in runs if not run.failure]
     if last.failure == OUT_OF_TIME and last.busy < limit / 1.3:
         return last.effort
     if last.failure == OUT_OF_TIME and misses and digits(misses[-1]) > wanted - 1:
@@ -102,6 +101,7 @@ class Search:
             shape = [*X.shape, int(y.max()) + 1]
             saved = {"shape": shape, "dense": isinstance(X, np.ndarray), "runs": {}}
         self.shape, self.dense = saved["shape"], saved["dense"]
+        self.entrants = entrants(case, *self.shape)
         self.runs = {name: [Run(**run) for run in runs] for name, runs in saved["runs"].items()}
 
     def _save(self) -> None:
@@ -134,7 +134,9 @@ class Search:
             if self.uncertainty <= CERTIFIED:
                 return
             if entrant.library in libraries and all(run.failure for run in self.runs.get(name, [])):
-                run = self.workers.run(self.case, entrant, effort, 10 * self.limit, certify=True)
+                run = self.workers.run(
+                    self.case, entrant, effort, 10 * self.limit, timed=False, certify=True
+                )
                 self.runs[name] = [run]
                 self._save()
             if math.isfinite(self.optimum):
@@ -144,14 +146,14 @@ class Search:
         """List our automatic solver's entries, or the peers."""
         return [
             entrant
-            for entrant in entrants(self.case, *self.shape)
+            for entrant in self.entrants
             if (entrant.library == OURS) == ours and (not ours or "solver" not in entrant.options)
         ]
 
     def guests(self, target: float) -> list[Entrant]:
         """List the entrants that are followed to the target however slow they are."""
         names = GUESTS.get(self.case.name, ()) if target == TARGETS[0] else ()
-        return [entrant for entrant in entrants(self.case, *self.shape) if entrant.name in names]
+        return [entrant for entrant in self.entrants if entrant.name in names]
 
     def cheapest(self, entrant: Entrant, target: float) -> Run | None:
         """Return the entrant's fit of least effort that reached the target."""
@@ -164,21 +166,30 @@ class Search:
         hits = [(entrant, self.cheapest(entrant, target)) for entrant in self.side(ours)]
         return sorted(((entrant, run) for entrant, run in hits if run), key=lambda hit: hit[1].busy)
 
-    def _advance(self, entrant: Entrant, target: float, limit: float) -> bool:
-        """Make the entrant's next fit, and say whether there was one to make."""
-        runs = self.runs.get(entrant.name, [])
-        effort = next_effort(runs, entrant.knob == "tol", self.optimum, target, limit)
-        if effort is None:
-            return False
-        # A first fit is cut short, and is made again only if nobody has set a faster pace.
-        # Ending a process costs a restart, so a later one may overrun a little.
-        allowed = max(1.1 * limit, FIRST_FIT_SECONDS) if runs else FIRST_FIT_SECONDS
-        run = self.workers.run(self.case, entrant, effort, allowed)
-        self.runs[entrant.name] = [*(old for old in runs if old.effort != effort), run]
-        self._save()
-        outcome = run.failure or f"{run.busy:.2f} s, {run.objective - self.optimum:.1e}"
-        print(f"{self.case}: {entrant.name}, effort {effort}: {outcome}", flush=True)
-        return run.failure in (None, OUT_OF_TIME)
+    def _next_fit(self, target: float, libraries: list[str]) -> tuple[Entrant, int, float] | None:
+        """Choose the next entrant, its effort and the seconds it is given."""
+        queue = []
+        for ours in (True, False):
+            patience = self._patience(ours, target)
+            # The most promising goes first, so that it sets the pace before the slow waste time.
+            for entrant in sorted(
+                self.side(ours), key=lambda e: self._projected_seconds(e, target)
+            ):
+                tried = len(self.runs.get(entrant.name, [])) > 1
+                if not (tried and self._projected_seconds(entrant, target) > 2 * patience):
+                    queue.append((entrant, patience))
+        for entrant, limit in queue + [(guest, self.limit) for guest in self.guests(target)]:
+            runs = self.runs.get(entrant.name, [])
+            effort = next_effort(runs, entrant.knob == "tol", self.optimum, target, limit)
+            if effort and entrant.library in libraries:
+                # A first fit is cut short, and is made again only if nobody sets a faster pace.
+                # Ending a process costs a restart, so a later one may overrun a little.
+                return entrant, effort, max(1.1 * limit if runs else 0, FIRST_FIT_SECONDS)
+        return None
+
+    def peers_finished(self, target: float) -> bool:
+        """Say whether every peer has had its chance at this target."""
+        return not self._next_fit(target, [library for library in MODULES if library != OURS])
 
     def complete(self, target: float, libraries: list[str]) -> None:
         """Search until nothing worth trying is left for this target."""
@@ -186,21 +197,19 @@ class Search:
         if not math.isfinite(self.optimum):
             failures = {run.failure for runs in self.runs.values() for run in runs}
             raise RuntimeError(f"No reference fit of {self.case} ended: {failures}")
-        for ours in (True, False):
-            field = [entrant for entrant in self.side(ours) if entrant.library in libraries]
-            # The most promising goes next, so that it sets the pace before the slow waste time.
-            while field:
-                entrant = min(field, key=lambda entrant: self._projected_seconds(entrant, target))
-                patience = self._patience(ours, target)
-                hopeless = (
-                    len(self.runs.get(entrant.name, [])) > 1
-                    and self._projected_seconds(entrant, target) > 2 * patience
-                )
-                if hopeless or not self._advance(entrant, target, patience):
-                    field.remove(entrant)
-        for entrant in self.guests(target):
-            while entrant.library in libraries and self._advance(entrant, target, self.limit):
-                pass
+        while fit := self._next_fit(target, libraries):
+            entrant, effort, seconds = fit
+            run = self.workers.run(self.case, entrant, effort, seconds, timed=False)
+            others = [old for old in self.runs.get(entrant.name, []) if old.effort != effort]
+            self.runs[entrant.name] = [*others, run]
+            self._save()
+            outcome = run.failure or f"{run.busy:.2f} s, {run.objective - self.optimum:.1e}"
+            print(f"{self.case}: {entrant.name}, effort {effort}: {outcome}", flush=True)
+
+    @property
+    def slack(self) -> float:
+        """How much faster than in the search a fit may be once BLAS has its threads."""
+        return math.sqrt(self.workers.threads) if self.dense else 1
 
     def _projected_seconds(self, entrant: Entrant, target: float) -> float:
         """Guess the time to the target as if every digit took equally long."""
@@ -212,7 +221,9 @@ class Search:
 
     def _patience(self, ours: bool, target: float) -> float:
         ranking = self.ranking(ours, target)
-        return min(self.limit, FAR_BEHIND * ranking[0][1].busy) if ranking else self.limit
+        return (
+            min(self.limit, FAR_BEHIND * self.slack * ranking[0][1].busy) if ranking else self.limit
+        )
 
 
 def _file_name(case: Case) -> str:

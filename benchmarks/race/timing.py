@@ -64,7 +64,9 @@ def finalists(search: Search, target: float) -> list[Lane]:
     """Choose who is timed: our cheapest budget, the fastest peers, the guests, our default."""
     ours, peers = search.ranking(True, target)[:1], search.ranking(False, target)[:MOST_PEERS]
     chosen = [("ours", *hit) for hit in ours]
-    chosen += [("peer", *hit) for hit in peers if hit[1].busy <= WITHIN * peers[0][1].busy]
+    chosen += [
+        ("peer", *hit) for hit in peers if hit[1].busy <= WITHIN * search.slack * peers[0][1].busy
+    ]
     chosen += [("guest", guest, search.cheapest(guest, target)) for guest in search.guests(target)]
     lanes = [Lane(role, entrant, run.effort, run.busy) for role, entrant, run in chosen if run]
     if target == TARGETS[0]:
@@ -108,6 +110,7 @@ def time_heats(
             "intercept": search.case.intercept,
             "dense": search.dense,
             "target": target,
+            "peers_finished": search.peers_finished(target),
             "time_limit": search.limit,
             "optimum": search.optimum,
             "optimum_uncertainty": min(search.uncertainty, search.optimum),

@@ -69,7 +69,7 @@ def _serve(pipe: Connection, data: str | None, threads: int) -> None:
     warnings.simplefilter("ignore")  # Budgets end fits early on purpose.
     workload, warm = None, set()
     while True:
-        case, entrant, effort, limit, certify = pipe.recv()
+        case, entrant, effort, limit, timed, certify = pipe.recv()
         try:
             if workload != case.workload:
                 X, y = load(case.workload, data)
@@ -77,7 +77,9 @@ def _serve(pipe: Connection, data: str | None, threads: int) -> None:
             if (case, entrant.name) not in warm:
                 _warm_up(X, y, case, entrant, threads)
                 warm.add((case, entrant.name))
-            with threadpool_limits(threads):
+            # BLAS threads spin while they wait, which on a busy machine would make a fast
+            # solver look slow to the search.
+            with threadpool_limits({"openmp": threads, "blas": threads if timed else 1}):
                 run, coef, intercept = _fit(X, y, case, entrant, effort, threads, limit)
             if certify:
                 fitted = intercept if case.intercept else None
@@ -122,11 +124,18 @@ class Workers:
         return self._running[library][1]
 
     def run(
-        self, case: Case, entrant: Entrant, effort: int, limit: float, certify: bool = False
+        self,
+        case: Case,
+        entrant: Entrant,
+        effort: int,
+        limit: float,
+        *,
+        timed: bool = True,
+        certify: bool = False,
     ) -> Run:
         """Fit once, giving up after the CPU time of ``limit`` seconds on every thread."""
         pipe = self._pipe(entrant.library)
-        pipe.send((case, entrant, effort, limit, certify))
+        pipe.send((case, entrant, effort, limit, timed, certify))
         # A deadlock uses no CPU time. Counting polls, unlike a deadline, survives a suspension.
         answered = any(pipe.poll(1) for _ in range(int(600 + 20 * limit)))
         try:
