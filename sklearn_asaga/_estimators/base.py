@@ -242,10 +242,12 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
                 reporter.on_epoch if self.verbose or task.is_followed else None,
             )
             reporter.finish(result)
-            _assign(whole, rows, target.expand(result.model))
             results.append(result)
             if n_targets > 1:
+                _assign(whole, rows, target.expand(result.model))
                 task.end()
+            else:
+                whole = target.expand(result.model)
         self._store(self._coefficient_attributes(whole, fit.data), results, scale)
 
     def _store(self, coefficients: dict[str, Any], results: Sequence[Result], scale: float) -> None:

@@ -23,12 +23,11 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
 
     alphas: Any
     eps: float
-    l1_ratio: Any
     positive: bool
 
     def _run(self, fit: Fit, start: Model | None) -> None:
         (whole,) = self._targets(fit.data, fit.n_threads)  # first, for its check of all of X
-        l1_ratios = np.array(self.l1_ratio, dtype=np.float64, ndmin=1)
+        l1_ratios = np.array(getattr(self, "l1_ratio", 1.0), dtype=np.float64, ndmin=1)
         if isinstance(self.alphas, Integral):
             alphas = self._automatic_alphas(fit, whole, l1_ratios)
             self.alphas_ = alphas if len(l1_ratios) > 1 else alphas[0]
@@ -207,8 +206,6 @@ class LassoCV(RegressorCV):
     >>> round(model.score(X, y), 1)
     0.5
     """
-
-    l1_ratio = 1.0
 
     def __init__(
         self,

@@ -54,7 +54,7 @@ def documented_problem(model, X, y, weights=None):
     """The reference for a fitted single-target model, and its documented objective's scale."""
     total = len(y) if weights is None else weights.sum()
     alpha = getattr(model, "alpha_", getattr(model, "alpha", None))
-    l1_ratio = getattr(model, "l1_ratio_", getattr(model, "l1_ratio", None))
+    l1_ratio = getattr(model, "l1_ratio_", getattr(model, "l1_ratio", 1.0))
     if isinstance(model, ours.LinearSVC):
         loss, scale = "squared_hinge", model.C
         strength, l1_ratio = 1 / model.C, float(model.penalty == "l1")

@@ -52,7 +52,7 @@ MEMBERS = {
     "Ridge": "",
     "Lasso": "sparse_coef_ l1_ratio",
     "ElasticNet": "sparse_coef_",
-    "LassoCV": "alpha_ alphas_ mse_path_ l1_ratio",
+    "LassoCV": "alpha_ alphas_ mse_path_",
     "ElasticNetCV": "alpha_ alphas_ mse_path_ l1_ratio_",
 }
 

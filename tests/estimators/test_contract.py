@@ -5,6 +5,7 @@ import importlib
 import inspect
 import re
 import warnings
+from pathlib import Path
 
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
@@ -54,3 +55,9 @@ def test_docstring_example(cls):
     (test, *_) = doctest.DocTestFinder().find(cls, module=importlib.import_module(cls.__module__))
     outcome = doctest.DocTestRunner().run(test)
     assert outcome.attempted and not outcome.failed
+
+
+def test_the_examples_in_getting_started_run(capsys):
+    page = (Path(__file__).parents[2] / "doc" / "usage.md").read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), {})
+    assert capsys.readouterr().out.startswith("['good']")
