@@ -201,8 +201,11 @@ def _bounds(problem_hash: str, case: Case, target: float, workers: Workers) -> l
 def _loosest_tol(
     case: Case, library: str, version: str, solver: str, goals: Any, limit: float, workers: Workers
 ) -> tuple[float, float] | None:
-    """Return the CPU seconds and `tol` at which a peer first meets `goals`, if it does in time."""
-    for half_decades in range(2, 28):
+    """Return the CPU seconds and `tol` at which a peer just meets `goals`, if it does in time."""
+
+    @cache
+    def attempt(half_decades: int) -> tuple[float, float] | bool | None:
+        """The answer if this `tol` is tight enough, False if not, None if time ran out."""
         entrant = Entrant(library, solver, 10 ** (-half_decades / 2))
         outcome = workers.call(library, _trial, case, entrant, limit, False)
         name = f"  {library} {solver}, tol={entrant.tol:.1e}"
@@ -211,9 +214,15 @@ def _loosest_tol(
             return None
         seconds, values = outcome
         print(f"{name}: {seconds:.3g} s, {max(values - goals):+.1e} from the target", flush=True)
-        if (values <= goals).all():
-            return seconds, entrant.tol
-    return None
+        return bool((values <= goals).all()) and (seconds, entrant.tol)
+
+    # Walk from a first guess to the loosest `tol` that is not known to be too loose.
+    step = 12 if solver in ("newton-cg", "lbfgs") else 4
+    while step > 0 and attempt(step) is not False and attempt(step - 1) is not False:
+        step -= 1
+    while step < 28 and attempt(step) is False:
+        step += 1
+    return attempt(step) or None
 
 
 def find_entrants(case: Case, args: argparse.Namespace, workers: Workers) -> tuple[list, Any]:
