@@ -127,13 +127,13 @@ class Search:
         bounds = (run.bound for runs in self.runs.values() for run in runs)
         return max(self.optimum - max(bounds, default=-math.inf), 0)
 
-    def find_optimum(self, libraries: list[str]) -> None:
+    def find_optimum(self) -> None:
         """Make a tight fit with our solver, or else with a peer, and certify it in NumPy."""
         for entrant, effort in references(self.case, self.shape[2]):
             name = REFERENCE + entrant.name
             if self.uncertainty <= CERTIFIED:
                 return
-            if entrant.library in libraries and all(run.failure for run in self.runs.get(name, [])):
+            if all(run.failure for run in self.runs.get(name, [])):
                 run = self.workers.run(
                     self.case, entrant, effort, 10 * self.limit, timed=False, certify=True
                 )
@@ -193,7 +193,7 @@ class Search:
 
     def complete(self, target: float, libraries: list[str]) -> None:
         """Search until nothing worth trying is left for this target."""
-        self.find_optimum(libraries)
+        self.find_optimum()
         if not math.isfinite(self.optimum):
             failures = {run.failure for runs in self.runs.values() for run in runs}
             raise RuntimeError(f"No reference fit of {self.case} ended: {failures}")
