@@ -1,0 +1,31 @@
+"""Sphinx's configuration. The build uses no network."""
+
+import sklearn_asaga
+
+project = "sklearn-asaga"
+author = "The sklearn-asaga developers"
+release = sklearn_asaga.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+# reproduced/ holds tables that reproduction.md includes, not pages.
+exclude_patterns = ["_build", "reproduced/*.md"]
+
+myst_enable_extensions = ["dollarmath", "amsmath", "colon_fence", "deflist"]
+myst_heading_anchors = 3
+
+autodoc_typehints = "none"
+autodoc_default_options = {
+    "members": True,
+    "inherited-members": True,
+    # These are scikit-learn's, and their docstrings link into its manual.
+    "exclude-members": "get_params, set_params, get_metadata_routing, set_callbacks, "
+    "set_fit_request, set_score_request",
+}
+numpydoc_show_class_members = False
+numpydoc_class_members_toctree = False
+add_module_names = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"sklearn-asaga {release}"
+html_show_copyright = False
