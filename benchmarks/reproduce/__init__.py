@@ -1,0 +1,1 @@
+"""The papers' experiments, each claim beside what is measured."""
