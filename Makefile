@@ -31,7 +31,7 @@ doc: $(VENV)/.with-doc
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
-	$(BIN)/cython-lint $(filter-out %.h,$(KERNELS))
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(filter-out %.h,$(KERNELS))
 	$(BIN)/mypy
 
 sanitize: $(VENV)/.with-test
