@@ -22,7 +22,8 @@ _MOST_LINES = 200
 def _cross_validation(estimator: Any) -> tuple[np.ndarray, np.ndarray, float, str]:
     """The alphas and their (alphas, folds) scores at the chosen L1 share; it; the score's name."""
     is_classifier = hasattr(estimator, "scores_")
-    l1_ratios = np.atleast_1d(estimator.l1_ratios_ if is_classifier else estimator.l1_ratio)
+    grid = estimator.l1_ratios_ if is_classifier else getattr(estimator, "l1_ratio", 1.0)
+    l1_ratios = np.atleast_1d(grid)
     # Without a refit, l1_ratio_ is a mean that need not be on the grid.
     row = np.abs(l1_ratios - getattr(estimator, "l1_ratio_", 1.0)).argmin()
     alphas = estimator.alphas_[row] if estimator.alphas_.ndim == 2 else estimator.alphas_
