@@ -17,7 +17,7 @@ autodoc_typehints = "none"
 autodoc_default_options = {
     "members": True,
     "inherited-members": True,
-    # These are scikit-learn's, and their docstrings link into its manual.
+    # The same in every scikit-learn estimator.
     "exclude-members": "get_params, set_params, get_metadata_routing, set_callbacks, "
     "set_fit_request, set_score_request",
 }
@@ -29,3 +29,12 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = f"sklearn-asaga {release}"
 html_show_copyright = False
+
+
+def _keep_as_text(app, env, node, text):
+    """The inherited `score` docstrings refer to sections of scikit-learn's own manual."""
+    return text if node["reftarget"] in ("accuracy_score", "r2_score") else None
+
+
+def setup(app):
+    app.connect("missing-reference", _keep_as_text)
