@@ -1,0 +1,123 @@
+"""Cut X into chunks of whole rows, and line y and the weights up with them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask import is_dask_collection
+from dask.array import Array
+from dask.delayed import Delayed
+from scipy import sparse
+
+from .engine import Engine, Groups
+
+
+class _Chunked(NamedTuple):
+    chunks: list[Any]
+    lengths: list[int] | None
+
+
+def whole_rows(X: Any, name: str = "X") -> Any:
+    """A Dask array with one chunk across, or the data frame or series that was given."""
+    if not isinstance(X, Array):
+        if not hasattr(X, "to_dask_array"):
+            raise TypeError(f"{name} must be a Dask array or data frame, not a {type(X).__name__}.")
+        return X
+    if not 1 + (name == "X") <= X.ndim <= 2:
+        raise ValueError(f"Expected a 2D array for {name}, got a {X.ndim}D array instead.")
+    if X.ndim == 1 or X.numblocks[1] == 1:
+        return X
+    if np.isnan(X.shape[1]):
+        raise ValueError(
+            f"{name} is split into chunks of columns whose widths are unknown. "
+            f"Call {name}.compute_chunk_sizes() first."
+        )
+    return X.rechunk({1: -1})
+
+
+def _chunked(collection: Any, name: str) -> _Chunked:
+    collection = whole_rows(collection, name)
+    if not isinstance(collection, Array):
+        return _Chunked(collection.to_delayed(), None)
+    # Left unoptimised, the arrays still share the tasks that they have in common.
+    chunks: list[Delayed] = list(collection.to_delayed(optimize_graph=False).ravel())
+    return _Chunked(chunks, None if np.isnan(collection.shape[0]) else list(collection.chunks[0]))
+
+
+def _length(chunk: Any) -> int:
+    return chunk.shape[0]
+
+
+def _join(*pieces: tuple[Any, int, int]) -> Any:
+    parts = [getattr(chunk, "iloc", chunk)[start:stop] for chunk, start, stop in pieces]
+    return parts[0] if len(parts) == 1 else np.concatenate([np.asarray(part) for part in parts])
+
+
+def _recut(engine: Engine, given: _Chunked, lengths: list[int]) -> list[Any]:
+    """Handles of the same rows in chunks of `lengths`."""
+    if given.lengths == lengths:
+        return given.chunks
+    edges, chunks = np.cumsum([0, *(given.lengths or [])]).tolist(), []
+    for stop, length in zip(np.cumsum(lengths).tolist(), lengths):
+        start = stop - length
+        first = min(int(np.searchsorted(edges, start, "right")), len(given.chunks)) - 1
+        last = max(int(np.searchsorted(edges, stop)), first + 1)
+        pieces = [
+            (given.chunks[index], max(start - edges[index], 0), stop - edges[index])
+            for index in range(first, last)
+        ]
+        chunks.append(engine.submit(_join, *pieces))
+    return chunks
+
+
+def _check_length(name: str, length: int, n_rows: int) -> None:
+    if length != n_rows:
+        raise ValueError(
+            f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows and "
+            f"{name} has {length}."
+        )
+
+
+def _split(values: Any, name: str, lengths: list[int]) -> list[Any]:
+    """An argument that is not a Dask collection, as one value for each chunk of X."""
+    if values is None or np.isscalar(values) or sparse.issparse(values):
+        return [values] * len(lengths)  # for the checks of each chunk to judge
+    values = np.asarray(values)
+    _check_length(name, len(values), sum(lengths))
+    return np.split(values, np.cumsum(lengths)[:-1])
+
+
+def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any) -> Groups:
+    """Compute the arguments of `fit` once; return groups of (position, X, y, weights)."""
+    arguments = {"X": X, "y": y, "sample_weight": sample_weight}
+    lazy = {
+        name: _chunked(value, name)
+        for name, value in arguments.items()
+        if is_dask_collection(value)
+    }
+    held = engine.hold([chunk for value in lazy.values() for chunk in value.chunks])
+    handles = iter(held)
+    lazy = {
+        name: value._replace(chunks=[next(handles) for _ in value.chunks])
+        for name, value in lazy.items()
+    }
+    counting = {
+        name: [engine.submit(_length, chunk) for chunk in value.chunks]
+        for name, value in lazy.items()
+        if value.lengths is None
+    }
+    for name, counts in counting.items():
+        lazy[name] = lazy[name]._replace(lengths=engine.fetch(counts))
+        engine.release(counts)
+
+    anchors, lengths = lazy["X"].chunks, lazy["X"].lengths or []
+    columns = []
+    for name in ("y", "sample_weight"):
+        if name in lazy:
+            _check_length(name, sum(lazy[name].lengths or []), sum(lengths))
+            columns.append(_recut(engine, lazy[name], lengths))
+            held += columns[-1]
+        else:
+            columns.append(_split(arguments[name], name, lengths))
+    groups = engine.group(anchors, list(zip(range(len(anchors)), anchors, *columns)))
+    engine.release(held)
+    return groups

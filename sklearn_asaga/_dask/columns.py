@@ -1,0 +1,125 @@
+"""One numbering and one centring of the columns for all shards."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._problem import Design
+
+
+@dataclass(frozen=True)
+class Census:
+    """Statistics of the columns in use, which add up over shards without cancellation."""
+
+    n_rows: int
+    weight: float
+    dense: bool
+    columns: np.ndarray
+    counts: np.ndarray
+    # A shard knows a column's mean only if it centres it. These two cover the shards that do.
+    centred_weights: np.ndarray
+    means: np.ndarray
+    squares: np.ndarray  # about `means` in those shards, and about 0 in the others
+
+    @classmethod
+    def of(cls, design: Design) -> "Census":
+        means, centred_weights = np.zeros((2, design.n_slots))
+        means[: len(design.centres)] = design.centres
+        centred_weights[: len(design.centres)] = design.total_weight
+        return cls(
+            design.n_rows,
+            design.total_weight,
+            design.dense,
+            design.columns[1:],
+            design.counts[1:],
+            centred_weights[1:],
+            means[1:],
+            design.unit * design.squares[1:],
+        )
+
+    @classmethod
+    def merge(cls, parts: list["Census"]) -> "Census":
+        def joined(field: str) -> np.ndarray:
+            return np.concatenate([getattr(part, field) for part in parts])
+
+        columns, at = np.unique(joined("columns"), return_inverse=True)
+        weights, part_means = joined("centred_weights"), joined("means")
+        total_weights = np.bincount(at, weights)
+        # Measured from one shard's mean, a constant column keeps a spread of exactly 0.
+        means = np.zeros(len(columns))
+        means[at[weights > 0]] = part_means[weights > 0]
+        shares = np.divide(weights, total_weights[at], out=np.zeros(len(at)), where=weights > 0)
+        means += np.bincount(at, shares * (part_means - means[at]))
+        return cls(
+            sum(part.n_rows for part in parts),
+            sum(part.weight for part in parts),
+            any(part.dense for part in parts),
+            columns,
+            np.bincount(at, joined("counts")),
+            total_weights,
+            means,
+            np.bincount(at, joined("squares") + weights * (part_means - means[at]) ** 2),
+        )
+
+    def __add__(self, other: "Census") -> "Census":
+        return Census.merge([self, other])
+
+
+def whole_design(census: Census, template: Design) -> Design:
+    """The design of all the rows, as far as a `Problem` reads it without a pass over them.
+
+    `template` is that of the made-up rows, which the intercept-only model is taken from.
+    """
+    design = copy.copy(template)
+    share = census.centred_weights / census.weight
+    centres = share * census.means
+    offsets = census.centred_weights * census.means**2
+    # One machine's rule: centre a sparse column whose mean is over twice its spread.
+    leads = (share * offsets > 0.8 * (census.squares + offsets)) | census.dense
+    squares = census.squares + offsets * np.where(leads, np.maximum(1 - share, 0.0), 1.0)
+    whole = share > 1 - 1e-12
+    centres[whole], squares[whole & leads] = census.means[whole], census.squares[whole & leads]
+    order = np.argsort(~leads, kind="stable")
+
+    design.n_rows, design.total_weight = census.n_rows, census.weight
+    design.unit = census.weight / census.n_rows
+    design.dense = census.dense
+    design.columns = np.r_[-1, census.columns[order]]
+    design.n_slots = len(design.columns)
+    design.counts = np.r_[census.n_rows, np.where(leads, census.n_rows, census.counts)[order]]
+    design.squares = np.r_[census.n_rows * design.fit_intercept, squares[order] / design.unit]
+    design.centres = np.r_[0.0, centres[leads]]
+    design.slot_of = _slots_of(design)
+    return design
+
+
+def _slots_of(design: Design) -> np.ndarray:
+    slot_of = np.full(design.n_features, -1, dtype=np.int32)
+    slot_of[design.columns[1:]] = np.arange(1, design.n_slots)
+    return slot_of
+
+
+def recentred(own: Design, whole: Design) -> tuple[Design, Any]:
+    """A shard's design with the centres of the whole, and where its slots lie among the whole's."""
+    design = copy.copy(own)
+    n_leading = len(whole.centres) if own.dense or own.fit_intercept else 1
+    places = np.r_[0, whole.slot_of[own.columns[1:]]]
+    is_rest = places >= n_leading
+    order = np.r_[np.arange(n_leading), places[is_rest]]
+
+    means = np.zeros(own.n_slots)
+    means[: len(own.centres)] = own.centres
+    squares, counts, offsets = np.zeros((3, n_leading))
+    squares[places[~is_rest]], offsets[places[~is_rest]] = own.squares[~is_rest], means[~is_rest]
+    squares += own.n_rows * (offsets - whole.centres[:n_leading]) ** 2
+    counts[:] = own.n_rows
+
+    design.columns, design.n_slots = whole.columns[order], len(order)
+    design.slot_of = _slots_of(design)
+    design.counts = np.r_[counts, own.counts[is_rest]]
+    design.squares = np.r_[squares, (own.squares + own.n_rows * means**2)[is_rest]]
+    design.centres = whole.centres[: n_leading if own.dense or own.fit_intercept else 0]
+    design.tier_ends = n_leading + is_rest.cumsum()[own.tier_ends - 1]
+    return design, order

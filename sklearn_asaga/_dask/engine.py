@@ -1,0 +1,264 @@
+"""Run functions where the rows are, and add up what they return.
+
+Chunks on one worker form groups, at most one per thread unless they are many, and a task handles a
+whole group. So tasks are few, none waits in a queue from which Dask might move it with its rows,
+and the first level of every sum needs no network. Every task is pure and keeps its lineage: Dask
+itself recomputes what a lost worker held.
+"""
+
+import operator
+import uuid
+import warnings
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import dask
+from dask.base import get_scheduler
+
+from .._problem import threads_allowed
+
+_FAN_IN = 4
+# A group is also the unit that Dask spills to disk, and recomputes.
+_MOST_CHUNKS_PER_GROUP = 16
+# Beyond this many copies of a message, workers pass it on instead of the scheduler.
+_MOST_DIRECT_COPIES = 4
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Handles of lists that lie on the workers, under the keys (name, 0), (name, 1), ..."""
+
+    name: str
+    handles: list[Any]
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Calls function(group, n_threads, *arguments), and hides the arguments from Dask's parser."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    count_threads: Callable[[], int]
+
+
+def _run(group: Any, call: _Call) -> Any:
+    return call.function(group, call.count_threads(), *call.arguments)
+
+
+def _add(*terms: Any) -> Any:
+    present = [term for term in terms if term is not None]
+    return reduce(operator.add, present) if present else None
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _new_name(function: Callable[..., Any]) -> str:
+    return f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+
+
+@dataclass(frozen=True)
+class _ThreadShare:
+    """`n_jobs`, within a group's share of the threads of the worker that it is on now."""
+
+    n_jobs: int | None
+    name: str
+    n_groups: int
+
+    def __call__(self) -> int:
+        from distributed import get_worker
+
+        if self.n_jobs is None:
+            return 1
+        state = get_worker().state
+        neighbours = sum((self.name, index) in state.tasks for index in range(self.n_groups))
+        wanted = self.n_jobs if self.n_jobs > 0 else state.nthreads + 1 + self.n_jobs
+        return threads_allowed(max(1, min(wanted, state.nthreads) // max(neighbours, 1)))
+
+
+class Engine(ABC):
+    """One fit's use of a scheduler. `exchanges` counts the sums that it has waited for."""
+
+    def __init__(self, n_jobs: int | None) -> None:
+        self.n_jobs = n_jobs
+        self.exchanges = 0
+
+    @abstractmethod
+    def hold(self, chunks: Sequence[Any]) -> list[Any]:
+        """Compute delayed objects together, and return handles of their values."""
+
+    @abstractmethod
+    def submit(self, function: Callable[..., Any], *arguments: Any, key: Any = None) -> Any:
+        """Return the handle of a call, whose arguments may hold handles."""
+
+    @abstractmethod
+    def fetch(self, handles: list[Any]) -> list[Any]:
+        """Wait for the values."""
+
+    @abstractmethod
+    def release(self, handles: list[Any]) -> None:
+        """Let go of values, once the tasks that need them have run."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of everything."""
+
+    @abstractmethod
+    def _neighbours(self, handles: list[Any]) -> list[tuple[list[int], int]]:
+        """For each worker, the positions of the values that it holds, and its threads."""
+
+    @abstractmethod
+    def _thread_counter(self, groups: Groups) -> Callable[[], int]: ...
+
+    def _keep(self, handles: list[Any]) -> list[Any]:
+        return handles
+
+    def group(self, anchors: list[Any], items: list[Any]) -> Groups:
+        """Collect each item, which may hold handles, on the worker that has its anchor."""
+        name, handles = _new_name(self.group), list[Any]()
+        for positions, n_threads in self._neighbours(anchors):
+            count = max(n_threads, -(-len(positions) // _MOST_CHUNKS_PER_GROUP))
+            for first in range(min(count, len(positions))):
+                members = [items[position] for position in positions[first::count]]
+                handles.append(self.submit(_same, members, key=(name, len(handles))))
+        return Groups(name, handles)
+
+    def _submit_each(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Groups:
+        name, call = _new_name(function), _Call(function, arguments, self._thread_counter(groups))
+        relay = [self.submit(_same, call)] if len(groups.handles) > _MOST_DIRECT_COPIES else []
+        handles = [
+            self.submit(_run, handle, relay[0] if relay else call, key=(name, index))
+            for index, handle in enumerate(groups.handles)
+        ]
+        self.release(relay)
+        return Groups(name, handles)
+
+    def map(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Groups:
+        """Start function(group, n_threads, *arguments) on each group; the results stay there."""
+        results = self._submit_each(function, groups, *arguments)
+        return Groups(results.name, self._keep(results.handles))
+
+    def replace(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Groups:
+        """Like `map`, for groups that are not needed afterwards."""
+        results = self.map(function, groups, *arguments)
+        self.release(groups.handles)
+        return results
+
+    def sum(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Any:
+        """Add up function(group, n_threads, *arguments) as a tree. None counts as nothing."""
+        self.exchanges += 1
+        level = self._submit_each(function, groups, *arguments).handles
+        while len(level) > _FAN_IN:
+            below = level
+            level = [
+                self.submit(_add, *below[first : first + _FAN_IN])
+                for first in range(0, len(below), _FAN_IN)
+            ]
+            self.release(below)
+        terms = self.fetch(level)
+        self.release(level)
+        return _add(*terms)
+
+
+class _ClusterEngine(Engine):
+    def __init__(self, n_jobs: int | None, client: Any) -> None:
+        super().__init__(n_jobs)
+        self.client = client
+        # A traceback keeps its frames' futures alive, so they are released by hand.
+        self.futures: dict[int, Any] = {}
+
+    def hold(self, chunks: Sequence[Any]) -> list[Any]:
+        futures = self.client.compute(list(chunks))
+        self.futures.update((id(future), future) for future in futures)
+        return futures
+
+    def submit(self, function: Callable[..., Any], *arguments: Any, key: Any = None) -> Any:
+        with warnings.catch_warnings():
+            # Dask's advice is to scatter a large model, but what is scattered has no lineage.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            future = self.client.submit(function, *arguments, key=key or _new_name(function))
+        self.futures[id(future)] = future
+        return future
+
+    def fetch(self, handles: list[Any]) -> list[Any]:
+        return self.client.gather(handles)
+
+    def release(self, handles: list[Any]) -> None:
+        for future in handles:
+            future.release()
+            self.futures.pop(id(future), None)
+
+    def close(self) -> None:
+        self.release(list(self.futures.values()))
+
+    def _neighbours(self, handles: list[Any]) -> list[tuple[list[int], int]]:
+        from distributed import wait
+
+        wait(handles)
+        self.fetch([future for future in handles if future.status == "error"][:1])
+        holders, threads = self.client.who_has(handles), self.client.nthreads()
+        held: dict[str | None, list[int]] = defaultdict(list)
+        for position, future in enumerate(handles):
+            candidates = holders.get(future.key) or [None]
+            held[min(candidates, key=lambda worker: len(held[worker]))].append(position)
+        return [(positions, threads.get(worker, 1)) for worker, positions in held.items()]
+
+    def _thread_counter(self, groups: Groups) -> Callable[[], int]:
+        return _ThreadShare(self.n_jobs, groups.name, len(groups.handles))
+
+
+class _LocalEngine(Engine):
+    """Without a client, Dask's own pool runs the groups side by side."""
+
+    def hold(self, chunks: Sequence[Any]) -> list[Any]:
+        return self._keep(list(chunks))
+
+    def _keep(self, handles: list[Any]) -> list[Any]:
+        return [
+            dask.delayed(value, name=_new_name(self.hold), traverse=False)
+            for value in self.fetch(handles)
+        ]
+
+    def submit(self, function: Callable[..., Any], *arguments: Any, key: Any = None) -> Any:
+        hidden = (
+            dask.delayed(value, name=_new_name(function), traverse=False)
+            if isinstance(value, _Call)
+            else value
+            for value in arguments
+        )
+        return dask.delayed(function, pure=False)(*hidden)
+
+    def fetch(self, handles: list[Any]) -> list[Any]:
+        return list(dask.compute(*handles))
+
+    def release(self, handles: list[Any]) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def _neighbours(self, handles: list[Any]) -> list[tuple[list[int], int]]:
+        return [
+            (list(range(len(handles))), dask.config.get("num_workers", 0) or threads_allowed(-1))
+        ]
+
+    def _thread_counter(self, groups: Groups) -> Callable[[], int]:
+        share = max(1, threads_allowed(self.n_jobs) // len(groups.handles))
+        return lambda: share
+
+
+@contextmanager
+def open_engine(n_jobs: int | None) -> Iterator[Engine]:
+    """The engine for the scheduler that Dask would use here."""
+    client = getattr(get_scheduler(), "__self__", None)
+    engine = _ClusterEngine(n_jobs, client) if hasattr(client, "who_has") else _LocalEngine(n_jobs)
+    try:
+        yield engine
+    finally:
+        engine.close()

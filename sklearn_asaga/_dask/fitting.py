@@ -1,0 +1,119 @@
+"""`fit` on Dask collections: the estimator's own steps, with its targets solved on shards."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from .._estimators.base import Fit, LinearModel, Target
+from .._estimators.callbacks import Task, route
+from .._estimators.inputs import Data
+from .._estimators.parameters import solver_settings
+from .._problem import Design, Model, Penalty, Problem
+from .._solvers import Result, Settings
+from .chunks import gather_chunks
+from .columns import whole_design
+from .engine import Engine, Groups, open_engine
+from .objective import Objective
+from .rounds import solve_on_shards
+from .shards import pose, prepare, take_census
+from .summary import check_chunks, portable_copy, summarise
+
+
+@dataclass(frozen=True)
+class _ShardedTarget(Target):
+    made_up: Target
+    engine: Engine
+    shards: Groups
+    column: int | None  # of y; None for classes
+    is_last: bool
+
+    def restrict(self, model: Model) -> Model:
+        return self.made_up.restrict(model)
+
+    def expand(self, model: Model) -> Model:
+        return self.made_up.expand(model)
+
+    def solve(
+        self, penalty: Penalty, settings: Settings, start: Model | None, on_epoch: Any
+    ) -> Result:
+        problem = Problem(self.design, self.loss, penalty)
+        derive = self.engine.replace if self.is_last else self.engine.map
+        parts = derive(pose, self.shards, problem, self.column)
+        result = solve_on_shards(Objective(self.engine, parts, problem), settings, start, on_epoch)
+        self.engine.release(parts.handles)
+        return result
+
+
+def _class_weights(design: Design, data: Data) -> np.ndarray | None:
+    """The weight that each class has in one target, read off the made-up rows."""
+    if data.class_weights is None or data.sample_weights is None:
+        return None
+    source, rows = design.source, design.source.select(np.arange(len(data.y)))
+    weights = np.zeros(len(data.class_weights))
+    relative = 1.0 if source.weights is None else source.weights
+    weights[data.y[rows]] = design.unit * relative / data.sample_weights[rows]
+    return weights
+
+
+def _sharded_targets(
+    estimator: LinearModel, data: Data, engine: Engine, blocks: Groups
+) -> Iterator[Target]:
+    classes = getattr(estimator, "classes_", None)
+    targets = list(estimator._targets(data, 1))
+    for index, target in enumerate(targets):
+        if index == 0 or target.design is not targets[index - 1].design:
+            derive = engine.replace if target.design is targets[-1].design else engine.map
+            weights = _class_weights(target.design, data)
+            shards = derive(prepare, blocks, estimator.fit_intercept, classes, weights)
+            design = whole_design(engine.sum(take_census, shards), target.design)
+        is_last = target is targets[-1] or target.design is not targets[index + 1].design
+        column = index if classes is None else None
+        yield _ShardedTarget(design, target.loss, target, engine, shards, column, is_last)
+
+
+def _settings(estimator: LinearModel) -> Settings:
+    name = type(estimator).__name__
+    if hasattr(estimator, "cv"):
+        raise ValueError(
+            f"{name} does not take Dask collections. Fit {name.removesuffix('CV')} for each "
+            "penalty, or compute X first if it fits in memory."
+        )
+    settings = solver_settings(estimator)
+    if settings.solver not in ("auto", "asaga") or settings.variant != "tuned":
+        raise ValueError(
+            f"solver={settings.solver!r} with variant={settings.variant!r} runs on one machine "
+            "only. With a Dask collection, leave both parameters out."
+        )
+    return settings
+
+
+def fit(
+    estimator: LinearModel,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    params: dict[str, Any],
+    previous: dict[str, Any],
+) -> None:
+    """What `LinearModel._fit` does on one machine."""
+    settings = _settings(estimator)
+    routed = route(estimator, "fit", sample_weight, params)
+    with open_engine(estimator.n_jobs) as engine:
+        chunks = gather_chunks(engine, X, y, sample_weight)
+        blocks = engine.replace(check_chunks, chunks, portable_copy(estimator))
+        summary = engine.sum(summarise, blocks, is_classifier(estimator))
+        if summary is None:
+            raise ValueError("Found array with 0 sample(s) while a minimum of 1 is required.")
+        data = estimator._check_data(*summary.made_up_rows())
+        if summary.feature_names is not None:
+            estimator.feature_names_in_ = summary.feature_names
+        start = estimator._warm_start(previous, estimator._shape(data))
+        task = Task.root(
+            estimator, X, y, sample_weight, routed, estimator._n_subtasks(data, settings)
+        ).begin()
+        targets = _sharded_targets(estimator, data, engine, blocks)
+        estimator._solve(Fit(data, settings, 1, routed, task), targets, start)
+    task.end(dict)

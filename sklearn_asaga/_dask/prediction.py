@@ -1,0 +1,101 @@
+"""Predictions as lazy Dask arrays, and scores that leave the rows where they are."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+from dask.array import Array, map_blocks
+from scipy import sparse
+from sklearn.base import is_classifier
+from sklearn.metrics import accuracy_score, mean_squared_error
+from sklearn.utils.validation import check_is_fitted
+
+from .chunks import gather_chunks, whole_rows
+from .engine import open_engine
+from .summary import Moments, checked_weights, portable_copy
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    estimator: Any
+    method: Callable[[Any, Any], np.ndarray]
+    empty: np.ndarray
+
+
+def _predict_chunk(X: Any, predictor: _Predictor) -> np.ndarray:
+    if X.shape[0] == 0:
+        return predictor.empty
+    return np.asarray(predictor.method(predictor.estimator, X), dtype=predictor.empty.dtype)
+
+
+def predict(estimator: Any, method: Callable[[Any, Any], np.ndarray], X: Any) -> Array:
+    """`method` of the model as it is now, on each chunk of rows."""
+    check_is_fitted(estimator, "coef_")
+    X, snapshot = whole_rows(X), copy.deepcopy(portable_copy(estimator))
+    # A made-up row gives the result's shape and type, and any error about the columns at once.
+    if isinstance(X, Array):
+        width = estimator.n_features_in_ if np.isnan(X.shape[1]) else X.shape[1]
+        row = sparse.csr_array((1, width), dtype=np.float32 if X.dtype == "f4" else np.float64)
+    else:
+        row, X = X._meta_nonempty.iloc[:1], X.to_dask_array()
+    empty = method(estimator, row)[:0]
+    vars(snapshot).pop("feature_names_in_", None)
+    return map_blocks(
+        _predict_chunk,
+        X,
+        dask.delayed(_Predictor(snapshot, method, empty), traverse=False),
+        chunks=(X.chunks[0], *((size,) for size in empty.shape[1:])),
+        drop_axis=[1] if empty.ndim == 1 else None,
+        meta=empty,
+    )
+
+
+@dataclass(frozen=True)
+class _Tally:
+    weight: float
+    total: Any  # of hits, or of each target's squared errors
+    moments: Any
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        moments = self.moments and self.moments + other.moments
+        return _Tally(self.weight + other.weight, self.total + other.total, moments)
+
+
+def _tally(chunks: list[tuple], n_threads: int, estimator: Any) -> _Tally | None:
+    total = None
+    for _, X, y, weights in chunks:
+        if X.shape[0] == 0:
+            continue
+        weights, predictions = checked_weights(weights, X.shape[0]), estimator.predict(X)
+        if not (weight := X.shape[0] if weights is None else weights.sum()):
+            continue
+        if is_classifier(estimator):
+            hits = accuracy_score(y, predictions, sample_weight=weights, normalize=False)
+            tally = _Tally(weight, hits, None)
+        else:
+            errors = mean_squared_error(
+                y, predictions, sample_weight=weights, multioutput="raw_values"
+            )
+            tally = _Tally(weight, weight * errors, Moments.of(np.asarray(y, np.float64), weights))
+        total = tally if total is None else total + tally
+    return total
+
+
+def score(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """The accuracy of a classifier, or a regressor's R^2 averaged over its targets."""
+    check_is_fitted(estimator, "coef_")
+    with open_engine(None) as engine:
+        chunks = gather_chunks(engine, X, y, sample_weight)
+        tally = engine.sum(_tally, chunks, portable_copy(estimator))
+    if tally is None:
+        raise ValueError("There are no rows with a positive weight to score on.")
+    means = tally.total / tally.weight
+    if tally.moments is None:
+        return float(means)
+    # As in r2_score, a constant target scores 1 if it is predicted exactly and else 0.
+    variances = np.ravel(tally.moments.variance)
+    unexplained = np.divide(means, variances, out=np.sign(means), where=variances > 0)
+    return float(1 - unexplained.mean())

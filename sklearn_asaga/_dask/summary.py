@@ -1,0 +1,152 @@
+"""Check each chunk on its worker, and sum the targets up in a few made-up rows.
+
+Those rows have the same classes, class totals, mean and variance as the whole of y. The estimator's
+own code for one machine, run on them, decides on classes, class weights, losses and the
+intercept-only model, and raises the same errors.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.sizeof import sizeof
+from scipy import sparse
+from sklearn.base import is_classifier
+from sklearn.utils.multiclass import check_classification_targets
+
+from .._estimators.inputs import (
+    check_real_targets,
+    check_sample_weight,
+    check_training_set,
+    encode_labels,
+)
+
+
+@dataclass(frozen=True)
+class Block:
+    """One chunk's checked arguments."""
+
+    position: int
+    X: Any
+    y: np.ndarray
+    weights: np.ndarray | None
+    feature_names: np.ndarray | None
+
+    def __sizeof__(self) -> int:
+        return sizeof([self.X, self.y, self.weights])
+
+
+def portable_copy(estimator: Any) -> Any:
+    """A shallow copy for the workers, without the callbacks, which belong to the client."""
+    twin = object.__new__(type(estimator))
+    vars(twin).update(item for item in vars(estimator).items() if "callback" not in item[0])
+    return twin
+
+
+def checked_weights(weights: Any, n_rows: int) -> np.ndarray | None:
+    # One chunk may be without weight, as long as not all are.
+    if weights is not None and np.ndim(weights) == 1 and np.all(np.asarray(weights) == 0):
+        return np.zeros(n_rows)
+    return check_sample_weight(weights, n_rows)
+
+
+def check_chunks(chunks: list[tuple], n_threads: int, estimator: Any) -> list[Block]:
+    blocks = []
+    for position, X, y, weights in chunks:
+        if X.shape[0] == 0:
+            continue
+        recorder, classifies = portable_copy(estimator), is_classifier(estimator)
+        if classifies and len(shape := getattr(y, "shape", ())) == 2 and shape[1] > 1:
+            recorder._check_data(X, y, None)  # for its error
+        X, y = check_training_set(recorder, X, y, multi_output=not classifies)
+        y = y if classifies else check_real_targets(y)
+        names = getattr(recorder, "feature_names_in_", None)
+        blocks.append(Block(position, X, y, checked_weights(weights, len(y)), names))
+    return blocks
+
+
+def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Like `encode_labels`, but a chunk may hold one class only, or as many as it has rows."""
+    if (labels == labels[0]).all():
+        check_classification_targets(labels[:1])
+        return labels[:1].copy(), np.zeros(len(labels), np.intp)
+    if len(labels) > 10_000:
+        return encode_labels(labels)
+    classes, indices = encode_labels(np.tile(labels, 2))
+    return classes, indices[: len(labels)]
+
+
+@dataclass(frozen=True)
+class _Classes:
+    labels: np.ndarray
+    totals: np.ndarray
+
+    @classmethod
+    def of(cls, y: np.ndarray, weights: np.ndarray | None) -> "_Classes":
+        labels, indices = _distinct(y)
+        return cls(labels, np.bincount(indices, weights).astype(np.float64))
+
+    def __add__(self, other: "_Classes") -> "_Classes":
+        labels = np.concatenate([self.labels, other.labels])
+        return _Classes.of(labels, np.concatenate([self.totals, other.totals]))
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        # With one row to a class, scikit-learn would suspect a regression target.
+        return np.tile(self.labels, 2), np.tile(self.totals / 2, 2)
+
+
+@dataclass(frozen=True)
+class Moments:
+    weight: float
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, y: np.ndarray, weights: np.ndarray | None) -> "Moments":
+        weight = float(len(y) if weights is None else weights.sum())
+        shares = weights / weight if weights is not None and weight else None
+        mean = np.average(y, axis=0, weights=shares)
+        return cls(weight, mean, np.average((y - mean) ** 2, axis=0, weights=shares))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not (self.weight and other.weight):
+            return self if self.weight else other
+        share, gap = other.weight / (self.weight + other.weight), other.mean - self.mean
+        variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
+        return Moments(self.weight + other.weight, self.mean + share * gap, variance)
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        spread = np.sqrt(self.variance)
+        return np.stack([self.mean - spread, self.mean + spread]), np.full(2, self.weight / 2)
+
+
+@dataclass(frozen=True)
+class Summary:
+    n_features: int
+    feature_names: Any
+    dtype: np.dtype
+    targets: Any
+
+    def __add__(self, other: "Summary") -> "Summary":
+        if self.n_features != other.n_features:
+            raise ValueError(
+                f"The chunks of X differ in width: {self.n_features} and {other.n_features} columns."
+            )
+        if not np.array_equal(self.feature_names, other.feature_names):
+            raise ValueError("The partitions of X differ in the names or order of their columns.")
+        dtype = np.result_type(self.dtype, other.dtype)
+        return Summary(self.n_features, self.feature_names, dtype, self.targets + other.targets)
+
+    def made_up_rows(self) -> tuple[Any, np.ndarray, np.ndarray]:
+        """X without entries, y and the weights."""
+        y, weights = self.targets.rows()
+        return sparse.csr_array((len(y), self.n_features), dtype=self.dtype), y, weights
+
+
+def summarise(blocks: list[Block], n_threads: int, classifies: bool) -> Summary | None:
+    total = None
+    for block in blocks:
+        targets = (_Classes if classifies else Moments).of(block.y, block.weights)
+        summary = Summary(block.X.shape[1], block.feature_names, block.X.dtype, targets)
+        total = summary if total is None else total + summary
+    return total
