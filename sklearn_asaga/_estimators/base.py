@@ -19,6 +19,7 @@ from .._problem import Design, Model, Penalty, Problem, threads_allowed
 from .._solvers import Result, Settings, solve
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .inputs import Data, check_prediction_set
+from .lazy import is_lazy
 from .parameters import RULES, Rule, check_parameters, solver_settings, warn
 from .progress import EpochReporter
 
@@ -51,6 +52,11 @@ class Target:
     def expand(self, model: Model) -> Model:
         """The inverse of `restrict`."""
         return model
+
+    def solve(
+        self, penalty: Penalty, settings: Settings, start: Model | None, on_epoch: Any
+    ) -> Result:
+        return solve(Problem(self.design, self.loss, penalty), settings, start, on_epoch)
 
 
 @dataclass(frozen=True)
@@ -123,7 +129,8 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
             Training rows. A CSR matrix or C-ordered array of float64 or float32 needs no
-            conversion. No argument is ever written to.
+            conversion. No argument is ever written to. A Dask array or data frame is fitted
+            where its chunks lie.
         y : array-like of shape (n_samples,)
             Labels or targets. `Ridge`, `Lasso` and `ElasticNet` also take
             (n_samples, n_targets).
@@ -154,6 +161,10 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
     ) -> None:
+        if is_lazy(X):
+            from .. import _dask
+
+            return _dask.fit(self, X, y, sample_weight, params, previous)
         settings = solver_settings(self)
         data = self._check_data(X, y, sample_weight)
         start = self._warm_start(previous, self._shape(data))
@@ -235,8 +246,8 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
                 label=label if self.verbose else None,
                 scale=scale,
             )
-            result = solve(
-                Problem(target.design, target.loss, penalty),
+            result = target.solve(
+                penalty,
                 fit.settings,
                 start and target.restrict(Model(start.coef[rows], start.intercept[rows])),
                 reporter.on_epoch if self.verbose or task.is_followed else None,

@@ -17,12 +17,15 @@ from .inputs import (
     check_training_set,
     encode_labels,
 )
+from .lazy import predicts_lazily, scores_in_place
 
 
 class LinearClassifier(ClassifierMixin, LinearModel):
     """Base of the classifiers: one row of coefficients for two classes, else one per class."""
 
     class_weight: dict[Any, float] | str | None
+
+    score = scores_in_place(ClassifierMixin.score)
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         shape: Any = getattr(y, "shape", ())
@@ -59,6 +62,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             "intercept_": model.intercept.astype(data.X.dtype),
         }
 
+    @predicts_lazily
     def decision_function(self, X: Any) -> np.ndarray:
         """Return the linear score of each row.
 
@@ -75,6 +79,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
+    @predicts_lazily
     def predict(self, X: Any) -> np.ndarray:
         """Return the class with the highest score for each row.
 

@@ -13,6 +13,7 @@ from .base import Target
 from .classifier import LinearClassifier
 from .docstrings import with_shared_docs
 from .inputs import Data
+from .lazy import predicts_lazily
 from .parameters import FRACTION, NONE, RULES, is_set, warn
 
 # A class without weight has its optimal intercept at minus infinity. This far below the others
@@ -77,6 +78,7 @@ class LogisticModel(LinearClassifier):
             )
         return np.array([implied])
 
+    @predicts_lazily
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probability of each class for each row.
 
@@ -95,6 +97,7 @@ class LogisticModel(LinearClassifier):
             return expit(np.column_stack([-scores, scores]))
         return softmax(scores, axis=1)
 
+    @predicts_lazily
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """Return the logarithm of `predict_proba`, finite even where that rounds to zero.
 

@@ -19,11 +19,14 @@ from .inputs import (
     check_sample_weight,
     check_training_set,
 )
+from .lazy import predicts_lazily, scores_in_place
 from .parameters import NON_NEGATIVE, RULES, array_of
 
 
 class LinearRegressor(RegressorMixin, LinearModel):
     """Base of the regressors: one independent problem per column of y."""
+
+    score = scores_in_place(RegressorMixin.score)
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         multi_output = get_tags(self).target_tags.multi_output
@@ -51,6 +54,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
             intercept = intercept[0]
         return {"coef_": coef[0] if len(coef) == 1 else coef, "intercept_": intercept}
 
+    @predicts_lazily
     def predict(self, X: Any) -> np.ndarray:
         """Return the prediction for each row.
 
