@@ -7,7 +7,7 @@ Every model, and each of the 10 on the first fold's path, must come within --tar
 mean objective, which a dual bound computed here certifies. This package runs with the `tol` that
 guarantees as much. Each peer runs with the loosest `tol` that happens to get there; a search finds
 it on one thread, keeps it on disk, and tolerates a busy machine. Whole `fit` calls of each
-library's quickest solver are then timed in turns, which needs a quiet one.
+library's quickest solvers are then timed in turns, which needs a quiet one.
 """
 
 import argparse
@@ -48,6 +48,8 @@ PEERS = {
     RIDGE: {SKLEARN: ["sparse_cg", "lsqr", "sag"], SKGLM: ["AndersonCD"]},
     LASSO: {SKLEARN: ["cyclic", "random"], SKGLM: ["AndersonCD"]},
 }
+# Shorter CPU times vary too much on a busy machine to rule a solver out.
+NOISY_SECONDS = 5
 
 memory = joblib.Memory(cache_folder() / "cross_validation", verbose=0)
 
@@ -238,13 +240,14 @@ def find_entrants(case: Case, args: argparse.Namespace, workers: Workers) -> tup
     for library, solvers in PEERS[case.model].items():
         if library == SKGLM and not find_spec(SKGLM):
             continue
-        best, limit, version = None, args.limit, metadata.version(library)
+        version, goals = metadata.version(library), bounds + args.target
+        costs: dict[Entrant, float] = {}
         for solver in solvers:
-            goals = bounds + args.target
-            found = _loosest_tol(case, library, version, solver, goals, limit, workers)
-            if found and found[0] < limit:
-                limit, best = found[0], Entrant(library, solver, found[1])
-        entrants.append(best or Entrant(library, "none in time", math.nan))
+            limit = min(args.limit, max(min(costs.values(), default=math.inf), NOISY_SECONDS))
+            if found := _loosest_tol(case, library, version, solver, goals, limit, workers):
+                costs[Entrant(library, solver, found[1])] = found[0]
+        close = [each for each, cost in costs.items() if cost <= 1.5 * min(costs.values())]
+        entrants += close or [Entrant(library, "none in time", math.nan)]
     return entrants, bounds
 
 
