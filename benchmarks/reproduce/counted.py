@@ -27,7 +27,7 @@ _SACD_ROWS = 5_000
 
 def constants(studies: Sequence[Study], options: Namespace) -> dict[str, Finding]:
     """The data sets' constants, and each solver's best step, which the others then reuse."""
-    found = Finding(["Data", "n", "d", "Density", "L", "κ", "Δ", "Target"])
+    found = Finding(["Data", "n", "d", "Density", "L", "κ", "Δ", "Target", "Hogwild's"])
     steps = Finding(["Data", "Proved for ASAGA", *NAMES.values()])
     for study in studies:
         c = problem_constants(published("asaga"), study.X, study.y)
@@ -36,7 +36,7 @@ def constants(studies: Sequence[Study], options: Namespace) -> dict[str, Finding
             *(f"{count:,}" for count in (c.n_samples, c.n_features)),
             f"{100 * c.density:.3g}%",
             *(f"{value:.3g}" for value in (c.smoothness, c.kappa, c.delta)),
-            f"{study.target('asaga'):.0e}",
+            *(f"{study.target(solver):.0e}" for solver in ("asaga", "hogwild")),
         )
         best = map(study.best_step, NAMES)
         steps.add(study.name, *(f"{step:.2g}" for step in (c.step_size, *best)))

@@ -17,7 +17,6 @@ from sklearn_asaga.diagnostics._progress import Bar
 
 MAX_EPOCHS = 100
 NAMES = {"asaga": "ASAGA", "kromagnon": "Kromagnon", "ahsvrg": "AHSVRG", "hogwild": "Hogwild"}
-_PAPERS_TARGET = 1e-5
 _NO_BAR = Bar("", 0, wanted=False)
 
 
@@ -39,7 +38,10 @@ class Study:
             y = (y == np.bincount(y).argmax()).astype(int)  # For Covtype, the usual binary task.
         study = cls(name, X, y).sample(most_rows or len(y))
         if name == "covtype":
-            study.X = StandardScaler().fit_transform(study.X.toarray())
+            study.X = study.X.toarray()
+        if not sparse.issparse(study.X):
+            # After sampling: a column slightly off centre would stand in for the intercept.
+            study.X = StandardScaler().fit_transform(study.X)
         return study
 
     def sample(self, n_rows: int) -> "Study":
@@ -83,9 +85,10 @@ class Study:
     def target(self, solver: str) -> float:
         """The suboptimality to time a solver to: the papers' 1e-5, and 1e-3 for Hogwild.
 
-        Where serial ASAGA is too slow for that, both are raised by a power of ten.
+        Where serial ASAGA, or Hogwild, is too slow for that, it is a higher power of ten.
         """
-        return _remembered(_target)(self, self._digest) * (100 if solver == "hogwild" else 1)
+        judge, papers = ("hogwild", 1e-3) if solver == "hogwild" else ("asaga", 1e-5)
+        return _remembered(_target)(self, self._digest, judge, papers)
 
     def best_step(self, solver: str) -> float:
         return self.simulated_search(solver, None)[0]
@@ -124,11 +127,12 @@ def _optimum(study: Study, digest: str) -> float:
     return study._experiment.optimum(None, 1e-12, _NO_BAR)
 
 
-def _target(study: Study, digest: str) -> float:
-    step, _ = study.search_step("asaga", _PAPERS_TARGET)
-    run = study.run("asaga", step, target=_PAPERS_TARGET, max_epochs=MAX_EPOCHS // 2)
-    reached = max(run.objective.min() - study.optimum, _PAPERS_TARGET)
-    return 10.0 ** math.ceil(math.log10(reached))
+def _target(study: Study, digest: str, solver: str, papers: float) -> float:
+    step, _ = study.search_step(solver, papers)
+    run = study.run(solver, step, target=papers, max_epochs=MAX_EPOCHS // 2)
+    excess = run.objective - study.optimum
+    reached, below_start = math.log10(max(excess.min(), papers)), math.log10(excess[0] / 2)
+    return 10.0 ** min(math.ceil(reached), math.floor(below_start))
 
 
 def _search(

@@ -120,7 +120,7 @@ def overlap(studies: Sequence[Study], options: Namespace) -> dict[str, Finding]:
     found = Finding(["Data", "Solver", "Threads", "Least τ", "Median τ", "Greatest τ"], figure)
     for study, ax in zip(studies, axes):
         for solver in ("asaga", "hogwild"):
-            model = published(solver, step_size=study.best_step(solver))
+            model = published(solver)
             measured = overlap_curve(
                 model, study.X, study.y, n_threads=options.threads, n_repeats=options.repeats
             )

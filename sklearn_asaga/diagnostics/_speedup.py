@@ -167,7 +167,7 @@ class SpeedupDisplay(Display):
         """Draw on `ax`, or on a new figure, and return the display."""
         ax, speedup = self._begin(ax), self.speedup
         counts = speedup.n_threads
-        ax.plot(counts, counts, color="0.4", linestyle="--", label="ideal")
+        ax.plot(counts, counts, color="0.4", linestyle="--", zorder=3, label="ideal")
         plot_repeats(ax, counts, speedup.iteration_speedup, "in iterations", "s")
         if not speedup.simulated:
             plot_repeats(ax, counts, speedup.time_speedup, "in time", "o")
