@@ -43,8 +43,15 @@ def _chunked(collection: Any, name: str) -> _Chunked:
     return _Chunked(chunks, None if np.isnan(collection.shape[0]) else list(collection.chunks[0]))
 
 
-def _length(chunk: Any) -> int:
-    return chunk.shape[0]
+def _lengths(chunks: list[tuple], n_threads: int) -> list[tuple[int, int]]:
+    return [(position, chunk.shape[0]) for position, chunk in chunks]
+
+
+def _count_rows(engine: Engine, chunks: list[Any]) -> list[int]:
+    groups = engine.group(chunks, list(enumerate(chunks)))
+    lengths = engine.sum(_lengths, groups)
+    engine.release(groups.handles)
+    return [length for _, length in sorted(lengths)]
 
 
 def _join(*pieces: tuple[Any, int, int]) -> Any:
@@ -100,14 +107,9 @@ def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any) -> Groups:
         name: value._replace(chunks=[next(handles) for _ in value.chunks])
         for name, value in lazy.items()
     }
-    counting = {
-        name: [engine.submit(_length, chunk) for chunk in value.chunks]
-        for name, value in lazy.items()
-        if value.lengths is None
-    }
-    for name, counts in counting.items():
-        lazy[name] = lazy[name]._replace(lengths=engine.fetch(counts))
-        engine.release(counts)
+    for name, value in lazy.items():
+        if value.lengths is None:
+            lazy[name] = value._replace(lengths=_count_rows(engine, value.chunks))
 
     anchors, lengths = lazy["X"].chunks, lazy["X"].lengths or []
     columns = []

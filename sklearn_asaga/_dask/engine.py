@@ -7,6 +7,7 @@ itself recomputes what a lost worker held.
 """
 
 import operator
+import traceback
 import uuid
 import warnings
 from abc import ABC, abstractmethod
@@ -198,10 +199,11 @@ class _ClusterEngine(Engine):
         self.release(list(self.futures.values()))
 
     def _neighbours(self, handles: list[Any]) -> list[tuple[list[int], int]]:
-        from distributed import wait
+        from distributed import as_completed
 
-        wait(handles)
-        self.fetch([future for future in handles if future.status == "error"][:1])
+        for future in as_completed(handles, loop=self.client.loop):
+            if future.status in ("error", "cancelled"):
+                future.result()  # raises
         holders, threads = self.client.who_has(handles), self.client.nthreads()
         held: dict[str | None, list[int]] = defaultdict(list)
         for position, future in enumerate(handles):
@@ -260,5 +262,9 @@ def open_engine(n_jobs: int | None) -> Iterator[Engine]:
     engine = _ClusterEngine(n_jobs, client) if hasattr(client, "who_has") else _LocalEngine(n_jobs)
     try:
         yield engine
+    except KeyboardInterrupt as interrupt:
+        # It may have struck inside Dask, between making a future and returning it.
+        traceback.clear_frames(interrupt.__traceback__)
+        raise
     finally:
         engine.close()

@@ -123,13 +123,13 @@ class _Fit:
         here, tol = self.here, self.settings.tol
         if tol == 0 or here.excess(tol) <= 1 or (stalled and here.over_rounding < _CERTIFIED):
             return None
+        share = here.gap / max(self.problem.null_objective, 1e-300)
         cause = "stopped improving after " if stalled else "reached max_iter="
         advice = "Raise tol" if stalled else "Raise max_iter or tol"
         return (
-            f"The fit on Dask did not converge to tol={tol:g}: it {cause}{self.round} rounds, where "
-            f"the duality gap is {here.gap / max(self.problem.null_objective, 1e-300):.1e} of the "
-            f"intercept-only objective and the optimality violation is {here.violation:.1e}. "
-            f"{advice}, or strengthen the penalty."
+            f"The fit on Dask did not converge to tol={tol:g}: it {cause}{self.round} rounds, "
+            f"where the duality gap is {share:.1e} of the intercept-only objective and the "
+            f"optimality violation is {here.violation:.1e}. {advice}, or strengthen the penalty."
         )
 
 

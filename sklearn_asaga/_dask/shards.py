@@ -97,7 +97,7 @@ class _ShardLoss(Loss):
 
 
 def pose(shards: list[Shard], n_threads: int, whole: Problem, column: int | None) -> list[Part]:
-    """Pose the problem for a `column` of y, or for classes, of which row k of `whole` is class k."""
+    """Pose the problem for a `column` of y, or for classes: made-up row k is of class k."""
 
     def targets(y: np.ndarray) -> np.ndarray:
         if column is None:

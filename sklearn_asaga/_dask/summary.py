@@ -130,7 +130,7 @@ class Summary:
     def __add__(self, other: "Summary") -> "Summary":
         if self.n_features != other.n_features:
             raise ValueError(
-                f"The chunks of X differ in width: {self.n_features} and {other.n_features} columns."
+                f"Chunks of X differ in width: {self.n_features} and {other.n_features} columns."
             )
         if not np.array_equal(self.feature_names, other.feature_names):
             raise ValueError("The partitions of X differ in the names or order of their columns.")
