@@ -42,10 +42,11 @@ OURS, GRID, SKLEARN, SKGLM = "sklearn-asaga", "GridSearchCV", "scikit-learn", "s
 CV, RIDGE, LASSO = "LogisticRegressionCV", "Ridge", "Lasso"
 N_ALPHAS, N_FOLDS = 10, 5
 # Likely winners first, since each later solver is only given the best time so far. liblinear
-# penalises the intercept, and the Cholesky and Gram solvers need a dense square matrix.
+# penalises the intercept, and the Cholesky and Gram solvers need a dense square matrix. On sparse
+# data with an intercept, Ridge runs "sparse_cg" when it is asked for "sag".
 PEERS = {
     CV: {SKLEARN: ["newton-cg", "lbfgs", "sag", "saga"]},
-    RIDGE: {SKLEARN: ["sparse_cg", "lsqr", "sag"], SKGLM: ["AndersonCD"]},
+    RIDGE: {SKLEARN: ["sparse_cg", "lsqr"], SKGLM: ["AndersonCD"]},
     LASSO: {SKLEARN: ["cyclic", "random"], SKGLM: ["AndersonCD"]},
 }
 # Shorter CPU times vary too much on a busy machine to rule a solver out.
@@ -237,17 +238,20 @@ def find_entrants(case: Case, args: argparse.Namespace, workers: Workers) -> tup
     entrants = [
         Entrant(each, "auto", tol) for each in ([OURS, GRID] if case.model == CV else [OURS])
     ]
+    allowed = args.limit
     for library, solvers in PEERS[case.model].items():
         if library == SKGLM and not find_spec(SKGLM):
             continue
         version, goals = metadata.version(library), bounds + args.target
         costs: dict[Entrant, float] = {}
         for solver in solvers:
-            limit = min(args.limit, max(min(costs.values(), default=math.inf), NOISY_SECONDS))
+            limit = min(allowed, max(min(costs.values(), default=math.inf), NOISY_SECONDS))
             if found := _loosest_tol(case, library, version, solver, goals, limit, workers):
                 costs[Entrant(library, solver, found[1])] = found[0]
         close = [each for each, cost in costs.items() if cost <= 1.5 * min(costs.values())]
-        entrants += close or [Entrant(library, "none in time", math.nan)]
+        entrants += close or [Entrant(library, f"needs over {allowed:.0f} s of CPU", math.nan)]
+        # A library far behind an earlier one cannot be the one to beat.
+        allowed = min(allowed, max(4 * min(costs.values(), default=math.inf), NOISY_SECONDS))
     return entrants, bounds
 
 
@@ -277,7 +281,13 @@ def time_in_turns(
             over, seconds = ("over ", args.limit) if math.isinf(seconds) else ("", seconds)
             figures = [f"{over}{seconds:.3g}", f"{over}{seconds / ours:.2f}"]
         who = f"{entrant.library} {entrant.solver}"
-        cells = [who, f"{entrant.tol:.1e}", excess.get(entrant, ""), len(runs), *figures]
+        cells = [
+            who,
+            f"{entrant.tol:.1e}" if runs else "",
+            excess.get(entrant, ""),
+            len(runs),
+            *figures,
+        ]
         print(tables.row([case.workload, case.model, *cells]), flush=True)
 
 
