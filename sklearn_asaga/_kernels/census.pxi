@@ -110,8 +110,8 @@ def take_census(source, origins, tallies):
 
 
 cdef inline int tier_of(const Tally* tally, int64_t n_rows, bint centre) noexcept nogil:
-    # A mean above twice the spread means a column in over 80% of the rows: little fill-in.
-    if centre and tally.total * (tally.total / n_rows) > 0.8 * tally.squares:
+    # A mean above three times the spread means a column in over 90% of the rows: little fill-in.
+    if centre and tally.total * (tally.total / n_rows) > 0.9 * tally.squares:
         return 0
     return 1 + floor_log2(<uint64_t>(n_rows / tally.count) | 1)
 
@@ -148,7 +148,7 @@ def number_columns(source, tallies, bint centre):
     cdef int n_workers = tallies.shape[0], team = team_for(n_columns, source.n_threads)
     cdef double* cells = writing(tallies, n_workers * 4 * n_columns)
     cdef const Tally* merged = <const Tally*>cells
-    slot_array = np.empty(n_columns, dtype=np.int32)
+    slot_array = allocate([n_columns], np.int32)
     histogram = np.zeros((n_blocks, N_TIERS), dtype=np.int64)
     cdef int32_t* slot_of = <int32_t*>memory_of(slot_array, 4, 0, True)
     cdef int64_t* next_slot = <int64_t*>memory_of(histogram, 8, 0, True)
@@ -161,8 +161,8 @@ def number_columns(source, tallies, bint centre):
     tier_sizes = histogram.sum(axis=0)
     histogram[:] = 1 + (histogram.cumsum(axis=0) - histogram) + (tier_sizes.cumsum() - tier_sizes)
     n_slots = 1 + tier_sizes.sum()
-    column_array = np.empty(n_slots, dtype=np.int64)
-    count_array, square_array = np.empty(n_slots), np.empty(n_slots)
+    column_array = allocate([n_slots], np.int64)
+    count_array, square_array = allocate([n_slots]), allocate([n_slots])
     cdef int64_t* columns = <int64_t*>memory_of(column_array, 8, 0, True)
     cdef double* counts = writing(count_array, 0)
     cdef double* squares = writing(square_array, 0)

@@ -1,23 +1,46 @@
 # SACD: columns copied out of the rows, and asynchronous proximal steps along them.
 
+cdef inline void read_wanted(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
+    """Like read_sparse_row without centring, but leave out the columns whose slot is -1."""
+    cdef Matrix X = matrix[0]
+    cdef int32_t* slots = row.slots
+    cdef double* values = row.values
+    cdef int64_t stored = stored_row(&X, i), length = X.n_leading, at
+    slots[0] = 0
+    values[0] = 1.0
+    for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
+        slots[length] = X.slot_of[index_at(X.indices, at, X.wide)]
+        values[length] = value_at(X.values, at, X.single)
+        length += slots[length] >= 0
+    row.length = length
+
+
 cdef void transpose_rows(
     const Matrix* X, const int32_t* position, int64_t first, int64_t last, double* scratch,
     int64_t* cursors, int32_t* rows, double* values,
 ) noexcept nogil:
-    """Advance each column's cursor over these rows; with `rows`, also write the entries."""
+    """Advance each column's cursor over these rows; with `rows`, also write the entries.
+
+    Without `position`, X's own slots are the positions.
+    """
     cdef Row row = new_row(X, scratch)
     cdef int64_t i, at, kept
     cdef int32_t column
     for i in range(first, last):
-        read_row(X, i, &row)
+        if position == NULL:
+            read_wanted(X, i, &row)
+        else:
+            read_row(X, i, &row)
         for at in range(row.length):
-            column = position[row.slots[at]]
+            column = row.slots[at] if position == NULL else position[row.slots[at]]
             if column >= 0 and row.values[at] != 0:
                 kept = cursors[column]
                 cursors[column] = kept + 1
                 if rows != NULL:
                     rows[kept] = i
                     values[kept] = row.values[at]
+                    prefetch_to_write(rows + kept + 16)
+                    prefetch_to_write(values + kept + 8)
 
 
 def transpose(design, positions, cursor_array, row_array, value_array):
@@ -33,6 +56,11 @@ def transpose(design, positions, cursor_array, row_array, value_array):
     cdef double* values = writing(value_array, 0)
     scratch_array = np.empty(n_bands * size)
     cdef double* scratch = writing(scratch_array, 0)
+    if X.indptr != NULL and X.n_leading <= 1 and position[0] == X.n_leading - 1:
+        # One lookup instead of two. Unused columns, at slot -1, are never looked up.
+        shortcut = positions[design.slot_of]
+        X.slot_of = <const int32_t*>memory_of(shortcut, 4, X.n_columns, False)
+        position = NULL
     for done in range(0, height, at_once):
         for band in prange(n_bands, nogil=True, num_threads=n_bands, schedule="static"):
             transpose_rows(
@@ -86,7 +114,7 @@ cdef double loss_derivative(const Descent* job, int64_t cell, double* scratch) n
         i = job.rows[at]
         for k in range(width):
             scratch[k] = read_cell(job.scores + i * width + k, job.concurrent)
-        scores_to_slopes(&job.loss, i, scratch)
+        scores_to_slopes(&job.loss, job.loss.targets[i], scratch)
         total += (
             job.values[at] * scratch[cell % width] * (job.weights[i] if job.weights else 1.0)
         )

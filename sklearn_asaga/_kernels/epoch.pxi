@@ -1,121 +1,187 @@
 # Row steps in a loop: on real threads, or on simulated ones that take turns.
 
-cdef inline void recall(const Epoch* job, Worker* own, const Staged* staged) noexcept nogil:
-    """The slopes of this row at SVRG's snapshot. Hogwild leaves them at zero."""
-    cdef int width = job.loss.width, k
-    row_scores(&staged.hot, job.snapshot, width, job.rule.layout.stride == 1, own.recalled)
-    if staged.cold.length:
-        row_scores(&staged.cold, job.snapshot, width, False, own.spare)
-        for k in range(width):
-            own.recalled[k] += own.spare[k]
-    scores_to_slopes(&job.loss, staged.index, own.recalled)
+cdef inline void add_snapshot_scores(
+    const Epoch* job, Entries row, int64_t width, double* scores
+) noexcept nogil:
+    cdef int64_t at, k
+    cdef double total = 0.0, value
+    cdef const double* coef
+    for at in range(row.length):
+        value = value_at(row.values, at, job.rule.single)
+        coef = job.snapshot + (row.offsets[at] >> 2) * width
+        if width == 1:
+            total += value * coef[0]
+        else:
+            for k in range(0, width, 4):
+                lanes_store(scores + k, lanes_load(scores + k) + value * lanes_load(coef + k))
+    if width == 1:
+        scores[0] += total
 
 
-cdef inline void solve_published(const Epoch* job, Worker* own, int64_t i) noexcept nogil:
+cdef void recall(const Epoch* job, const Packed* row, double* slopes) noexcept nogil:
+    """The slopes of this row at SVRG's snapshot."""
+    cdef Row dense
+    cdef int64_t k
+    if job.rule.layout.stride == 1:
+        dense.values = <double*>(row + 1)
+        dense.length = row.n_hot
+        row_scores(&dense, job.snapshot, 1, True, slopes)
+    else:
+        for k in range(job.loss.width):
+            slopes[k] = 0.0
+        add_snapshot_scores(job, hot_entries(row, job.rule.single), job.loss.width, slopes)
+        add_snapshot_scores(job, cold_entries(row, job.rule.single), job.loss.width, slopes)
+    scores_to_slopes(&job.loss, row.target, slopes)
+
+
+cdef inline void solve_published(const Epoch* job, Worker* own, const Packed* row) noexcept nogil:
     """From the scores in own.deltas to weight x (slope - memory), and the new memory."""
     cdef int64_t width = job.loss.width, k
-    cdef double weight = weight_of(&job.X, i), old
-    scores_to_slopes(&job.loss, i, own.deltas)
+    cdef double old
+    scores_to_slopes(&job.loss, row.target, own.deltas)
     for k in range(width):
         old = own.recalled[k]
         if job.memory != NULL:
             # Two threads may draw the same row: only a swap keeps S the sum of the memories.
             if job.concurrent:
-                old = shared_swap(job.memory + i * width + k, own.deltas[k])
+                old = shared_swap(job.memory + row.index * width + k, own.deltas[k])
             else:
-                old = job.memory[i * width + k]
-                job.memory[i * width + k] = own.deltas[k]
-        own.mismatch += weight * (own.deltas[k] - old) * (own.deltas[k] - old)
-        own.deltas[k] = weight * (own.deltas[k] - old)
+                old = job.memory[row.index * width + k]
+                job.memory[row.index * width + k] = own.deltas[k]
+        own.mismatch += row.weight * (own.deltas[k] - old) * (own.deltas[k] - old)
+        own.deltas[k] = row.weight * (own.deltas[k] - old)
 
 
-cdef inline void solve_scalar(
-    const Epoch* job, Worker* own, int64_t i, double score, double reach
-) noexcept nogil:
-    # A permutation gives each memory one writer.
-    cdef double old = own.recalled[0] if job.memory == NULL else job.memory[i]
-    cdef double weight = weight_of(&job.X, i)
-    cdef double slope = slope_at(job.loss.kind, score, job.loss.targets[i])
-    cdef double curvature = curvature_between(job.loss.kind, slope, old)
-    cdef double delta = (slope - old) / (1.0 + weight * reach * curvature)
+cdef inline void solve_batch(const Epoch* job, Worker* own, const Batch* batch) noexcept nogil:
+    """The implicit step of four rows, from their scores in own.deltas and q in own.spare."""
+    cdef int lane
+    cdef double targets[BATCH]
+    cdef double weights[BATCH]
+    for lane in range(BATCH):
+        targets[lane] = weights[lane] = 0.0
+        if lane < batch.count:
+            targets[lane] = batch.rows[lane].target
+            weights[lane] = batch.rows[lane].weight
+            # A permutation gives each memory one writer.
+            if job.memory != NULL:
+                own.recalled[lane] = job.memory[batch.rows[lane].index]
+    cdef Lanes old = lanes_collect(own.recalled), weight = lanes_collect(weights)
+    cdef Lanes reach = weight * lanes_collect(own.spare)
+    cdef Lanes slope = losses_at(
+        job.loss.kind, lanes_collect(own.deltas), lanes_collect(targets)
+    ).slope
+    cdef Lanes curvature = curvature_between(job.loss.kind, slope, old)
+    cdef Lanes delta = (slope - old) / (1.0 + reach * curvature)
     if job.memory != NULL:
-        job.memory[i] = old + delta
-    own.deltas[0] = weight * delta
-    own.noise += reach * own.deltas[0] * own.deltas[0]
-    own.mismatch += weight * (slope - old) * (slope - old) / (curvature + 1e-3)
+        for lane in range(BATCH):
+            if lane < batch.count:
+                job.memory[batch.rows[lane].index] = lanes_at(old + delta, lane)
+    lanes_store(own.deltas, weight * delta)
+    own.curvature += lanes_sum(weight * curvature / (1.0 + reach * curvature))
+    own.noise += lanes_sum(reach * weight * delta * delta)
+    own.mismatch += lanes_sum(weight * (slope - old) * (slope - old) / (curvature + 1e-3))
 
 
 cdef inline void solve_classes(
-    const Epoch* job, Worker* own, int64_t i, double reach
+    const Epoch* job, Worker* own, const Packed* row, double reach
 ) noexcept nogil:
     cdef int64_t width = job.loss.width, k
-    cdef double* memory = own.recalled if job.memory == NULL else job.memory + i * width
-    cdef double weight = weight_of(&job.X, i)
-    cdef Lanes delta, squared = lanes_all(0.0)
-    scores_to_slopes(&job.loss, i, own.deltas)
+    cdef double* memory = own.recalled if job.memory == NULL else job.memory + row.index * width
+    cdef double weight = row.weight
+    cdef Lanes delta, damped, squared = lanes_all(0.0), total = squared, squares = squared
+    scores_to_slopes(&job.loss, row.target, own.deltas)
     own.mismatch += weight * implicit_softmax(
-        width, <int>job.loss.targets[i], weight * reach, memory, own.deltas, own.spare
+        &job.loss, row.target, weight * reach, memory, own.deltas, own.spare
     )
-    for k in range(job.loss.n_outputs, width):
-        own.deltas[k] = 0.0
     for k in range(0, width, 4):
         delta = lanes_load(own.deltas + k)
         if job.memory != NULL:
             lanes_store(memory + k, lanes_load(memory + k) + delta)
         lanes_store(own.deltas + k, weight * delta)
         squared = squared + delta * delta
+        damped = lanes_load(own.spare + k)
+        total = total + damped
+        squares = squares + damped * damped
+    # The trace of H (I + q H)^-1, about.
+    own.curvature += weight * (lanes_sum(total) - lanes_sum(squares) / lanes_sum(total))
     own.noise += reach * weight * weight * lanes_sum(squared)
 
 
+cdef inline void read_scalar(
+    const Epoch* job, Worker* own, const Rule* rule, const Packed* row, int lane, bint general
+) noexcept nogil:
+    cdef Lanes score = lanes_all(0.0), reach = score
+    cdef Entries hot = hot_entries(row, rule.single)
+    if rule.layout.stride == 1:
+        read_entries(rule, own.records, hot, &score, &reach, CONTIGUOUS, general)
+    else:
+        read_entries(rule, own.records, hot, &score, &reach, GATHERED, general)
+        if row.n_cold:
+            read_entries(
+                rule, job.records, cold_entries(row, rule.single), &score, &reach, SHARED, general
+            )
+    own.deltas[lane] = lanes_sum(score)
+    own.spare[lane] = lanes_sum(reach)
+
+
 cdef inline bint begin_step(Epoch* job, Worker* own, const Rule* rule, bint general) noexcept nogil:
-    """Read the next row's columns and find its delta; False when there is no next row."""
-    cdef Staged* staged = own.staged + (own.steps & 1)
-    cdef Lanes score = lanes_all(0.0), reaches = score
+    """Read the next rows' columns and find their deltas; False when there is no next row."""
+    cdef Batch* batch = own.batches + own.current
+    cdef const Packed* row = batch.rows[0]
     cdef double reach = 0.0
-    if staged.index < 0:
+    cdef int64_t k
+    cdef int lane
+    if batch.count == 0:
         return False
     if job.flag_chance:
-        if random_bits(own.flag_key, own.steps) < job.flag_chance:
+        if random_bits(own.flag_key, own.steps) < job.flag_chance * batch.count:
             counter_claim(&job.flag, 1)
         if counter_read(&job.flag):
             return False
-    stage_next(job, own, own.staged + (~own.steps & 1))
+    fetch_batch(job, own, rule, own.batches + 1 - own.current)
     if job.snapshot != NULL:
-        recall(job, own, staged)
+        for lane in range(batch.count):
+            recall(job, batch.rows[lane], own.recalled + lane)
 
-    if rule.layout.width > 1:
-        memset(own.deltas, 0, rule.layout.width * sizeof(double))
-        reach = read_classes(rule, own.records, staged.hot, own.deltas, GATHERED, general)
-        if staged.cold.length:
-            reach += read_classes(rule, job.records, staged.cold, own.deltas, SHARED, general)
-    elif rule.layout.stride == 1:
-        read_entries(rule, own.records, staged.hot, &score, &reaches, CONTIGUOUS, general)
+    if rule.layout.width == 1:
+        for lane in range(batch.count):
+            read_scalar(job, own, rule, batch.rows[lane], lane, general)
     else:
-        read_entries(rule, own.records, staged.hot, &score, &reaches, GATHERED, general)
-        read_entries(rule, job.records, staged.cold, &score, &reaches, SHARED, general)
+        for k in range(0, rule.layout.width, 4):
+            lanes_store(own.deltas + k, lanes_all(0.0))
+        reach = read_classes(
+            rule, own.records, hot_entries(row, rule.single), own.deltas, GATHERED, general
+        )
+        reach += read_classes(
+            rule, job.records, cold_entries(row, rule.single), own.deltas, SHARED, general
+        )
 
     if general and rule.paper_step:
-        if rule.layout.width == 1:
-            own.deltas[0] = lanes_sum(score)
-        solve_published(job, own, staged.index)
+        solve_published(job, own, row)
     elif rule.layout.width == 1:
-        solve_scalar(job, own, staged.index, lanes_sum(score), lanes_sum(reaches))
+        solve_batch(job, own, batch)
     else:
-        solve_classes(job, own, staged.index, reach)
+        solve_classes(job, own, row, reach)
     return True
 
 
 cdef inline void end_step(Epoch* job, Worker* own, const Rule* rule, bint general) noexcept nogil:
-    cdef Staged* staged = own.staged + (own.steps & 1)
-    if rule.layout.width > 1:
-        write_classes(rule, job.records, staged.cold, own.deltas, SHARED, general)
-        write_classes(rule, own.records, staged.hot, own.deltas, GATHERED, general)
-    elif rule.layout.stride == 1:
-        write_entries(rule, own.records, staged.hot, own.deltas[0], CONTIGUOUS, general)
-    else:
-        write_entries(rule, job.records, staged.cold, own.deltas[0], SHARED, general)
-        write_entries(rule, own.records, staged.hot, own.deltas[0], GATHERED, general)
-    count_step(job, own)
+    cdef Batch* batch = own.batches + own.current
+    cdef Entries hot, cold
+    cdef int lane
+    for lane in range(batch.count):
+        hot = hot_entries(batch.rows[lane], rule.single)
+        cold = cold_entries(batch.rows[lane], rule.single)
+        if rule.layout.width > 1:
+            write_classes(rule, job.records, cold, own.deltas, SHARED, general)
+            write_classes(rule, own.records, hot, own.deltas, GATHERED, general)
+        elif rule.layout.stride == 1:
+            write_entries(rule, own.records, hot, own.deltas[lane], CONTIGUOUS, general)
+        else:
+            write_entries(rule, job.records, cold, own.deltas[lane], SHARED, general)
+            write_entries(rule, own.records, hot, own.deltas[lane], GATHERED, general)
+    own.current = 1 - own.current
+    count_steps(job, own, batch.count)
 
 
 cdef void run_worker(Epoch* job, double* scratch, int number) noexcept nogil:
@@ -134,10 +200,10 @@ cdef void take_turns(Epoch* job, double* scratch, int64_t size) noexcept nogil:
     """Simulate threads: each write lands after every other worker has read and written once."""
     cdef int number, running = 0
     cdef Worker* own
-    for number in range(job.X.n_threads):
+    for number in range(job.n_workers):
         start_worker(job, scratch + number * size, number)
     while True:
-        for number in range(job.X.n_threads):
+        for number in range(job.n_workers):
             own = <Worker*>(scratch + number * size)
             if own.turn == WRITES_NEXT:
                 end_step(job, own, &job.rule, True)
@@ -168,41 +234,47 @@ cdef Rule rule_of(object state) except *:
 
 
 def run_steps(state, uint64_t key, int64_t n_steps, double flag_chance=0.0):
-    """Take up to `n_steps` row steps; return (steps, flag raised, noise, mismatch, overlap).
+    """Take up to `n_steps` row steps; return (steps, flag raised, overlap, sums).
 
-    The tuned variant visits no row twice, so it takes at most one step per row.
+    The sums over the steps are of q delta^2, of the squared mismatch between slope and memory,
+    and of the curvature that the step met. The tuned variant visits no row twice,
+    so it takes at most one step per row.
     """
     cdef Epoch job
     sharing = state.sharing
-    job.X = matrix_of(state.problem.design)
-    job.X.n_threads = sharing.n_workers
+    job.source = packer_of(state)
+    cdef int64_t n_rows = job.source.X.n_rows
     job.loss = loss_of(state.problem)
     job.rule = rule_of(state)
+    job.rule.single = job.source.single
+    job.arena = <const char*>memory_of(state.arena, 1, 0, False)
+    job.starts = <const int64_t*>memory_of(state.starts, 8, n_rows, False)
     job.records = (<Records?>state.records).cells
-    job.memory = writing(state.memory, job.X.n_rows * job.loss.width)
-    job.snapshot = reading(state.snapshot, job.X.n_slots * job.loss.width)
-    job.concurrent = sharing.n_workers > 1
-    job.n_hot = sharing.n_hot
+    job.memory = writing(state.memory, n_rows * job.loss.width)
+    job.snapshot = reading(state.snapshot, job.source.X.n_slots * job.loss.width)
+    job.n_workers = sharing.n_workers
+    job.concurrent = job.n_workers > 1
     job.period = sharing.period
     job.n_tiers = len(sharing.tier_ends)
     job.tier_ends = <const int64_t*>memory_of(sharing.tier_ends, 8, 1, False)
-    job.damping = reading(state.damping, job.n_hot)
+    job.damping = reading(state.damping, job.source.n_hot)
     job.key = key
-    job.flag_chance = <uint64_t>(min(flag_chance, 1.0 - 1e-15) * 18446744073709551616.0)
+    job.flag_chance = <uint64_t>(min(flag_chance, 0.5) * 18446744073709551616.0)
     job.flag.value = 0
+    job.prefetch_hot = job.rule.layout.stride > 1 and job.source.n_hot * job.rule.layout.stride > state.pf
+    job.batch_size = 1
     if not job.rule.paper_step:
-        n_steps = min(n_steps, job.X.n_rows)
-    job.in_runs = not job.rule.paper_step and n_steps == job.X.n_rows and n_steps >= 16384
-    if job.in_runs:
-        n_steps = round_up(n_steps, CHUNK)
+        n_steps = min(n_steps, n_rows)
+        if job.loss.width == 1 and n_rows >= MANY_ROWS and job.source.X.row_length < 128:
+            job.batch_size = state.bs if sharing.rivals < 8 else 1
 
-    cdef int n_workers = job.X.n_threads, number
+    cdef int n_workers = job.n_workers, number
     cdef int64_t size = worker_size(&job), first, steps = 0
-    cdef int64_t slice_size = round_up(slice_rows(&job.X, job.loss.width), CHUNK)
-    cdef double noise = 0.0, mismatch = 0.0, overlap = 0.0
+    cdef int64_t slice_size = round_up(slice_rows(&job.source.X, job.loss.width), CHUNK)
+    cdef double noise = 0.0, mismatch = 0.0, curvature = 0.0, overlap = 0.0
     cdef Worker* own
     if state.scratch is None:
-        state.scratch = np.empty(n_workers * size + DOUBLES_PER_LINE)
+        state.scratch = allocate([n_workers * size + DOUBLES_PER_LINE])
     cdef double* scratch = writing(state.scratch, n_workers * size + DOUBLES_PER_LINE)
     scratch = <double*>round_up(<int64_t>scratch, 64)
     for first in range(0, n_steps, slice_size):
@@ -220,8 +292,9 @@ def run_steps(state, uint64_t key, int64_t n_steps, double flag_chance=0.0):
             steps += own.steps
             noise += own.noise
             mismatch += own.mismatch
+            curvature += own.curvature
             overlap = max(overlap, own.overlap)
         PyErr_CheckSignals()
         if job.flag.value:
             break
-    return steps, job.flag.value > 0, noise, mismatch, overlap
+    return steps, job.flag.value > 0, overlap, np.array([noise, mismatch, curvature])

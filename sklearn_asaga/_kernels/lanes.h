@@ -15,6 +15,8 @@
 typedef double Lanes __attribute__((vector_size(32), aligned(8)));
 typedef int64_t LaneMask __attribute__((vector_size(32), aligned(8)));
 typedef uint64_t LaneBits __attribute__((vector_size(32), aligned(8)));
+typedef float Singles __attribute__((vector_size(16), aligned(4)));
+typedef int32_t Slots __attribute__((vector_size(16), aligned(4)));
 
 /* The state of four coefficients. One record holds these four fields in this order. */
 typedef struct {
@@ -27,6 +29,29 @@ LANES_INLINE Lanes lanes_load(const double *from) { return *(const Lanes *)from;
 LANES_INLINE void lanes_store(double *to, Lanes value) { *(Lanes *)to = value; }
 LANES_INLINE double lanes_at(Lanes value, int lane) { return value[lane]; }
 LANES_INLINE double lanes_sum(Lanes v) { return (v[0] + v[2]) + (v[1] + v[3]); }
+
+LANES_INLINE Lanes lanes_widen(const float *from) {
+#ifdef __AVX2__
+    return _mm256_cvtps_pd(_mm_loadu_ps(from));
+#else
+    return lanes_of(from[0], from[1], from[2], from[3]);
+#endif
+}
+
+LANES_INLINE void lanes_narrow(float *to, Lanes value) {
+    *(Singles *)to = __builtin_convertvector(value, Singles);
+}
+
+/* The first `count` of four values, and zeros after them. */
+LANES_INLINE Lanes lanes_first(const double *from, int64_t count) {
+    return (Lanes)((LaneMask)lanes_load(from) & ((LaneMask){0, 1, 2, 3} < count));
+}
+
+/* The first `count` of four slots, and `spare` after them, as offsets of records. */
+LANES_INLINE void pack_offsets(uint32_t *to, const int32_t *slots, int64_t count, int32_t spare) {
+    Slots used = (Slots){0, 1, 2, 3} < (int32_t)count;
+    *(Slots *)to = ((*(const Slots *)slots & used) | (spare & ~used)) << 2;
+}
 
 /* `negative` where `test` has its sign bit set, `otherwise` elsewhere. */
 LANES_INLINE Lanes lanes_by_sign(Lanes test, Lanes negative, Lanes otherwise) {
@@ -60,9 +85,9 @@ LANES_INLINE double pack_steps(double first, double second) {
 
 LANES_INLINE Lanes second_step(Lanes steps) { return (Lanes)((LaneBits)steps << 32); }
 
-LANES_INLINE Cells cells_gather(const double *records, const int32_t *slots) {
-    const double *a = records + 4 * (int64_t)slots[0], *b = records + 4 * (int64_t)slots[1];
-    const double *c = records + 4 * (int64_t)slots[2], *d = records + 4 * (int64_t)slots[3];
+LANES_INLINE Cells cells_gather(const double *records, const uint32_t *offsets) {
+    const double *a = records + offsets[0], *b = records + offsets[1];
+    const double *c = records + offsets[2], *d = records + offsets[3];
 #ifdef __AVX2__
     __m256d ac = _mm256_loadu2_m128d(c, a), bd = _mm256_loadu2_m128d(d, b);
     __m256d ac2 = _mm256_loadu2_m128d(c + 2, a + 2), bd2 = _mm256_loadu2_m128d(d + 2, b + 2);
@@ -75,15 +100,15 @@ LANES_INLINE Cells cells_gather(const double *records, const int32_t *slots) {
 }
 
 /* The fields that no thread writes; the other two are left at zero. */
-LANES_INLINE Cells cells_gather_constants(const double *records, const int32_t *slots) {
-    const double *a = records + 4 * (int64_t)slots[0], *b = records + 4 * (int64_t)slots[1];
-    const double *c = records + 4 * (int64_t)slots[2], *d = records + 4 * (int64_t)slots[3];
+LANES_INLINE Cells cells_gather_constants(const double *records, const uint32_t *offsets) {
+    const double *a = records + offsets[0], *b = records + offsets[1];
+    const double *c = records + offsets[2], *d = records + offsets[3];
     return (Cells){.factor = {a[2], b[2], c[2], d[2]}, .steps = {a[3], b[3], c[3], d[3]}};
 }
 
-LANES_INLINE void cells_scatter(double *records, const int32_t *slots, Lanes coef, Lanes sums) {
-    double *a = records + 4 * (int64_t)slots[0], *b = records + 4 * (int64_t)slots[1];
-    double *c = records + 4 * (int64_t)slots[2], *d = records + 4 * (int64_t)slots[3];
+LANES_INLINE void cells_scatter(double *records, const uint32_t *offsets, Lanes coef, Lanes sums) {
+    double *a = records + offsets[0], *b = records + offsets[1];
+    double *c = records + offsets[2], *d = records + offsets[3];
 #ifdef __AVX2__
     _mm256_storeu2_m128d(c, a, _mm256_unpacklo_pd(coef, sums));
     _mm256_storeu2_m128d(d, b, _mm256_unpackhi_pd(coef, sums));
@@ -93,10 +118,11 @@ LANES_INLINE void cells_scatter(double *records, const int32_t *slots, Lanes coe
 #endif
 }
 
-/* exp(x) for x <= 0, to 2 units in the last place; below -700 it stays at exp(-700). */
+/* exp(x) for x <= 0, to 2 units in the last place; below -200 it stays at exp(-200), so that
+ * products of a few such values never reach the slow subnormal range. */
 LANES_INLINE Lanes lanes_exp(Lanes x) {
     const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
-    x = lanes_max(lanes_all(-700.0), x);
+    x = lanes_max(lanes_all(-200.0), x);
     Lanes shifted = x * 1.4426950408889634 + rounder, power = shifted - rounder;
     Lanes r = x - power * 0x1.62e42fee00000p-1 - power * 0x1.a39ef35793c76p-33;
     Lanes r2 = r * r, r4 = r2 * r2; /* Taylor's series to r^13, grouped for short latency */

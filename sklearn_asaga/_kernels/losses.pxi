@@ -41,13 +41,16 @@ cdef inline double slope_at(int kind, double score, double target) noexcept nogi
     return -2.0 * target * max(1.0 - target * score, 0.0)
 
 
-cdef inline double curvature_between(int kind, double slope, double other) noexcept nogil:
+cdef inline Lanes curvature_between(int kind, Lanes slope, Lanes other) noexcept nogil:
     """The loss's largest curvature between the points where it has these two slopes."""
-    cdef double nearest_half
-    if kind == LOGISTIC:
-        nearest_half = min(max(fabs(slope), fabs(other)), max(min(fabs(slope), fabs(other)), 0.5))
-        return nearest_half * (1.0 - nearest_half)
-    return 1.0 if kind == SQUARED else 2.0
+    if kind != LOGISTIC:
+        return lanes_all(1.0 if kind == SQUARED else 2.0)
+    slope = lanes_max(slope, -slope)
+    other = lanes_max(other, -other)
+    cdef Lanes nearest_half = lanes_min(
+        lanes_max(slope, other), lanes_max(lanes_min(slope, other), lanes_all(0.5))
+    )
+    return nearest_half * (1.0 - nearest_half)
 
 
 cdef inline Losses losses_at(int kind, Lanes scores, Lanes targets) noexcept nogil:
@@ -75,42 +78,54 @@ cdef inline Losses losses_at(int kind, Lanes scores, Lanes targets) noexcept nog
     return at
 
 
+cdef inline Lanes class_numbers(int64_t first) noexcept nogil:
+    return lanes_of(0.0, 1.0, 2.0, 3.0) + <double>first
+
+
+cdef inline Lanes is_label(int64_t first, double label) noexcept nogil:
+    """1 in the label's lane, if it is among the four classes from `first` on, and 0 elsewhere."""
+    cdef Lanes distance = class_numbers(first) - label
+    return lanes_max(lanes_all(0.0), 1.0 - distance * distance)
+
+
 cdef inline double softmax(const Loss* loss, double* scores) noexcept nogil:
     """Turn scores into probabilities, zero in the padding; return the log of the normaliser."""
-    cdef int k
-    cdef Lanes top = lanes_all(-INFINITY), total = lanes_all(0.0), powers
-    for k in range(loss.n_outputs, loss.width):
-        scores[k] = -INFINITY
-    for k in range(0, loss.width, 4):
+    cdef int64_t last = loss.width - 4, k
+    cdef Lanes real = class_numbers(last) - <double>loss.n_outputs
+    cdef Lanes top = lanes_by_sign(real, lanes_load(scores + last), lanes_all(-1e308)), powers
+    for k in range(0, last, 4):
         top = lanes_max(top, lanes_load(scores + k))
     cdef double largest = max(
         max(lanes_at(top, 0), lanes_at(top, 1)), max(lanes_at(top, 2), lanes_at(top, 3))
     )
-    for k in range(0, loss.width, 4):
+    cdef Lanes total = lanes_by_sign(
+        real, lanes_exp(lanes_load(scores + last) - largest), lanes_all(0.0)
+    )
+    lanes_store(scores + last, total)
+    for k in range(0, last, 4):
         powers = lanes_exp(lanes_load(scores + k) - largest)
         total = total + powers
         lanes_store(scores + k, powers)
     cdef double normaliser = lanes_sum(total)
-    for k in range(0, loss.width, 4):
+    for k in range(0, last + 4, 4):
         lanes_store(scores + k, lanes_load(scores + k) * (1.0 / normaliser))
-    for k in range(loss.n_outputs, loss.width):
-        scores[k] = 0.0
     return largest + log(normaliser)
 
 
-cdef inline void subtract_label(const Loss* loss, int label, double* values) noexcept nogil:
+cdef inline void subtract_label(const Loss* loss, double label, double* values) noexcept nogil:
     """Probabilities to slopes. Summing the others keeps the digits that p - 1 would lose."""
-    cdef Lanes others = lanes_all(0.0)
-    cdef int k
-    values[label] = 0.0
+    cdef int64_t own = <int64_t>label & ~3, k
+    cdef Lanes marked = is_label(own, label), others = lanes_all(0.0)
+    cdef Lanes neighbours = lanes_load(values + own) * (1.0 - marked)
+    lanes_store(values + own, neighbours)
     for k in range(0, loss.width, 4):
         others = others + lanes_load(values + k)
-    values[label] = -lanes_sum(others)
+    lanes_store(values + own, neighbours - lanes_sum(others) * marked)
 
 
-cdef inline void scores_to_slopes(const Loss* loss, int64_t i, double* values) noexcept nogil:
+cdef inline void scores_to_slopes(const Loss* loss, double target, double* values) noexcept nogil:
     if loss.kind == SOFTMAX:
         softmax(loss, values)
-        subtract_label(loss, <int>loss.targets[i], values)
+        subtract_label(loss, target, values)
     else:
-        values[0] = slope_at(loss.kind, values[0], loss.targets[i])
+        values[0] = slope_at(loss.kind, values[0], target)

@@ -10,8 +10,10 @@ from cpython.buffer cimport (
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
+
+import math
 
 import numpy as np
 
@@ -57,6 +59,10 @@ cdef extern from "lanes.h" nogil:
     void lanes_store(double* target, Lanes value)
     double lanes_at(Lanes value, int lane)
     double lanes_sum(Lanes value)
+    Lanes lanes_widen(const float* source)
+    void lanes_narrow(float* target, Lanes value)
+    Lanes lanes_first(const double* source, int64_t count)
+    void pack_offsets(uint32_t* target, const int32_t* slots, int64_t count, int32_t spare)
     Lanes lanes_by_sign(Lanes test, Lanes negative, Lanes otherwise)
     Lanes lanes_min(Lanes a, Lanes b)
     Lanes lanes_max(Lanes a, Lanes b)
@@ -64,9 +70,9 @@ cdef extern from "lanes.h" nogil:
     Lanes lanes_log1p(Lanes x)
     double pack_steps(double first, double second)
     Lanes second_step(Lanes steps)
-    Cells cells_gather(const double* records, const int32_t* slots)
-    Cells cells_gather_constants(const double* records, const int32_t* slots)
-    void cells_scatter(double* records, const int32_t* slots, Lanes coef, Lanes sums)
+    Cells cells_gather(const double* records, const uint32_t* offsets)
+    Cells cells_gather_constants(const double* records, const uint32_t* offsets)
+    void cells_scatter(double* records, const uint32_t* offsets, Lanes coef, Lanes sums)
 
 
 cdef enum:
@@ -75,6 +81,7 @@ cdef enum:
     # Slots per task in the passes over the model.
     SLOT_BLOCK = 4096
     DOUBLES_PER_LINE = 8
+    HUGE_PAGE = 1 << 21
 
 
 cdef void* memory_of(object array, int itemsize, int64_t size, bint write) except? NULL:
@@ -101,6 +108,21 @@ cdef double* writing(object array, int64_t size) except? NULL:
     return <double*>memory_of(array, 8, size, True)
 
 
+def allocate(shape, dtype=np.float64, bint zeros=False):
+    """Like np.empty or np.zeros, with a large array placed on huge pages.
+
+    NumPy asks Linux for them from 4 MiB on, and gets them only between 2 MiB boundaries. Small
+    pages cost five times as much to touch first, and miss the TLB.
+    """
+    n_bytes = np.dtype(dtype).itemsize * math.prod(shape)
+    make = np.zeros if zeros else np.empty
+    if n_bytes < HUGE_PAGE // 2:
+        return make(shape, dtype)
+    block = make(n_bytes + 2 * HUGE_PAGE, np.uint8)
+    start = <uint64_t>(-<int64_t>memory_of(block, 1, 0, False)) % HUGE_PAGE
+    return block[start:start + n_bytes].view(dtype).reshape(shape)
+
+
 cdef inline int64_t round_up(int64_t size, int64_t multiple) noexcept nogil:
     return (size + multiple - 1) // multiple * multiple
 
@@ -117,6 +139,18 @@ cdef inline int64_t count_blocks(int64_t size) noexcept nogil:
 cdef inline int team_for(int64_t cells, int n_threads) noexcept nogil:
     """All threads or one: GNU OpenMP ends the threads that a smaller team leaves out."""
     return n_threads if cells > 4 * SLOT_BLOCK else 1
+
+
+cdef inline void copy_doubles(double* target, const double* source, int64_t count) noexcept nogil:
+    if count == 4:
+        lanes_store(target, lanes_load(source))
+    else:
+        memcpy(target, source, count * sizeof(double))
+
+
+cdef inline Lanes lanes_collect(const double* cells) noexcept nogil:
+    """For values that were just stored one by one, which a single wide load would wait for."""
+    return lanes_of(cells[0], cells[1], cells[2], cells[3])
 
 
 cdef inline Lanes lanes_shared(const double* cells) noexcept nogil:

@@ -38,7 +38,7 @@ cdef class Records:
         self.layout = layout_of(n_slots, width, by_field)
         self.team = team_for(n_slots * width, n_threads)
         # Zeros are not touched before `load`, which runs on the threads.
-        self.array = np.zeros(layout_size(&self.layout, n_slots) + DOUBLES_PER_LINE)
+        self.array = allocate([layout_size(&self.layout, n_slots) + DOUBLES_PER_LINE], zeros=True)
         self.cells = <double*>round_up(<int64_t>writing(self.array, 0), 64)
 
     def load(self, coef, sums):
@@ -56,10 +56,20 @@ cdef class Records:
                 if new_sums != NULL:
                     record[layout.sums + k] = new_sums[slot * layout.width + k]
 
+    def advance(self, change, double multiple):
+        cdef Layout layout = self.layout
+        cdef const double* direction = reading(change, self.n_slots * layout.width)
+        cdef int64_t slot, k
+        for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
+            for k in range(layout.width):
+                self.cells[slot * layout.stride + k] += (
+                    multiple * direction[slot * layout.width + k]
+                )
+
     def read(self, bint sums=False):
         """A copy of the coefficients, or of the gradient sums."""
         cdef Layout layout = self.layout
-        out = np.empty((self.n_slots, layout.width))
+        out = allocate([self.n_slots, layout.width])
         cdef double* copy = writing(out, 0)
         cdef const double* field = self.cells + (layout.sums if sums else 0)
         cdef int64_t slot, k
@@ -93,30 +103,37 @@ cdef class Records:
                 self.cells[slot * layout.stride + field] = 0.0
                 self.cells[slot * layout.stride + layout.sums + field] = 0.0
 
-    def movement(self, previous):
-        """Sum of (coef - previous)^2 / step; `previous` becomes the coefficients."""
+    def movement(self, previous, last_change, double momentum):
+        """Measure the change since `previous`, in the metric of the steps, and update both arrays.
+
+        Returns the squared length of what the steps added to `momentum` x the change before,
+        and its cosine with that change.
+        """
         cdef Layout layout = self.layout
-        cdef double* last = writing(previous, self.n_slots * layout.width)
-        cdef int64_t slot, k
-        cdef double total = 0.0, moved, change
+        cdef double* point = writing(previous, self.n_slots * layout.width)
+        cdef double* earlier = writing(last_change, self.n_slots * layout.width)
+        cdef int64_t slot, k, cell
+        cdef double length = 0.0, earlier_length = 0.0, product = 0.0, change, metric
         cdef const double* record
         for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
             record = self.cells + slot * layout.stride
-            moved = 0.0
+            metric = 1.0 / record[layout.steps] if record[layout.steps] > 1e-300 else 0.0
             for k in range(layout.width):
-                change = record[k] - last[slot * layout.width + k]
-                moved = moved + change * change
-                last[slot * layout.width + k] = record[k]
-            if record[layout.steps] > 0:
-                total += moved / record[layout.steps]
-        return total
+                cell = slot * layout.width + k
+                change = record[k] - point[cell] - momentum * earlier[cell]
+                length += metric * change * change
+                product += metric * change * earlier[cell]
+                earlier_length += metric * earlier[cell] * earlier[cell]
+                earlier[cell] = record[k] - point[cell]
+                point[cell] = record[k]
+        return length, product / (sqrt(length) * sqrt(earlier_length) + 1e-300)
 
 
 def precondition(problem, double smallest, double largest, double floor, out):
     """Fill `out` with each slot's relative step; return their sum weighted by the squares.
 
-    Columns whose mean squared entry lies outside [smallest, largest] are rescaled to the
-    nearer end. After that the step falls as the fourth root of a column's curvature.
+    A column is rescaled if its mean square is below `smallest` over its entries, or above
+    `largest` over all rows. After that the step falls as the fourth root of its curvature.
     """
     cdef Penalty penalty = penalty_of(problem)
     cdef int64_t n_slots = problem.design.n_slots, slot
@@ -124,13 +141,14 @@ def precondition(problem, double smallest, double largest, double floor, out):
     cdef const double* squares = reading(problem.design.squares, n_slots)
     cdef double* scales = writing(out, n_slots)
     cdef double curvature = problem.loss.usual_curvature, total = 0.0, ridge, rescaled, root
+    cdef double n_rows = problem.design.n_rows
     cdef int team = team_for(n_slots, problem.design.n_threads)
     for slot in prange(n_slots, nogil=True, num_threads=team, schedule="static"):
         scales[slot] = 0.0
         # Below this a column's step would overflow; it is treated as empty.
         if squares[slot] > 1e-290:
             ridge = penalty.l2 * penalty.factors[slot]
-            rescaled = min(max(squares[slot], smallest * counts[slot]), largest * counts[slot])
+            rescaled = min(max(squares[slot], smallest * counts[slot]), largest * n_rows)
             root = sqrt(sqrt(curvature * rescaled + ridge + floor))
             scales[slot] = (
                 (curvature * rescaled + ridge) / (curvature * squares[slot] + ridge) / root

@@ -21,6 +21,7 @@ cdef struct Rule:
     bint positive
     double paper_step   # 0 in the tuned variant
     bint general        # a proximal step, or the published one
+    bint single         # of the packed values
     bint keeps_sums
     bint atomic_coef
     bint atomic_sums
@@ -52,28 +53,28 @@ cdef inline Lanes moved(
     return coef
 
 
-cdef inline Lanes shared_field(const double* field, const int32_t* slots) noexcept nogil:
+cdef inline Lanes shared_field(const double* field, const uint32_t* offsets) noexcept nogil:
     return lanes_of(
-        shared_load(field + 4 * <int64_t>slots[0]), shared_load(field + 4 * <int64_t>slots[1]),
-        shared_load(field + 4 * <int64_t>slots[2]), shared_load(field + 4 * <int64_t>slots[3]),
+        shared_load(field + offsets[0]), shared_load(field + offsets[1]),
+        shared_load(field + offsets[2]), shared_load(field + offsets[3]),
     )
 
 
 cdef inline Cells four_cells(
-    const Rule* rule, const double* records, const int32_t* slots, int64_t at, int access
+    const Rule* rule, const double* records, const uint32_t* offsets, int64_t at, int access
 ) noexcept nogil:
     cdef Cells cells
     if access == GATHERED:
-        return cells_gather(records, slots + at)
+        return cells_gather(records, offsets + at)
     if access == CONTIGUOUS:
         cells.coef = lanes_load(records + at)
         cells.sums = lanes_load(records + rule.layout.sums + at)
         cells.factor = lanes_load(records + rule.layout.factor + at)
         cells.steps = lanes_load(records + rule.layout.steps + at)
     else:
-        cells = cells_gather_constants(records, slots + at)
-        cells.coef = shared_field(records, slots + at)
-        cells.sums = shared_field(records + 1, slots + at)
+        cells = cells_gather_constants(records, offsets + at)
+        cells.coef = shared_field(records, offsets + at)
+        cells.sums = shared_field(records + 1, offsets + at)
     return cells
 
 
@@ -92,21 +93,21 @@ cdef inline void publish(
 
 
 cdef inline void read_entries(
-    const Rule* rule, const double* records, Row row, Lanes* score, Lanes* reach,
+    const Rule* rule, const double* records, Entries row, Lanes* score, Lanes* reach,
     int access, bint general,
 ) noexcept nogil:
     cdef int64_t at
     cdef Cells cells
     cdef Lanes values
     for at in range(0, row.length, 4):
-        cells = four_cells(rule, records, row.slots, at, access)
-        values = lanes_load(row.values + at)
+        cells = four_cells(rule, records, row.offsets, at, access)
+        values = four_values(row, at, rule.single)
         score[0] = score[0] + values * moved(rule, cells, values, False, general)
         reach[0] = reach[0] + values * values * cells.steps
 
 
 cdef inline void write_entries(
-    const Rule* rule, double* records, Row row, double delta, int access, bint general
+    const Rule* rule, double* records, Entries row, double delta, int access, bint general
 ) noexcept nogil:
     cdef int64_t at
     cdef int lane
@@ -115,74 +116,87 @@ cdef inline void write_entries(
     cdef Cells cells
     cdef Lanes values, coef
     for at in range(0, row.length, 4):
-        cells = four_cells(rule, records, row.slots, at, access)
-        values = lanes_load(row.values + at)
+        cells = four_cells(rule, records, row.offsets, at, access)
+        values = four_values(row, at, rule.single)
         coef = moved(rule, cells, delta * values, True, general)
         if access == GATHERED:
-            cells_scatter(records, row.slots + at, coef, cells.sums + kept * values)
+            cells_scatter(records, row.offsets + at, coef, cells.sums + kept * values)
         elif access == CONTIGUOUS:
             lanes_store(records + at, coef)
             lanes_store(records + rule.layout.sums + at, cells.sums + kept * values)
         else:
             for lane in range(4):
                 if at + lane < row.length:
-                    record = records + 4 * <int64_t>row.slots[at + lane]
+                    record = records + row.offsets[at + lane]
                     publish(
                         rule, record, record + 1, lanes_at(cells.coef, lane),
-                        lanes_at(coef, lane), delta * row.values[at + lane],
+                        lanes_at(coef, lane), delta * lanes_at(values, lane),
                     )
 
 
-cdef inline Cells class_cells(
-    const Rule* rule, const double* record, int64_t k, int access
+cdef inline double* class_record(
+    const Rule* rule, const double* records, uint32_t offset
 ) noexcept nogil:
+    return <double*>records + offset * (rule.layout.stride >> 2)
+
+
+cdef inline Cells class_constants(const Rule* rule, const double* record) noexcept nogil:
     cdef Cells cells
-    if access == SHARED:
-        cells.coef = lanes_shared(record + k)
-        cells.sums = lanes_shared(record + rule.layout.sums + k)
-    else:
-        cells.coef = lanes_load(record + k)
-        cells.sums = lanes_load(record + rule.layout.sums + k)
+    cells.coef = cells.sums = lanes_all(0.0)
     cells.factor = lanes_all(record[rule.layout.factor])
     cells.steps = lanes_all(record[rule.layout.steps])
     return cells
 
 
+cdef inline void load_classes(
+    const Rule* rule, const double* first, Cells* cells, int access
+) noexcept nogil:
+    if access == SHARED:
+        cells.coef = lanes_shared(first)
+        cells.sums = lanes_shared(first + rule.layout.sums)
+    else:
+        cells.coef = lanes_load(first)
+        cells.sums = lanes_load(first + rule.layout.sums)
+
+
 cdef inline double read_classes(
-    const Rule* rule, const double* records, Row row, double* scores, int access, bint general
+    const Rule* rule, const double* records, Entries row, double* scores, int access, bint general
 ) noexcept nogil:
     """Add the row's part to `scores`, with the classes in the lanes; return its part of q."""
     cdef int64_t at, k
-    cdef double reach = 0.0
+    cdef double reach = 0.0, value
     cdef const double* record
-    cdef Lanes score
-    for k in range(0, rule.layout.width, 4):
-        score = lanes_load(scores + k)
-        for at in range(row.length):
-            record = records + row.slots[at] * rule.layout.stride
-            score = score + row.values[at] * moved(
-                rule, class_cells(rule, record, k, access), score, False, general
-            )
-        lanes_store(scores + k, score)
+    cdef Cells cells
     for at in range(row.length):
-        record = records + row.slots[at] * rule.layout.stride
-        reach += row.values[at] * row.values[at] * record[rule.layout.steps]
+        record = class_record(rule, records, row.offsets[at])
+        value = value_at(row.values, at, rule.single)
+        cells = class_constants(rule, record)
+        reach += value * value * lanes_at(cells.steps, 0)
+        for k in range(0, rule.layout.width, 4):
+            load_classes(rule, record + k, &cells, access)
+            lanes_store(
+                scores + k,
+                lanes_load(scores + k) + value * moved(rule, cells, cells.coef, False, general),
+            )
     return reach
 
 
 cdef inline void write_classes(
-    const Rule* rule, double* records, Row row, const double* deltas, int access, bint general
+    const Rule* rule, double* records, Entries row, const double* deltas, int access, bint general
 ) noexcept nogil:
     cdef int64_t at, k
     cdef int lane
+    cdef double value, kept = rule.keeps_sums
     cdef double* record
     cdef Cells cells
     cdef Lanes push, coef
     for at in range(row.length):
-        record = records + row.slots[at] * rule.layout.stride
+        record = class_record(rule, records, row.offsets[at])
+        value = value_at(row.values, at, rule.single)
+        cells = class_constants(rule, record)
         for k in range(0, rule.layout.width, 4):
-            cells = class_cells(rule, record, k, access)
-            push = row.values[at] * lanes_load(deltas + k)
+            load_classes(rule, record + k, &cells, access)
+            push = value * lanes_load(deltas + k)
             coef = moved(rule, cells, push, True, general)
             if access == SHARED:
                 for lane in range(4):
@@ -192,12 +206,12 @@ cdef inline void write_classes(
                     )
             else:
                 lanes_store(record + k, coef)
-                if rule.keeps_sums:
-                    lanes_store(record + rule.layout.sums + k, cells.sums + push)
+                lanes_store(record + rule.layout.sums + k, cells.sums + kept * push)
 
 
 cdef inline double implicit_softmax(
-    int64_t width, int label, double reach, const double* memory, double* values, double* damping
+    const Loss* loss, double label, double reach, const double* memory, double* values,
+    double* damping,
 ) noexcept nogil:
     """Turn the slopes in `values` into delta = (I + q H)^-1 (slopes - memory).
 
@@ -207,13 +221,9 @@ cdef inline double implicit_softmax(
     cdef int64_t k
     cdef Lanes mismatch, chance, share
     cdef Lanes squared = lanes_all(0.0), pull = squared, give = squared
-    for k in range(0, width, 4):
+    for k in range(0, loss.width, 4):
         mismatch = lanes_load(values + k) - lanes_load(memory + k)
-        chance = lanes_max(lanes_load(values + k), lanes_load(memory + k))
-        # 1 in the label's lane and 0 elsewhere
-        share = lanes_of(0.0, 1.0, 2.0, 3.0) + <double>(k - label)
-        chance = chance + lanes_max(lanes_all(0.0), 1.0 - share * share)
-        chance = lanes_max(lanes_all(1e-300), chance)
+        chance = lanes_max(lanes_load(values + k), lanes_load(memory + k)) + is_label(k, label)
         squared = squared + mismatch * mismatch / (chance + 1e-3)
         share = lanes_all(1.0) / (1.0 + reach * chance)
         lanes_store(values + k, mismatch * share)
@@ -221,6 +231,6 @@ cdef inline double implicit_softmax(
         pull = pull + mismatch * share
         give = give + chance * share
     cdef double balance = lanes_sum(pull) / lanes_sum(give)
-    for k in range(0, width, 4):
+    for k in range(0, loss.width, 4):
         lanes_store(values + k, lanes_load(values + k) - balance * lanes_load(damping + k))
     return lanes_sum(squared)

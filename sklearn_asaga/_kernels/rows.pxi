@@ -87,6 +87,13 @@ cdef inline int64_t row_start(const Matrix* X, int64_t stored) noexcept nogil:
     return index_at(X.indptr, stored, X.wide)
 
 
+cdef inline int64_t slot_at(const Matrix* X, int64_t at) noexcept nogil:
+    check_index(at, X.n_stored)
+    cdef int64_t slot = X.slot_of[index_at(X.indices, at, X.wide)]
+    check_index(slot, X.n_slots)
+    return slot
+
+
 cdef inline int64_t row_size(const Matrix* X) noexcept nogil:
     """Doubles of scratch memory behind one Row."""
     return X.row_capacity + X.row_capacity // 2
@@ -114,7 +121,7 @@ cdef Row new_row(const Matrix* X, double* scratch) noexcept nogil:
     return row
 
 
-cdef void read_dense_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
+cdef inline void read_dense_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
     cdef const char* source = X.values
     cdef const double* centres = X.centres + 1
     cdef double* values = row.values + 1
@@ -126,21 +133,20 @@ cdef void read_dense_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
     row.length = X.n_slots
 
 
-cdef void read_sparse_row(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
+cdef inline void read_sparse_row(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
     cdef Matrix X = matrix[0]
     cdef int32_t* slots = row.slots
     cdef double* values = row.values
     cdef int64_t stored = stored_row(&X, i), length = X.n_leading, at, slot
     cdef int64_t start = row_start(&X, stored), stop = row_start(&X, stored + 1)
+    check_index(length + stop - start, X.row_capacity)
     slots[0] = 0
     values[0] = 1.0
     for slot in range(1, X.n_leading):
         slots[slot] = slot
         values[slot] = -X.centres[slot]
-    check_index(length + stop - start, X.row_capacity)
     for at in range(start, stop):
-        slot = X.slot_of[index_at(X.indices, at, X.wide)]
-        check_index(slot, X.n_slots)
+        slot = slot_at(&X, at)
         if X.n_leading > 1 and slot < X.n_leading:
             values[slot] += value_at(X.values, at, X.single)
         else:
@@ -150,7 +156,7 @@ cdef void read_sparse_row(const Matrix* matrix, int64_t i, Row* row) noexcept no
     row.length = length
 
 
-cdef inline void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
+cdef void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
     if X.indptr == NULL:
         read_dense_row(X, i, row)
     else:
@@ -192,8 +198,40 @@ cdef inline void row_scores(
             other = other + lanes_load(values + at + 4) * lanes_load(coef + at + 4)
     cdef double rest = lanes_sum(total + other)
     for at in range(done, row.length):
-        rest += values[at] * coef[slots[at]]
+        rest += values[at] * coef[at if dense else slots[at]]
     scores[0] = rest
+
+
+# With one output and no centred column, a pass can skip the slots and the copy into a Row. Then
+# `coef` and `product` hold the intercept, followed by all columns in their own order.
+cdef void direct_scores(
+    const Matrix* matrix, int64_t first, int64_t last, const double* coef, double* scores
+) noexcept nogil:
+    cdef Matrix X = matrix[0]
+    cdef int64_t i, stored, at
+    cdef double total
+    for i in range(first, last):
+        stored = stored_row(&X, i)
+        total = X.intercept * coef[0]
+        for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
+            total += value_at(X.values, at, X.single) * coef[1 + index_at(X.indices, at, X.wide)]
+        scores[i - first] = total
+
+
+cdef void direct_product(
+    const Matrix* matrix, int64_t first, int64_t last, const double* theta, double* product
+) noexcept nogil:
+    cdef Matrix X = matrix[0]
+    cdef int64_t i, stored, at
+    cdef double scale
+    for i in range(first, last):
+        stored = stored_row(&X, i)
+        scale = theta[i - first]
+        product[0] += X.intercept * scale
+        for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
+            product[1 + index_at(X.indices, at, X.wide)] += (
+                value_at(X.values, at, X.single) * scale
+            )
 
 
 def densify(design, positions, int64_t first, out):

@@ -23,6 +23,7 @@ cdef struct Sweep:
     double* curvatures      # for the softmax, the probabilities
     double* product         # X' theta
     int64_t n_private       # slots of the product that each thread sums by itself
+    bint direct             # see direct_scores
     bint intercept_hessian
     Counter cursor
     int64_t stop
@@ -99,36 +100,46 @@ cdef inline void evaluate_scalar(
             job.curvatures[first + lane] = lanes_at(weight * at.curvature, lane)
 
 
+cdef inline void add_pairs(
+    double* pairs, const double* chances, double weight, int64_t width
+) noexcept nogil:
+    """Add weight x p p' below the diagonal; the rest follows from rows that sum to 0."""
+    cdef int64_t first, other, k
+    cdef double* cells
+    cdef Lanes own, others
+    for first in range(0, width, 4):
+        own = weight * lanes_load(chances + first)
+        for other in range(0, first + 4, 4):
+            others = lanes_load(chances + other)
+            for k in range(4):
+                cells = pairs + (first + k) * width + other
+                lanes_store(cells, lanes_load(cells) + lanes_at(own, k) * others)
+
+
 cdef void evaluate_softmax(
     const Sweep* job, int64_t i, double* theta, double* totals
 ) noexcept nogil:
-    cdef int width = job.loss.width, label = <int>job.loss.targets[i], k, other
-    cdef double weight = weight_of(&job.X, i), scale
-    cdef double* pairs
-    for k in range(width):
-        theta[k] += job.shift[k]
+    cdef int width = job.loss.width, label = <int>job.loss.targets[i], k
+    cdef double weight = weight_of(&job.X, i)
+    cdef Lanes slopes
+    for k in range(0, width, 4):
+        lanes_store(theta + k, lanes_load(theta + k) + lanes_load(job.shift + k))
     cdef double score = theta[label]
     cdef double value = softmax(&job.loss, theta) - score, chance = theta[label]
     if job.curvatures != NULL:
-        memcpy(job.curvatures + i * width, theta, width * sizeof(double))
+        copy_doubles(job.curvatures + i * width, theta, width)
     if job.intercept_hessian:
-        # Only products below the diagonal are used: the rest follows from rows summing to 0.
-        for k in range(1, job.loss.n_outputs):
-            pairs = totals + N_TOTALS + width * (1 + <int64_t>k)
-            scale = weight * theta[k]
-            for other in range(0, k, 4):
-                lanes_store(
-                    pairs + other, lanes_load(pairs + other) + scale * lanes_load(theta + other)
-                )
+        add_pairs(totals + N_TOTALS + width, theta, weight, width)
     subtract_label(&job.loss, label, theta)
     if job.slopes != NULL:
-        memcpy(job.slopes + i * width, theta, width * sizeof(double))
+        copy_doubles(job.slopes + i * width, theta, width)
     totals[TOTAL_LOSS] += weight * value
     totals[TOTAL_SHRINK_COST] -= weight * theta[label] / chance
     totals[TOTAL_SQUARED_SLOPE] += weight * theta[label] * theta[label]
-    for k in range(width):
-        theta[k] *= weight
-        totals[N_TOTALS + k] += theta[k]
+    for k in range(0, width, 4):
+        slopes = weight * lanes_load(theta + k)
+        lanes_store(theta + k, slopes)
+        lanes_store(totals + N_TOTALS + k, lanes_load(totals + N_TOTALS + k) + slopes)
 
 
 cdef inline void apply_curvature(const Sweep* job, int64_t i, double* theta) noexcept nogil:
@@ -156,19 +167,20 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
         sums[lane] = lanes_all(0.0)
     for first in range(start, stop, 4):
         count = min(4, stop - first)
-        if job.coef != NULL or job.product != NULL:
+        if job.direct:
+            if job.coef != NULL:
+                direct_scores(&job.X, first, first + count, job.coef, theta)
+        elif job.coef != NULL or job.product != NULL:
             for lane in range(count):
                 read_row(&job.X, first + lane, own.rows + lane)
                 if job.coef != NULL:
                     row_scores(
                         own.rows + lane, job.coef, width, job.X.indptr == NULL, theta + lane * width
                     )
-        if job.scores != NULL:
-            for at in range(count * width):
-                if job.coef == NULL:
-                    theta[at] = job.scores[first * width + at]
-                else:
-                    job.scores[first * width + at] = theta[at]
+        if job.scores != NULL and job.coef == NULL:
+            copy_doubles(theta, job.scores + first * width, count * width)
+        elif job.scores != NULL:
+            copy_doubles(job.scores + first * width, theta, count * width)
 
         if job.task != SLOPES:
             for lane in range(count):
@@ -179,7 +191,9 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
             for lane in range(count):
                 evaluate_softmax(job, first + lane, theta + lane * width, own.totals)
 
-        if job.product != NULL:
+        if job.product != NULL and job.direct:
+            direct_product(&job.X, first, first + count, theta, own.partial)
+        elif job.product != NULL:
             for lane in range(count):
                 if job.task == HESSIAN_DIAGONAL:
                     for at in range(own.rows[lane].length):
@@ -211,6 +225,36 @@ cdef void sweep_slice(
         sweep_chunk(job, &own, first, min(first + chunk, job.stop))
 
 
+cdef object in_column_order(const Matrix* X, const double* coef):
+    out = allocate([1 + X.n_columns])
+    cdef double* cells = writing(out, 0)
+    cdef int64_t column
+    cells[0] = coef[0]
+    for column in prange(
+        X.n_columns, nogil=True, num_threads=team_for(X.n_columns, X.n_threads), schedule="static"
+    ):
+        cells[1 + column] = coef[X.slot_of[column]] if X.slot_of[column] > 0 else 0.0
+    return out
+
+
+cdef void add_partials(
+    const Sweep* job, const double* partials, int count, int64_t stride
+) noexcept nogil:
+    cdef int64_t n_cells = job.n_private * job.loss.width, cell
+    cdef int worker
+    cdef double total
+    for cell in prange(n_cells, num_threads=team_for(n_cells, job.X.n_threads), schedule="static"):
+        total = 0.0
+        for worker in range(count):
+            total = total + partials[worker * stride + cell]
+        if not job.direct:
+            job.product[cell] += total
+        elif cell == 0:
+            job.product[0] = total
+        elif job.X.slot_of[cell - 1] > 0:
+            job.product[job.X.slot_of[cell - 1]] = total
+
+
 def sweep(
     problem, int task, coef, shift, *, scores=None, slopes=None, curvatures=None, product=None,
     bint intercept_hessian=False,
@@ -219,7 +263,7 @@ def sweep(
     cdef Sweep job
     job.X = matrix_of(problem.design)
     job.loss = loss_of(problem)
-    cdef int64_t width = job.loss.width, n_cells = job.X.n_slots * width, first, block, cell
+    cdef int64_t width = job.loss.width, n_cells = job.X.n_slots * width, first
     cdef int n_threads = job.X.n_threads, worker
     job.task = task
     job.coef = reading(coef, n_cells)
@@ -229,17 +273,27 @@ def sweep(
     job.curvatures = writing(curvatures, job.X.n_rows * width)
     job.product = writing(product, n_cells)
     job.intercept_hessian = intercept_hessian
+    job.direct = (
+        width == 1 and job.X.indptr != NULL and job.X.n_leading <= 1 and task != HESSIAN_DIAGONAL
+        and 8 * job.X.n_columns <= problem.design.bytes_per_thread
+    )
     job.n_private = job.X.n_slots
-    if n_threads > 1 and product is not None:
+    if job.direct:
+        job.n_private = 1 + job.X.n_columns
+        if coef is not None:
+            coef = in_column_order(&job.X, job.coef)
+            job.coef = reading(coef, 0)
+    elif n_threads > 1 and product is not None:
         job.n_private = min(job.X.n_slots, 1 + problem.design.bytes_per_thread // (8 * width))
         product[job.n_private:] = 0
 
-    # The first thread sums into the product itself, so one thread needs no copy.
+    # In slot order the first thread sums into the product itself.
+    cdef int in_place = not job.direct
     cdef int64_t n_totals = padded(N_TOTALS + width * (1 + (width if intercept_hessian else 0)))
     cdef int64_t n_scratch = padded(4 * row_size(&job.X) + 4 * width)
     cdef int64_t n_partial = 0 if product is None else padded(job.n_private * width)
     total_array = np.zeros((n_threads, n_totals))
-    scratch_array = np.empty(n_threads * n_scratch + (n_threads - 1) * n_partial)
+    scratch_array = allocate([n_threads * n_scratch + (n_threads - in_place) * n_partial])
     cdef double* totals = writing(total_array, 0)
     cdef double* scratch = writing(scratch_array, 0)
     cdef double* partials = scratch + n_threads * n_scratch
@@ -249,18 +303,12 @@ def sweep(
         for worker in prange(n_threads, nogil=True, num_threads=n_threads, schedule="static"):
             sweep_slice(
                 &job, scratch + worker * n_scratch, totals + worker * n_totals,
-                partials + (worker - 1) * n_partial if worker else job.product, first == 0,
+                job.product if worker < in_place else partials + (worker - in_place) * n_partial,
+                first == 0,
             )
         PyErr_CheckSignals()
-
-    if n_threads > 1 and product is not None:
-        n_cells = job.n_private * width
-        for block in prange(
-            count_blocks(n_cells), nogil=True, num_threads=team_for(n_cells, n_threads)
-        ):
-            for worker in range(n_threads - 1):
-                for cell in range(block * SLOT_BLOCK, min((block + 1) * SLOT_BLOCK, n_cells)):
-                    job.product[cell] += partials[worker * n_partial + cell]
+    if product is not None and n_threads > in_place:
+        add_partials(&job, partials, n_threads - in_place, n_partial)
     return total_array.sum(axis=0)
 
 

@@ -1,31 +1,35 @@
 # One thread's share of an epoch: which row comes next, and its copy of the hot columns.
 
 cdef enum:
-    CHUNK = 64      # positions claimed at once; also the grain at which overlap is measured
-    RUN = 8         # neighbouring rows that are shuffled as one
-    LOOKAHEAD = 12  # rows known in advance, for prefetching
+    # Short rows are read four at a time and then written, which fills the lanes of the loss
+    # and hides its latency. It is the delay that four threads would cause.
+    BATCH = 4
+    LOOKAHEAD = 16  # rows known in advance, for prefetching
     # Where a simulated worker stands, once it has started.
     WRITES_NEXT = 1
     FINISHED = 2
 
 
 cdef struct Epoch:
-    Matrix X
+    Packer source
+    const char* arena           # all rows packed, or NULL
+    const int64_t* starts
+    int n_workers
+    int batch_size
     Loss loss
     Rule rule
     double* records
     double* memory              # SAGA's slopes, or NULL
     const double* snapshot      # SVRG's coefficients, or NULL
     bint concurrent
-    # Slots below n_hot are copied by each thread. Every `period` x 2^t of its steps it
+    # Hot slots are copied by each thread. Every `period` x 2^t of its steps it
     # exchanges those below tier_ends[t], scaling its change of slot v by damping[v].
-    int64_t n_hot
     int64_t period
     int n_tiers
     const int64_t* tier_ends
     const double* damping
     uint64_t key
-    bint in_runs
+    bint prefetch_hot
     uint64_t flag_chance        # of AHSVRG's flag at each step, in units of 2^-64
     uint64_t flag_key
     int64_t stop
@@ -33,20 +37,22 @@ cdef struct Epoch:
     Counter flag
 
 
-cdef struct Staged:
-    int64_t index
-    Row hot
-    Row cold
+cdef struct Batch:
+    const Packed* rows[BATCH]
+    int count
+    char* buffer        # for rows that are packed as they come
 
 
 cdef struct Worker:
     double* records     # the hot ones: its own copy, or the only one without other threads
     double* base        # hot coefficients and sums as of their last exchange
-    double* deltas      # this and the next two: one value per class
+    double* deltas      # this and the next two: one value per class, or per row of a batch
     double* recalled
     double* spare
-    Staged staged[2]
-    int64_t queue[CHUNK + LOOKAHEAD]
+    Row scratch[2]
+    Batch batches[2]
+    int current
+    int64_t queue[2 * CHUNK]
     int head
     int tail
     bint drained
@@ -59,128 +65,122 @@ cdef struct Worker:
     double overlap
     double noise
     double mismatch
+    double curvature
 
 
 cdef inline int64_t private_size(const Epoch* job) noexcept nogil:
     if not job.concurrent:
         return 0
-    return padded(layout_size(&job.rule.layout, job.n_hot) + 2 * job.n_hot * job.loss.width)
+    return padded(layout_size(&job.rule.layout, job.source.n_hot) + 2 * job.source.n_hot * job.loss.width)
+
+
+cdef inline int64_t buffer_bytes(const Epoch* job) noexcept nogil:
+    return 0 if job.arena != NULL else packed_bytes(job.source.X.row_capacity, False)
 
 
 cdef inline int64_t worker_size(const Epoch* job) noexcept nogil:
     """Doubles of scratch memory for a Worker and all that it points to."""
-    return (
-        padded(sizeof(Worker) // 8 + 1) + private_size(job)
-        + padded(4 * row_size(&job.X) + 3 * job.loss.width)
+    return padded(sizeof(Worker) // 8 + 1) + private_size(job) + padded(
+        3 * max(job.loss.width, BATCH) + 2 * row_size(&job.source.X)
+        + 2 * job.batch_size * buffer_bytes(job) // 8
     )
 
 
 cdef void claim_rows(Epoch* job, Worker* own) noexcept nogil:
-    cdef int64_t first = counter_claim(&job.cursor, CHUNK), n_rows = job.X.n_rows
-    cdef int64_t n_runs = (n_rows + RUN - 1) // RUN, position, run, offset
-    cdef int64_t starts[CHUNK]
-    cdef int tail = own.tail - own.head
-    memmove(own.queue, own.queue + own.head, tail * sizeof(int64_t))
+    """Refill the queue: with rows of X, or with positions among the packed rows."""
+    cdef int64_t first = counter_claim(&job.cursor, CHUNK), n_rows = job.source.X.n_rows
+    cdef int64_t count = min(CHUNK, job.stop - first), at
+    own.tail -= own.head
+    memmove(own.queue, own.queue + own.head, own.tail * sizeof(int64_t))
     own.head = 0
-    own.drained = first >= job.stop
+    own.drained = count <= 0
     if own.drained:
-        own.tail = tail
         return
     if own.last_claim >= 0:
         own.overlap = max(own.overlap, <double>(first - own.last_claim) / CHUNK)
     own.last_claim = first
-    if job.in_runs:
-        # Runs keep memory traffic sequential; interleaving keeps like rows from adding up.
-        for run in range(CHUNK // RUN):
-            starts[run] = n_rows
-            if first // RUN + run < n_runs:
-                starts[run] = RUN * random_permuted(job.key, first // RUN + run, n_runs)
-        for offset in range(RUN):
-            for run in range(CHUNK // RUN):
-                own.queue[tail] = starts[run] + offset
-                tail += starts[run] + offset < n_rows
+
+    cdef int64_t* queue = own.queue + own.tail
+    own.tail += count
+    if job.rule.paper_step:
+        for at in range(count):
+            queue[at] = random_below(job.key, first + at, n_rows)
+    elif job.arena != NULL and n_rows >= MANY_ROWS:
+        # They were shuffled when they were packed, so whole chunks can stay together.
+        if first + CHUNK <= n_rows:
+            first = CHUNK * random_permuted(job.key, first // CHUNK, n_rows // CHUNK)
+        for at in range(count):
+            queue[at] = first + at
+        for at in range(0, count, 8):
+            prefetch(job.starts + first + at)
     else:
-        for position in range(first, min(first + CHUNK, job.stop)):
-            if job.rule.paper_step:
-                own.queue[tail] = random_below(job.key, position, n_rows)
-            else:
-                own.queue[tail] = random_permuted(job.key, position, n_rows)
-            tail += 1
-    own.tail = tail
+        shuffled_rows(job.key, first, n_rows, queue)
 
 
-cdef inline void pad_row(Row* row, int32_t spare_slot) noexcept nogil:
-    cdef int lane
-    for lane in range(4):
-        row.slots[row.length + lane] = spare_slot
-        row.values[row.length + lane] = 0.0
-
-
-cdef inline void split_row(Staged* staged, int32_t n_hot) noexcept nogil:
-    """Move the cold entries to their own list, without a branch that would be mispredicted."""
-    cdef Row hot = staged.hot, cold = staged.cold
-    cdef int64_t at, n_cold = 0
-    cdef int32_t slot
-    cdef double value
-    for at in range(hot.length):
-        slot = hot.slots[at]
-        value = hot.values[at]
-        hot.slots[at - n_cold] = slot
-        hot.values[at - n_cold] = value
-        cold.slots[n_cold] = slot
-        cold.values[n_cold] = value
-        n_cold += slot >= n_hot
-    staged.hot.length -= n_cold
-    staged.cold.length = n_cold
-
-
-cdef inline void prefetch_records(const double* records, int64_t stride, Row row) noexcept nogil:
+cdef inline void prefetch_records(
+    const Rule* rule, const double* records, Entries row
+) noexcept nogil:
     cdef int64_t at, line
-    if stride == 4:
+    if rule.layout.width == 1:
         for at in range(0, row.length, 4):
             for line in range(4):
-                prefetch_to_write(records + 4 * <int64_t>row.slots[at + line])
+                prefetch_to_write(records + row.offsets[at + line])
     else:
         for at in range(row.length):
-            for line in range(0, min(stride, 64), 8):
-                prefetch_to_write(records + row.slots[at] * stride + line)
+            for line in range(0, min(rule.layout.stride, 64), 8):
+                prefetch_to_write(class_record(rule, records, row.offsets[at]) + line)
 
 
-cdef inline void stage_next(Epoch* job, Worker* own, Staged* staged) noexcept nogil:
-    """Fetch the next row a step early, so that its records arrive in time; index -1 if none."""
-    cdef const Matrix* X = &job.X
-    cdef int64_t ahead, slot
+cdef inline const Packed* next_packed(const Epoch* job, const Worker* own) noexcept nogil:
+    cdef int64_t size = min(12 * job.source.X.row_length + 32, 1024), line
+    cdef const char* ahead = job.arena + job.starts[
+        own.queue[min(own.head + 2 * job.batch_size, own.tail - 1)]
+    ]
+    for line in range(0, size, 64):
+        prefetch(ahead + line)
+    return <const Packed*>(job.arena + job.starts[own.queue[own.head]])
+
+
+cdef const Packed* pack_next(const Epoch* job, Worker* own, Packed* out) noexcept nogil:
+    cdef const Matrix* X = &job.source.X
+    cdef int64_t i = own.queue[own.head], last = own.tail - 1
+    cdef int64_t ahead = own.queue[min(own.head + LOOKAHEAD - BATCH, last)]
+    cdef Row in_place
+    prefetch_header(&job.source, ahead)
+    prefetch_row(X, own.queue[min(own.head + (6 if X.row_length < 64 else 1), last)])
+    if job.rule.layout.stride > 1:
+        pack_row(&job.source, i, own.scratch, out)
+    else:
+        # Dense rows by field need no offsets, and their padding stays zero from the start.
+        pack_header(&job.source, i, out)
+        out.n_hot = X.n_slots
+        in_place.values = <double*>(out + 1)
+        read_dense_row(X, i, &in_place)
+    return out
+
+
+cdef inline void fetch_batch(Epoch* job, Worker* own, const Rule* rule, Batch* batch) noexcept nogil:
+    """Find the next rows a step early, so that their records arrive in time."""
+    cdef const Packed* row
+    cdef int64_t k
+    cdef int lane
     while own.tail - own.head < LOOKAHEAD and not own.drained:
         claim_rows(job, own)
-    if own.head == own.tail:
-        staged.index = -1
-        return
-    staged.index = own.queue[own.head]
-    ahead = own.queue[min(own.head + LOOKAHEAD - 1, own.tail - 1)]
-    prefetch(job.loss.targets + ahead)
-    if X.indptr != NULL:
-        prefetch(X.indptr + (stored_row(X, ahead) << (2 + X.wide)))
-    if X.weights != NULL:
-        prefetch(X.weights + ahead)
-    if job.memory != NULL:
-        for slot in range(0, min(job.loss.width, 64), 8):
-            prefetch_to_write(job.memory + ahead * job.loss.width + slot)
-    prefetch_row(X, own.queue[min(own.head + (4 if X.row_length < 64 else 1), own.tail - 1)])
-    own.head += 1
-
-    if X.indptr == NULL and job.n_hot < X.n_slots:
-        for slot in range(X.n_slots):
-            staged.hot.slots[slot] = slot
-    read_row(X, staged.index, &staged.hot)
-    if job.rule.layout.stride == 1:
-        return
-    if job.n_hot < X.n_slots:
-        split_row(staged, job.n_hot)
-        pad_row(&staged.cold, X.n_slots)
-        prefetch_records(job.records, job.rule.layout.stride, staged.cold)
-    pad_row(&staged.hot, job.n_hot)
-    if job.n_hot * job.rule.layout.stride > 16384:
-        prefetch_records(own.records, job.rule.layout.stride, staged.hot)
+    batch.count = min(job.batch_size, own.tail - own.head)
+    for lane in range(batch.count):
+        if job.arena != NULL:
+            row = next_packed(job, own)
+        else:
+            row = pack_next(job, own, <Packed*>(batch.buffer + lane * buffer_bytes(job)))
+        batch.rows[lane] = row
+        own.head += 1
+        if job.memory != NULL:
+            for k in range(0, min(rule.layout.width, 64), 8):
+                prefetch_to_write(job.memory + row.index * rule.layout.width + k)
+        if row.n_cold:
+            prefetch_records(rule, job.records, cold_entries(row, rule.single))
+        if job.prefetch_hot:
+            prefetch_records(rule, own.records, hot_entries(row, rule.single))
 
 
 cdef void copy_hot(const Epoch* job, Worker* own) noexcept nogil:
@@ -188,10 +188,10 @@ cdef void copy_hot(const Epoch* job, Worker* own) noexcept nogil:
     cdef int64_t slot, k, at
     cdef double* base = own.base
     if layout.stride == 1:
-        memset(own.records, 0, layout_size(&layout, job.n_hot) * sizeof(double))
+        memset(own.records, 0, layout_size(&layout, job.source.n_hot) * sizeof(double))
     else:
-        memset(own.records + job.n_hot * layout.stride, 0, layout.stride * sizeof(double))
-    for slot in range(job.n_hot):
+        memset(own.records + job.source.n_hot * layout.stride, 0, layout.stride * sizeof(double))
+    for slot in range(job.source.n_hot):
         at = slot * layout.stride
         own.records[at + layout.factor] = job.records[at + layout.factor]
         own.records[at + layout.steps] = job.records[at + layout.steps]
@@ -237,38 +237,40 @@ cdef Worker* start_worker(Epoch* job, double* scratch, int number) noexcept nogi
     own.records = job.records
     if job.concurrent:
         own.records = scratch
-        own.base = scratch + layout_size(&job.rule.layout, job.n_hot)
+        own.base = scratch + layout_size(&job.rule.layout, job.source.n_hot)
         scratch += private_size(job)
-    for side in range(2):
-        own.staged[side].hot = new_row(&job.X, scratch)
-        own.staged[side].cold = new_row(&job.X, scratch + row_size(&job.X))
-        scratch += 2 * row_size(&job.X)
+    cdef int64_t width = max(job.loss.width, BATCH), n_bytes = job.batch_size * buffer_bytes(job)
+    memset(scratch, 0, 3 * width * sizeof(double))
     own.deltas = scratch
-    own.recalled = scratch + job.loss.width
-    own.spare = scratch + 2 * job.loss.width
-    memset(scratch, 0, 3 * job.loss.width * sizeof(double))
+    own.recalled = scratch + width
+    own.spare = scratch + 2 * width
+    scratch += 3 * width
+    for side in range(2):
+        own.scratch[side] = new_row(&job.source.X, scratch)
+        scratch += row_size(&job.source.X)
+    for side in range(2):
+        own.batches[side].buffer = <char*>scratch + side * n_bytes
+    if job.rule.layout.stride == 1:
+        memset(scratch, 0, 2 * n_bytes)
     own.last_claim = -1
     # Out of step with each other, threads seldom want the same line at once.
-    own.until_exchange = 1 + (job.period - 1) * (job.X.n_threads - number) // job.X.n_threads
+    own.until_exchange = job.period * (job.n_workers - number) // job.n_workers
     own.flag_key = random_bits(job.flag_key, number)
-    stage_next(job, own, own.staged)
-    if job.concurrent and own.staged[0].index >= 0:
+    fetch_batch(job, own, &job.rule, own.batches)
+    if job.concurrent and own.batches[0].count:
         copy_hot(job, own)
     return own
 
 
-cdef inline void count_step(const Epoch* job, Worker* own) noexcept nogil:
-    own.steps += 1
-    if job.concurrent and job.n_hot:
-        own.until_exchange -= 1
-        if own.until_exchange == 0:
-            own.until_exchange = job.period
-            own.exchanges += 1
-            exchange_hot(
-                job, own, job.tier_ends[min(trailing_zeros(own.exchanges), job.n_tiers - 1)]
-            )
+cdef inline void count_steps(const Epoch* job, Worker* own, int count) noexcept nogil:
+    own.steps += count
+    own.until_exchange -= count
+    if job.concurrent and own.until_exchange <= 0:
+        own.until_exchange = job.period
+        own.exchanges += 1
+        exchange_hot(job, own, job.tier_ends[min(trailing_zeros(own.exchanges), job.n_tiers - 1)])
 
 
 cdef void finish_worker(const Epoch* job, Worker* own) noexcept nogil:
     if job.concurrent and own.steps:
-        exchange_hot(job, own, job.n_hot)
+        exchange_hot(job, own, job.source.n_hot)

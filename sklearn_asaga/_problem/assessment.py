@@ -23,8 +23,8 @@ class _RowSums(NamedTuple):
     loss: float
     shrink_cost: float
     squared_slopes: float
-    shift: np.ndarray  # of the intercept, to its best value
-    shift_gain: float
+    first_intercept: np.ndarray
+    shift_gain: float  # from moving it to its best value
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Assessment:
     def unpolished(self) -> "Assessment":
         """The point with the intercept that it came with, and its objective and gap."""
         point, gain = self.point.copy(), self.rows.shift_gain
-        point[0] -= self.rows.shift
+        point[0] = self.rows.first_intercept
         return replace(self, point=point, objective=self.objective + gain, gap=self.gap + gain)
 
     def violation_excess(self, tol: float) -> float:
@@ -80,7 +80,7 @@ class _Scores:
         self.coef: np.ndarray | None = point
         self.kept = None
         if problem.design.fit_intercept and problem.per_row_array_is_cheap():
-            self.kept = np.empty((problem.design.n_rows, problem.width))
+            self.kept = kernels.allocate((problem.design.n_rows, problem.width))
 
     def sweep(self, shift: np.ndarray, **outputs: Any) -> np.ndarray:
         totals = kernels.sweep(self.problem, SLOPES, self.coef, shift, scores=self.kept, **outputs)
@@ -136,14 +136,14 @@ def _best_shift(scores: _Scores) -> tuple[np.ndarray, float]:
 
 def assess(problem: Problem, point: np.ndarray, **per_row: np.ndarray | None) -> Assessment:
     """Measure `point`, which is taken over; fill in its `slopes` or `curvatures` if given."""
-    scores, gradient = _Scores(problem, point), np.empty(problem.shape)
+    scores, gradient = _Scores(problem, point), problem.new_point()
     shift, first_loss = np.zeros(problem.width), None
     if problem.design.fit_intercept:
         shift, first_loss = _best_shift(scores)
     loss, shrink_cost, squared_slopes = scores.sweep(shift, product=gradient, **per_row)[:3].tolist()
-    point[0] += shift
     gain = 0.0 if first_loss is None else max(first_loss - loss, 0.0)
-    rows = _RowSums(loss, shrink_cost, squared_slopes, shift, gain)
+    rows = _RowSums(loss, shrink_cost, squared_slopes, point[0].copy(), gain)
+    point[0] += shift
     return _measure(problem, point, gradient, rows)
 
 

@@ -117,9 +117,11 @@ class Design:
         self.columns[0], self.counts[0], self.squares[0] = -1, n_rows, n_rows * self.fit_intercept
         self.tier_ends = 1 + tier_sizes.cumsum()[1:]
         self.centres = np.zeros(1 + tier_sizes[0] if self.fit_intercept else 0)
+        self.n_entries = self.source.values.size
+        if self.source.subset is not None:
+            self.n_entries = int(self.counts[1:].sum())
         if tier_sizes[0]:
             self._centre(tallies[0])
-        self.n_entries = self.source.values.size * n_rows // self.source.n_stored_rows
 
     def _centre(self, tally: np.ndarray) -> None:
         n_rows, slots = self.n_rows, slice(1, len(self.centres))
@@ -165,7 +167,7 @@ def _take_census(
     size = 4 * source.n_columns + 16
     require_memory(8 * size, f"the statistics of {source.n_columns:,} columns")
     n_workers = min(source.n_threads, 1 + source.nbytes // (16 * size))
-    tallies = np.zeros((n_workers, size))
+    tallies = kernels.allocate((n_workers, size), zeros=True)
     faults, longest_row = kernels.take_census(source, origins, tallies)
     if faults & _BAD_INDPTR:
         raise ValueError(BAD_INDPTR)

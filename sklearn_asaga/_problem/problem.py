@@ -51,7 +51,8 @@ class Problem:
         self.l1, self.l2 = penalty.l1 / design.unit, penalty.l2 / design.unit
         if not (0 <= self.l1 < np.inf and 0 <= self.l2 < np.inf):
             raise ValueError("The penalty over the mean weight must be finite and non-negative.")
-        self.factors = np.ones(design.n_slots)
+        self.factors = kernels.allocate((design.n_slots,))
+        self.factors.fill(1.0)
         self.penalised = self.l1 > 0 or self.l2 > 0
         self.has_free_columns = False
         if penalty.factors is not None:
@@ -64,13 +65,21 @@ class Problem:
         self.constant = loss.constant(self.targets, design.source.weights, design.fit_intercept)
         self.null_objective = float(self.constant.mean_loss) * design.n_rows
 
+    def new_point(self, zeros: bool = False) -> np.ndarray:
+        return kernels.allocate(self.shape, zeros=zeros)
+
+    def copy_of(self, point: np.ndarray) -> np.ndarray:
+        copy = self.new_point()
+        copy[:] = point
+        return copy
+
     def null_point(self) -> np.ndarray:
-        point = np.zeros(self.shape)
+        point = self.new_point(zeros=True)
         point[0, : self.n_outputs] = self.constant.scores
         return point
 
     def to_point(self, model: Model) -> np.ndarray:
-        design, point = self.design, np.zeros(self.shape)
+        design, point = self.design, self.new_point(zeros=True)
         used = point[:, : self.n_outputs]
         used[1:] = model.coef.T[design.columns[1:]]
         if design.fit_intercept:
@@ -112,12 +121,12 @@ class Problem:
 
     def hessian_product(self, curvatures: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The loss's Hessian, at the point where `curvatures` was filled in, times a direction."""
-        product = np.empty(self.shape)
+        product = self.new_point()
         kernels.sweep(self, HESSIAN_PRODUCT, direction, None, curvatures=curvatures, product=product)
         return product
 
     def hessian_diagonal(self, curvatures: np.ndarray) -> np.ndarray:
-        diagonal = np.empty(self.shape)
+        diagonal = self.new_point()
         kernels.sweep(self, HESSIAN_DIAGONAL, None, None, curvatures=curvatures, product=diagonal)
         return diagonal
 
@@ -129,7 +138,7 @@ class Problem:
             f"{purpose} of {n_rows:,} rows x {self.n_outputs:,} classes "
             "(solver='kromagnon' keeps nothing of that size)",
         )
-        return np.zeros((n_rows, self.width))
+        return kernels.allocate((n_rows, self.width), zeros=True)
 
     def per_row_array_is_cheap(self) -> bool:
         size = 8 * self.design.n_rows * self.width
@@ -143,6 +152,6 @@ class Problem:
 
     def null_gradient(self) -> np.ndarray:
         """The summed loss's gradient at the intercept-only model, shaped like a Model's coef."""
-        gradient = np.empty(self.shape)
+        gradient = self.new_point()
         self.sweep(self.null_point(), product=gradient)
         return kernels.to_columns(self.design, self.design.unit * gradient[:, : self.n_outputs])

@@ -61,12 +61,16 @@ def _memory_limit() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+def fits_in_memory(n_bytes: int) -> bool:
+    return n_bytes <= 2**27 or n_bytes <= _memory_limit()
+
+
 def require_memory(n_bytes: int, purpose: str) -> None:
     """Refuse now what the system would promise, and later kill the process for touching."""
-    if n_bytes > 2**27 and n_bytes > (limit := _memory_limit()):
+    if not fits_in_memory(n_bytes):
         raise MemoryError(
             f"This fit needs {n_bytes / 2**30:,.1f} GiB for {purpose}, but the process may use "
-            f"{limit / 2**30:,.1f} GiB."
+            f"{_memory_limit() / 2**30:,.1f} GiB."
         )
 
 

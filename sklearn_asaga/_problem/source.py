@@ -1,12 +1,14 @@
 """The user's matrix, as arrays that the kernels may read, and the checks of its structure."""
 
+import mmap
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-LARGEST_SIZE = 2**31 - 16
+# Rows, and four times a column's number, are kept in 32 bits. Counts of entries have 64.
+_MOST_ROWS, _MOST_COLUMNS = 2**31 - 1, 2**29 - 16
 BAD_INDPTR = "X is not a valid sparse matrix: its indptr must rise from 0 to the number of entries."
 
 
@@ -66,8 +68,11 @@ class Source:
 
     @classmethod
     def of(cls, X: Any) -> "Source":
-        if max(X.shape) > LARGEST_SIZE:
-            raise ValueError(f"X has shape {X.shape}; the limit is {LARGEST_SIZE:,} each way.")
+        if X.shape[0] > _MOST_ROWS or X.shape[1] > _MOST_COLUMNS:
+            raise ValueError(
+                f"X has shape {X.shape}; the limits are {_MOST_ROWS:,} rows and "
+                f"{_MOST_COLUMNS:,} columns."
+            )
         dtype = np.float32 if X.dtype.itemsize == 4 and X.dtype.kind == "f" else np.float64
         if not sparse.issparse(X):
             return cls(_plain(X, dtype), None, None, *X.shape)
@@ -85,6 +90,14 @@ class Source:
     @property
     def nbytes(self) -> int:
         return self.values.nbytes + (0 if self.indices is None else self.indices.nbytes)
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the values lie in a memory-mapped file."""
+        owner: Any = self.values
+        while isinstance(owner, np.ndarray | memoryview):
+            owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
+        return isinstance(owner, mmap.mmap)
 
     def select(self, per_row: np.ndarray) -> np.ndarray:
         """The values of the rows fitted on, from one value for each stored row."""

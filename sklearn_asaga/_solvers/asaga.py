@@ -17,7 +17,7 @@ class Asaga(RowMethod):
             self.memory = self.problem.per_row_array("the gradient memory")
             if not informed:
                 return None
-        sums = np.empty(self.problem.shape)
+        sums = self.problem.new_point()
         self.problem.sweep(point, slopes=self.memory, product=sums)
         self.passes += 1
         return sums

@@ -13,7 +13,12 @@ SOLVERS = (*_ROW_METHODS, "sacd")
 
 
 def _automatic(problem: Problem, settings: Settings) -> str:
-    return "asaga"
+    """Coordinate descent wins where L1 leaves few of a wide matrix's columns in use."""
+    design = problem.design
+    wide = design.n_slots > design.n_rows and not design.dense
+    simple = settings.variant == "tuned" and settings.step_size is None and problem.width == 1
+    # Its coordinate passes run on one thread, which would hold a large machine back.
+    return "sacd" if wide and simple and problem.l1 > 0 and design.n_threads <= 8 else "asaga"
 
 
 def make_method(problem: Problem, settings: Settings) -> Method:

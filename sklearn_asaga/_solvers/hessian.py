@@ -16,6 +16,7 @@ from .._problem import Problem
 _BLOCK_CELLS = 2**18
 _LARGEST_MATRIX = 2500
 _MOST_ITERATIONS = 250
+_FEWEST_SOLVES = 12
 # About how many of BLAS's multiplications take as long as one entry and class of an epoch.
 _PRODUCTS_PER_ENTRY = 30
 
@@ -27,11 +28,14 @@ def matrix_cost(problem: Problem, n_slots: int) -> float:
         return np.inf
     # The constant stands for the interpreter's time around an epoch.
     epoch = (design.n_entries + 8 * design.n_rows) * (1 + problem.width / 4) + 20_000
-    return size**2 * (design.n_rows / 2 + size) / (_PRODUCTS_PER_ENTRY * epoch)
+    solves = _FEWEST_SOLVES if problem.has_kinks else 1
+    return size**2 * (design.n_rows / 2 + solves * size / 2) / (_PRODUCTS_PER_ENTRY * epoch)
 
 
 class Hessian(ABC):
     exact: bool
+    # For a step under L1, which solves once for each pattern of signs that it tries.
+    solves_left: int
 
     def __init__(
         self, problem: Problem, curvatures: np.ndarray, slots: np.ndarray, damping: float
@@ -57,6 +61,7 @@ class HessianMatrix(Hessian):
     ) -> None:
         super().__init__(problem, curvatures, slots, damping)
         design, n_slots, n_classes = problem.design, len(slots), problem.n_outputs
+        self.solves_left = max(_FEWEST_SOLVES, min(int(2e9 / len(self.ridge) ** 3), 300))
         positions = np.full(design.n_slots, -1, dtype=np.int32)
         positions[slots] = np.arange(n_slots)
         self.matrix = np.diag(self.ridge)
@@ -98,6 +103,7 @@ class HessianMatrix(Hessian):
 
 class HessianOperator(Hessian):
     exact = False
+    solves_left = 2
 
     def __init__(
         self, problem: Problem, curvatures: np.ndarray, slots: np.ndarray, damping: float

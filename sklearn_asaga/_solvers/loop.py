@@ -31,6 +31,9 @@ class _Fit:
         self.ended_by: str | None = None
 
     def run(self) -> Assessment:
+        if self.settings.max_iter == 0:
+            self.ended_by = "max_iter"
+            return assess(self.problem, self.method.point()).unpolished()
         while self.ended_by is None:
             self.epoch += 1
             by_newton = self.newton is not None
@@ -47,8 +50,8 @@ class _Fit:
                     self.here = self._last_word()
             if self._report(by_newton) and self.ended_by is None:
                 self.ended_by = "callback"
-                with np.errstate(all="ignore"):
-                    self.here = self._last_word()
+                # The very model that the callback was shown.
+                self.here = self.here or assess(self.problem, self.method.point()).unpolished()
         assert self.here is not None
         return self.here
 
@@ -80,9 +83,15 @@ class _Fit:
             self.idle = 0 if improved else self.idle + 1
             if self.idle >= _PATIENCE:
                 self.ended_by = "plateau"
-        elif method.tuned and method.automatic and referee.newton_is_quicker(self._best()):
-            if method.memory_is_spare or self.problem.per_row_array_is_cheap():
-                self.newton, self.here, self.idle = Newton(self.problem), self._best(), 0
+        elif self._may_use_newton() and referee.newton_is_quicker(
+            self._best(), self.settings.max_iter - self.epoch
+        ):
+            self.newton, self.here, self.idle = Newton(self.problem), self._best(), 0
+
+    def _may_use_newton(self) -> bool:
+        method = self.method
+        has_memory = method.memory_is_spare or self.problem.per_row_array_is_cheap()
+        return method.tuned and method.automatic and has_memory
 
     def _run_newton(self, newton: Newton) -> None:
         before, tol = self.here, self.settings.tol
@@ -226,6 +235,6 @@ def _solve_each(
             step_size=float(method.step),
             n_threads=method.n_workers,
             history=np.array(fit.history, dtype=HISTORY),
-            warning=fit.warning(here) if fit.epoch else None,
+            warning=fit.warning(here) if fit.ended_by else None,
             overlap=method.overlap,
         )

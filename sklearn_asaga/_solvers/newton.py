@@ -11,9 +11,9 @@ from .._problem.resources import one_blas_thread
 from .hessian import Hessian, HessianMatrix, HessianOperator, matrix_cost
 from .line_search import search_line
 
-# Epochs that a step by conjugate gradients is expected to cost.
-_OPERATOR_COST = 25.0
-# Those on a hard problem cost ten times as much, and the matrix gives a better step.
+# Epochs that a step by conjugate gradients takes on a problem that is hard enough to need it.
+_OPERATOR_COST = 120.0
+# The matrix gives the better step, so it may cost more.
 _DEAREST_MATRIX = 300.0
 
 
@@ -38,7 +38,7 @@ def _minimise_with_kinks(
     """Minimise the quadratic model plus l1 . |x| by solving on one pattern of signs at a time."""
     x, kinked = start, (l1 > 0) | positive
     settled, entered = True, False
-    for _ in range(100 + len(x) // 4 if hessian.exact else 3):
+    while hessian.solves_left > 0:
         # Zeros may enter only once the non-zeros have found their values, or they would zigzag.
         entering = (x == 0) & kinked & (np.where(positive, -slope, np.abs(slope)) > l1) & settled
         if settled and entered and not entering.any():
@@ -49,9 +49,10 @@ def _minimise_with_kinks(
             if not free.any():
                 return x
             step = hessian.solve(free, -(slope + l1 * signs))
+            hessian.solves_left -= 1
             backwards = entering & (step * signs <= 0)
             step[backwards] = 0.0
-            if not (backwards.any() and hessian.exact):
+            if not (backwards.any() and hessian.exact and hessian.solves_left > 0):
                 break
             entering &= ~backwards
 

@@ -114,10 +114,12 @@ class Referee:
             return 0.0
         return (math.log(earlier) - math.log(later)) / max(now - then, 1)
 
-    def newton_is_quicker(self, here: Assessment) -> bool:
+    def newton_is_quicker(self, here: Assessment, epochs_left: int) -> bool:
         epoch, excess = self.checks[-1]
         if epoch - self.began < 8 or not excess > 1:
             return False
         cost = _NEWTON_STEPS * step_cost(here)
         # Never before epochs have had a fair share of the time: their rate often improves.
-        return epoch - self.began >= cost / 6 and math.log(excess) > cost * self._rate()
+        if epoch - self.began < min(cost / 6, epochs_left):
+            return False
+        return math.log(excess) > min(cost, 0.7 * epochs_left) * self._rate()

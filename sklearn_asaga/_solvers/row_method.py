@@ -6,6 +6,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .._problem import Assessment, Problem
+from .._problem.resources import fits_in_memory
 from .method import Method
 from .settings import Settings
 from .sharing import K, plan_sharing
@@ -21,6 +22,11 @@ class RowMethod(Method):
     memory: np.ndarray | None = None
     snapshot: np.ndarray | None = None
     scratch: np.ndarray | None = None
+    damping: np.ndarray | None = None
+    paper_step = 0.0
+    arena: np.ndarray | None = None
+    starts: np.ndarray | None = None
+    pf, bs = int(K("PF", 16384)), int(K("BS", 4))
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -30,6 +36,8 @@ class RowMethod(Method):
         self.sharing = plan_sharing(problem, self.n_workers, simulated, copies=self.tuned)
         by_field = design.dense and problem.width == 1 and self.sharing.n_hot == design.n_slots
         self.records = kernels.Records(*problem.shape, by_field, design.n_threads)
+        if self.tuned and self._packing_pays():
+            self.arena, self.starts = kernels.pack(self, self._next_key())
         self.steering: Steering | None = None
         if settings.step_size is not None:
             self.step = settings.step_size
@@ -39,6 +47,16 @@ class RowMethod(Method):
         else:
             self.step = self.published_step
         self._scale_steps()
+
+    def _packing_pays(self) -> bool:
+        """A packed copy halves an epoch's time, but data near the size of memory stays put."""
+        source = self.problem.design.source
+        if source.indices is None or source.is_mapped or not K("PACK", 1):
+            return False
+        return fits_in_memory(2 * (source.nbytes + kernels.packed_size(self)))
+
+    def _next_key(self) -> int:
+        return int(self.random.bit_generator.random_raw())
 
     def _scale_steps(self) -> None:
         problem, design = self.problem, self.problem.design
@@ -53,19 +71,16 @@ class RowMethod(Method):
             self.step = min(self.step, self.smoothness / (ridge / design.counts).max())
 
     def _set_steps(self) -> None:
-        problem, design, hot = self.problem, self.problem.design, slice(self.sharing.n_hot)
-        self.paper_step = 0.0 if self.tuned else max(self.step / self.smoothness, 5e-324)
-        self.damping = None
-        if not self.tuned:
-            self.records.set_steps(problem, design.counts, None, self.paper_step)
-            return
-        self.records.set_steps(problem, design.counts, self.scales, self.step)
-        if self.n_workers > 1:
-            curvature = problem.loss.usual_curvature * design.squares[hot]
-            curvature += problem.l2 * problem.factors[hot]
-            # The implicit step takes a row at most the whole way, however long the step.
-            reach = self.step / (1 + self.step * K("IMP", 0.5))
-            self.damping = self.sharing.damping(reach * self.scales[hot] * curvature / design.n_rows)
+        problem, counts = self.problem, self.problem.design.counts
+        if self.tuned:
+            self.records.set_steps(problem, counts, self.scales, self.step)
+        else:
+            self.paper_step = max(self.step / self.smoothness, 5e-324)
+            self.records.set_steps(problem, counts, None, self.paper_step)
+
+    def _set_damping(self, curvature: float) -> None:
+        if self.tuned and self.n_workers > 1:
+            self.damping = self.sharing.damping(self.problem, self.scales, self.step, curvature)
 
     def start(self, point: np.ndarray, informed: bool) -> None:
         self.records.load(point, self._remember(point, informed))
@@ -73,19 +88,20 @@ class RowMethod(Method):
 
     def _begin_from(self, point: np.ndarray) -> None:
         self._set_steps()
+        usual = self.problem.loss.usual_curvature / self.problem.n_outputs**0.5
+        self._set_damping(usual / (1 + self.step / 2))
         if self.steering:
             self.steering.forget()
-            self.previous = point.copy()
+            self.previous, self.last_change = self.problem.copy_of(point), self.problem.new_point(zeros=True)
 
     def _remember(self, point: np.ndarray, informed: bool) -> np.ndarray | None:
         """Reset the memory of past gradients; return their sum, or None if that is unchanged."""
         return None
 
     def _run(self, n_steps: int, flag_chance: float = 0.0) -> tuple[int, bool]:
-        key = int(self.random.bit_generator.random_raw())
-        steps, flagged, noise, mismatch, overlap = kernels.run_steps(self, key, n_steps, flag_chance)
-        self.noise += noise
-        self.mismatch += mismatch
+        key = self._next_key()
+        steps, flagged, overlap, sums = kernels.run_steps(self, key, n_steps, flag_chance)
+        self.epoch_sums += sums
         self.overlap = max(self.overlap, overlap)
         self.passes += steps / self.problem.design.n_rows
         return steps, flagged
@@ -94,18 +110,26 @@ class RowMethod(Method):
         self._run(n_steps)
 
     def epoch(self) -> float:
-        self.noise = self.mismatch = 0.0
-        self._take_steps(self.problem.design.n_rows)
+        n_rows, step = self.problem.design.n_rows, self.step
+        self.epoch_sums = np.zeros(3)
+        if self.steering and self.steering.momentum:
+            self.records.advance(self.last_change, self.steering.momentum)
+        self._take_steps(n_rows)
+        noise, mismatch, curvature = self.epoch_sums.tolist()
         if self.steering:
-            movement = self.records.movement(self.previous)
-            step = self.steering.next_step(self.step, movement, self.noise, self.mismatch)
-            if abs(step - self.step) > 0.1 * self.step:
-                self.step = step
-                self._set_steps()
-        return self.mismatch
+            step = self.steering.next_step(step, *self.records.movement(self.previous, self.last_change, self.steering.momentum), noise, mismatch)
+        if abs(step - self.step) > 0.1 * self.step:
+            self.step = step
+            self._set_steps()
+        self._set_damping(curvature / (n_rows * self.problem.n_outputs**0.5))
+        return mismatch
 
     def point(self) -> np.ndarray:
-        return self.records.read()
+        point = self.problem.copy_of(self.previous) if self.steering else self.records.read()
+        if self.problem.penalty.positive:
+            # Changes that several threads add up can overshoot the bound.
+            np.maximum(point[1:], 0.0, out=point[1:])
+        return point
 
     def retreat(self, point: np.ndarray) -> None:
         if self.steering:

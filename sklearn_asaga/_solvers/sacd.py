@@ -34,8 +34,8 @@ class Columns:
         counts = np.zeros((n_bands, len(slots)), dtype=np.int64)
         kernels.transpose(design, positions, counts, None, None)
         self.starts = np.concatenate([[0], counts.sum(axis=0).cumsum()])
-        self.rows = np.empty(self.starts[-1], dtype=np.int32)
-        self.values = np.empty(self.starts[-1])
+        self.rows = kernels.allocate((self.starts[-1],), np.int32)
+        self.values = kernels.allocate((self.starts[-1],))
         cursors = self.starts[:-1] + counts.cumsum(axis=0) - counts
         kernels.transpose(design, positions, cursors, self.rows, self.values)
 
@@ -64,11 +64,12 @@ class _Sacd(Method):
         super().__init__(problem, settings)
         self.step = settings.step_size or 1.0
         self.scores = problem.per_row_array("the predictions")
+        self.n_descenders = self.n_workers
         self.usable = problem.design.squares > 1e-290
 
     def _descend(self, state: Descent, order: np.ndarray) -> float:
         simulated = self.settings.simulated_threads is not None
-        return kernels.descend(self.problem, state, order, self.n_workers, simulated)
+        return kernels.descend(self.problem, state, order, self.n_descenders, simulated)
 
     def point(self) -> np.ndarray:
         return self.current.copy()
@@ -107,6 +108,10 @@ class TunedSacd(_Sacd):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.curvatures = problem.per_row_array("the curvatures")
+        if settings.solver == "auto" and settings.simulated_threads is None:
+            # Each step writes to predictions all over the rows, so threads take the same cache
+            # lines from each other. The other passes still use them all.
+            self.n_descenders = 1
 
     def _assess(self, point: np.ndarray) -> Assessment:
         self.assessment = assess(self.problem, point, curvatures=self.curvatures)
@@ -167,7 +172,7 @@ class TunedSacd(_Sacd):
             movable[0] = False
         coordinates, first = np.flatnonzero(movable), 0.0
         lengths = np.diff(columns.starts) / max(problem.design.n_entries, 1)
-        for _ in range(_MOST_PASSES):
+        for _ in range(int(K("MP", 30))):
             progress = self._descend(state, self.random.permutation(coordinates))
             self.passes += lengths[coordinates // problem.width].sum()
             first = first or progress
@@ -177,11 +182,11 @@ class TunedSacd(_Sacd):
             # Threads that step along similar columns at once overshoot together.
             self.step = self.step / 2 if progress > first else min(1.0, 1.2 * self.step)
 
-        target = here.point.copy()
+        target = problem.copy_of(here.point)
         target[columns.slots] = state.coef
         target[0] += state.intercept
         # The full step nearly always holds, and then its assessment is needed anyway.
-        there = self._assess(target.copy())
+        there = self._assess(problem.copy_of(target))
         if not there.objective <= here.objective + here.rounding_error:
             there = self._assess(search_line(here, target)[0])
         return there.gap

@@ -7,7 +7,7 @@ from .._problem import Problem
 from .sharing import K
 
 # Mean squared entries within this factor of the usual one are taken to share its units.
-_SAME_UNITS = K("DZ", 8.0)
+_SAME_UNITS = 2.0
 _FREQUENT_SLOTS = 1024
 
 
@@ -27,7 +27,7 @@ def usual_square(problem: Problem) -> float:
 def column_scales(problem: Problem) -> np.ndarray:
     """Each slot's step at a = 1, at which the mean row has a step of 1 / L."""
     design, usual = problem.design, usual_square(problem)
-    scales = np.empty(design.n_slots)
+    scales = kernels.allocate((design.n_slots,))
     # Columns in only a few rows all get the same step.
     floor = K("FLOOR", 8) * problem.loss.usual_curvature * usual
     total = kernels.precondition(problem, usual / _SAME_UNITS, usual * _SAME_UNITS, floor, scales)
@@ -51,12 +51,22 @@ class Steering:
     def forget(self) -> None:
         self.last_mismatch: float | None = None
         self.hold = 0
+        self.momentum = 0.0
+        self.streak = 0
 
-    def next_step(self, step: float, movement: float, noise: float, mismatch: float) -> float:
+    def next_step(self, step: float, movement: float, cosine: float, noise: float, mismatch: float) -> float:
         last, self.last_mismatch = self.last_mismatch, mismatch
-        if last is None or not noise > 0 or not np.isfinite(movement + noise):
+        if not noise > 0 or not np.isfinite(movement + noise):
             return step
-        self.hold = 3 if mismatch > 1.2 * last else self.hold - 1
-        ceiling = 1.0 if self.hold > 0 else 1.4
-        factor = min(max((movement / noise / K("RHO", 1)) ** 0.7, 0.5), ceiling)
+        self.hold = 3 if last is not None and mismatch > 1.2 * last else self.hold - 1
+        ceiling = 1.0 if self.hold > 0 or last is None else K("UP", 1.4)
+        factor = min(max((movement / noise / K("RHO", 1)) ** K("POW", 0.7), K("DOWN", 0.25)), ceiling)
+        if K("DBG", 0):
+            print(f"   a={step:.3f} rho={movement / noise:.2f} cos={cosine:.2f} b={self.momentum:.2f} mis={mismatch:.1e}")
+        self.streak = self.streak + 1 if cosine > K("MC", 0.1) else 0
+        self.momentum = K("MB", 1) * self.streak / (self.streak + K("MK", 1))
+        if cosine < K("COS", -0.3):
+            factor = min(factor, K("BACK", 0.8))
+        if last is None:
+            factor = factor ** K("FIRST", 1)
         return min(max(step * factor, 1e-4), self.highest)

@@ -19,7 +19,7 @@ class _Svrg(RowMethod):
         self.snapshot = None
 
     def _renew_snapshot(self) -> None:
-        self.snapshot, sums = self.point(), np.empty(self.problem.shape)
+        self.snapshot, sums = self.records.read(), self.problem.new_point()
         self.problem.sweep(self.snapshot, product=sums)
         self.records.load(None, sums)
         self.passes += 1
