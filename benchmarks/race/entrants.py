@@ -5,6 +5,7 @@ its stopping test off) or sets its tolerance to 10^(-effort / 4). Libraries are 
 inside their own worker process.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -147,6 +148,7 @@ def _snapml(X: Any, y: np.ndarray, case: Case, threads: int, options: dict) -> F
 def _cyanure(X: Any, y: np.ndarray, case: Case, threads: int, options: dict) -> Fit:
     from cyanure.estimators import Classifier
 
+    logging.disable(logging.INFO)
     model = Classifier(
         loss="logistic",
         penalty="l1" if case.l1 else "l2",
@@ -227,7 +229,10 @@ def entrants(case: Case, n_samples: int, n_features: int, n_classes: int) -> lis
     """List the installed solvers that can solve the case."""
     binary = n_classes == 2
     small_hessian = n_features * (1 if binary else n_classes) <= LARGEST_HESSIAN
-    found = [Entrant(OURS, "auto", {"tol": 0}), Entrant(OURS, "auto by tol", knob="tol")]
+    found = [Entrant(OURS, "auto", {"tol": 0})]
+    if case.l1:
+        # A tolerance can end working-set methods sooner; elsewhere its test only costs time.
+        found.append(Entrant(OURS, "auto by tol", knob="tol"))
     found += [Entrant(OURS, name, {"solver": name, "tol": 0}) for name in ("kromagnon", "ahsvrg")]
     if small_hessian:
         found.append(_scikit_learn_solver("newton-cd-gram" if case.l1 else "newton-cholesky"))
