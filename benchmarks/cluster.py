@@ -19,6 +19,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib import metadata, util
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -61,7 +62,7 @@ class Case:
 def chunked(values: Any, n_shards: int, client: Client | None = None, convert: Any = None) -> Any:
     """Consecutive rows in equal chunks, dealt out to the client's workers."""
     edges = np.linspace(0, values.shape[0], n_shards + 1).astype(int).tolist()
-    chunks = [(convert or (lambda rows: rows))(values[a:b]) for a, b in zip(edges, edges[1:])]
+    chunks = [(convert or (lambda rows: rows))(values[a:b]) for a, b in pairwise(edges)]
     held = chunks
     if client is not None:
         workers = sorted(client.nthreads())
@@ -189,20 +190,24 @@ def search_peer(case: Case, n_shards: int, limit: float) -> tuple[str, int]:
         return case.value(coef[:-1], coef[-1]) <= case.goal, seconds
 
     fit_peer(X, y, "lbfgs", 1)  # imports and compiles
-    began = time.process_time()
-    fit_peer(X, y, "lbfgs", MOST_ITERATIONS, watch)
-    best, limit = ("lbfgs", len(arrived)), min(limit, time.process_time() - began)
+    best, began = ("lbfgs", MOST_ITERATIONS), time.process_time()
+    with suppress(TimeoutError), time_limit(limit, cpu=True):
+        fit_peer(X, y, *best, watch)
+        best, limit = ("lbfgs", len(arrived)), time.process_time() - began
+    print(f"{case.name}: dask-ml {best}, watched for {len(arrived)} iterations", flush=True)
     others = ["newton", "gradient_descent"] if not sparse.issparse(case.X) else []
     for solver in [*others, "admm", "proximal_grad"]:
-        short, budget, enough, seconds = 0, 1, None, 0.0
         with suppress(TimeoutError):
-            while short < budget <= MOST_ITERATIONS and (enough or seconds < limit / 1.5):
+            # Bisect only if the most iterations that could win are enough.
+            short, budget = 0, min(int(limit * 1.6 / attempt(solver, 2)[1]), MOST_ITERATIONS)
+            enough = budget
+            while budget > short:
                 reached, seconds = attempt(solver, budget)
                 short, enough = (short, budget) if reached else (budget, enough)
                 if reached:
                     best, limit = (solver, budget), min(limit, 1.1 * seconds)
-                budget = 2 * budget if enough is None else (short + enough) // 2
-        print(f"{case.name}: dask-ml {solver} short at {short}, best so far {best}", flush=True)
+                budget = (short + enough) // 2
+        print(f"{case.name}: after dask-ml's {solver} the best is {best}", flush=True)
     return best
 
 
@@ -211,7 +216,7 @@ def peer_budget(case: Case, n_shards: int, limit: float) -> tuple[str, int]:
     path = workloads.cache_folder() / f"dask-ml-{key}.json"
     if not path.exists():
         with dask.config.set(scheduler="synchronous"):
-            found = search_peer(case, n_shards, limit)
+            found = search_peer(case, n_shards, limit * joblib.cpu_count())
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(found))
     solver, max_iter = json.loads(path.read_text())
@@ -295,7 +300,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--shards", type=int, nargs="+", default=[2, 8, 32])
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--limit", type=float, default=40, help="seconds for a fit of dask-ml")
+    parser.add_argument("--limit", type=float, default=20, help="seconds for a fit of dask-ml")
     parser.add_argument("--no-peer", action="store_true", help="leave dask-ml out")
     parser.add_argument("--search-only", action="store_true", help="only cache dask-ml's budgets")
     parser.add_argument("--output", type=Path, help="a Markdown file for the tables")

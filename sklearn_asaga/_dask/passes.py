@@ -16,6 +16,8 @@ from .shards import Part
 # Entries x classes that an epoch gets through while an exchange passes the scheduler.
 _WORK_PER_EXCHANGE = 10**6
 _MOST_EPOCHS = 4
+# Up to this many classes, the intercept's Hessian costs so little that every pass sums it.
+WIDEST_INTERCEPT = 32
 
 
 @dataclass
@@ -61,7 +63,8 @@ def evaluate(
         curvatures = problem.per_row_array("the curvatures") if size else None
         sums.totals += part.scale * kernels.sweep(
             problem, SLOPES, point[part.slots], np.zeros(problem.width),
-            curvatures=curvatures, product=gradient, intercept_hessian=True,
+            curvatures=curvatures, product=gradient,
+            intercept_hessian=problem.width <= WIDEST_INTERCEPT,
         )  # fmt: skip
         sums.gradient[part.slots] += part.scale * gradient
         sums.n_threads = max(sums.n_threads, problem.design.n_threads)

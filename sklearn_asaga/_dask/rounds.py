@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._solvers.newton import _moving_slots
 from .._solvers.settings import HISTORY
 from .newton import Newton
 from .objective import NO_SLOTS, Evaluation, Objective
+from .passes import WIDEST_INTERCEPT
 from .quasi_newton import QuasiNewton
 
 # Newton's steps move this many coefficients from the start, and so many more for each round that
@@ -51,11 +53,10 @@ def _certified(objective: Objective, here: Evaluation, settings: Settings) -> Ev
         return here
     slots = np.flatnonzero((problem.factors == 0) & (problem.design.squares > 1e-290))
     step: Callable[[Evaluation], Evaluation]
-    if not problem.has_free_columns:
-        step = lambda here: _step_intercept(objective, here)  # noqa: E731
+    if not problem.has_free_columns and problem.width <= WIDEST_INTERCEPT:
+        step = partial(_step_intercept, objective)
     elif len(slots) * problem.n_outputs <= _NEWTON_AT_MOST:
-        newton = Newton(objective)
-        step = lambda here: newton.step(here, slots)  # noqa: E731
+        step = partial(Newton(objective).step, slots=slots)
     else:
         step = QuasiNewton(objective, settings, slots).step
     for _ in range(200):

@@ -1,5 +1,7 @@
 """Dask arrays whose chunks the tests choose."""
 
+from itertools import pairwise
+
 import dask
 import dask.array as da
 import numpy as np
@@ -24,7 +26,7 @@ def sharded(values, lengths=4, *, known=True):
     name = dask.delayed(len)(()).key
     graph = {
         (name, index, *[0] * (values.ndim - 1)): _rows(values, start, stop)
-        for index, (start, stop) in enumerate(zip(edges, edges[1:]))
+        for index, (start, stop) in enumerate(pairwise(edges))
     }
     rows = tuple(int(length) if known else np.nan for length in lengths)
     chunks = (rows, *((size,) for size in values.shape[1:]))

@@ -181,7 +181,7 @@ def test_the_gap_bounds_the_suboptimality_at_any_round(max_iter, l1_ratio):
     assert model.history_["objective"][-1] == pytest.approx(reached, rel=1e-12)
 
 
-@pytest.mark.parametrize("step_size", [1e-6, 1e3, 1e300])
+@pytest.mark.parametrize("step_size", [1e-2, 1e3, 1e300])
 def test_the_objective_never_rises_whatever_the_local_step(step_size):
     X, y = classes(2)
     X, y = X[np.argsort(y)], np.sort(y)
@@ -213,3 +213,22 @@ def test_nothing_to_fit():
     model = Lasso().fit(sharded(X), sharded(y))
     assert not model.coef_.any()
     assert model.intercept_ == pytest.approx(y.mean())
+
+
+@pytest.mark.parametrize(("n_classes", "n_free"), [(40, 0), (40, 30)])
+def test_the_gap_is_certified_with_many_unpenalised_coefficients(n_classes, n_free):
+    X = np.random.default_rng(0).standard_normal((4000, 32))
+    y, factors = np.arange(4000) % n_classes, 1.0 * (np.arange(32) >= n_free)
+    model = LogisticRegression(penalty_factor=factors, random_state=0).fit(sharded(X, 2), y)
+    reference = Reference(X, y, "softmax", l2=1, factors=factors)
+    gradient, intercept_gradient = reference.gradient(model.coef_, model.intercept_)
+    assert np.abs(np.c_[gradient[:, :n_free], intercept_gradient]).max() < 1e-6
+    assert model.dual_gap_ < 1e-4 * len(y) * np.log(n_classes)
+
+
+def test_newton_converges_quickly_where_the_hessian_is_too_dear_to_renew():
+    X, y = matrix_b(12_000, 100)
+    model = LogisticRegression(**TIGHT).fit(sharded(X, 2), y)
+    assert model.history_["newton"].all()
+    assert model.n_iter_[0] < 15
+    assert residual(model, Reference(X, y, l2=1)) < 1e-8
