@@ -73,6 +73,25 @@ def evaluate(
     return sums
 
 
+class _TiltedAsaga(Asaga):
+    """ASAGA on a shard's term plus a linear one, which only offsets the gradient sums."""
+
+    def start_tilted(self, point: np.ndarray, slope: np.ndarray) -> None:
+        """Start at `point`, where the tilted term has the gradient `slope`."""
+        problem = self.problem
+        self.tilted_sums = slope - problem.l2 * problem.factors[:, None] * point
+        self.scales *= slope.any(axis=1)
+        self.start(point, informed=True)
+
+    def _remember(self, point: np.ndarray, informed: bool) -> np.ndarray:
+        self.memory = self.problem.per_row_array("the gradient memory")
+        self.problem.sweep(point, slopes=self.memory)
+        return self.tilted_sums
+
+    def _packing_pays(self) -> bool:
+        return False  # the copy would serve one round
+
+
 @np.errstate(all="ignore")
 def solve_locally(
     parts: list[Part],
@@ -95,13 +114,8 @@ def solve_locally(
     for part in parts:
         problem, start, shares = part.on_threads(n_threads), point[part.slots], part.shares[:, None]
         own_seed = np.random.SeedSequence([*seed, part.position]).generate_state(1)[0]
-        method = Asaga(problem, Settings(step_size=step_size, seed=int(own_seed)))
-        own_slope = slope[part.slots] * (shares / part.scale)
-        method.scales *= own_slope.any(axis=1)
-        method.memory = problem.per_row_array("the gradient memory")
-        problem.sweep(start, slopes=method.memory)
-        method.records.load(start, own_slope - problem.l2 * problem.factors[:, None] * start)
-        method._set_steps()
+        method = _TiltedAsaga(problem, Settings(step_size=step_size, seed=int(own_seed)))
+        method.start_tilted(start, slope[part.slots] * (shares / part.scale))
         for _ in range(n_epochs):
             method.epoch()
         change[part.slots] += shares * (method.point() - start)
