@@ -229,6 +229,9 @@ def run_peer(case: Case, X: Any, y: Any, budget: tuple[str, int], limit: float) 
         with time_limit(limit):
             coef = fit_peer(X, y, *budget)
     except TimeoutError:
+        client = Client.current()
+        for worker in client.nthreads():  # its tasks that had begun must not delay the next run
+            client.submit(int, workers=[worker], pure=False).result()
         return Run(math.inf)
     seconds = time.perf_counter() - began
     # Sums in another order bend a long run's path a little; the peer gets the benefit of that.
