@@ -112,13 +112,15 @@ cdef inline void read_scalar(
 ) noexcept nogil:
     cdef Lanes score = lanes_all(0.0), reach = score
     cdef Entries hot = hot_entries(row, rule.single)
+    cdef const char* stream = <const char*>row + STREAM_LEAD
     if rule.layout.stride == 1:
-        read_entries(rule, own.records, hot, &score, &reach, CONTIGUOUS, general)
+        read_entries(rule, own.records, hot, &score, &reach, NULL, CONTIGUOUS, general)
     else:
-        read_entries(rule, own.records, hot, &score, &reach, GATHERED, general)
+        read_entries(rule, own.records, hot, &score, &reach, stream, GATHERED, general)
         if row.n_cold:
             read_entries(
-                rule, job.records, cold_entries(row, rule.single), &score, &reach, SHARED, general
+                rule, job.records, cold_entries(row, rule.single), &score, &reach, NULL, SHARED,
+                general,
             )
     own.deltas[lane] = lanes_sum(score)
     own.spare[lane] = lanes_sum(reach)
@@ -167,7 +169,8 @@ cdef inline bint begin_step(Epoch* job, Worker* own, const Rule* rule, bint gene
 
 cdef inline void end_step(Epoch* job, Worker* own, const Rule* rule, bint general) noexcept nogil:
     cdef Batch* batch = own.batches + own.current
-    cdef Entries hot, cold
+    cdef Batch* following = own.batches + 1 - own.current
+    cdef Entries hot, cold, upcoming
     cdef int lane
     for lane in range(batch.count):
         hot = hot_entries(batch.rows[lane], rule.single)
@@ -176,10 +179,17 @@ cdef inline void end_step(Epoch* job, Worker* own, const Rule* rule, bint genera
             write_classes(rule, job.records, cold, own.deltas, SHARED, general)
             write_classes(rule, own.records, hot, own.deltas, GATHERED, general)
         elif rule.layout.stride == 1:
-            write_entries(rule, own.records, hot, own.deltas[lane], CONTIGUOUS, general)
+            write_entries(rule, own.records, hot, own.deltas[lane], hot, CONTIGUOUS, general)
         else:
-            write_entries(rule, job.records, cold, own.deltas[lane], SHARED, general)
-            write_entries(rule, own.records, hot, own.deltas[lane], GATHERED, general)
+            write_entries(rule, job.records, cold, own.deltas[lane], hot, SHARED, general)
+            upcoming = hot
+            upcoming.length = 0
+            if job.prefetch_hot and lane < following.count:
+                upcoming = hot_entries(following.rows[lane], rule.single)
+            write_entries(rule, own.records, hot, own.deltas[lane], upcoming, GATHERED, general)
+            upcoming.offsets += whole_lanes(hot.length)
+            upcoming.length -= whole_lanes(hot.length)
+            prefetch_records(rule, own.records, upcoming)
     own.current = 1 - own.current
     count_steps(job, own, batch.count)
 
@@ -261,12 +271,14 @@ def run_steps(state, uint64_t key, int64_t n_steps, double flag_chance=0.0):
     job.key = key
     job.flag_chance = <uint64_t>(min(flag_chance, 0.5) * 18446744073709551616.0)
     job.flag.value = 0
-    job.prefetch_hot = job.rule.layout.stride > 1 and job.source.n_hot * job.rule.layout.stride > state.pf
+    job.prefetch_hot = job.source.n_hot * job.rule.layout.stride > 16384  # doubles
     job.batch_size = 1
     if not job.rule.paper_step:
         n_steps = min(n_steps, n_rows)
-        if job.loss.width == 1 and n_rows >= MANY_ROWS and job.source.X.row_length < 128:
-            job.batch_size = state.bs if sharing.rivals < 8 else 1
+        short_rows = job.loss.width == 1 and job.source.X.row_length < 128
+        # Many threads are late enough without it.
+        if short_rows and n_rows >= MANY_ROWS and sharing.rivals < 8:
+            job.batch_size = BATCH
 
     cdef int n_workers = job.n_workers, number
     cdef int64_t size = worker_size(&job), first, steps = 0

@@ -26,6 +26,7 @@
 #endif
 
 #define prefetch(address) __builtin_prefetch(address, 0)
+#define prefetch_once(address) __builtin_prefetch(address, 0, 0)
 #define prefetch_to_write(address) __builtin_prefetch(address, 1)
 #define trailing_zeros(bits) __builtin_ctzll(bits)
 #define floor_log2(bits) (63 - __builtin_clzll(bits))

@@ -24,6 +24,7 @@ cdef extern from "platform.h" nogil:
     int openmp_release()
     bint cpu_has_avx2()
     void prefetch(const void* address)
+    void prefetch_once(const void* address)
     void prefetch_to_write(const void* address)
     int trailing_zeros(uint64_t bits)
     int floor_log2(uint64_t bits)

@@ -94,12 +94,15 @@ cdef inline void publish(
 
 cdef inline void read_entries(
     const Rule* rule, const double* records, Entries row, Lanes* score, Lanes* reach,
-    int access, bint general,
+    const char* stream, int access, bint general,
 ) noexcept nogil:
+    """Add to p and q; meanwhile fetch the packed rows at `stream`, past the larger caches."""
     cdef int64_t at
     cdef Cells cells
     cdef Lanes values
     for at in range(0, row.length, 4):
+        if access == GATHERED:
+            prefetch_once(stream + 16 * at)
         cells = four_cells(rule, records, row.offsets, at, access)
         values = four_values(row, at, rule.single)
         score[0] = score[0] + values * moved(rule, cells, values, False, general)
@@ -107,8 +110,10 @@ cdef inline void read_entries(
 
 
 cdef inline void write_entries(
-    const Rule* rule, double* records, Entries row, double delta, int access, bint general
+    const Rule* rule, double* records, Entries row, double delta, Entries upcoming, int access,
+    bint general,
 ) noexcept nogil:
+    """Apply delta; meanwhile fetch the records of `upcoming`, which in a burst would stall."""
     cdef int64_t at
     cdef int lane
     cdef double kept = delta if rule.keeps_sums else 0.0
@@ -119,6 +124,9 @@ cdef inline void write_entries(
         cells = four_cells(rule, records, row.offsets, at, access)
         values = four_values(row, at, rule.single)
         coef = moved(rule, cells, delta * values, True, general)
+        if access == GATHERED and at < upcoming.length:
+            for lane in range(4):
+                prefetch_to_write(records + upcoming.offsets[at + lane])
         if access == GATHERED:
             cells_scatter(records, row.offsets + at, coef, cells.sums + kept * values)
         elif access == CONTIGUOUS:

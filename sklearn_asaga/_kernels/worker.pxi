@@ -5,6 +5,7 @@ cdef enum:
     # and hides its latency. It is the delay that four threads would cause.
     BATCH = 4
     LOOKAHEAD = 16  # rows known in advance, for prefetching
+    STREAM_LEAD = 4096  # bytes by which the prefetching of packed rows runs ahead
     # Where a simulated worker stands, once it has started.
     WRITES_NEXT = 1
     FINISHED = 2
@@ -132,12 +133,12 @@ cdef inline void prefetch_records(
 
 
 cdef inline const Packed* next_packed(const Epoch* job, const Worker* own) noexcept nogil:
-    cdef int64_t size = min(12 * job.source.X.row_length + 32, 1024), line
+    cdef int64_t size = min(12 * job.source.X.row_length + 32, 512), line
     cdef const char* ahead = job.arena + job.starts[
         own.queue[min(own.head + 2 * job.batch_size, own.tail - 1)]
     ]
     for line in range(0, size, 64):
-        prefetch(ahead + line)
+        prefetch_once(ahead + line)
     return <const Packed*>(job.arena + job.starts[own.queue[own.head]])
 
 
@@ -179,7 +180,7 @@ cdef inline void fetch_batch(Epoch* job, Worker* own, const Rule* rule, Batch* b
                 prefetch_to_write(job.memory + row.index * rule.layout.width + k)
         if row.n_cold:
             prefetch_records(rule, job.records, cold_entries(row, rule.single))
-        if job.prefetch_hot:
+        if job.prefetch_hot and rule.layout.width > 1:
             prefetch_records(rule, own.records, hot_entries(row, rule.single))
 
 

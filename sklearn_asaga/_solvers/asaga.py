@@ -21,3 +21,11 @@ class Asaga(RowMethod):
         self.problem.sweep(point, slopes=self.memory, product=sums)
         self.passes += 1
         return sums
+
+    def _take_steps(self, n_steps: int) -> None:
+        if self.steering:
+            self.steering.push(self.records)
+        self._run(n_steps)
+        if self.steering:
+            noise, mismatch, _ = self.epoch_sums.tolist()
+            self._change_step(self.steering.step_by_noise(self.records, self.step, noise, mismatch))

@@ -12,8 +12,9 @@ from .settings import Settings
 class Hogwild(RowMethod):
     name = "hogwild"
     reaches_optimum = False
-    published_step = highest_step = 0.05
+    published_step = 0.05
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self.steering = None
+        if self.steering:
+            self.steering, self.step = None, self.published_step

@@ -7,7 +7,6 @@ import numpy as np
 from .._kernels import kernels
 from .._problem import Assessment, Problem, assess
 from .newton import Newton, step_cost
-from .sharing import K
 
 # Newton steps that a fit is expected to need once epochs have brought it near.
 _NEWTON_STEPS = 4
@@ -56,7 +55,7 @@ class Referee:
         self.best: Assessment | None = None
         self.converged = False
         # Before the first check, a guess that is right for well-conditioned problems.
-        self.excess_per_signal = K("GUESS", 0.3) / max(tol * problem.null_objective, 1e-300)
+        self.excess_per_signal = 0.3 / max(tol * problem.null_objective, 1e-300)
         self.forget(0)
 
     def forget_signal(self) -> None:

@@ -9,7 +9,7 @@ from .._problem import Assessment, Problem
 from .._problem.resources import fits_in_memory
 from .method import Method
 from .settings import Settings
-from .sharing import K, plan_sharing
+from .sharing import plan_sharing
 from .step_control import Steering, column_scales
 
 
@@ -17,7 +17,7 @@ class RowMethod(Method):
     """The kernel `run_steps` reads this object's attributes."""
 
     published_step: ClassVar[float] = 0.2
-    highest_step: ClassVar[float] = K("AMAX", 16.0)
+    highest_step: ClassVar[float] = 16.0
 
     memory: np.ndarray | None = None
     snapshot: np.ndarray | None = None
@@ -26,7 +26,6 @@ class RowMethod(Method):
     paper_step = 0.0
     arena: np.ndarray | None = None
     starts: np.ndarray | None = None
-    pf, bs = int(K("PF", 16384)), int(K("BS", 4))
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -51,7 +50,7 @@ class RowMethod(Method):
     def _packing_pays(self) -> bool:
         """A packed copy halves an epoch's time, but data near the size of memory stays put."""
         source = self.problem.design.source
-        if source.indices is None or source.is_mapped or not K("PACK", 1):
+        if source.indices is None or source.is_mapped:
             return False
         return fits_in_memory(2 * (source.nbytes + kernels.packed_size(self)))
 
@@ -84,15 +83,11 @@ class RowMethod(Method):
 
     def start(self, point: np.ndarray, informed: bool) -> None:
         self.records.load(point, self._remember(point, informed))
-        self._begin_from(point)
-
-    def _begin_from(self, point: np.ndarray) -> None:
         self._set_steps()
         usual = self.problem.loss.usual_curvature / self.problem.n_outputs**0.5
         self._set_damping(usual / (1 + self.step / 2))
         if self.steering:
-            self.steering.forget()
-            self.previous, self.last_change = self.problem.copy_of(point), self.problem.new_point(zeros=True)
+            self.steering.restart(point)
 
     def _remember(self, point: np.ndarray, informed: bool) -> np.ndarray | None:
         """Reset the memory of past gradients; return their sum, or None if that is unchanged."""
@@ -109,23 +104,22 @@ class RowMethod(Method):
     def _take_steps(self, n_steps: int) -> None:
         self._run(n_steps)
 
-    def epoch(self) -> float:
-        n_rows, step = self.problem.design.n_rows, self.step
-        self.epoch_sums = np.zeros(3)
-        if self.steering and self.steering.momentum:
-            self.records.advance(self.last_change, self.steering.momentum)
-        self._take_steps(n_rows)
-        noise, mismatch, curvature = self.epoch_sums.tolist()
-        if self.steering:
-            step = self.steering.next_step(step, *self.records.movement(self.previous, self.last_change, self.steering.momentum), noise, mismatch)
+    def _change_step(self, step: float) -> None:
+        # A small change is not worth a pass over the records.
         if abs(step - self.step) > 0.1 * self.step:
             self.step = step
             self._set_steps()
+
+    def epoch(self) -> float:
+        n_rows = self.problem.design.n_rows
+        self.epoch_sums = np.zeros(3)
+        self._take_steps(n_rows)
+        _, mismatch, curvature = self.epoch_sums.tolist()
         self._set_damping(curvature / (n_rows * self.problem.n_outputs**0.5))
         return mismatch
 
     def point(self) -> np.ndarray:
-        point = self.problem.copy_of(self.previous) if self.steering else self.records.read()
+        point = self.records.read()
         if self.problem.penalty.positive:
             # Changes that several threads add up can overshoot the bound.
             np.maximum(point[1:], 0.0, out=point[1:])

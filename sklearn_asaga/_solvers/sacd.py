@@ -15,10 +15,12 @@ from .._problem import Assessment, Design, Problem, assess, require_memory
 from .line_search import search_line
 from .method import Method
 from .settings import Settings
-from .sharing import K
 
 _SMALLEST_WORKING_SET = 256
-_MOST_PASSES = int(K("MP", 30))
+_GROWTH = 12
+_MOST_PASSES = 30
+# Passes end once their progress has fallen this far: the model is only a model.
+_ENOUGH_PROGRESS = 0.003
 
 
 class Columns:
@@ -129,7 +131,7 @@ class TunedSacd(_Sacd):
             wanted &= here.point.any(axis=1)
             wanted[0] = self.usable[0]
             outside = np.flatnonzero((pull > 0) & self.usable & ~wanted)
-            room = max(_SMALLEST_WORKING_SET, int(K("GROW", 8)) * np.count_nonzero(wanted))
+            room = max(_SMALLEST_WORKING_SET, _GROWTH * np.count_nonzero(wanted))
             if len(outside) > room:
                 gains = pull[outside] ** 2 / design.squares[outside]
                 outside = outside[np.argpartition(-gains, room)[:room]]
@@ -138,7 +140,7 @@ class TunedSacd(_Sacd):
             stored = wanted.copy()
             if problem.has_kinks:
                 # Those close to violating are likely to be wanted next.
-                stored |= self.usable & (pull > -K("NEAR", 0.4) * problem.l1 * problem.factors)
+                stored |= self.usable & (pull > -0.4 * problem.l1 * problem.factors)
             self.columns = None
             self.columns = Columns(design, np.flatnonzero(stored))
         return self.columns, wanted[self.columns.slots]
@@ -172,11 +174,11 @@ class TunedSacd(_Sacd):
             movable[0] = False
         coordinates, first = np.flatnonzero(movable), 0.0
         lengths = np.diff(columns.starts) / max(problem.design.n_entries, 1)
-        for _ in range(int(K("MP", 30))):
+        for _ in range(_MOST_PASSES):
             progress = self._descend(state, self.random.permutation(coordinates))
             self.passes += lengths[coordinates // problem.width].sum()
             first = first or progress
-            if not K("INNER", 0.003) * first < progress < 4 * first:
+            if not _ENOUGH_PROGRESS * first < progress < 4 * first:
                 break
         if self.automatic:
             # Threads that step along similar columns at once overshoot together.

@@ -5,7 +5,6 @@ thread steps on its own copy of the hot slots, and every `period` touches or so 
 to the shared records. The other slots are read and written in place.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,6 @@ import numpy as np
 from .._problem import Problem
 from .._problem.resources import usable_cores
 
-K = lambda name, default: float(os.environ.get(name, default))
 # Of one thread's copy, so that memory does not grow by a model per thread.
 _PRIVATE_BYTES = 8 * 2**20
 # The share of the error along the mean row that the other threads may remove between two
@@ -70,7 +68,7 @@ def plan_sharing(problem: Problem, n_workers: int, simulated: bool, copies: bool
     period = 4 * int(max(min(1024 / threads**1.4, longest_wait) // 4, 1))
     n_tiers = 1 + int(np.log2(max(longest_wait / period, 1)))
     # A copy pays only if it is touched between exchanges.
-    last_tier = int(np.log2(max(longest_wait / (threads - 1) / K("TOUCH", 1), 1)))
+    last_tier = int(np.log2(max(longest_wait / (threads - 1), 1)))
     n_hot = int(design.tier_ends[min(last_tier, len(design.tier_ends) - 1)])
     n_hot = min(n_hot, int(1 + _PRIVATE_BYTES // (32 * problem.width + 16)))
     tier_ends = np.append(np.minimum(design.tier_ends[: n_tiers - 1], n_hot), n_hot)

@@ -1,12 +1,13 @@
 """The tuned variant's steps: one scale per column, and a common factor that steers itself."""
 
+import math
+
 import numpy as np
 
 from .._kernels import kernels
 from .._problem import Problem
-from .sharing import K
 
-# Mean squared entries within this factor of the usual one are taken to share its units.
+# Mean squares within this factor of the usual one are taken to share its units.
 _SAME_UNITS = 2.0
 _FREQUENT_SLOTS = 1024
 
@@ -29,7 +30,7 @@ def column_scales(problem: Problem) -> np.ndarray:
     design, usual = problem.design, usual_square(problem)
     scales = kernels.allocate((design.n_slots,))
     # Columns in only a few rows all get the same step.
-    floor = K("FLOOR", 8) * problem.loss.usual_curvature * usual
+    floor = 8 * problem.loss.usual_curvature * usual
     total = kernels.precondition(problem, usual / _SAME_UNITS, usual * _SAME_UNITS, floor, scales)
     if total > 0:
         scales *= design.n_rows / (problem.loss.largest_curvature * total)
@@ -37,36 +38,56 @@ def column_scales(problem: Problem) -> np.ndarray:
 
 
 class Steering:
-    """Moves the step towards the one at which drift and noise move the coefficients equally."""
+    """Sets the step and the momentum from how the coefficients have just moved.
+
+    Successive moves that point the same way are a slow drift, which momentum speeds up. Moves
+    that undo each other are noise, which a shorter step lessens.
+    """
 
     def __init__(self, problem: Problem, highest: float) -> None:
         design = problem.design
         self.highest = highest
         row_square = design.squares[1:].sum() / design.n_rows
         penalty = max(problem.l2 + problem.l1, 1e-300)
-        balanced = np.sqrt(problem.loss.largest_curvature * row_square / penalty)
-        self.first_step = float(np.clip(balanced, 0.25, min(K("A0", 4), highest)))
-        self.forget()
+        balanced = (problem.loss.largest_curvature * row_square) ** 0.5 / penalty**0.5
+        self.first_step = min(max(float(balanced), 0.25), 4.0, highest / 4)
+        self.previous, self.last_change = problem.new_point(), problem.new_point()
 
-    def forget(self) -> None:
+    def restart(self, point: np.ndarray) -> None:
+        self.previous[:] = point
+        self.last_change.fill(0.0)
         self.last_mismatch: float | None = None
-        self.hold = 0
+        self.hold = self.streak = 0
         self.momentum = 0.0
-        self.streak = 0
 
-    def next_step(self, step: float, movement: float, cosine: float, noise: float, mismatch: float) -> float:
+    def observe(self, records: "kernels.Records") -> tuple[float, float]:
+        """Return the squared length of the last move and its cosine with the one before."""
+        length, cosine = records.movement(self.previous, self.last_change, self.momentum)
+        self.streak = self.streak + 1 if cosine > 0.1 else 0
+        self.momentum = self.streak / (self.streak + 1)
+        return length, cosine
+
+    def push(self, records: "kernels.Records") -> None:
+        if self.momentum:
+            records.advance(self.last_change, self.momentum)
+
+    def step_by_noise(
+        self, records: "kernels.Records", step: float, noise: float, mismatch: float
+    ) -> float:
+        """For SAGA: approach the step at which an epoch's move is as long as its noise."""
+        length, cosine = self.observe(records)
         last, self.last_mismatch = self.last_mismatch, mismatch
-        if not noise > 0 or not np.isfinite(movement + noise):
+        if not noise > 0 or not math.isfinite(length + noise):
             return step
         self.hold = 3 if last is not None and mismatch > 1.2 * last else self.hold - 1
-        ceiling = 1.0 if self.hold > 0 or last is None else K("UP", 1.4)
-        factor = min(max((movement / noise / K("RHO", 1)) ** K("POW", 0.7), K("DOWN", 0.25)), ceiling)
-        if K("DBG", 0):
-            print(f"   a={step:.3f} rho={movement / noise:.2f} cos={cosine:.2f} b={self.momentum:.2f} mis={mismatch:.1e}")
-        self.streak = self.streak + 1 if cosine > K("MC", 0.1) else 0
-        self.momentum = K("MB", 1) * self.streak / (self.streak + K("MK", 1))
-        if cosine < K("COS", -0.3):
-            factor = min(factor, K("BACK", 0.8))
-        if last is None:
-            factor = factor ** K("FIRST", 1)
-        return min(max(step * factor, 1e-4), self.highest)
+        ceiling = 1.0 if self.hold > 0 or last is None else 1.4
+        factor = min(max((length / noise) ** 0.7, 0.25), 0.8 if cosine < -0.3 else ceiling)
+        return self._bounded(step * factor)
+
+    def step_by_direction(self, records: "kernels.Records", step: float) -> float:
+        """For SVRG, whose noise depends on the age of its snapshot more than on its step."""
+        cosine = self.observe(records)[1]
+        return self._bounded(step * (1.3 if cosine > 0.5 else 0.75 if cosine < 0 else 1.0))
+
+    def _bounded(self, step: float) -> float:
+        return min(max(step, 1e-4), self.highest)
