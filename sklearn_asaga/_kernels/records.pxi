@@ -27,7 +27,7 @@ cdef inline int64_t layout_size(const Layout* layout, int64_t n_slots) noexcept 
 
 
 cdef class Records:
-    cdef readonly object array
+    cdef object array
     cdef double* cells
     cdef Layout layout
     cdef int64_t n_slots

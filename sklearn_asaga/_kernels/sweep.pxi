@@ -312,22 +312,35 @@ def sweep(
     return total_array.sum(axis=0)
 
 
+cdef double largest_between(
+    const Matrix* X, int64_t first, int64_t last, double* scratch, double largest
+) noexcept nogil:
+    cdef Row row = new_row(X, scratch)
+    cdef int64_t i, at
+    cdef double norm
+    for i in range(first, min(last, X.n_rows)):
+        read_row(X, i, &row)
+        norm = 0.0
+        for at in range(row.length):
+            norm += row.values[at] * row.values[at]
+        largest = max(largest, norm * weight_of(X, i))
+    return largest
+
+
 def largest_row(design):
     """The largest weighted squared norm of a row."""
     cdef Matrix X = matrix_of(design)
-    cdef int64_t size = padded(row_size(&X)), i, at
+    cdef int64_t size = padded(row_size(&X)), first
+    cdef int64_t share = min(slice_rows(&X, 1), X.n_rows) // X.n_threads + 1
     cdef int worker
-    cdef double norm
-    cdef Row row
-    scratch_array, largest_array = np.empty(X.n_threads * size), np.zeros((X.n_threads, 16))
+    scratch_array, largest_array = np.empty(X.n_threads * size), np.zeros(X.n_threads)
     cdef double* scratch = writing(scratch_array, 0)
     cdef double* largest = writing(largest_array, 0)
-    for worker in prange(X.n_threads, nogil=True, num_threads=X.n_threads, schedule="static"):
-        row = new_row(&X, scratch + worker * size)
-        for i in range(X.n_rows * worker // X.n_threads, X.n_rows * (worker + 1) // X.n_threads):
-            read_row(&X, i, &row)
-            norm = 0.0
-            for at in range(row.length):
-                norm = norm + row.values[at] * row.values[at]
-            largest[16 * worker] = max(largest[16 * worker], norm * weight_of(&X, i))
+    for first in range(0, X.n_rows, share * X.n_threads):
+        for worker in prange(X.n_threads, nogil=True, num_threads=X.n_threads, schedule="static"):
+            largest[worker] = largest_between(
+                &X, first + worker * share, first + (worker + 1) * share, scratch + worker * size,
+                largest[worker],
+            )
+        PyErr_CheckSignals()
     return float(largest_array.max())

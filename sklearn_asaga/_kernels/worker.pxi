@@ -72,7 +72,8 @@ cdef struct Worker:
 cdef inline int64_t private_size(const Epoch* job) noexcept nogil:
     if not job.concurrent:
         return 0
-    return padded(layout_size(&job.rule.layout, job.source.n_hot) + 2 * job.source.n_hot * job.loss.width)
+    cdef int64_t n_hot = job.source.n_hot
+    return padded(layout_size(&job.rule.layout, n_hot) + 2 * n_hot * job.loss.width)
 
 
 cdef inline int64_t buffer_bytes(const Epoch* job) noexcept nogil:
@@ -160,7 +161,9 @@ cdef const Packed* pack_next(const Epoch* job, Worker* own, Packed* out) noexcep
     return out
 
 
-cdef inline void fetch_batch(Epoch* job, Worker* own, const Rule* rule, Batch* batch) noexcept nogil:
+cdef inline void fetch_batch(
+    Epoch* job, Worker* own, const Rule* rule, Batch* batch
+) noexcept nogil:
     """Find the next rows a step early, so that their records arrive in time."""
     cdef const Packed* row
     cdef int64_t k

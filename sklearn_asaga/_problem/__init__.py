@@ -1,6 +1,6 @@
 """The objective as a value: checked data, a loss, a penalty, and how far a point is from optimal.
 
-    sum_i s_i loss_i + sum_v factor_v (l1 |w_v|_1 + l2 / 2 |w_v|^2)       intercept not penalised
+sum_i s_i loss_i + sum_v factor_v (l1 |w_v|_1 + l2 / 2 |w_v|^2)       intercept not penalised
 """
 
 from .assessment import Assessment, assess

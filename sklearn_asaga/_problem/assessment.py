@@ -140,7 +140,9 @@ def assess(problem: Problem, point: np.ndarray, **per_row: np.ndarray | None) ->
     shift, first_loss = np.zeros(problem.width), None
     if problem.design.fit_intercept:
         shift, first_loss = _best_shift(scores)
-    loss, shrink_cost, squared_slopes = scores.sweep(shift, product=gradient, **per_row)[:3].tolist()
+    loss, shrink_cost, squared_slopes = scores.sweep(shift, product=gradient, **per_row)[
+        :3
+    ].tolist()
     gain = 0.0 if first_loss is None else max(first_loss - loss, 0.0)
     rows = _RowSums(loss, shrink_cost, squared_slopes, point[0].copy(), gain)
     point[0] += shift

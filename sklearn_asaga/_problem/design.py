@@ -150,9 +150,9 @@ class Design:
         if not self.dense:
             columns = self.columns[1 : len(self.centres)]
             plain.counts = self.counts.copy()
-            plain.counts[1 : len(self.centres)] = _take_census(self.source)[0][
-                :, 4 * columns
-            ].sum(axis=0)
+            plain.counts[1 : len(self.centres)] = _take_census(self.source)[0][:, 4 * columns].sum(
+                axis=0
+            )
         return plain
 
 
@@ -160,9 +160,7 @@ def _centred(totals: np.ndarray, squares: np.ndarray, n_rows: int) -> np.ndarray
     return np.maximum(squares - totals * (totals / n_rows), 1e-15 * squares)
 
 
-def _take_census(
-    source: Source, origins: np.ndarray | None = None
-) -> tuple[np.ndarray, int, bool]:
+def _take_census(source: Source, origins: np.ndarray | None = None) -> tuple[np.ndarray, int, bool]:
     """Return each worker's tallies, the longest row, and whether an entry is stored twice."""
     size = 4 * source.n_columns + 16
     require_memory(8 * size, f"the statistics of {source.n_columns:,} columns")

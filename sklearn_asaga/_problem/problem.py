@@ -5,7 +5,7 @@ of shape (n_slots, width) whose row 0 is the intercept of the centred columns.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,7 +109,7 @@ class Problem:
         centres = self.design.centres
         return np.einsum("v,vk->k", centres, coef[: len(centres)])
 
-    def sweep(self, point: np.ndarray, **outputs: np.ndarray | None) -> float:
+    def sweep(self, point: np.ndarray, **outputs: Any) -> float:
         """Return the loss at `point`, and fill in scores, slopes, curvatures or product."""
         return float(kernels.sweep(self, SLOPES, point, np.zeros(self.width), **outputs)[0])
 
@@ -122,7 +122,9 @@ class Problem:
     def hessian_product(self, curvatures: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The loss's Hessian, at the point where `curvatures` was filled in, times a direction."""
         product = self.new_point()
-        kernels.sweep(self, HESSIAN_PRODUCT, direction, None, curvatures=curvatures, product=product)
+        kernels.sweep(
+            self, HESSIAN_PRODUCT, direction, None, curvatures=curvatures, product=product
+        )
         return product
 
     def hessian_diagonal(self, curvatures: np.ndarray) -> np.ndarray:

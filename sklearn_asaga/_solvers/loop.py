@@ -57,6 +57,7 @@ class _Fit:
 
     def _run_epoch(self) -> None:
         method, referee = self.method, self.referee
+        passes_before = method.passes
         signal = method.epoch()
         self.here = method.assessment
         wanted = referee.wants_check(self.epoch, signal)
@@ -84,7 +85,7 @@ class _Fit:
             if self.idle >= _PATIENCE:
                 self.ended_by = "plateau"
         elif self._may_use_newton() and referee.newton_is_quicker(
-            self._best(), self.settings.max_iter - self.epoch
+            self._best(), self.settings.max_iter - self.epoch, method.passes - passes_before
         ):
             self.newton, self.here, self.idle = Newton(self.problem), self._best(), 0
 

@@ -41,7 +41,10 @@ def with_free_columns_optimal(here: Assessment) -> Assessment:
         if here.free_over_rounding <= 10:
             break
         there = assess(problem, newton.step(here, slots))
-        if there.objective >= here.objective and there.free_over_rounding >= here.free_over_rounding:
+        if (
+            there.objective >= here.objective
+            and there.free_over_rounding >= here.free_over_rounding
+        ):
             break
         here = there
     return here
@@ -113,11 +116,12 @@ class Referee:
             return 0.0
         return (math.log(earlier) - math.log(later)) / max(now - then, 1)
 
-    def newton_is_quicker(self, here: Assessment, epochs_left: int) -> bool:
+    def newton_is_quicker(self, here: Assessment, epochs_left: int, passes: float) -> bool:
+        """Whether epochs, of `passes` passes over the data each, would cost more from here."""
         epoch, excess = self.checks[-1]
         if epoch - self.began < 8 or not excess > 1:
             return False
-        cost = _NEWTON_STEPS * step_cost(here)
+        cost = _NEWTON_STEPS * step_cost(here) / max(passes, 1.0)
         # Never before epochs have had a fair share of the time: their rate often improves.
         if epoch - self.began < min(cost / 6, epochs_left):
             return False

@@ -131,7 +131,7 @@ class TunedSacd(_Sacd):
             wanted &= here.point.any(axis=1)
             wanted[0] = self.usable[0]
             outside = np.flatnonzero((pull > 0) & self.usable & ~wanted)
-            room = max(_SMALLEST_WORKING_SET, _GROWTH * np.count_nonzero(wanted))
+            room = max(_SMALLEST_WORKING_SET, _GROWTH * int(wanted.sum()))
             if len(outside) > room:
                 gains = pull[outside] ** 2 / design.squares[outside]
                 outside = outside[np.argpartition(-gains, room)[:room]]

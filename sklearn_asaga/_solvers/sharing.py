@@ -38,7 +38,9 @@ class Sharing:
         """
         design, hot = problem.design, slice(self.n_hot)
         sizes = np.diff(self.tier_ends, prepend=0)
-        waits = np.repeat(self.period * 2.0 ** np.arange(len(sizes)), sizes) * (step / design.n_rows)
+        waits = np.repeat(self.period * 2.0 ** np.arange(len(sizes)), sizes) * (
+            step / design.n_rows
+        )
         closed = curvature * design.squares[hot] + problem.l2 * problem.factors[hot]
         closed *= waits * scales[hot]
         # Frequent columns also move together, along the mean row, and faster than any one of them.

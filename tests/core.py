@@ -1,0 +1,44 @@
+"""From a reference problem to the package's own, below the estimators."""
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_asaga import _problem
+from sklearn_asaga._solvers import Settings, solve
+from tests.reference import Reference, matrix_b, regression_target
+
+LOSSES = ["logistic", "softmax", "squared", "squared_hinge"]
+EXACT_SOLVERS = ["asaga", "kromagnon", "ahsvrg", "sacd"]
+
+
+def example(loss="logistic", *, dense=False, shape=(2000, 500, 10), **problem):
+    X, y = matrix_b(*shape, n_classes=5 if loss == "softmax" else 2)
+    y = regression_target(X) if loss == "squared" else y
+    return Reference(X.toarray() if dense else X, y, loss, **problem)
+
+
+def as_problem(reference, n_threads=1, X=None, rows=None):
+    y = reference.y
+    loss = {
+        "logistic": lambda: _problem.Logistic(y),
+        "softmax": lambda: _problem.Softmax(y, int(y.max()) + 1),
+        "squared": lambda: _problem.Squared(y),
+        "squared_hinge": lambda: _problem.SquaredHinge(y),
+    }[reference.loss]()
+    design = _problem.Design(
+        reference.X if X is None else X,
+        reference.weights,
+        fit_intercept=reference.fit_intercept,
+        rows=rows,
+        n_threads=n_threads,
+    )
+    penalty = _problem.Penalty(reference.l1, reference.l2, reference.factors, reference.positive)
+    return _problem.Problem(design, loss, penalty)
+
+
+def fit(reference, n_threads=1, start=None, **settings):
+    return solve(as_problem(reference, n_threads), Settings(**settings), start)
+
+
+def as_dense(X):
+    return X.toarray() if sparse.issparse(X) else np.asarray(X)

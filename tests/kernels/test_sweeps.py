@@ -1,0 +1,136 @@
+"""The passes over the data against NumPy, for every way in which a matrix can be stored."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from sklearn_asaga._problem import Design, Model
+from sklearn_asaga._solvers.hessian import HessianMatrix, HessianOperator
+from sklearn_asaga._solvers.sacd import Columns
+from tests.core import LOSSES, as_dense, as_problem, example
+from tests.reference import Reference
+
+SHAPE = (1203, 61, 7)
+
+
+def with_offset_column(X):
+    offset = 50 + np.sin(np.arange(X.shape[0]))[:, None]
+    return sparse.hstack([X, offset], format="csr")
+
+
+def with_int64(X):
+    X = X.copy()
+    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    return X
+
+
+STORAGES = {
+    "csr": lambda X: X,
+    "int64": with_int64,
+    "float32": lambda X: X.astype(np.float32),
+    "centred": with_offset_column,
+    "wide": lambda X: sparse.hstack([sparse.csr_array((X.shape[0], 50_000)), X], format="csr"),
+    "dense": lambda X: X.toarray(),
+    "dense float32": lambda X: X.toarray().astype(np.float32),
+}
+
+
+def random_model(problem, scale=0.3):
+    rng = np.random.default_rng(0)
+    coef = scale * rng.standard_normal((problem.n_outputs, problem.design.n_features))
+    return Model(coef, rng.standard_normal(problem.n_outputs) * problem.design.fit_intercept)
+
+
+@pytest.mark.parametrize("n_threads", [1, 3])
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_objective_and_gradient(loss, storage, n_threads):
+    base = example(loss, shape=SHAPE)
+    X = STORAGES[storage](base.X)
+    weights = np.arange(len(base.y)) % 4
+    reference = Reference(X, base.y, loss, weights=weights, fit_intercept=storage != "int64")
+    problem = as_problem(reference, n_threads, X=X)
+    design, model = problem.design, random_model(problem)
+    assert design.n_threads == n_threads
+
+    gradient = problem.new_point()
+    value = problem.sweep(problem.to_point(model), product=gradient)
+    assert_allclose(design.unit * value, reference.objective(*model), rtol=1e-12)
+    gradient = design.unit * gradient[:, : problem.n_outputs]
+    gradient[: len(design.centres)] += design.centres[:, None] * gradient[0]
+    expected, expected_intercept = reference.gradient(*model)
+    assert_allclose(gradient[1:], expected.T[design.columns[1:]], rtol=1e-9, atol=1e-9)
+    assert_allclose(gradient[0], expected_intercept * design.fit_intercept, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
+def test_threads_beyond_their_memory_share_add_atomically(loss):
+    problem = as_problem(example(loss, shape=SHAPE), 4)
+    point, private, shared = problem.to_point(random_model(problem)), *np.empty((2, *problem.shape))
+    problem.sweep(point, product=private)
+    problem.design.bytes_per_thread = 128
+    problem.sweep(point, product=shared)
+    assert_allclose(shared, private, atol=1e-11)
+
+
+def test_logistic_formulas_hold_to_rounding_at_any_margin():
+    margins = np.r_[np.linspace(-190, 190, 4001), 1e-300, 0.8813735870195, -1e5, 1e5]
+    problem = as_problem(Reference(margins[:, None], np.ones(len(margins)), fit_intercept=False))
+    point, slopes = np.array([[0.0], [1.0]]), np.empty((len(margins), 1))
+    problem.sweep(point, slopes=slopes)
+    assert_allclose(slopes[:-1, 0], -1 / (1 + np.exp(margins[:-1])), rtol=1e-15)
+    assert abs(slopes[-1]) < 1e-80
+    for margin in margins[::97]:
+        single = as_problem(Reference([[margin]], [1], fit_intercept=False))
+        assert_allclose(single.sweep(point), np.logaddexp(0, -margin), rtol=2e-15)
+
+
+@pytest.mark.parametrize("form", [HessianMatrix, HessianOperator])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_hessian_is_the_derivative_of_the_gradient(loss, form):
+    problem = as_problem(example(loss, shape=SHAPE, weights=1 + np.arange(SHAPE[0]) % 3))
+    point, used = problem.to_point(random_model(problem)), slice(problem.n_outputs)
+    direction = problem.to_point(random_model(problem, scale=-1.0))
+    curvatures, (ahead, behind) = problem.per_row_array("a test"), np.empty((2, *problem.shape))
+    problem.sweep(point, curvatures=curvatures)
+    problem.sweep(point + 1e-6 * direction, product=ahead)
+    problem.sweep(point - 1e-6 * direction, product=behind)
+    hessian = form(problem, curvatures, np.arange(len(point)), damping=0.0)
+    product = hessian.multiply(direction[:, used].ravel())
+    assert_allclose(product, (ahead - behind)[:, used].ravel() / 2e-6, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("first_slot", [0, 1])
+def test_columns_are_the_transpose_of_the_centred_rows(storage, first_slot):
+    X = STORAGES[storage](example(shape=SHAPE).X)
+    design = Design(X, fit_intercept=True, n_threads=3)
+    slots = np.arange(first_slot, design.n_slots, 2)
+    columns = Columns(design, slots)
+    expected = np.c_[np.ones(SHAPE[0]), as_dense(X[:, design.columns[1:]])]
+    expected[:, : len(design.centres)] -= design.centres
+    stored = (columns.values, columns.rows, columns.starts)
+    assert_array_equal(
+        sparse.csc_array(stored, (SHAPE[0], len(slots))).toarray(), expected[:, slots]
+    )
+    assert_allclose(design.squares, np.sum(expected**2, axis=0), rtol=1e-9)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_spread_survives_a_huge_offset(container):
+    spread = np.sin(np.arange(1000))
+    design = Design(container(np.c_[1e9 + spread, np.full(1000, 0.1)]), fit_intercept=True)
+    assert_allclose(design.squares[design.slot_of[0]], 1000 * spread.var(), rtol=1e-6)
+    assert design.squares[design.slot_of[1]] == 0
+
+
+def test_a_subset_of_rows_is_that_matrix():
+    reference = example(shape=SHAPE, l2=1.0)
+    rows = np.r_[np.arange(0, SHAPE[0], 3), 5, 5]
+    problem = as_problem(reference, rows=rows)
+    subset = replace(reference, X=reference.X[rows], y=reference.y[rows], weights=None)
+    model = random_model(problem)
+    assert_allclose(problem.objective(model), subset.objective(*model), rtol=1e-12)

@@ -1,0 +1,216 @@
+"""A fit as a citizen of its process: signals, forks, thread limits and memory."""
+
+import gc
+import os
+import subprocess
+import sys
+import textwrap
+import time
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from threading import Barrier
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+from sklearn.datasets import load_breast_cancer
+from sklearn.model_selection import cross_validate
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from sklearn_asaga import LogisticRegression
+from sklearn_asaga._problem import resources
+from sklearn_asaga._solvers import Settings, newton, solve
+from tests.core import as_problem, example, fit
+from tests.reference import Reference, matrix_b
+
+PRELUDE = """
+import os, signal, threading, time
+import numpy as np
+from scipy import sparse
+from sklearn_asaga import LogisticRegression
+from tests.reference import Reference, matrix_b
+X, y = matrix_b()
+
+def threads_of_an_optimal_fit(n_jobs):
+    model = LogisticRegression(n_jobs=n_jobs, tol=1e-10).fit(X, y)
+    assert Reference(X, y, l2=1).residual(model.coef_, model.intercept_) < 1e-9
+    return model.n_threads_
+"""
+
+
+def run_script(script, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", PRELUDE + textwrap.dedent(script)],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_ctrl_c_lands_inside_a_long_epoch_and_the_next_fit_works():
+    run_script("""
+        import traceback
+        from sklearn_asaga._solvers.row_method import RowMethod
+
+        # One call of the kernel that would take days, so the test needs no clock.
+        def endless(self):
+            threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+            self._run(10**13)
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        usual, RowMethod.epoch = RowMethod.epoch, endless
+        try:
+            LogisticRegression(variant="paper", n_jobs=2).fit(X, y)
+        except KeyboardInterrupt:
+            assert "run_steps" in traceback.format_exc()
+        else:
+            raise AssertionError
+        RowMethod.epoch = usual
+        assert threads_of_an_optimal_fit(2) == 2
+    """)
+
+
+def test_threads_work_on_both_sides_of_a_fork():
+    run_script("""
+        assert threads_of_an_optimal_fit(4) == 4
+        if not (child := os.fork()):
+            signal.alarm(100)
+            os._exit(threads_of_an_optimal_fit(4) != 4)
+        assert os.waitpid(child, 0)[1] == 0
+        assert threads_of_an_optimal_fit(4) == 4
+    """)
+
+
+def test_openmp_granting_fewer_threads_than_asked():
+    run_script("assert threads_of_an_optimal_fit(6) == 6", OMP_THREAD_LIMIT="2")
+
+
+def test_all_cores_means_those_under_affinity_and_quota():
+    run_script("""
+        os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # joblib reads it beside the cgroup's quota
+        assert threads_of_an_optimal_fit(-1) == 1
+        del os.environ["LOKY_MAX_CPU_COUNT"]
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+            assert threads_of_an_optimal_fit(-1) == 1
+    """)
+
+
+def test_all_cores_obeys_threadpool_limits_and_joblib_workers():
+    X, y = matrix_b()
+    model = LogisticRegression(n_jobs=-1)
+    with threadpool_limits(1):
+        assert model.fit(X, y).n_threads_ == 1
+    fitted = cross_validate(model, X, y, cv=2, n_jobs=2, return_estimator=True)["estimator"]
+    assert max(one.n_threads_ for one in fitted) <= max(1, resources.usable_cores() // 2)
+
+
+def test_small_inputs_take_one_thread():
+    X = np.random.default_rng(0).standard_normal((100, 20))
+    assert LogisticRegression(n_jobs=16).fit(X, X[:, 0] > 0).n_threads_ == 1
+
+
+def test_forty_threads_reach_the_optimum():
+    reference = example(shape=(9000, 500, 10), l2=1.0)
+    result = fit(reference, 40, tol=1e-10)
+    assert result.n_threads == 40
+    assert reference.residual(*result.model) < 1e-9
+
+
+def test_fits_in_python_threads_overlap_and_give_the_serial_result():
+    problem, together = as_problem(example(l2=1.0)), Barrier(4, timeout=60)
+
+    def run(seed, on_epoch=None):
+        return solve(problem, Settings(seed=seed, tol=0, max_iter=5), on_epoch=on_epoch).model.coef
+
+    with ThreadPoolExecutor(4) as pool:
+        overlapped = list(pool.map(lambda seed: run(seed, lambda _: together.wait() < 0), range(4)))
+    for seed, coef in enumerate(overlapped):
+        assert_array_equal(coef, run(seed))
+
+
+def test_kernels_release_the_gil():
+    from sklearn_asaga._solvers.asaga import Asaga
+
+    method = Asaga(as_problem(example(l2=1.0)), Settings(variant="paper"))
+    method.start(method.problem.null_point(), informed=False)
+    method.epoch_sums, glimpses = np.zeros(3), set()
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(method._run, 1_000_000)  # a single slice
+        while not running.done():
+            glimpses.add(method.memory.sum())
+            time.sleep(0.001)
+    assert len(glimpses) > 3
+
+
+def test_newton_steps_keep_blas_to_one_thread_and_restore_it(monkeypatch):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen, usual = [], newton.HessianMatrix
+    monkeypatch.setattr(resources.one_blas_thread, "controller", None)
+    monkeypatch.setattr(
+        newton, "HessianMatrix", lambda *args: seen.append(blas_threads()) or usual(*args)
+    )
+    before = blas_threads()
+    fit(Reference(*load_breast_cancer(return_X_y=True), l2=1.0))
+    assert seen
+    assert all(threads <= {1} for threads in seen)
+    assert blas_threads() == before
+
+
+def traced(function):
+    """Bytes at the peak, and bytes still held afterwards."""
+    tracemalloc.start()
+    try:
+        function()
+        gc.collect()
+        return tracemalloc.get_traced_memory()[::-1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_memory_stays_level_over_a_thousand_fits():
+    problem = as_problem(example(shape=(500, 50, 10), l2=1.0), 2)
+
+    def fits(count):
+        for number in range(count):
+            solve(problem, Settings(("asaga", "kromagnon", "sacd")[number % 3], tol=0, max_iter=1))
+
+    fits(3)
+    assert traced(lambda: fits(1000))[1] < 20_000
+
+
+def long_rows(n_rows=4000, n_columns=1000):
+    rng = np.random.default_rng(0)
+    return sparse.csr_array(rng.standard_normal((n_rows, n_columns))), np.arange(n_rows) % 2
+
+
+def test_a_memory_mapped_matrix_is_not_copied(tmp_path):
+    X, y = long_rows()
+    for name in ("data", "indices"):
+        np.save(tmp_path / name, getattr(X, name))
+        setattr(X, name, np.load(tmp_path / f"{name}.npy", mmap_mode="r"))
+    model = LogisticRegression(tol=0, max_iter=2, n_jobs=2)
+    assert traced(lambda: model.fit(X, y))[0] < X.data.nbytes / 10
+
+
+@pytest.mark.parametrize("solver", ["kromagnon", "ahsvrg"])
+def test_svrg_keeps_nothing_of_rows_times_classes(solver):
+    n_rows, n_classes = 40_000, 100
+    X = np.random.default_rng(0).standard_normal((n_rows, 2))
+    model = LogisticRegression(solver=solver, tol=0, max_iter=1)
+    peak = traced(lambda: model.fit(X, np.arange(n_rows) % n_classes))[0]
+    assert peak < 8 * n_rows * n_classes / 8
+
+
+def test_gradient_memory_that_cannot_fit_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr(resources, "_memory_limit", lambda: 2**28)
+    X = np.random.default_rng(0).standard_normal((100_000, 1))
+    with pytest.raises(MemoryError, match=r"0\.7 GiB .* 100,000 rows x 1,000 classes.*kromagnon"):
+        LogisticRegression().fit(X, np.arange(100_000) % 1000)
