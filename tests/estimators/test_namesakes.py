@@ -16,6 +16,8 @@ from .cases import ALL, assert_same_model, for_each, small_problem, some_weights
 
 containers = pytest.mark.parametrize("dense", [False, True], ids=["csr", "dense"])
 intercepts = pytest.mark.parametrize("fit_intercept", [False, True])
+# Up to 1.9, the step of scikit-learn's saga ignores the weights, so it diverges on those above 1.
+SAGA_WEIGHTS = (1 + some_weights()) / 5
 
 
 def namesake(cls):
@@ -26,7 +28,7 @@ def fit_both(cls, X, y, dense, shared, theirs=None, weights=None):
     """Their model always comes from the dense matrix, where their solvers are exact."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        expected = namesake(cls)(**{"tol": 1e-13, "max_iter": 100_000} | shared | (theirs or {}))
+        expected = namesake(cls)(**{"tol": 1e-13, "max_iter": 10_000} | shared | (theirs or {}))
         expected.fit(X.toarray(), y, sample_weight=weights)
     model = cls(tol=1e-12, random_state=0, **shared)
     return model.fit(X.toarray() if dense else X, y, sample_weight=weights), expected
@@ -47,10 +49,10 @@ def assert_same_attributes(model, expected, names, atol=1e-6):
 @pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
 def test_logistic_regression(dense, fit_intercept, n_classes, l1_ratio):
     X, y = small_problem(ours.LogisticRegression, n_classes)
-    shared = {"C": 2, "l1_ratio": l1_ratio, "fit_intercept": fit_intercept}
+    shared = {"C": 4, "l1_ratio": l1_ratio, "fit_intercept": fit_intercept}
     shared["class_weight"] = "balanced"
     theirs = {"solver": "saga" if l1_ratio else "newton-cholesky", "random_state": 0}
-    model, expected = fit_both(ours.LogisticRegression, X, y, dense, shared, theirs, some_weights())
+    model, expected = fit_both(ours.LogisticRegression, X, y, dense, shared, theirs, SAGA_WEIGHTS)
     assert_same_model(model, expected, atol=1e-6)
     assert model.n_iter_.shape == expected.n_iter_.shape
     for method in ("decision_function", "predict", "predict_proba", "predict_log_proba"):
@@ -125,9 +127,7 @@ def test_logistic_regression_cv(dense, n_classes, refit, scoring):
     shared = {"Cs": [1.0, 0.3, 4.0], "l1_ratios": [0.0, 0.5], "cv": 3}
     shared |= {"scoring": scoring, "refit": refit, "use_legacy_attributes": False}
     theirs = {"solver": "saga", "tol": 1e-10, "random_state": 0}
-    model, expected = fit_both(
-        ours.LogisticRegressionCV, X, y, dense, shared, theirs, 1 + some_weights()
-    )
+    model, expected = fit_both(ours.LogisticRegressionCV, X, y, dense, shared, theirs, SAGA_WEIGHTS)
     assert_same_model(model, expected, atol=1e-6)
     assert_same_attributes(model, expected, "C_ Cs_ l1_ratio_ l1_ratios_ scores_ coefs_paths_")
     assert model.n_iter_.shape == expected.n_iter_.shape
