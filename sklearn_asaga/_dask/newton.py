@@ -15,6 +15,8 @@ _CHEAP_PRODUCTS = 10**8
 class _SummedHessian(HessianMatrix):
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix = matrix
+        # A few seconds' worth at most: solves on the client save exchanges.
+        self.solves_left = int(min(max(1e10 / len(matrix) ** 3, 20), 300))
 
 
 class Newton:

@@ -56,7 +56,7 @@ def check_chunks(chunks: list[tuple], n_threads: int, estimator: Any) -> list[Bl
         if X.shape[0] == 0:
             continue
         recorder, classifies = portable_copy(estimator), is_classifier(estimator)
-        if classifies and len(shape := getattr(y, "shape", ())) == 2 and shape[1] > 1:
+        if classifies and getattr(y, "ndim", 1) == 2 and y.shape[1] > 1:
             recorder._check_data(X, y, None)  # for its error
         X, y = check_training_set(recorder, X, y, multi_output=not classifies)
         y = y if classifies else check_real_targets(y)
