@@ -10,7 +10,7 @@ from .._problem.resources import fits_in_memory
 from .method import Method
 from .settings import Settings
 from .sharing import plan_sharing
-from .step_control import Steering, column_scales
+from .step_control import Steering, balanced_step, column_scales
 
 
 class RowMethod(Method):
@@ -42,10 +42,13 @@ class RowMethod(Method):
             self.step = settings.step_size
         elif self.tuned:
             self.steering = Steering(problem, self.highest_step)
-            self.step = self.steering.first_step
+            self.step = self._first_step()
         else:
             self.step = self.published_step
         self._scale_steps()
+
+    def _first_step(self) -> float:
+        return balanced_step(self.problem, self.highest_step)
 
     def _packing_pays(self) -> bool:
         """A packed copy halves an epoch's time, but data near the size of memory stays put."""

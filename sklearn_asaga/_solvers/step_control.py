@@ -37,6 +37,17 @@ def column_scales(problem: Problem) -> np.ndarray:
     return scales
 
 
+def balanced_step(problem: Problem, highest: float) -> float:
+    """SAGA's first step, from how the curvature of a row compares with the penalty."""
+    design = problem.design
+    row_square = float(design.squares[1:].sum()) / design.n_rows
+    ratio = problem.loss.largest_curvature * row_square / max(problem.l2 + problem.l1, 1e-300)
+    if design.n_slots > design.n_rows and ratio > 1:
+        # Rows of a wide matrix hardly disturb each other, so each can be fitted in one step.
+        return min(ratio, highest)
+    return min(max(ratio**0.5, 0.25), 4.0)
+
+
 class Steering:
     """Sets the step and the momentum from how the coefficients have just moved.
 
@@ -45,12 +56,7 @@ class Steering:
     """
 
     def __init__(self, problem: Problem, highest: float) -> None:
-        design = problem.design
         self.highest = highest
-        row_square = design.squares[1:].sum() / design.n_rows
-        penalty = max(problem.l2 + problem.l1, 1e-300)
-        balanced = (problem.loss.largest_curvature * row_square) ** 0.5 / penalty**0.5
-        self.first_step = min(max(float(balanced), 0.25), 4.0, highest / 4)
         self.previous, self.last_change = problem.new_point(), problem.new_point()
 
     def restart(self, point: np.ndarray) -> None:

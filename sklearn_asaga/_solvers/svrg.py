@@ -16,6 +16,9 @@ class _Svrg(RowMethod):
 
     due = True  # for a new snapshot
 
+    def _first_step(self) -> float:
+        return 0.25
+
     def _remember(self, point: np.ndarray, informed: bool) -> None:
         self.due, self.snapshot, self.steered_at = True, None, self.passes
 
