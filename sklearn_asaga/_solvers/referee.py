@@ -91,7 +91,8 @@ class Referee:
             self.checks.append((epoch, excess))
             self.converged |= here.over_rounding < 100 and not here.crumbs and self._rate() <= 0
             if signal > 0:
-                self.excess_per_signal = min(excess, 1e300) / signal
+                # A check too early costs as much as an epoch too many, so lean towards late.
+                self.excess_per_signal = 3 * min(excess, 1e300) / signal
             self.next_check = epoch + max(4, (epoch - self.began) // 3)
         if math.isfinite(here.objective) and (
             self.converged or self.best is None or _is_no_worse(here, self.best)
