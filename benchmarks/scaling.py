@@ -183,7 +183,8 @@ def report_tiny(repeats: int) -> str:
     }.items():
         lbfgs = linear_model.LogisticRegression(solver="lbfgs", max_iter=1000)
         calls = {"ours": partial(fit, *problem), "lbfgs": partial(lbfgs.fit, *problem)}
-        ours, theirs = in_turns(calls, 10 * repeats).values()
+        with threadpool_limits(1):  # BLAS threads would only slow lbfgs down at this size.
+            ours, theirs = in_turns(calls, 10 * repeats).values()
         rows.append([name, f"{1e3 * ours:.2f}", f"{1e3 * theirs:.2f}", f"{ours / theirs:.2f}"])
     return table(["150 x 4", "Ours (ms)", "lbfgs (ms)", "Ours / lbfgs"], rows)
 
