@@ -4,6 +4,7 @@ The dual point is the loss's slope at each row. It is feasible only where the un
 coefficients are optimal, so the intercept is first moved to its best value.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from .._kernels import kernels
 from .losses import Squared
 from .problem import SLOPES, Problem
+from .resources import one_blas_thread
 
 EPSILON = float(np.finfo(np.float64).eps)
 _N_TOTALS = 4
@@ -103,7 +105,9 @@ def _intercept_step(problem: Problem, totals: np.ndarray) -> np.ndarray:
     others = np.delete(np.arange(n_classes), diagonal.argmax())
     hessian = np.diag(diagonal * (1 + 1e-12) + 1e-200) - pairs
     step = np.zeros(width)
-    step[others] = -np.linalg.solve(hessian[others][:, others], slope[others])
+    # BLAS starts no threads for a small system.
+    with one_blas_thread() if n_classes > 32 else nullcontext():
+        step[others] = -np.linalg.solve(hessian[others][:, others], slope[others])
     step[:n_classes] -= step[:n_classes].mean()
     return step
 

@@ -44,8 +44,9 @@ class Problem:
         # Classes are padded with zeros to whole vectors of four.
         self.width = 1 if self.n_outputs == 1 else -(-self.n_outputs // 4) * 4
         self.shape = (design.n_slots, self.width)
+        intercept_hessians = design.fit_intercept * (design.n_threads + 4) * self.width
         require_memory(
-            8 * self.width * (design.n_features + 6 * design.n_slots),
+            8 * self.width * (design.n_features + 6 * design.n_slots + intercept_hessians),
             f"the state of {design.n_features:,} columns x {self.n_outputs:,} classes",
         )
         self.l1, self.l2 = penalty.l1 / design.unit, penalty.l2 / design.unit

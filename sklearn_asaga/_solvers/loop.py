@@ -116,9 +116,9 @@ class _Fit:
 
     def _last_word(self) -> Assessment:
         """The assessment of the point to return."""
-        if self.ended_by == "tol":
-            return self._best()
         here = self.here or assess(self.problem, self.method.point())
+        if self.ended_by == "tol":
+            return here
         if not math.isfinite(here.objective + here.gap):
             self.ended_by = "overflow"
         elif self.settings.tol == 0 and not self.method.tuned:

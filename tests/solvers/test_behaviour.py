@@ -156,3 +156,13 @@ def test_epoch_size_sets_how_often_kromagnon_takes_a_snapshot():
 )
 def test_auto_takes_coordinates_for_l1_on_wide_data(shape, l1, expected):
     assert fit(example(shape=shape, l1=l1, l2=0.1)).solver == expected
+
+
+@pytest.mark.parametrize("solver", EXACT_SOLVERS)
+def test_a_penalty_that_leaves_almost_the_null_model(solver):
+    # The gradient at zero is far above tol, yet following it gains next to nothing.
+    reference = example(shape=SHAPE, l2=1e7)
+    for seed in range(10):
+        result = fit(reference, solver=solver, tol=1e-5, seed=seed)
+        assert result.warning is None
+        assert reference.residual(*result.model) <= 1e-5
