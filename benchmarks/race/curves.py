@@ -48,7 +48,7 @@ def plot(searches: list[Search], path: Path) -> None:
     figure = Figure(figsize=(4.2 * len(searches), 4.8), layout="constrained")
     for search, axes in zip(searches, figure.subplots(1, len(searches), squeeze=False)[0]):
         peers = search.ranking(False, TARGETS[0])
-        seconds = min(4 * peers[0][1].busy, search.limit) if peers else search.limit
+        seconds = min(4 + 2 * peers[0][1].busy, search.limit) if peers else search.limit
         for entrant in sorted(_best_of_each_library(search), key=lambda e: e.library != OURS):
             if points := _curve(search, entrant, seconds):
                 axes.plot(

@@ -14,7 +14,9 @@ from benchmarks.race.workers import Run
 
 # The search's clock is rough, so up to this many peers within this factor of its fastest start.
 MOST_PEERS = 3
-WITHIN = 1.35
+WITHIN = 2
+# A peer this far behind after two rounds is not timed again.
+BEATEN = 1.35
 # Judging a model and passing it between processes, as a share of a fit.
 OVERHEAD = 1.25
 
@@ -89,7 +91,7 @@ def _run_heat(search: Search, target: float, lanes: list[Lane], repeats: int) ->
     for repeat in range(repeats):
         fastest = min((lane.seconds for lane in lanes if lane.role == "peer"), default=math.inf)
         for lane in lanes[:: -1 if repeat % 2 else 1]:
-            beaten = repeat >= 2 and lane.role == "peer" and lane.seconds > WITHIN * fastest
+            beaten = repeat >= 2 and lane.role == "peer" and lane.seconds > BEATEN * fastest
             if not lane.failure and not beaten:
                 lane.run_once(search, target)
 
