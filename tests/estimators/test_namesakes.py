@@ -124,7 +124,7 @@ def test_ridge_with_a_penalty_per_target(dense, positive):
 @pytest.mark.parametrize("scoring", [None, "neg_log_loss", "balanced_accuracy"])
 def test_logistic_regression_cv(dense, n_classes, refit, scoring):
     X, y = small_problem(ours.LogisticRegressionCV, n_classes)
-    shared = {"Cs": [1.0, 0.3, 4.0], "l1_ratios": [0.0, 0.5], "cv": 3}
+    shared = {"Cs": np.array([1.0, 0.3, 4.0]), "l1_ratios": np.array([0.0, 0.5]), "cv": 3}
     shared |= {"scoring": scoring, "refit": refit, "use_legacy_attributes": False}
     theirs = {"solver": "saga", "tol": 1e-10, "random_state": 0}
     model, expected = fit_both(ours.LogisticRegressionCV, X, y, dense, shared, theirs, SAGA_WEIGHTS)
