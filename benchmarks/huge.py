@@ -52,10 +52,11 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     start = time.perf_counter()
     model = LogisticRegression(alpha=REPEATS, n_jobs=-1, verbose=1).fit(X, np.tile(labels, REPEATS))
+    seconds = time.perf_counter() - start
     error = np.abs(model.coef_ - expected.coef_).max() / np.abs(expected.coef_).max()
     print(
         f"{X.nnz:,} entries ({(X.data.nbytes + X.indices.nbytes) / 1e9:.0f} GB) under a cap of "
-        f"{MEMORY_CAP / 2**30:.0f} GiB: {model.n_iter_[0]} epochs, {time.perf_counter() - start:.0f} s; "
+        f"{MEMORY_CAP / 2**30:.0f} GiB: {model.n_iter_[0]} epochs, {seconds:.0f} s; "
         f"the coefficients are within {error:.0e} of the block's, relative to the largest."
     )
 

@@ -176,6 +176,10 @@ def _measure(
         shrink = 1 - 1 / max(dual_norm, 1.0)
         loss_gap = min(shrink * loss, shrink**2 * shrink_cost) if shrink else 0.0
         gap = min(gap, loss_gap + max(penalty + (1 - shrink) * alignment, 0.0))
+    if not isinstance(problem.loss, Squared):
+        # An unpenalised column that separates the classes has no optimum: its gradient vanishes,
+        # but only as its coefficient grows.
+        gap += free_violation * squared_scores**0.5
     # No loss is negative, so the objective is itself a bound.
     if not (problem.penalised and free_violation <= 1000 * rounding and gap < objective):
         gap = objective

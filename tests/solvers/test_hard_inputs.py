@@ -176,3 +176,11 @@ def test_rows_sorted_by_label_take_no_longer(seed, solver):
     shuffled, ordered = (fit(r, solver=solver, seed=seed, tol=1e-9) for r in (reference, by_label))
     assert by_label.residual(*ordered.model) < 1e-8
     assert ordered.n_iter <= 1.5 * shuffled.n_iter
+
+
+def test_gap_holds_when_an_unpenalised_column_separates_the_classes():
+    X = [[1.0, 0.0], [-1.0, 0.02], [0.5, 1.0]]
+    reference = Reference(X, [0, 1, 2], "softmax", l1=0.5, l2=0.5, factors=[1, 0])
+    result = fit(reference)
+    # The infimum is 0, so the whole objective is suboptimality.
+    assert result.gap >= result.objective
