@@ -12,9 +12,9 @@
 #endif
 
 /* GNU OpenMP's child of a fork waits for ever for threads that it does not have, unless
- * they were released first. LLVM's runtime looks after itself. */
-#if defined(_OPENMP) && !defined(__clang__) && __GNUC__ >= 9
-#define openmp_release() omp_pause_resource_all(omp_pause_soft)
+ * they were released first. LLVM's restarts itself, but not reliably unless it was shut down. */
+#if defined(_OPENMP) && (defined(__clang__) || __GNUC__ >= 9)
+#define openmp_release() omp_pause_resource_all(omp_pause_hard)
 #else
 #define openmp_release() 0
 #endif

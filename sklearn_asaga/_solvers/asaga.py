@@ -15,8 +15,8 @@ class Asaga(RowMethod):
     def _remember(self, point: np.ndarray, informed: bool) -> np.ndarray | None:
         if self.memory is None:
             self.memory = self.problem.per_row_array("the gradient memory")
-            if not informed:
-                return None
+        if not informed:
+            return None
         sums = self.problem.new_point()
         self.problem.sweep(point, slopes=self.memory, product=sums)
         self.passes += 1

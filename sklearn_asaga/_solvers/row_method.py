@@ -137,5 +137,9 @@ class RowMethod(Method):
         self.problem = here.problem
         if self.steering:
             self.steering = Steering(here.problem, self.highest_step)
+            if here.problem.design.n_slots > here.problem.design.n_rows:
+                # On wide data the right step follows the penalty, and quicker than steering would.
+                self.step = self._first_step()
         self._scale_steps()
-        self.start(here.point, informed=True)
+        # The loss is the same, so the memories still hold.
+        self.start(here.point, informed=False)

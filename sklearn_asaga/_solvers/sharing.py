@@ -12,8 +12,8 @@ import numpy as np
 from .._problem import Problem
 from .._problem.resources import usable_cores
 
-# Of one thread's copy, so that memory does not grow by a model per thread.
-_PRIVATE_BYTES = 8 * 2**20
+# Of all threads' copies together, so that memory does not grow by a model per thread.
+_PRIVATE_BYTES = 16 * 2**20
 # The share of the error along the mean row that the other threads may remove between two
 # exchanges. A delayed correction starts to oscillate at about 1.5.
 _SAFE_GAIN = 0.6
@@ -72,6 +72,6 @@ def plan_sharing(problem: Problem, n_workers: int, simulated: bool, copies: bool
     # A copy pays only if it is touched between exchanges.
     last_tier = int(np.log2(max(longest_wait / (threads - 1), 1)))
     n_hot = int(design.tier_ends[min(last_tier, len(design.tier_ends) - 1)])
-    n_hot = min(n_hot, int(1 + _PRIVATE_BYTES // (32 * problem.width + 16)))
+    n_hot = min(n_hot, int(1 + _PRIVATE_BYTES // (n_workers * (32 * problem.width + 16))))
     tier_ends = np.append(np.minimum(design.tier_ends[: n_tiers - 1], n_hot), n_hot)
     return Sharing(n_workers, simulated, rivals, n_hot, period, tier_ends)
