@@ -29,3 +29,13 @@ class Asaga(RowMethod):
         if self.steering:
             noise, mismatch, _ = self.epoch_sums.tolist()
             self._change_step(self.steering.step_by_noise(self.records, self.step, noise, mismatch))
+
+    def calm(self) -> bool:
+        # Under the softmax the swings of a few very long rows pass for drift, and hold the step
+        # too high. With one output such rises pass, and a lower step only costs epochs.
+        if not self.steering or self.problem.width == 1 or self.steering.highest < 0.02:
+            return False
+        self.steering.highest = self.step / 4
+        self.steering.restart(self.records.read())
+        self._change_step(self.steering.highest)
+        return True

@@ -78,8 +78,8 @@ class _Fit:
             return
         if self.settings.tol == 0:
             return
+        enough = self.settings.tol * self.problem.null_objective
         if not method.reaches_optimum:
-            enough = self.settings.tol * self.problem.null_objective
             improved = best is None or here.objective < best.objective - enough
             self.idle = 0 if improved else self.idle + 1
             if self.idle >= _PATIENCE:
@@ -88,6 +88,8 @@ class _Fit:
             self._best(), self.settings.max_iter - self.epoch, method.passes - passes_before
         ):
             self.newton, self.here, self.idle = Newton(self.problem), self._best(), 0
+        elif best and here.objective > best.objective + enough and method.calm():
+            referee.forget(self.epoch)
 
     def _may_use_newton(self) -> bool:
         method = self.method

@@ -45,6 +45,10 @@ class Method(ABC):
         self.step /= 2
         self.start(point, informed=True)
 
+    def calm(self) -> bool:
+        """The objective has risen a little. Lessen the noise if that is possible, and say so."""
+        return False
+
     def change_penalty(self, here: Assessment) -> None:
         """Go on from the last solution, assessed under the next penalty."""
         self.problem = here.problem

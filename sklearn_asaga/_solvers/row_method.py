@@ -41,14 +41,18 @@ class RowMethod(Method):
         if settings.step_size is not None:
             self.step = settings.step_size
         elif self.tuned:
-            self.steering = Steering(problem, self.highest_step)
+            self.steering = Steering(problem, self._highest_step())
             self.step = self._first_step()
         else:
             self.step = self.published_step
         self._scale_steps()
 
+    def _highest_step(self) -> float:
+        # The softmax's implicit step is rougher, and lets very long rows overshoot.
+        return self.highest_step if self.problem.width == 1 else min(self.highest_step, 3.0)
+
     def _first_step(self) -> float:
-        return balanced_step(self.problem, self.highest_step)
+        return balanced_step(self.problem, self._highest_step())
 
     def _packing_pays(self) -> bool:
         """A packed copy halves an epoch's time, but data near the size of memory stays put."""
@@ -136,7 +140,7 @@ class RowMethod(Method):
     def change_penalty(self, here: Assessment) -> None:
         self.problem = here.problem
         if self.steering:
-            self.steering = Steering(here.problem, self.highest_step)
+            self.steering = Steering(here.problem, self._highest_step())
             if here.problem.design.n_slots > here.problem.design.n_rows:
                 # On wide data the right step follows the penalty, and quicker than steering would.
                 self.step = self._first_step()

@@ -46,7 +46,7 @@ def balanced_step(problem: Problem, highest: float) -> float:
         # Rows of a wide matrix hardly disturb each other, so each can be fitted in one step.
         return min(ratio, highest)
     # With very many rows to a column, short steps already cross the whole way within an epoch.
-    return min(max(ratio**0.5, 0.25), 4.0, max(100 * design.n_slots / design.n_rows, 0.01))
+    return min(max(ratio**0.5, 0.25), 4.0, highest, max(100 * design.n_slots / design.n_rows, 0.01))
 
 
 class Steering:
