@@ -1,0 +1,57 @@
+"""How many epochs the row methods need by themselves.
+
+A broken step usually still converges, or is rescued by Newton's method, so only a count notices
+it. With tol=0 there is no Newton step, and simulated threads are deterministic.
+"""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from sklearn_asaga._solvers import Settings, solve
+from tests.core import as_problem
+from tests.problems import generated, minimum_by_scipy
+
+SUBOPTIMALITY = 1e-5  # of the mean objective
+SEEDS = range(3)
+# The mean epochs at 1, 8 and 40 threads. They are measured: lower them when the method improves.
+EPOCHS = {
+    ("asaga", "wide text"): (3.9, 9.7, 6.3),
+    ("asaga", "tall text"): (4.7, 4.4, 8.9),
+    ("asaga", "one-hot"): (7.5, 12.0, 21.5),
+    ("asaga", "dense"): (3.1, 4.0, 5.7),
+    ("asaga", "topics"): (4.9, 10.3, 5.4),
+    ("kromagnon", "tall text"): (6.0, 4.8, 6.0),
+    ("kromagnon", "one-hot"): (15.2, 24.3, 20.4),
+}
+# Another compiler or vector path rounds differently, which can tip a choice of step.
+ALLOWANCE = 1.15
+
+
+@cache
+def minimum(kind):
+    return minimum_by_scipy(generated(kind))
+
+
+def epochs_needed(kind, **settings):
+    """Interpolated within the last epoch, and judged by NumPy."""
+    reference, errors = generated(kind), []
+
+    def on_epoch(progress):
+        errors.append((reference.objective(*progress.model()) - minimum(kind)) / len(reference.y))
+        return errors[-1] <= SUBOPTIMALITY
+
+    solve(as_problem(reference), Settings(tol=0, max_iter=100, **settings), on_epoch=on_epoch)
+    assert errors[-1] <= SUBOPTIMALITY
+    before, after = np.log(errors[-2:])
+    return len(errors) - (np.log(SUBOPTIMALITY) - after) / (before - after)
+
+
+@pytest.mark.parametrize(("column", "n_threads"), list(enumerate([1, 8, 40])))
+@pytest.mark.parametrize(("solver", "kind"), EPOCHS)
+def test_epochs_stay_within_their_budget(solver, kind, column, n_threads):
+    needed = [
+        epochs_needed(kind, solver=solver, simulated_threads=n_threads, seed=seed) for seed in SEEDS
+    ]
+    assert np.mean(needed) <= ALLOWANCE * EPOCHS[solver, kind][column]
