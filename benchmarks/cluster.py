@@ -35,9 +35,9 @@ from scipy import optimize, sparse
 from benchmarks import machine, tables, workloads
 from benchmarks.objective import objective
 from sklearn_asaga import LogisticRegression
-from sklearn_asaga._dask import fitting, rounds
-from sklearn_asaga._solvers import Result
-from sklearn_asaga._solvers.settings import HISTORY
+from sklearn_asaga._estimators.on_dask import fitting
+from sklearn_asaga._problem import certify
+from sklearn_asaga._solvers import HISTORY, Result, solve
 
 TARGET = 1e-5
 MOST_ITERATIONS = 2048
@@ -90,23 +90,23 @@ def time_limit(seconds: float, *, cpu: bool = False) -> Iterator[None]:
         signal.setitimer(timer, 0)
 
 
-def lbfgs(shards: Any, *_: Any, goal: float, scaled: bool) -> Result:
+def lbfgs(problem: Any, *_: Any, goal: float, scaled: bool) -> Result:
     """SciPy's L-BFGS on our shards and kernels. It is told when it has arrived, for free."""
-    problem, seen = shards.problem, []
+    seen = []
     curvature = problem.loss.usual_curvature * problem.design.squares + problem.l2 * problem.factors
     scale = np.where(scaled & (curvature > 0), curvature, 1.0)[:, None] ** -0.5
 
     def evaluate(unknowns: np.ndarray) -> tuple[float, np.ndarray]:
-        seen[:] = [here := shards.at(scale * unknowns[:, None])]
-        if here.objective <= goal * problem.design.n_rows:
+        seen[:] = [here := certify(problem, scale * unknowns[:, None])]
+        if here.value <= goal * problem.design.n_rows:
             raise StopIteration
-        return here.objective, (scale * here.slope).ravel()
+        return here.value, (scale * here.slope()).ravel()
 
     with suppress(StopIteration):
         start, options = (problem.null_point() / scale).ravel(), {"ftol": 0, "gtol": 0}
         optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
     model = problem.to_model(seen[0].point)
-    return Result(model, seen[0].objective, math.nan, 0, "", 0, 1, np.empty(0, HISTORY), None)
+    return Result(model, seen[0].value, math.nan, 0, "", 0, 1, np.empty(0, HISTORY), None)
 
 
 @dataclass
@@ -124,7 +124,7 @@ def loopback_bytes() -> int:
 def run_on_shards(case: Case, X: Any, y: Any, method: Callable, max_iter: int = 1) -> Run:
     """Time our `fit` with `method` as its loop of rounds."""
     model = LogisticRegression(tol=0, max_iter=max_iter, n_jobs=-1, random_state=0)
-    with mock.patch.object(fitting, "solve_on_shards", side_effect=method) as loop:
+    with mock.patch.object(fitting, "solve", side_effect=method) as loop:
         sent, began = loopback_bytes(), time.perf_counter()
         model.fit(X, y)
         seconds, sent = time.perf_counter() - began, loopback_bytes() - sent
@@ -136,10 +136,10 @@ def run_on_shards(case: Case, X: Any, y: Any, method: Callable, max_iter: int = 
 def rounds_needed(case: Case, X: Any, y: Any) -> int:
     def until_goal(shards: Any, settings: Any, *_: Any) -> Result:
         goal = case.goal * len(case.y)
-        return rounds.solve_on_shards(shards, settings, None, lambda now: now.objective <= goal)
+        return solve(shards, settings, None, lambda now: now.objective <= goal)
 
     model = LogisticRegression(tol=0, max_iter=MOST_ITERATIONS, n_jobs=-1, random_state=0)
-    with mock.patch.object(fitting, "solve_on_shards", until_goal):
+    with mock.patch.object(fitting, "solve", until_goal):
         return int(model.fit(X, y).n_iter_[0])
 
 
@@ -261,7 +261,7 @@ def measure(case: Case, client: Client, args: argparse.Namespace) -> tuple[list,
     for n_shards in args.shards:
         X, y = chunked(case.X, n_shards, client), chunked(case.y, n_shards, client)
         n_rounds, run = rounds_needed(case, X, y), partial(run_on_shards, case, X, y)
-        entrants = {OURS: partial(run, rounds.solve_on_shards, n_rounds)}
+        entrants = {OURS: partial(run, solve, n_rounds)}
         if not race:
             for name in (PLAIN, SCALED):
                 entrants[name] = partial(run, partial(lbfgs, goal=case.goal, scaled=name == SCALED))

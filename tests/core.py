@@ -33,7 +33,7 @@ def as_problem(reference, n_threads=1, X=None, rows=None):
         n_threads=n_threads,
     )
     penalty = _problem.Penalty(reference.l1, reference.l2, reference.factors, reference.positive)
-    return _problem.Problem(design, loss, penalty)
+    return _problem.LocalObjective(design, loss, penalty)
 
 
 def fit(reference, n_threads=1, start=None, **settings):

@@ -1,6 +1,1 @@
-"""The estimators on Dask collections. Imported only once such a collection is seen."""
-
-from .fitting import fit
-from .prediction import predict, score
-
-__all__ = ["fit", "predict", "score"]
+"""An Objective whose rows lie on a Dask cluster. Imported only once a collection is seen."""

@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels import kernels
 from .._problem import Design
+
+# A share of the weight above this is all of it, but for rounding.
+_ALL = 1 - 1e-12
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class Census:
 
 
 def whole_design(census: Census, template: Design) -> Design:
-    """The design of all the rows, as far as a `Problem` reads it without a pass over them.
+    """The design of all the rows, as far as an `Objective` reads it without a pass over them.
 
     `template` is that of the made-up rows, which the intercept-only model is taken from.
     """
@@ -76,10 +80,9 @@ def whole_design(census: Census, template: Design) -> Design:
     share = census.centred_weights / census.weight
     centres = share * census.means
     offsets = census.centred_weights * census.means**2
-    # One machine's rule: centre a sparse column whose mean is over twice its spread.
-    leads = (share * offsets > 0.8 * (census.squares + offsets)) | census.dense
+    leads = (share * offsets > kernels.CENTRED_SHARE * (census.squares + offsets)) | census.dense
     squares = census.squares + offsets * np.where(leads, np.maximum(1 - share, 0.0), 1.0)
-    whole = share > 1 - 1e-12
+    whole = share > _ALL
     centres[whole], squares[whole & leads] = census.means[whole], census.squares[whole & leads]
     order = np.argsort(~leads, kind="stable")
 
@@ -88,7 +91,7 @@ def whole_design(census: Census, template: Design) -> Design:
     design.dense = census.dense
     design.columns = np.r_[-1, census.columns[order]]
     design.n_slots = len(design.columns)
-    design.counts = np.r_[census.n_rows, np.where(leads, census.n_rows, census.counts)[order]]
+    design.counts = np.r_[float(census.n_rows), np.where(leads, census.n_rows, census.counts)[order]]
     design.squares = np.r_[census.n_rows * design.fit_intercept, squares[order] / design.unit]
     design.centres = np.r_[0.0, centres[leads]]
     design.slot_of = _slots_of(design)

@@ -23,6 +23,7 @@ from dask.base import get_scheduler
 
 from .._problem import threads_allowed
 
+# Terms that one task adds up: few enough to hold at once, and enough for a shallow tree.
 _FAN_IN = 4
 # A group is also the unit that Dask spills to disk, and recomputes.
 _MOST_CHUNKS_PER_GROUP = 16

@@ -1,97 +1,78 @@
-"""The objective of all the shards together: its value, a line search, and its certificate."""
+"""The objective of all the shards together. Each of its passes is an exchange."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from .._problem import Assessment, Problem
-from .._problem.assessment import _intercept_step, _measure, _RowSums
+from .._problem import Design, LocalObjective, Loss, Objective, Penalty
+from .._problem.objective import AlongIntercept, RowSums
 from .engine import Engine, Groups
-from .passes import Sums, evaluate, solve_locally
+from .passes import Sums, add_by_slot, evaluate, hessian_product, solve_locally
 
-NO_SLOTS = np.zeros(0, dtype=np.intp)
-_MOST_TRIALS = 30
-
-
-@dataclass(frozen=True)
-class Evaluation(Assessment):
-    """An assessment at the intercept as given: until that is optimal, its gap is the objective."""
-
-    sums: Sums
-    hessian_slots: np.ndarray
-
-    @property
-    def slope(self) -> np.ndarray:
-        """The gradient of the loss and the ridge."""
-        return self.gradient + self.problem.l2 * self.problem.factors[:, None] * self.point
-
-    def intercept_step(self) -> np.ndarray:
-        return _intercept_step(self.problem, self.sums.totals)
-
-    def forecast(self) -> Assessment:
-        """About what the assessment will be once the unpenalised coefficients are optimal."""
-        gradient = self.gradient * (self.problem.factors > 0)[:, None]
-        return _measure(self.problem, self.point, gradient, self.rows)
+# The most coefficients of a Hessian that is sent, which is then 8 MiB.
+_LARGEST_MATRIX = 1024
+# Multiplications that take about as long as an exchange does apart from its work.
+_PRODUCTS_PER_EXCHANGE = 3e7
+# Up to this many classes, the intercept's Hessian costs so little that every pass sums it.
+_FEW_CLASSES = 32
 
 
-def _change(here: Evaluation, point: np.ndarray, slope: np.ndarray) -> float:
-    """The objective's change from `here` to `point`, if its smooth part had this slope."""
-    problem = here.problem
-    change = np.sum(slope * (point - here.point))
-    if problem.l1:
-        change += problem.l1 * np.sum(problem.factors[:, None] * (abs(point) - abs(here.point)))
-    return float(change)
+class ShardedObjective(Objective):
+    """`design` has the columns of all shards, and with `loss` a few rows that stand for theirs."""
 
+    is_sharded = True
 
-class Objective:
-    def __init__(self, engine: Engine, parts: Groups, problem: Problem) -> None:
-        self.engine, self.parts, self.problem = engine, parts, problem
-        self.n_threads = 1
+    def __init__(
+        self, design: Design, loss: Loss, penalty: Penalty, engine: Engine, parts: Groups
+    ) -> None:
+        super().__init__(design, loss, penalty)
+        self.engine, self.parts = engine, parts
+        self.expected = np.zeros(0, dtype=np.intp)
+        # The last exchange's point, the slots of its Hessian, and its sums.
+        self.last: tuple[np.ndarray, np.ndarray, Sums] | None = None
 
-    def at(self, point: np.ndarray, hessian_slots: np.ndarray = NO_SLOTS) -> Evaluation:
-        """One exchange with the workers."""
-        sums = self.engine.sum(evaluate, self.parts, point, hessian_slots)
-        self.n_threads = max(self.n_threads, sums.n_threads)
-        loss, shrink_cost, squared_slopes = sums.totals[:3].tolist()
-        rows = _RowSums(loss, shrink_cost, squared_slopes, np.zeros(self.problem.width), 0.0)
-        assessment = _measure(self.problem, point, sums.gradient, rows)
-        return Evaluation(**vars(assessment), sums=sums, hessian_slots=hessian_slots)
+    def _sums(self, point: np.ndarray, slots: np.ndarray, for_intercept: bool = False) -> Sums:
+        for_intercept |= self.width <= _FEW_CLASSES
+        if self.last is not None and np.array_equal(point, self.last[0]):
+            _, last_slots, sums = self.last
+            has_hessian = not len(slots) or np.array_equal(slots, last_slots)
+            if has_hessian and (sums.rows.intercept_hessian.size or not for_intercept):
+                return sums
+        sums = self.engine.sum(evaluate, self.parts, point, slots, for_intercept)
+        self.last, self.n_threads = (point, slots, sums), max(self.n_threads, sums.n_threads)
+        return sums
+
+    def along_intercept(self, point: np.ndarray) -> AlongIntercept:
+        def sums_at(shift: np.ndarray, with_gradient: bool) -> RowSums:
+            shifted = point.copy()
+            shifted[0] += shift
+            return self._sums(shifted, self.expected, not with_gradient).rows
+
+        return sums_at
+
+    def expect_hessian(self, slots: np.ndarray) -> None:
+        self.expected = slots
+
+    def hessian_matrix(self, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        if self.last is not None and np.isin(slots, self.last[1]).all():
+            cells = self.cells(np.searchsorted(self.last[1], slots))
+            if np.array_equal(point, self.last[0]):
+                return self.last[2].hessian[np.ix_(cells, cells)]
+        return self._sums(point, slots).hessian
+
+    def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return partial(self.engine.sum, add_by_slot, self.parts, hessian_product, point)
+
+    def hessian_diagonal(self, point: np.ndarray) -> np.ndarray:
+        return self.engine.sum(add_by_slot, self.parts, LocalObjective.hessian_diagonal, point)
+
+    def hessian_cost(self, n_slots: int) -> float:
+        size = n_slots * self.n_outputs
+        products = self.design.n_rows * size**2
+        return products / _PRODUCTS_PER_EXCHANGE if size <= _LARGEST_MATRIX else np.inf
 
     def local_change(
         self, point: np.ndarray, slope: np.ndarray, step_size: float, seed: tuple[int, int]
     ) -> np.ndarray:
-        """One exchange: the shards' merged estimate of -Hessian^-1 slope."""
         return self.engine.sum(solve_locally, self.parts, point, slope, step_size, seed)
-
-    def descend(
-        self,
-        here: Evaluation,
-        path: Callable[[float], np.ndarray],
-        hessian_slots: np.ndarray = NO_SLOTS,
-        shortest: float = 0.0,
-    ) -> tuple[Evaluation, float]:
-        """Go back from path(1) towards path(0), which is `here`, until the objective falls enough.
-
-        Returns the point and its length; or `here` and 0. No other code moves the point, so the
-        objective cannot rise, whatever the workers propose.
-        """
-        length, slope = 1.0, here.slope
-        for _ in range(_MOST_TRIALS):
-            point = path(length)
-            promised, shrink = _change(here, point, slope), 0.3
-            if -np.inf < promised < 0:
-                there = self.at(point, hessian_slots)
-                change = there.objective - here.objective
-                if abs(change) < 10 * here.rounding_error:
-                    # Where the objective is flat to rounding, its gradients still tell.
-                    change = _change(here, point, (slope + there.slope) / 2)
-                    shortest = max(shortest, length / 100)
-                if change <= 1e-4 * promised:
-                    return there, length
-                # The minimum of the parabola through what is known.
-                shrink = promised / (2 * (promised - change))
-            length *= min(shrink, 0.5) if shrink > 0.05 else 0.05
-            if length < shortest:
-                break
-        return here, 0.0

@@ -1,76 +1,76 @@
 """The passes over their rows that workers make in a round."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from operator import add
 
 import numpy as np
 
 from .._kernels import kernels
-from .._problem.problem import SLOPES
+from .._problem import LocalObjective
+from .._problem.objective import RowSums
 from .._problem.resources import one_blas_thread
 from .._solvers import Settings
 from .._solvers.asaga import Asaga
-from .._solvers.hessian import HessianMatrix
 from .shards import Part
 
 # Entries x classes that an epoch gets through while an exchange passes the scheduler.
 _WORK_PER_EXCHANGE = 10**6
+# More epochs only fit a shard's own rows better.
 _MOST_EPOCHS = 4
-# Up to this many classes, the intercept's Hessian costs so little that every pass sums it.
-WIDEST_INTERCEPT = 32
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sums:
     """The loss and its derivatives at one point, over some of the shards."""
 
-    totals: Any  # of the kernel's sweep: the loss, ..., the intercept's gradient and Hessian
-    gradient: np.ndarray
-    hessian: np.ndarray  # over the slots asked for, with the ridge
+    rows: RowSums
+    hessian: np.ndarray  # over the slots asked for
     n_threads: int
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
-            self.totals + other.totals,
-            self.gradient + other.gradient,
-            self.hessian + other.hessian,
-            max(self.n_threads, other.n_threads),
-        )
-
-
-def _add_hessian(total: np.ndarray, part: Part, curvatures: np.ndarray, slots: np.ndarray) -> None:
-    _, own, among = np.intersect1d(part.slots, slots, assume_unique=True, return_indices=True)
-    if len(own):
-        n_classes = part.problem.n_outputs
-        cells = (n_classes * among[:, None] + np.arange(n_classes)).ravel()
-        with one_blas_thread():
-            matrix = HessianMatrix(part.problem, curvatures, own, 0.0).matrix
-        total[np.ix_(cells, cells)] += part.scale * matrix
+        rows = RowSums(*map(add, self.rows, other.rows))
+        return Sums(rows, self.hessian + other.hessian, max(self.n_threads, other.n_threads))
 
 
 @np.errstate(all="ignore")
 def evaluate(
-    parts: list[Part], n_threads: int, point: np.ndarray, slots: np.ndarray
+    parts: list[Part], n_threads: int, point: np.ndarray, slots: np.ndarray, for_intercept: bool
 ) -> Sums | None:
     """Sum the loss and its gradient at `point`, and its Hessian over `slots`."""
     if not parts:
         return None
-    size = len(slots) * parts[0].problem.n_outputs
-    sums = Sums(0.0, np.zeros(point.shape), np.zeros((size, size)), 1)
+    totals, used, size = [0.0] * 5, 1, len(slots) * parts[0].objective.n_outputs
+    gradient, hessian = np.zeros(point.shape), np.zeros((size, size))
     for part in parts:
-        problem = part.on_threads(n_threads)
-        gradient = np.empty(problem.shape)
-        curvatures = problem.per_row_array("the curvatures") if size else None
-        sums.totals += part.scale * kernels.sweep(
-            problem, SLOPES, point[part.slots], np.zeros(problem.width),
-            curvatures=curvatures, product=gradient,
-            intercept_hessian=problem.width <= WIDEST_INTERCEPT,
+        objective, own_point = part.on_threads(n_threads), point[part.slots]
+        product, used = np.empty(objective.shape), max(used, objective.n_threads)
+        found: tuple = kernels.sweep(
+            objective.compiled, kernels.Task.SLOPES, own_point,
+            product=product, intercept_hessian=for_intercept,
         )  # fmt: skip
-        sums.gradient[part.slots] += part.scale * gradient
-        sums.n_threads = max(sums.n_threads, problem.design.n_threads)
-        if curvatures is not None:
-            _add_hessian(sums.hessian, part, curvatures, slots)
-    return sums
+        totals = [total + part.scale * term for total, term in zip(totals, found)]
+        gradient[part.slots] += part.scale * product
+        if size and len(own := np.flatnonzero(np.isin(part.slots, slots))):
+            cells = np.ix_(*[objective.cells(np.searchsorted(slots, part.slots[own]))] * 2)
+            with one_blas_thread():
+                hessian[cells] += part.scale * objective.hessian_matrix(own_point, own)
+    return Sums(RowSums._make([*totals, gradient]), hessian, used)
+
+
+def hessian_product(objective: LocalObjective, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return objective.hessian_operator(point)(vector)
+
+
+def add_by_slot(
+    parts: list[Part], n_threads: int, function: Callable[..., np.ndarray], *points: np.ndarray
+) -> np.ndarray:
+    """Sum function(objective, *points), whose result is shaped like a point too."""
+    total = np.zeros(points[0].shape)
+    for part in parts:
+        own_points = (point[part.slots] for point in points)
+        total[part.slots] += part.scale * function(part.on_threads(n_threads), *own_points)
+    return total
 
 
 class _TiltedAsaga(Asaga):
@@ -78,14 +78,14 @@ class _TiltedAsaga(Asaga):
 
     def start_tilted(self, point: np.ndarray, slope: np.ndarray) -> None:
         """Start at `point`, where the tilted term has the gradient `slope`."""
-        problem = self.problem
-        self.tilted_sums = slope - problem.l2 * problem.factors[:, None] * point
+        objective = self.objective
+        self.tilted_sums = slope - objective.l2 * objective.factors[:, None] * point
         self.scales *= slope.any(axis=1)
-        self.start(point, informed=True)
+        self._go_to(point, informed=True)
 
     def _remember(self, point: np.ndarray, informed: bool) -> np.ndarray:
-        self.memory = self.problem.per_row_array("the gradient memory")
-        self.problem.sweep(point, slopes=self.memory)
+        self.memory = self.objective.per_row_array("the gradient memory")
+        self.objective.sweep(point, slopes=self.memory)
         return self.tilted_sums
 
     def _packing_pays(self) -> bool:
@@ -108,15 +108,16 @@ def solve_locally(
     """
     if not parts:
         return None
-    work = point.shape[1] * sum(part.problem.design.n_entries for part in parts)
+    work = point.shape[1] * sum(part.objective.design.n_entries for part in parts)
     n_epochs = min(max(_WORK_PER_EXCHANGE // max(work, 1), 1), _MOST_EPOCHS)
     change = np.zeros(point.shape)
     for part in parts:
-        problem, start, shares = part.on_threads(n_threads), point[part.slots], part.shares[:, None]
+        start, shares = point[part.slots], part.shares[:, None]
         own_seed = np.random.SeedSequence([*seed, part.position]).generate_state(1)[0]
-        method = _TiltedAsaga(problem, Settings(step_size=step_size, seed=int(own_seed)))
+        settings = Settings(step_size=step_size, seed=int(own_seed))
+        method = _TiltedAsaga(part.on_threads(n_threads), settings)
         method.start_tilted(start, slope[part.slots] * (shares / part.scale))
         for _ in range(n_epochs):
-            method.epoch()
+            method.advance()
         change[part.slots] += shares * (method.point() - start)
     return change

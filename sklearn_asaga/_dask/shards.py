@@ -7,9 +7,22 @@ from typing import Any
 import numpy as np
 from dask.sizeof import sizeof
 
-from .._problem import Design, Loss, Penalty, Problem
+from .._problem import Design, LocalObjective, Loss, Penalty
 from .columns import Census, recentred
-from .summary import Block
+
+
+@dataclass(frozen=True)
+class Block:
+    """One chunk's checked arguments."""
+
+    position: int
+    X: Any
+    y: np.ndarray
+    weights: np.ndarray | None
+    feature_names: np.ndarray | None
+
+    def __sizeof__(self) -> int:
+        return sizeof([self.X, self.y, self.weights])
 
 
 @dataclass(frozen=True)
@@ -58,50 +71,43 @@ def take_census(shards: list[Shard], n_threads: int) -> Census | None:
 class Part:
     """A shard's term of the smooth objective: its loss, and its share of each column's ridge."""
 
-    def __init__(self, shard: Shard, whole: Problem, targets: np.ndarray) -> None:
+    def __init__(self, shard: Shard, whole: Design, loss: Loss, penalty: Penalty) -> None:
         self.position = shard.position
-        design, self.slots = recentred(shard.design, whole.design)
+        design, self.slots = recentred(shard.design, whole)
         # The whole objective is divided by the mean weight of all rows, this one by the shard's.
-        self.scale = design.unit / whole.design.unit
-        total = whole.design.squares[self.slots]
+        self.scale = design.unit / whole.unit
+        total = whole.squares[self.slots]
         self.shares = np.zeros(design.n_slots)
         np.divide(self.scale * design.squares, total, out=self.shares, where=total > 0)
-        ridge = Penalty(l2=whole.penalty.l2, factors=whole.penalty.factors)
-        self.problem = Problem(design, _ShardLoss(whole, targets), ridge)
-        self.problem.factors *= self.shares
+        self.objective = LocalObjective(design, loss, replace(penalty, l1=0.0, positive=False))
+        self.objective.factors *= self.shares
 
-    def on_threads(self, n_threads: int) -> Problem:
-        if n_threads >= self.problem.design.n_threads:
-            return self.problem
-        problem = copy.copy(self.problem)
-        problem.design = design = copy.copy(problem.design)
-        design.n_threads, design.source = n_threads, replace(design.source, n_threads=n_threads)
-        return problem
+    def on_threads(self, n_threads: int) -> LocalObjective:
+        if n_threads >= self.objective.n_threads:
+            return self.objective
+        objective = copy.copy(self.objective)
+        objective.design = design = copy.copy(objective.design)
+        objective.n_threads = design.n_threads = n_threads
+        design.source = replace(design.source, n_threads=n_threads)
+        return objective
 
     def __sizeof__(self) -> int:
-        return sizeof(
-            [Shard(0, self.problem.design, self.problem.targets), self.slots, self.shares]
-        )
+        rows = Shard(0, self.objective.design, self.objective.targets)
+        return sizeof([rows, self.slots, self.shares])
 
 
-class _ShardLoss(Loss):
-    """The whole problem's loss on a shard, which may lack a class and so an optimum of its own."""
-
-    def __init__(self, whole: Problem, targets: np.ndarray) -> None:
-        for name in ("kind", "largest_curvature", "usual_curvature", "n_outputs"):
-            setattr(self, name, getattr(whole.loss, name))
-        self.targets, self.whole_constant = targets, whole.constant
-
-    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Any:
-        return self.whole_constant
-
-
-def pose(shards: list[Shard], n_threads: int, whole: Problem, column: int | None) -> list[Part]:
+def pose(
+    shards: list[Shard],
+    n_threads: int,
+    whole: Design,
+    loss: Loss,
+    penalty: Penalty,
+    column: int | None,
+) -> list[Part]:
     """Pose the problem for a `column` of y, or for classes: made-up row k is of class k."""
-
-    def targets(y: np.ndarray) -> np.ndarray:
-        if column is None:
-            return whole.loss.targets[y]
-        return np.ascontiguousarray(y.reshape(len(y), -1)[:, column])
-
-    return [Part(shard, whole, targets(shard.y)) for shard in shards]
+    parts = []
+    for shard in shards:
+        own, y = copy.copy(loss), shard.y
+        own.targets = loss.targets[y] if column is None else y.reshape(len(y), -1)[:, column].copy()
+        parts.append(Part(shard, whole, own, penalty))
+    return parts

@@ -1,7 +1,9 @@
 """The fit, prediction and pickling that all estimators share."""
 
+import statistics
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -15,48 +17,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._problem import Design, Model, Penalty, Problem, threads_allowed
-from .._solvers import Result, Settings, solve
+from .._problem import Model, Penalty, threads_allowed
+from .._solvers import Result, Settings
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .inputs import Data, check_prediction_set
 from .lazy import is_lazy
 from .parameters import RULES, Rule, check_parameters, solver_settings, warn
 from .progress import EpochReporter
+from .target import Target
 
 # Raise this when a release stores anything that the one before would misread.
 PICKLE_FORMAT = 1
-
-HISTORY_DTYPE = np.dtype(
-    [
-        ("epoch", np.int64),
-        ("seconds", np.float64),
-        ("objective", np.float64),
-        ("gap", np.float64),
-        ("newton", np.bool_),
-        ("target", np.int64),
-    ]
-)
-
-
-@dataclass(frozen=True)
-class Target:
-    """One of the independent problems of a fit, all but its penalty."""
-
-    design: Design
-    loss: Any
-
-    def restrict(self, model: Model) -> Model:
-        """The solver's view of this target's rows of the estimator's model."""
-        return model
-
-    def expand(self, model: Model) -> Model:
-        """The inverse of `restrict`."""
-        return model
-
-    def solve(
-        self, penalty: Penalty, settings: Settings, start: Model | None, on_epoch: Any
-    ) -> Result:
-        return solve(Problem(self.design, self.loss, penalty), settings, start, on_epoch)
 
 
 @dataclass(frozen=True)
@@ -161,24 +132,34 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
     ) -> None:
-        if is_lazy(X):
-            from .. import _dask
-
-            return _dask.fit(self, X, y, sample_weight, params, previous)
         settings = solver_settings(self)
-        data = self._check_data(X, y, sample_weight)
-        start = self._warm_start(previous, self._shape(data))
-        routed = route(self, "fit", None if sample_weight is None else data.weights, params)
-        task = Task.root(self, X, y, data.weights, routed, self._n_subtasks(data, settings)).begin()
-        self._run(Fit(data, settings, threads_allowed(self.n_jobs), routed, task), start)
+        with ExitStack() as stack:
+            if is_lazy(X):
+                from .on_dask.fitting import open_shards
+
+                # `data` only stands for the rows, so callbacks get the weights as they were given.
+                data, targets = stack.enter_context(
+                    open_shards(self, settings, X, y, sample_weight)
+                )
+                n_threads, weights = 1, sample_weight
+            else:
+                data, n_threads = (
+                    self._check_data(X, y, sample_weight),
+                    threads_allowed(self.n_jobs),
+                )
+                targets, weights = self._targets(data, n_threads), data.weights
+            start = self._warm_start(previous, self._shape(data))
+            routed = route(self, "fit", None if sample_weight is None else weights, params)
+            task = Task.root(self, X, y, weights, routed, self._n_subtasks(data, settings)).begin()
+            self._run(Fit(data, settings, n_threads, routed, task), targets, start)
         task.end(dict)
 
     def _n_subtasks(self, data: Data, settings: Settings) -> int:
         n_targets, _ = self._shape(data)
         return n_targets if n_targets > 1 else settings.max_iter + 1
 
-    def _run(self, fit: Fit, start: Model | None) -> None:
-        self._solve(fit, self._targets(fit.data, fit.n_threads), start)
+    def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+        self._solve(fit, targets, start)
 
     def _warm_start(self, previous: dict[str, Any], shape: tuple[int, int]) -> Model | None:
         if not getattr(self, "warm_start", False) or "coef_" not in previous:
@@ -266,9 +247,9 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
         self.n_iter_ = self._n_iter_attribute([result.n_iter for result in results])
         self.dual_gap_ = _one_or_array([scale * result.gap for result in results])
         self.step_size_ = _one_or_array([result.step_size for result in results])
-        self.solver_ = results[0].solver
+        self.solver_ = statistics.mode(result.solver for result in results)
         self.n_threads_ = max(result.n_threads for result in results)
-        self.history_ = _joined_history(results, scale)
+        self.history_ = joined_history([result.history for result in results], scale)
         for message in dict.fromkeys(result.warning for result in results):
             if message:
                 warn(message, ConvergenceWarning)
@@ -312,14 +293,10 @@ def _one_or_array(values: list[float]) -> Any:
     return float(values[0]) if len(values) == 1 else np.array(values)
 
 
-def _joined_history(results: Sequence[Result], scale: float) -> np.ndarray:
-    runs = []
-    for index, result in enumerate(results):
-        run = np.empty(len(result.history), HISTORY_DTYPE)
-        for field in ("epoch", "seconds", "newton"):
-            run[field] = result.history[field]
-        for field in ("objective", "gap"):
-            run[field] = scale * result.history[field]
-        run["target"] = index
-        runs.append(run)
-    return runs[0] if len(runs) == 1 else np.concatenate(runs)
+def joined_history(runs: Sequence[np.ndarray], scale: float) -> np.ndarray:
+    """The solvers' histories, numbered by target and in the units of the documented objective."""
+    history = np.concatenate(runs)
+    history["target"] = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
+    history["objective"] *= scale
+    history["gap"] *= scale
+    return history

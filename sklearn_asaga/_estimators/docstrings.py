@@ -100,7 +100,8 @@ _SHARED = {
         step_size_ : float or ndarray of shape (n_targets,)
             The last step, in the unit of `step_size`.
         solver_ : str
-            The solver that ran.
+            The method that found the model: a value of `solver`, "newton", or on Dask "lbfgs".
+            With several targets, the one that found the most.
         n_threads_ : int
             The threads that it ran on.
         history_ : structured ndarray

@@ -12,9 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import validate_data
 
 from .._problem import check_sparse_structure
-
-# Beyond this, a sum of squares over the rows can overflow.
-_LARGEST_TARGET = 1e145
+from .._problem.losses import LARGEST_TARGET
 
 
 @dataclass
@@ -89,7 +87,7 @@ def check_real_targets(y: np.ndarray) -> np.ndarray:
     largest = max(y.max(), -y.min())
     if not np.isfinite(largest):
         raise ValueError("Input y contains NaN or infinity.")
-    if largest > _LARGEST_TARGET:
+    if largest >= LARGEST_TARGET:
         raise ValueError(f"y holds a value of size {largest:.3g}: its squares overflow. Rescale y.")
     return y
 

@@ -18,9 +18,9 @@ def predicts_lazily(method: Method) -> Method:
     def routed(self: Any, X: Any) -> Any:
         if not is_lazy(X):
             return method(self, X)
-        from .. import _dask
+        from .on_dask import prediction
 
-        return _dask.predict(self, routed, X)
+        return prediction.predict(self, routed, X)
 
     return cast(Method, routed)
 
@@ -32,8 +32,8 @@ def scores_in_place(method: Method) -> Method:
     def score(self: Any, X: Any, y: Any, sample_weight: Any = None) -> Any:
         if not is_lazy(X):
             return method(self, X, y, sample_weight)
-        from .. import _dask
+        from .on_dask import prediction
 
-        return _dask.score(self, X, y, sample_weight)
+        return prediction.score(self, X, y, sample_weight)
 
     return cast(Method, score)

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, log_expit, log_softmax, softmax
 
 from .._problem import Design, Logistic, Model, Softmax
-from .base import Target
 from .classifier import LinearClassifier
 from .docstrings import with_shared_docs
 from .inputs import Data
 from .lazy import predicts_lazily
 from .parameters import FRACTION, NONE, RULES, is_set, warn
+from .target import Target
 
 # A class without weight has its optimal intercept at minus infinity. This far below the others
 # its probability is lost in rounding, and the model stays finite.

@@ -1,5 +1,6 @@
 """Logistic regression that chooses its penalty by cross-validation."""
 
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -9,13 +10,15 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 
 from .._problem import Model
-from .base import HISTORY_DTYPE, Fit
+from .._solvers import HISTORY
+from .base import Fit
 from .callbacks import route
 from .cross_validation import CrossValidated, Judge, Search
 from .docstrings import with_shared_docs
 from .logistic import LogisticModel
 from .parameters import RETIRED, RULES, is_set, one_of, warn
 from .scoring import classifier_judge, takes_sample_weight
+from .target import Target
 
 _DEFAULT_N_ALPHAS = 10
 
@@ -138,8 +141,8 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     def _scoring(self) -> Any:
         return self.scoring if is_set(self.scoring) else "accuracy"
 
-    def _run(self, fit: Fit, start: Model | None) -> None:
-        (whole,) = self._targets(fit.data, fit.n_threads)  # first, for its check of all of X
+    def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+        (whole,) = targets  # first, for its check of all of X
         grid = self.Cs if is_set(self.Cs) else self.alphas
         if isinstance(grid, Integral):
             grid = (
@@ -176,7 +179,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         self.__dict__.update(self._coefficient_attributes(average, fit.data))
         self.dual_gap_ = self.step_size_ = np.nan
         self.solver_, self.n_threads_ = search.solver, search.n_threads
-        self.history_ = np.empty(0, HISTORY_DTYPE)
+        self.history_ = np.empty(0, HISTORY)
 
     def _strength(self, target: int) -> tuple[float, float]:
         return self.alpha_, self.l1_ratio_

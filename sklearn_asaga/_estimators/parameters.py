@@ -169,6 +169,7 @@ def solver_settings(estimator: Any) -> Settings:
         max_iter=DEFAULT_MAX_ITER if estimator.max_iter is None else int(estimator.max_iter),
         epoch_size=None if estimator.epoch_size is None else int(estimator.epoch_size),
         seed=int(seed),
+        insists=estimator.solver not in _SAGA_ALIASES,
     )
 
 

@@ -10,7 +10,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._problem import Design, Model, Squared
-from .base import LinearModel, Target, as_csr
+from .base import LinearModel, as_csr
 from .docstrings import with_shared_docs
 from .inputs import (
     Data,
@@ -21,6 +21,7 @@ from .inputs import (
 )
 from .lazy import predicts_lazily, scores_in_place
 from .parameters import NON_NEGATIVE, RULES, array_of
+from .target import Target
 
 
 class LinearRegressor(RegressorMixin, LinearModel):

@@ -1,18 +1,20 @@
 """The lasso and the elastic net, choosing their penalty by cross-validation."""
 
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._problem import Design, Model, Penalty, Problem, Squared
+from .._problem import Design, LocalObjective, Model, Penalty, Squared
 from .._solvers import solve
-from .base import Fit, Target
+from .base import Fit
 from .cross_validation import CrossValidated, Judge, held_out_scores
 from .docstrings import with_shared_docs
 from .parameters import FRACTION, RULES, array_of
 from .regression import MeanSquaresRegressor
+from .target import Target
 
 # The whole grid when no feature would enter at any strength, as in scikit-learn.
 _SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)
@@ -25,8 +27,8 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
     eps: float
     positive: bool
 
-    def _run(self, fit: Fit, start: Model | None) -> None:
-        (whole,) = self._targets(fit.data, fit.n_threads)  # first, for its check of all of X
+    def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+        (whole,) = targets  # first, for its check of all of X
         l1_ratios = np.array(getattr(self, "l1_ratio", 1.0), dtype=np.float64, ndmin=1)
         if isinstance(self.alphas, Integral):
             alphas = self._automatic_alphas(fit, whole, l1_ratios)
@@ -75,9 +77,10 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
             design = Design(
                 X, data.weights, fit_intercept=self.fit_intercept, n_threads=fit.n_threads
             )
-            base = solve(Problem(design, loss, Penalty(positive=self.positive)), fit.settings)
+            unpenalised = LocalObjective(design, loss, Penalty(positive=self.positive))
+            base = solve(unpenalised, fit.settings)
             loss = Squared(data.y - held_out_scores(X, base.model)[:, 0])
-        (gradient,) = Problem(whole.design, loss, Penalty()).null_gradient()
+        (gradient,) = LocalObjective(whole.design, loss, Penalty()).null_gradient()
         pull = -gradient if self.positive else np.abs(gradient)
         return float(np.max(pull[~is_free] / factors[~is_free], initial=0.0))
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem import Design, Model, Squared, SquaredHinge
-from .base import Target
 from .classifier import LinearClassifier
 from .docstrings import with_shared_docs
 from .inputs import Data
 from .parameters import POSITIVE, RULES, one_of
+from .target import Target
 
 
 @with_shared_docs

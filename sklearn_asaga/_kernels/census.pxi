@@ -1,11 +1,20 @@
 # The one pass that checks a matrix and measures its columns, and their numbering.
 
-cdef enum:
+cpdef enum Fault:
     BAD_INDPTR = 1
     BAD_INDEX = 2
     DUPLICATE = 4
+
+
+cdef enum:
     # Tier 0 holds the centred columns, tier t > 0 those in about 2^(1 - t) of the rows.
     N_TIERS = 64
+    TALLY_ROWS = 128    # claimed at once
+    TALLY_LEAD = 24     # entries that it takes to fetch a tally from memory
+
+# The mean's share of the sum of squares above which a sparse column is centred. Such a column is
+# in as large a share of the rows, so there is little to fill in.
+CENTRED_SHARE = 0.9
 
 
 cdef struct Tally:
@@ -18,21 +27,23 @@ cdef struct Tally:
 cdef struct Census:
     Matrix X
     const double* origins   # subtracted from each column's values; may be NULL if sparse
-    Counter cursor
-    int64_t stop
+    double* cells           # each worker's tallies, `stride` apart
+    int64_t stride
+    int64_t* reports        # each worker's faults and longest row
+    Claims claims
 
 
-cdef void tally_sparse(Census* job, Tally* tallies, int64_t* report) noexcept nogil:
+cdef void tally_sparse(void* census, int worker) noexcept nogil:
+    cdef Census* job = <Census*>census
     cdef Matrix X = job.X
     cdef const double* origins = job.origins
-    cdef int64_t first, i, stored, start, stop, at, column, longest = report[1], faults = 0
+    cdef Tally* tallies = <Tally*>(job.cells + worker * job.stride)
+    cdef int64_t* report = job.reports + 2 * worker
+    cdef int64_t first, last, i, stored, start, stop, at, column, longest = report[1], faults = 0
     cdef double weight, value, stamp
     cdef Tally* tally
-    while True:
-        first = counter_claim(&job.cursor, 128)
-        if first >= job.stop:
-            break
-        for i in range(first, min(first + 128, job.stop)):
+    while claim(&job.claims, TALLY_ROWS, &first, &last):
+        for i in range(first, last):
             stored = stored_row(&X, i)
             start = row_start(&X, stored)
             stop = row_start(&X, stored + 1)
@@ -43,13 +54,14 @@ cdef void tally_sparse(Census* job, Tally* tallies, int64_t* report) noexcept no
             weight = weight_of(&X, i)
             stamp = i + 1
             for at in range(start, stop):
-                column = index_at(X.indices, at, X.wide)
+                column = column_at(&X, at)
                 if <uint64_t>column >= <uint64_t>X.n_columns:
                     faults |= BAD_INDEX
                     break
-                if at + 24 < X.n_stored:
+                if at + TALLY_LEAD < X.n_stored:
+                    # In unsigned numbers, because this index has not been checked yet.
                     prefetch(<void*>(
-                        <uint64_t>tallies + 32 * <uint64_t>index_at(X.indices, at + 24, X.wide)
+                        <uint64_t>tallies + sizeof(Tally) * <uint64_t>column_at(&X, at + TALLY_LEAD)
                     ))
                 value = value_at(X.values, at, X.single)
                 if origins != NULL:
@@ -65,18 +77,17 @@ cdef void tally_sparse(Census* job, Tally* tallies, int64_t* report) noexcept no
     report[1] = longest
 
 
-cdef void tally_dense(Census* job, double* sums) noexcept nogil:
-    """The first half of `sums` takes the totals and the second the squares."""
+cdef void tally_dense(void* census, int worker) noexcept nogil:
+    """The first half of a worker's cells takes the totals and the second the squares."""
+    cdef Census* job = <Census*>census
     cdef Matrix X = job.X
     cdef const double* origins = job.origins
+    cdef double* sums = job.cells + worker * job.stride
     cdef double* squares = sums + 2 * X.n_columns
-    cdef int64_t first, i, start, column
+    cdef int64_t first, last, i, start, column
     cdef double weight, value
-    while True:
-        first = counter_claim(&job.cursor, 128)
-        if first >= job.stop:
-            return
-        for i in range(first, min(first + 128, job.stop)):
+    while claim(&job.claims, TALLY_ROWS, &first, &last):
+        for i in range(first, last):
             start = row_start(&X, stored_row(&X, i))
             weight = weight_of(&X, i)
             for column in range(X.n_columns):
@@ -85,40 +96,30 @@ cdef void tally_dense(Census* job, double* sums) noexcept nogil:
                 squares[column] += weight * value * value
 
 
-def take_census(source, origins, tallies):
+def take_census(StoredRows rows not None, origins, tallies):
     """Add to `tallies` (zeros, workers x 4 columns); return (faults, longest row)."""
     cdef Census job
-    job.X = source_of(source)
-    job.origins = reading(origins, job.X.n_columns)
-    cdef int n_workers = tallies.shape[0], worker
-    cdef int64_t stride = tallies.shape[1], first
-    cdef double* cells = writing(tallies, n_workers * 4 * job.X.n_columns)
+    cdef int n_workers = tallies.shape[0]
     reports = np.zeros((n_workers, 2), dtype=np.int64)
-    cdef int64_t* report = <int64_t*>memory_of(reports, 8, 0, True)
-    job.X.row_length = job.X.n_stored // source.n_stored_rows + 1
+    job.X = rows.X
     job.X.n_threads = n_workers
-    for first in range(0, job.X.n_rows, slice_rows(&job.X, 1)):
-        job.cursor.value = first
-        job.stop = min(first + slice_rows(&job.X, 1), job.X.n_rows)
-        for worker in prange(n_workers, nogil=True, num_threads=n_workers, schedule="static"):
-            if job.X.indptr == NULL:
-                tally_dense(&job, cells + worker * stride)
-            else:
-                tally_sparse(&job, <Tally*>(cells + worker * stride), report + 2 * worker)
-        PyErr_CheckSignals()
+    job.origins = reading(origins, job.X.n_columns)
+    job.cells, job.stride = writing(tallies, n_workers * 4 * job.X.n_columns), tallies.shape[1]
+    job.reports = <int64_t*>memory_of(reports, np.int64, 0, True)
+    cdef Work tally = tally_dense if job.X.indptr == NULL else tally_sparse
+    run_team(tally, &job, &job.claims, n_workers, job.X.n_rows, slice_rows(&job.X, 1))
     return int(np.bitwise_or.reduce(reports[:, 0])), int(reports[:, 1].max())
 
 
-cdef inline int tier_of(const Tally* tally, int64_t n_rows, bint centre) noexcept nogil:
-    # A mean above three times the spread means a column in over 90% of the rows: little fill-in.
-    if centre and tally.total * (tally.total / n_rows) > 0.9 * tally.squares:
+cdef inline int tier_of(const Tally* tally, int64_t n_rows, double centred_share) noexcept nogil:
+    if tally.total * (tally.total / n_rows) > centred_share * tally.squares:
         return 0
     return 1 + floor_log2(<uint64_t>(n_rows / tally.count) | 1)
 
 
 cdef void merge_tallies(
     double* cells, int n_workers, int64_t stride, int64_t first, int64_t last,
-    int64_t n_rows, bint centre, int32_t* tier, int64_t* histogram,
+    int64_t n_rows, double centred_share, int32_t* tier, int64_t* histogram,
 ) noexcept nogil:
     cdef Tally* tallies = <Tally*>cells
     cdef Tally* other
@@ -133,29 +134,30 @@ cdef void merge_tallies(
                 tallies[column].squares += other.squares
         tier[column] = -1
         if tallies[column].count:
-            tier[column] = tier_of(tallies + column, n_rows, centre)
+            tier[column] = tier_of(tallies + column, n_rows, centred_share)
             histogram[tier[column]] += 1
 
 
-def number_columns(source, tallies, bint centre):
+def number_columns(StoredRows rows not None, tallies, bint centre):
     """Give each used column of a sparse matrix a slot from 1 on, the frequent ones first.
 
     Returns (slot_of, columns, counts, squares, tier_sizes), and leaves the merged tallies
     in tallies[0]. Slot 0 is left for the intercept.
     """
-    cdef int64_t n_columns = source.n_columns, n_rows = source.n_rows, stride = tallies.shape[1]
+    cdef int64_t n_columns = rows.X.n_columns, n_rows = rows.X.n_rows, stride = tallies.shape[1]
     cdef int64_t n_blocks = count_blocks(n_columns), block, column, slot
-    cdef int n_workers = tallies.shape[0], team = team_for(n_columns, source.n_threads)
+    cdef int n_workers = tallies.shape[0], team = team_for(n_columns, rows.X.n_threads)
     cdef double* cells = writing(tallies, n_workers * 4 * n_columns)
+    cdef double centred_share = CENTRED_SHARE if centre else math.inf
     cdef const Tally* merged = <const Tally*>cells
     slot_array = allocate([n_columns], np.int32)
     histogram = np.zeros((n_blocks, N_TIERS), dtype=np.int64)
-    cdef int32_t* slot_of = <int32_t*>memory_of(slot_array, 4, 0, True)
-    cdef int64_t* next_slot = <int64_t*>memory_of(histogram, 8, 0, True)
+    cdef int32_t* slot_of = <int32_t*>memory_of(slot_array, np.int32, 0, True)
+    cdef int64_t* next_slot = <int64_t*>memory_of(histogram, np.int64, 0, True)
     for block in prange(n_blocks, nogil=True, num_threads=team, schedule="static"):
         merge_tallies(
             cells, n_workers, stride, block * SLOT_BLOCK, min((block + 1) * SLOT_BLOCK, n_columns),
-            n_rows, centre, slot_of, next_slot + block * N_TIERS,
+            n_rows, centred_share, slot_of, next_slot + block * N_TIERS,
         )
 
     tier_sizes = histogram.sum(axis=0)
@@ -163,7 +165,7 @@ def number_columns(source, tallies, bint centre):
     n_slots = 1 + tier_sizes.sum()
     column_array = allocate([n_slots], np.int64)
     count_array, square_array = allocate([n_slots]), allocate([n_slots])
-    cdef int64_t* columns = <int64_t*>memory_of(column_array, 8, 0, True)
+    cdef int64_t* columns = <int64_t*>memory_of(column_array, np.int64, 0, True)
     cdef double* counts = writing(count_array, 0)
     cdef double* squares = writing(square_array, 0)
     for block in prange(n_blocks, nogil=True, num_threads=team, schedule="static"):
@@ -178,12 +180,12 @@ def number_columns(source, tallies, bint centre):
     return slot_array, column_array, count_array, square_array, tier_sizes
 
 
-def to_columns(design, by_slot):
+def to_columns(Rows rows not None, by_slot):
     """Turn an array of shape (n_slots, k) into one of shape (k, n_columns)."""
-    cdef int64_t n_columns = design.n_features, n_outputs = by_slot.shape[1], column, k
-    cdef const int32_t* slot_of = <const int32_t*>memory_of(design.slot_of, 4, n_columns, False)
-    cdef const double* source = reading(by_slot, design.n_slots * n_outputs)
-    cdef int team = team_for(n_columns * n_outputs, design.n_threads)
+    cdef int64_t n_columns = rows.X.n_columns, n_outputs = by_slot.shape[1], column, k
+    cdef const int32_t* slot_of = rows.X.slot_of
+    cdef const double* source = reading(by_slot, rows.X.n_slots * n_outputs)
+    cdef int team = team_for(n_columns * n_outputs, rows.X.n_threads)
     out = np.zeros((n_outputs, n_columns))
     cdef double* target = writing(out, 0)
     for column in prange(n_columns, nogil=True, num_threads=team, schedule="static"):

@@ -1,5 +1,11 @@
 # SACD: columns copied out of the rows, and asynchronous proximal steps along them.
 
+cdef enum:
+    # Entries that a thread claims at once, unless that leaves it fewer than so many claims.
+    ENTRIES_PER_CLAIM = 256
+    FEWEST_CLAIMS = 8
+
+
 cdef inline void read_wanted(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
     """Like read_sparse_row without centring, but leave out the columns whose slot is -1."""
     cdef Matrix X = matrix[0]
@@ -9,7 +15,7 @@ cdef inline void read_wanted(const Matrix* matrix, int64_t i, Row* row) noexcept
     slots[0] = 0
     values[0] = 1.0
     for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
-        slots[length] = X.slot_of[index_at(X.indices, at, X.wide)]
+        slots[length] = X.slot_of[column_at(&X, at)]
         values[length] = value_at(X.values, at, X.single)
         length += slots[length] >= 0
     row.length = length
@@ -39,28 +45,28 @@ cdef void transpose_rows(
                 if rows != NULL:
                     rows[kept] = i
                     values[kept] = row.values[at]
-                    prefetch_to_write(rows + kept + 16)
-                    prefetch_to_write(values + kept + 8)
+                    prefetch_to_write(rows + kept + 2 * DOUBLES_PER_LINE)
+                    prefetch_to_write(values + kept + DOUBLES_PER_LINE)
 
 
-def transpose(design, positions, cursor_array, row_array, value_array):
+cdef int transpose(Matrix X, positions, cursor_array, int32_t* rows, double* values) except -1:
     """Run `transpose_rows` on one band of rows for each row of `cursor_array`."""
-    cdef Matrix X = matrix_of(design)
     cdef int n_bands = cursor_array.shape[0], band
-    cdef int64_t n_columns = cursor_array.shape[1], size = padded(row_size(&X)), done
+    cdef int64_t n_columns = cursor_array.shape[1], size = padded(row_size(&X)), done, column
     cdef int64_t height = (X.n_rows + n_bands - 1) // n_bands
     cdef int64_t at_once = slice_rows(&X, X.n_threads)
-    cdef const int32_t* position = <const int32_t*>memory_of(positions, 4, X.n_slots, False)
-    cdef int64_t* cursors = <int64_t*>memory_of(cursor_array, 8, 0, True)
-    cdef int32_t* rows = <int32_t*>memory_of(row_array, 4, 0, True)
-    cdef double* values = writing(value_array, 0)
+    cdef const int32_t* position = <const int32_t*>memory_of(positions, np.int32, X.n_slots)
+    cdef int64_t* cursors = <int64_t*>memory_of(cursor_array, np.int64, 0, True)
+    cdef int32_t* shortcut
     scratch_array = np.empty(n_bands * size)
     cdef double* scratch = writing(scratch_array, 0)
     if X.indptr != NULL and X.n_leading <= 1 and position[0] == X.n_leading - 1:
-        # One lookup instead of two. Unused columns, at slot -1, are never looked up.
-        shortcut = positions[design.slot_of]
-        X.slot_of = <const int32_t*>memory_of(shortcut, 4, X.n_columns, False)
-        position = NULL
+        # One lookup instead of two.
+        shortcut_array = np.empty(X.n_columns, np.int32)
+        shortcut = <int32_t*>memory_of(shortcut_array, np.int32, 0, True)
+        for column in range(X.n_columns):
+            shortcut[column] = position[max(X.slot_of[column], 0)]
+        X.slot_of, position = shortcut, NULL
     for done in range(0, height, at_once):
         for band in prange(n_bands, nogil=True, num_threads=n_bands, schedule="static"):
             transpose_rows(
@@ -69,16 +75,42 @@ def transpose(design, positions, cursor_array, row_array, value_array):
                 scratch + band * size, cursors + band * n_columns, rows, values,
             )
         PyErr_CheckSignals()
+    return 0
 
 
-cdef struct Descent:
+cdef struct ByColumn:
+    int64_t count
+    const int64_t* starts
+    int32_t* rows
+    double* values
+
+
+cdef class Columns:
+    """Some slots, in rising order, stored by column."""
+
+    cdef ByColumn stored
+    cdef readonly object slots, starts, rows, values
+
+    def __init__(self, Rows rows not None, slots, int n_bands):
+        positions = np.full(rows.X.n_slots, -1, dtype=np.int32)
+        positions[slots] = np.arange(len(slots))
+        counts = np.zeros((n_bands, len(slots)), dtype=np.int64)
+        transpose(rows.X, positions, counts, NULL, NULL)
+        self.slots, self.starts = slots, np.concatenate([[0], counts.sum(axis=0).cumsum()])
+        self.rows, self.values = allocate([self.starts[-1]], np.int32), allocate([self.starts[-1]])
+        self.stored = ByColumn(
+            len(slots), <const int64_t*>memory_of(self.starts, np.int64, 0),
+            <int32_t*>memory_of(self.rows, np.int32, 0, True), writing(self.values, 0),
+        )
+        cursors = self.starts[:-1] + counts.cumsum(axis=0) - counts
+        transpose(rows.X, positions, cursors, self.stored.rows, self.stored.values)
+
+
+cdef struct Coordinates:
     Loss loss
     Penalty penalty             # with one factor per column
     const double* weights
-    int64_t n_columns
-    const int64_t* starts
-    const int32_t* rows
-    const double* values
+    ByColumn columns
     bint has_intercept          # as column 0
     bint concurrent
     double* coef                # this and the next two: columns x width
@@ -92,8 +124,9 @@ cdef struct Descent:
     double total_curvature
     double* intercept
     const int64_t* order        # coordinates, as column x width + class
-    int64_t stop
-    Counter cursor
+    int64_t chunk
+    double* scratch             # each worker's progress, then room for a row's scores
+    Claims claims
 
 
 cdef inline double read_cell(const double* cell, bint concurrent) noexcept nogil:
@@ -107,35 +140,37 @@ cdef inline void add_to_cell(double* cell, double change, bint concurrent) noexc
         cell[0] += change
 
 
-cdef double loss_derivative(const Descent* job, int64_t cell, double* scratch) noexcept nogil:
+cdef double loss_derivative(const Coordinates* job, int64_t cell, double* scratch) noexcept nogil:
     cdef int64_t width = job.loss.width, column = cell // width, at, i, k
+    cdef ByColumn by = job.columns
     cdef double total = 0.0
-    for at in range(job.starts[column], job.starts[column + 1]):
-        i = job.rows[at]
+    for at in range(by.starts[column], by.starts[column + 1]):
+        i = by.rows[at]
         for k in range(width):
             scratch[k] = read_cell(job.scores + i * width + k, job.concurrent)
         scores_to_slopes(&job.loss, job.loss.targets[i], scratch)
         total += (
-            job.values[at] * scratch[cell % width] * (job.weights[i] if job.weights else 1.0)
+            by.values[at] * scratch[cell % width] * (job.weights[i] if job.weights else 1.0)
         )
     return total
 
 
-cdef double model_derivative(const Descent* job, int64_t cell) noexcept nogil:
+cdef double model_derivative(const Coordinates* job, int64_t cell) noexcept nogil:
     cdef int64_t width = job.loss.width, column = cell // width, k = cell % width, at, i
+    cdef ByColumn by = job.columns
     cdef double total = 0.0
     cdef bint concurrent = job.concurrent
     if width == 1:
-        for at in range(job.starts[column], job.starts[column + 1]):
-            i = job.rows[at]
-            total += job.values[at] * job.curvatures[i] * read_cell(job.scores + i, concurrent)
+        for at in range(by.starts[column], by.starts[column + 1]):
+            i = by.rows[at]
+            total += by.values[at] * job.curvatures[i] * read_cell(job.scores + i, concurrent)
         if job.means != NULL:
             total += job.means[column] * job.total_curvature * shared_load(job.intercept)
     else:
-        for at in range(job.starts[column], job.starts[column + 1]):
-            i = job.rows[at]
+        for at in range(by.starts[column], by.starts[column + 1]):
+            i = by.rows[at]
             total += (
-                job.values[at] * job.curvatures[i * width + k]
+                by.values[at] * job.curvatures[i * width + k]
                 * (job.weights[i] if job.weights else 1.0)
                 * (
                     read_cell(job.scores + i * width + k, concurrent)
@@ -145,16 +180,17 @@ cdef double model_derivative(const Descent* job, int64_t cell) noexcept nogil:
     return job.gradient[cell] + total
 
 
-cdef inline double derivative(const Descent* job, int64_t cell, double* scratch) noexcept nogil:
-    check_index(cell, job.n_columns * job.loss.width)
+cdef inline double derivative(const Coordinates* job, int64_t cell, double* scratch) noexcept nogil:
+    check_index(cell, job.columns.count * job.loss.width)
     if job.gradient == NULL:
         return loss_derivative(job, cell, scratch)
     return model_derivative(job, cell)
 
 
-cdef double step_coordinate(const Descent* job, int64_t cell, double slope) noexcept nogil:
+cdef double step_coordinate(const Coordinates* job, int64_t cell, double slope) noexcept nogil:
     """Apply the proximal step to the coordinate's latest value; return stiffness x change^2."""
     cdef int64_t width = job.loss.width, column = cell // width, k = cell % width, at, i
+    cdef ByColumn by = job.columns
     cdef double factor = job.penalty.factors[column], stiffness = job.stiffness[cell]
     cdef double old = shared_load(job.coef + cell), new
     cdef bint positive = job.penalty.positive and (column > 0 or not job.has_intercept)
@@ -173,105 +209,93 @@ cdef double step_coordinate(const Descent* job, int64_t cell, double slope) noex
     cdef double change = new - old
     if job.means != NULL:
         add_to_cell(job.intercept, -change * job.means[column], concurrent)
-    for at in range(job.starts[column], job.starts[column + 1]):
-        add_to_cell(scores + job.rows[at] * width, change * job.values[at], concurrent)
+    for at in range(by.starts[column], by.starts[column + 1]):
+        add_to_cell(scores + by.rows[at] * width, change * by.values[at], concurrent)
     if job.mean_scores != NULL:
-        for at in range(job.starts[column], job.starts[column + 1]):
-            i = job.rows[at]
+        for at in range(by.starts[column], by.starts[column + 1]):
+            i = by.rows[at]
             add_to_cell(
-                job.mean_scores + i, change * job.values[at] * job.curvatures[i * width + k],
+                job.mean_scores + i, change * by.values[at] * job.curvatures[i * width + k],
                 concurrent,
             )
     return (stiffness + job.penalty.l2 * factor) * change * change
 
 
-cdef double descend_alone(Descent* job, double* scratch, int64_t chunk) noexcept nogil:
-    cdef int64_t first, at
-    cdef double progress = 0.0
-    while True:
-        first = counter_claim(&job.cursor, chunk)
-        if first >= job.stop:
-            return progress
-        for at in range(first, min(first + chunk, job.stop)):
-            progress += step_coordinate(job, job.order[at], derivative(job, job.order[at], scratch))
+cdef void descend_alone(void* coordinates, int worker) noexcept nogil:
+    cdef Coordinates* job = <Coordinates*>coordinates
+    cdef double* own = job.scratch + worker * padded(1 + job.loss.width)
+    cdef int64_t first, last, at
+    while claim(&job.claims, job.chunk, &first, &last):
+        for at in range(first, last):
+            own[0] += step_coordinate(job, job.order[at], derivative(job, job.order[at], own + 1))
 
 
-cdef double descend_in_turns(
-    const Descent* job, double* scratch, double* pending, int64_t n_workers
-) noexcept nogil:
-    """Simulate threads: a derivative misses the n_workers - 1 steps before its own."""
-    cdef int64_t first = job.cursor.value, at, due
-    cdef double progress = 0.0
-    for at in range(first, job.stop + n_workers):
-        due = at - n_workers
+cdef void descend_in_turns(void* coordinates, int _) noexcept nogil:
+    """Simulate `chunk` threads: a derivative misses the chunk - 1 steps before its own."""
+    cdef Coordinates* job = <Coordinates*>coordinates
+    cdef double* pending = job.scratch + padded(1 + job.loss.width) + 1
+    cdef int64_t first = job.claims.cursor.value, at, due
+    for at in range(first, job.claims.stop + job.chunk):
+        due = at - job.chunk
         if due >= first:
-            progress += step_coordinate(job, job.order[due], pending[at % n_workers])
-        if at < job.stop:
-            pending[at % n_workers] = derivative(job, job.order[at], scratch)
-    return progress
+            job.scratch[0] += step_coordinate(job, job.order[due], pending[at % job.chunk])
+        if at < job.claims.stop:
+            pending[at % job.chunk] = derivative(job, job.order[at], job.scratch + 1)
 
 
-cdef Descent descent_of(object problem, object state) except *:
-    cdef Descent job
-    columns = state.columns
-    cdef int64_t n_rows = problem.design.n_rows, width = problem.width
-    job.loss = loss_of(problem)
-    job.n_columns = len(columns.slots)
-    job.penalty = penalty_of(problem)
-    job.penalty.factors = reading(state.factors, job.n_columns)
-    job.weights = reading(problem.design.source.weights, n_rows)
-    job.starts = <const int64_t*>memory_of(columns.starts, 8, job.n_columns + 1, False)
-    job.rows = <const int32_t*>memory_of(columns.rows, 4, job.starts[job.n_columns], False)
-    job.values = reading(columns.values, job.starts[job.n_columns])
-    job.has_intercept = job.n_columns > 0 and columns.slots[0] == 0
-    job.coef = writing(state.coef, job.n_columns * width)
-    job.stiffness = reading(state.stiffness, job.n_columns * width)
-    job.gradient = reading(state.gradient, job.n_columns * width)
-    job.scores = writing(state.scores, n_rows * width)
-    job.curvatures = reading(state.curvatures, n_rows * width)
-    job.mean_scores = writing(state.mean_scores, n_rows)
-    job.means = reading(state.means, job.n_columns)
-    job.total_curvature = state.total_curvature
-    job.intercept = writing(state.intercept, 1)
-    return job
+cdef class Descent:
+    """Steps along `columns`, which change `coef`, `scores` and `intercept` in place."""
 
+    cdef Coordinates job
+    cdef tuple arrays
 
-def descend(problem, state, order, int n_workers, bint simulated):
-    """Step along the coordinates in `order`; return the sum of stiffness x change^2."""
-    cdef Descent job = descent_of(problem, state)
-    cdef int64_t n_steps = len(order), size = padded(job.loss.width), first
-    cdef int64_t length = 1 + job.starts[job.n_columns] // max(job.n_columns, 1)
-    cdef int64_t at_once = n_workers * (1 + SLICE_WORK // (length * job.loss.width))
-    cdef int64_t chunk = min(1 + 256 // length, 1 + n_steps // (8 * n_workers))
-    cdef double progress = 0.0
-    cdef int worker
-    job.order = <const int64_t*>memory_of(order, 8, n_steps, False)
-    job.concurrent = n_workers > 1
-    scratch_array = np.empty(n_workers * (size + 1))
-    cdef double* scratch = writing(scratch_array, 0)
-    for first in range(0, n_steps, at_once):
-        job.cursor.value = first
-        job.stop = min(first + at_once, n_steps)
+    def __init__(
+        self, Problem problem not None, Columns columns not None, factors, coef, stiffness, scores,
+        *, gradient=None, curvatures=None, mean_scores=None, means=None,
+        double total_curvature=0.0, intercept=None,
+    ):
+        cdef Coordinates* job = &self.job
+        cdef int64_t n_rows = problem.X.n_rows, width = problem.loss.width
+        cdef int64_t count = columns.stored.count
+        self.arrays = (
+            problem, columns, factors, coef, stiffness, scores, gradient, curvatures, mean_scores,
+            means, intercept,
+        )
+        job.loss, job.penalty, job.weights = problem.loss, problem.penalty, problem.X.weights
+        job.columns, job.has_intercept = columns.stored, count > 0 and columns.slots[0] == 0
+        job.penalty.factors = reading(factors, count)
+        job.coef, job.stiffness = writing(coef, count * width), reading(stiffness, count * width)
+        job.gradient = reading(gradient, count * width)
+        job.scores = writing(scores, n_rows * width)
+        job.curvatures = reading(curvatures, n_rows * width)
+        job.mean_scores, job.means = writing(mean_scores, n_rows), reading(means, count)
+        job.total_curvature, job.intercept = total_curvature, writing(intercept, 1)
+
+    def run(self, order, int n_workers, bint simulated):
+        """Step along the coordinates in `order`; return the sum of stiffness x change^2."""
+        cdef Coordinates* job = &self.job
+        cdef int64_t n_steps = len(order)
+        cdef int64_t length = 1 + job.columns.starts[job.columns.count] // max(job.columns.count, 1)
+        cdef int64_t at_once = n_workers * (1 + SLICE_WORK // (length * job.loss.width))
+        scratch = np.zeros((n_workers + 1, padded(1 + job.loss.width)))
+        job.order = <const int64_t*>memory_of(order, np.int64, n_steps)
+        job.concurrent, job.scratch = n_workers > 1, writing(scratch, 0)
+        job.chunk = 1 + min(ENTRIES_PER_CLAIM // length, n_steps // (FEWEST_CLAIMS * n_workers))
         if simulated:
-            with nogil:
-                progress += descend_in_turns(&job, scratch, scratch + size, n_workers)
-        else:
-            for worker in prange(n_workers, nogil=True, num_threads=n_workers, schedule="static"):
-                progress += descend_alone(&job, scratch + worker * size, chunk)
-        PyErr_CheckSignals()
-    return progress
+            job.chunk = n_workers
+            run_team(descend_in_turns, job, &job.claims, 1, n_steps, at_once)
+            return float(scratch[0, 0])
+        run_team(descend_alone, job, &job.claims, n_workers, n_steps, at_once)
+        return float(scratch[:, 0].sum())
 
 
-def column_curvatures(problem, columns, curvatures):
+def column_curvatures(Problem problem not None, Columns columns not None, curvatures):
     """Return sum h a and sum h a^2 for each column and class, h being the Hessian's diagonal."""
-    cdef int64_t n_columns = len(columns.slots), width = problem.width, column, at, i, k
-    cdef int64_t n_rows = problem.design.n_rows
-    cdef const int64_t* starts = <const int64_t*>memory_of(columns.starts, 8, n_columns + 1, False)
-    cdef const int32_t* rows = <const int32_t*>memory_of(columns.rows, 4, starts[n_columns], False)
-    cdef const double* values = reading(columns.values, starts[n_columns])
-    cdef const double* stored = reading(curvatures, n_rows * width)
-    cdef const double* weights = reading(problem.design.source.weights, n_rows)
-    cdef int team = team_for(starts[n_columns], problem.design.n_threads)
+    cdef ByColumn by = columns.stored
+    cdef int64_t n_columns = by.count, width = problem.loss.width, column, at, i, k
+    cdef const double* stored = reading(curvatures, problem.X.n_rows * width)
+    cdef const double* weights = problem.X.weights
+    cdef int team = team_for(by.starts[n_columns], problem.X.n_threads)
     out = np.empty((2, n_columns, width))
     cdef double* sums = writing(out, 0)
     cdef double height, first, second
@@ -279,13 +303,13 @@ def column_curvatures(problem, columns, curvatures):
         for k in range(width):
             first = 0.0
             second = 0.0
-            for at in range(starts[column], starts[column + 1]):
-                i = rows[at]
+            for at in range(by.starts[column], by.starts[column + 1]):
+                i = by.rows[at]
                 height = stored[i * width + k]
                 if width > 1:
                     height = height * (1.0 - height) * (weights[i] if weights else 1.0)
-                first = first + height * values[at]
-                second = second + height * values[at] * values[at]
+                first = first + height * by.values[at]
+                second = second + height * by.values[at] * by.values[at]
             sums[column * width + k] = first
             sums[(n_columns + column) * width + k] = second
     return out

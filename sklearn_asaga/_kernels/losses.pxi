@@ -1,16 +1,17 @@
 # The formulas of each loss. Classifiers' targets are -1 or 1, or a class index.
 
-cdef enum:
-    LOGISTIC = 0
-    SQUARED = 1
-    SQUARED_HINGE = 2
-    SOFTMAX = 3
+cpdef enum LossKind:
+    LOGISTIC
+    SQUARED
+    SQUARED_HINGE
+    SOFTMAX
 
 
 cdef struct Loss:
     int kind
     int n_outputs
     int width           # n_outputs, rounded up to whole lanes unless it is 1
+    double largest_curvature
     const double* targets
 
 
@@ -21,36 +22,6 @@ cdef struct Losses:
     Lanes curvature
     # Scaling the slope by s in [0, 1] opens a Fenchel-Young gap of at most (1 - s)^2 x this.
     Lanes shrink_cost
-
-
-cdef Loss loss_of(object problem) except *:
-    cdef Loss loss
-    loss.kind = problem.loss.kind
-    loss.n_outputs = problem.loss.n_outputs
-    loss.width = problem.width
-    loss.targets = reading(problem.targets, problem.design.n_rows)
-    return loss
-
-
-cdef inline double slope_at(int kind, double score, double target) noexcept nogil:
-    if kind == LOGISTIC:
-        # An overflow to infinity gives the right limit, 0.
-        return -target / (1.0 + exp(target * score))
-    if kind == SQUARED:
-        return score - target
-    return -2.0 * target * max(1.0 - target * score, 0.0)
-
-
-cdef inline Lanes curvature_between(int kind, Lanes slope, Lanes other) noexcept nogil:
-    """The loss's largest curvature between the points where it has these two slopes."""
-    if kind != LOGISTIC:
-        return lanes_all(1.0 if kind == SQUARED else 2.0)
-    slope = lanes_max(slope, -slope)
-    other = lanes_max(other, -other)
-    cdef Lanes nearest_half = lanes_min(
-        lanes_max(slope, other), lanes_max(lanes_min(slope, other), lanes_all(0.5))
-    )
-    return nearest_half * (1.0 - nearest_half)
 
 
 cdef inline Losses losses_at(int kind, Lanes scores, Lanes targets) noexcept nogil:
@@ -69,13 +40,28 @@ cdef inline Losses losses_at(int kind, Lanes scores, Lanes targets) noexcept nog
         at.value = 0.5 * at.slope * at.slope
         at.curvature = one
         at.shrink_cost = at.value
-    else:
+    elif kind == SQUARED_HINGE:
         miss = lanes_max(zero, one - margin)
         at.value = miss * miss
         at.slope = -2.0 * targets * miss
         at.curvature = lanes_by_sign(margin - one, one + one, zero)
         at.shrink_cost = at.value
+    else:
+        # Problem refuses a kind that ends here.
+        at.value = at.slope = at.curvature = at.shrink_cost = lanes_all(NAN)
     return at
+
+
+cdef inline Lanes curvature_between(const Loss* loss, Lanes slope, Lanes other) noexcept nogil:
+    """A bound on the curvature between the points where the loss has these two slopes."""
+    if loss.kind != LOGISTIC:
+        return lanes_all(loss.largest_curvature)
+    slope = lanes_max(slope, -slope)
+    other = lanes_max(other, -other)
+    cdef Lanes nearest_half = lanes_min(
+        lanes_max(slope, other), lanes_max(lanes_min(slope, other), lanes_all(0.5))
+    )
+    return nearest_half * (1.0 - nearest_half)
 
 
 cdef inline Lanes class_numbers(int64_t first) noexcept nogil:
@@ -92,7 +78,7 @@ cdef inline double softmax(const Loss* loss, double* scores) noexcept nogil:
     """Turn scores into probabilities, zero in the padding; return the log of the normaliser."""
     cdef int64_t last = loss.width - 4, k
     cdef Lanes real = class_numbers(last) - <double>loss.n_outputs
-    cdef Lanes top = lanes_by_sign(real, lanes_load(scores + last), lanes_all(-1e308)), powers
+    cdef Lanes top = lanes_by_sign(real, lanes_load(scores + last), lanes_all(-DBL_MAX)), powers
     for k in range(0, last, 4):
         top = lanes_max(top, lanes_load(scores + k))
     cdef double largest = max(
@@ -128,4 +114,4 @@ cdef inline void scores_to_slopes(const Loss* loss, double target, double* value
         softmax(loss, values)
         subtract_label(loss, target, values)
     else:
-        values[0] = slope_at(loss.kind, values[0], target)
+        values[0] = lanes_at(losses_at(loss.kind, lanes_all(values[0]), lanes_all(target)).slope, 0)

@@ -1,34 +1,20 @@
 # The penalty's side of the optimality measures: one parallel pass over the model.
 
-cdef struct Penalty:
-    double l1
-    double l2
-    bint positive
-    const double* factors
+cdef enum:
+    N_SUMS = 5  # the first fields of Measures; the others are maxima
 
 
 cdef struct Measures:
-    # Sums over the coefficients.
     double penalty
     double penalty_gap          # Fenchel-Young gap of the penalty at the loss's gradient
     double alignment            # gradient . coef
     double squared_scores       # sum of coef^2 x the column's squares
-    double crumbs               # non-zeros that their own proximal step would take to 0
-    # Maxima.
+    double n_spurious           # non-zeros that their own proximal step would take to 0
     double dual_norm            # |gradient| / L1 weight
     double violation            # distance from 0 to the subdifferential
     double entry_violation      # the same over the size of the column's entries
     double norm_violation       # the same over the column's norm
     double free_violation       # norm_violation of the unpenalised coefficients
-
-
-cdef Penalty penalty_of(object problem) except *:
-    cdef Penalty penalty
-    penalty.l1 = problem.l1
-    penalty.l2 = problem.l2
-    penalty.positive = problem.penalty.positive
-    penalty.factors = reading(problem.factors, problem.design.n_slots)
-    return penalty
 
 
 cdef inline double soft_threshold(double value, double threshold, bint positive) noexcept nogil:
@@ -38,21 +24,20 @@ cdef inline double soft_threshold(double value, double threshold, bint positive)
 
 
 cdef void measure_slots(
-    Penalty penalty, double curvature, int64_t width, int64_t first, int64_t last,
-    const double* counts, const double* squares, double* coef, const double* gradient,
-    bint sweep_crumbs, Measures* out,
+    Matrix X, Loss loss, Penalty penalty, int64_t first, double* coef, const double* gradient,
+    bint zero_spurious, Measures* out,
 ) noexcept nogil:
     cdef Measures total = out[0]
     cdef int64_t slot, cell
-    cdef double l1, l2, x, slope, pull, excess, violation, worst, half_over_l2
+    cdef double l1, l2, x, slope, pull, excess, violation, worst, half_over_l2, squares
     cdef bint positive
-    for slot in range(first, last):
+    for slot in range(first, min(first + SLOT_BLOCK, X.n_slots)):
         l1 = penalty.l1 * penalty.factors[slot]
         l2 = penalty.l2 * penalty.factors[slot]
         half_over_l2 = 0.5 / l2 if l2 > 0 else 0.0
         positive = penalty.positive and slot > 0
-        worst = 0.0
-        for cell in range(slot * width, (slot + 1) * width):
+        worst, squares = 0.0, X.squares[slot]
+        for cell in range(slot * loss.width, (slot + 1) * loss.width):
             x = coef[cell]
             slope = gradient[cell]
             excess = soft_threshold(-slope, l1, positive)
@@ -63,45 +48,43 @@ cdef void measure_slots(
                 if l1 > 0:
                     total.dual_norm = max(total.dual_norm, (l1 + fabs(excess)) / l1)
                 if x != 0:
-                    pull = soft_threshold(curvature * squares[slot] * x - slope, l1, positive)
+                    pull = soft_threshold(loss.largest_curvature * squares * x - slope, l1, positive)
                     if pull == 0 or (pull > 0) != (x > 0):
-                        total.crumbs += 1
-                        if sweep_crumbs:
+                        total.n_spurious += 1
+                        if zero_spurious:
                             coef[cell] = 0.0
                     else:
                         violation = fabs(slope + l2 * x + (l1 if x > 0 else -l1))
             total.penalty += l1 * fabs(x) + 0.5 * l2 * x * x
             total.alignment += slope * x
-            total.squared_scores += squares[slot] * x * x
+            total.squared_scores += squares * x * x
             worst = max(worst, violation)
-        if squares[slot] > 0:
+        if squares > 0:
             total.violation = max(total.violation, worst)
             # Squared here, so that the loop takes no root.
-            worst *= worst / squares[slot]
+            worst *= worst / squares
             total.norm_violation = max(total.norm_violation, worst)
-            total.entry_violation = max(total.entry_violation, worst * counts[slot])
+            total.entry_violation = max(total.entry_violation, worst * X.counts[slot])
             if l1 == 0 and l2 == 0:
                 total.free_violation = max(total.free_violation, worst)
     out[0] = total
 
 
-def measure(problem, coef, gradient, bint sweep_crumbs=False):
-    """Return the fields of Measures in order; on request set the crumbs of `coef` to zero."""
-    cdef Penalty penalty = penalty_of(problem)
-    cdef int64_t n_slots = problem.design.n_slots, width = problem.width, block
-    cdef int team = team_for(n_slots * width, problem.design.n_threads)
-    cdef double curvature = problem.loss.largest_curvature
-    cdef const double* counts = reading(problem.design.counts, n_slots)
-    cdef const double* squares = reading(problem.design.squares, n_slots)
-    cdef double* point = writing(coef, n_slots * width)
-    cdef const double* slopes = reading(gradient, n_slots * width)
-    blocks = np.zeros((count_blocks(n_slots), sizeof(Measures) // sizeof(double)))
+def measure(Problem problem not None, coef, gradient, bint zero_spurious=False):
+    """Return the Measures as a dict; on request set the spurious non-zeros of `coef` to zero."""
+    cdef int64_t n_cells = problem.X.n_slots * problem.loss.width, block
+    cdef int64_t n_blocks = count_blocks(problem.X.n_slots)
+    cdef double* point = writing(coef, n_cells)
+    cdef const double* slopes = reading(gradient, n_cells)
+    blocks = np.zeros((n_blocks, sizeof(Measures) // sizeof(double)))
     cdef Measures* out = <Measures*>writing(blocks, 0)
-    for block in prange(count_blocks(n_slots), nogil=True, num_threads=team):
+    for block in prange(n_blocks, nogil=True, num_threads=team_for(n_cells, problem.X.n_threads)):
         measure_slots(
-            penalty, curvature, width, block * SLOT_BLOCK, min((block + 1) * SLOT_BLOCK, n_slots),
-            counts, squares, point, slopes, sweep_crumbs, out + block,
+            problem.X, problem.loss, problem.penalty, block * SLOT_BLOCK, point, slopes,
+            zero_spurious, out + block,
         )
-    largest = blocks[:, 5:].max(axis=0)
-    largest[2:] **= 0.5
-    return blocks[:, :5].sum(axis=0).tolist() + largest.tolist()
+    if n_blocks > 1:
+        blocks[0] = *blocks[:, :N_SUMS].sum(axis=0), *blocks[:, N_SUMS:].max(axis=0)
+    out.entry_violation, out.norm_violation = sqrt(out.entry_violation), sqrt(out.norm_violation)
+    out.free_violation = sqrt(out.free_violation)
+    return out[0]

@@ -6,6 +6,11 @@ cdef enum:
     RUN = 8         # neighbouring rows of X that are shuffled as one
     # Fewer rows than this fit the cache, and are shuffled one by one.
     MANY_ROWS = 16384
+    # A row with fewer entries is done before the next has arrived, so several are fetched ahead.
+    SHORT_ROW = 64
+    # A block of the arena holds at least so many of the longest row, which bounds the waste.
+    ROWS_PER_BLOCK = 8
+    SMALLEST_BLOCK = 1 << 16
 
 
 cdef struct Packed:
@@ -101,7 +106,7 @@ cdef inline void pack_header(const Packer* job, int64_t i, Packed* out) noexcept
 cdef inline void prefetch_header(const Packer* job, int64_t i) noexcept nogil:
     prefetch(job.targets + i)
     if job.X.indptr != NULL:
-        prefetch(job.X.indptr + (stored_row(&job.X, i) << (2 + job.X.wide)))
+        prefetch(job.X.indptr + (stored_row(&job.X, i) << (2 + job.X.long_indices)))
 
 
 cdef char* pack_row(const Packer* job, int64_t i, Row* scratch, Packed* out) noexcept nogil:
@@ -145,41 +150,36 @@ cdef int shuffled_rows(uint64_t key, int64_t first, int64_t n_rows, int64_t* row
     return count
 
 
-cdef Packer packer_of(object state) except *:
-    cdef Packer job
-    design = state.problem.design
-    job.X = matrix_of(design)
-    job.targets = reading(state.problem.targets, job.X.n_rows)
-    job.n_hot = state.sharing.n_hot
-    job.single = job.X.single and job.X.indptr != NULL and job.X.n_leading <= 1
-    return job
-
-
 cdef struct Packing:
     Packer packer
     uint64_t key
     char* arena
     int64_t* starts     # of the row at each position
     int64_t block       # bytes of the arena that a thread takes at once
-    int64_t stop
-    Counter cursor
+    double* scratch     # two rows for each thread, `scratch_size` apart
+    int64_t scratch_size
+    int64_t* rooms      # where each thread's block is free, on a cache line of its own
+    Claims claims
     Counter used
 
 
-cdef void pack_chunks(Packing* job, double* memory, int64_t* room) noexcept nogil:
+cdef void pack_chunks(void* packing, int worker) noexcept nogil:
     """Pack rows into the arena from room[0] to room[1], and into new blocks when that is full."""
+    cdef Packing* job = <Packing*>packing
+    cdef double* memory = job.scratch + worker * job.scratch_size
+    cdef int64_t* room = job.rooms + worker * padded(2)
     cdef const Matrix* X = &job.packer.X
     cdef int64_t rows[2 * CHUNK]
     cdef int64_t first = 0, upcoming, longest = packed_bytes(X.row_capacity, job.packer.single)
-    cdef int count = 0, more, at, ahead = RUN if X.row_length < 64 else 1
+    cdef int count = 0, more, at, ahead = RUN if X.row_length < SHORT_ROW else 1
     cdef Row scratch[2]
     scratch[0] = new_row(X, memory)
     scratch[1] = new_row(X, memory + row_size(X))
     while True:
         # One chunk is known in advance, so that its rows can be prefetched.
-        upcoming = counter_claim(&job.cursor, CHUNK)
+        upcoming = counter_claim(&job.claims.cursor, CHUNK)
         more = 0
-        if upcoming < job.stop:
+        if upcoming < job.claims.stop:
             more = shuffled_rows(job.key, upcoming, X.n_rows, rows + count)
         for at in range(count, count + min(more, RUN)):
             prefetch_header(&job.packer, rows[at])
@@ -198,41 +198,33 @@ cdef void pack_chunks(Packing* job, double* memory, int64_t* room) noexcept nogi
         first, count = upcoming, more
 
 
-def packed_size(state):
+cdef int64_t packed_size(const Packer* job) noexcept:
     """The most bytes that the packed rows of a sparse design take."""
-    cdef Packer job = packer_of(state)
     cdef int64_t entry = 12 - 4 * job.single
-    row = packed_bytes(job.X.n_leading, job.single) + 3 * entry
-    return job.X.n_rows * row + state.problem.design.n_entries * entry
+    cdef int64_t row = packed_bytes(job.X.n_leading, job.single) + 3 * entry
+    return job.X.n_rows * row + job.X.n_entries * entry
 
 
-def pack(state, uint64_t key):
+cdef tuple pack_all(const Packer* packer, uint64_t key):
     """Return all rows of a sparse design, packed in shuffled order, and where each starts."""
     cdef Packing job
-    job.packer = packer_of(state)
-    job.key = key
-    cdef int n_threads = job.packer.X.n_threads, worker
-    cdef int64_t n_rows = job.packer.X.n_rows, size = padded(2 * row_size(&job.packer.X)), first
-    cdef int64_t slice_size = round_up(slice_rows(&job.packer.X, 1), CHUNK)
-    # With a huge page each, threads do not wait for each other's page faults.
-    needed = packed_size(state)
-    job.block = max(
-        8 * packed_bytes(job.packer.X.row_capacity, job.packer.single),
-        HUGE_PAGE if needed > 4 * n_threads * HUGE_PAGE else 65536,
-    )
-    arena = allocate([needed * 8 // 7 + n_threads * job.block], np.uint8)
-    room_array = np.zeros((n_threads, 16), dtype=np.int64)
-    cdef int64_t* rooms = <int64_t*>memory_of(room_array, 8, 0, True)
-    starts = allocate([n_rows], np.int64)
-    scratch_array = np.zeros(n_threads * size)
-    cdef double* scratch = writing(scratch_array, 0)
-    job.arena = <char*>memory_of(arena, 1, 0, True)
-    job.starts = <int64_t*>memory_of(starts, 8, 0, True)
+    cdef const Matrix* X = &packer.X
+    cdef int64_t needed = packed_size(packer)
+    job.packer, job.key, job.scratch_size = packer[0], key, padded(2 * row_size(X))
     job.used.value = 0
-    for first in range(0, n_rows, slice_size):
-        job.cursor.value = first
-        job.stop = min(first + slice_size, n_rows)
-        for worker in prange(n_threads, nogil=True, num_threads=n_threads, schedule="static"):
-            pack_chunks(&job, scratch + worker * size, rooms + 16 * worker)
-        PyErr_CheckSignals()
+    # With a huge page each, threads do not wait for each other's page faults.
+    job.block = max(
+        ROWS_PER_BLOCK * packed_bytes(X.row_capacity, packer.single),
+        HUGE_PAGE if needed > 4 * X.n_threads * HUGE_PAGE else SMALLEST_BLOCK,
+    )
+    size = needed * ROWS_PER_BLOCK // (ROWS_PER_BLOCK - 1) + X.n_threads * job.block
+    arena, starts = allocate([size], np.uint8), allocate([X.n_rows], np.int64)
+    scratch = np.zeros(X.n_threads * job.scratch_size)
+    rooms = np.zeros(X.n_threads * padded(2), dtype=np.int64)
+    job.arena = <char*>memory_of(arena, np.uint8, 0, True)
+    job.starts = <int64_t*>memory_of(starts, np.int64, 0, True)
+    job.scratch, job.rooms = writing(scratch, 0), <int64_t*>memory_of(rooms, np.int64, 0, True)
+    run_team(
+        pack_chunks, &job, &job.claims, X.n_threads, X.n_rows, round_up(slice_rows(X, 1), CHUNK)
+    )
     return arena, starts

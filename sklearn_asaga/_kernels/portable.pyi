@@ -1,6 +1,6 @@
-# Kernels read the arrays of the objects of the layers above them by attribute.
 from collections.abc import Sequence
-from typing import Any
+from enum import IntEnum
+from typing import TypedDict, type_check_only
 
 import numpy as np
 from numpy import ndarray
@@ -16,60 +16,117 @@ def release_threads() -> None: ...
 def avx2_supported() -> bool: ...
 
 # rows.pxi and census.pxi
-def densify(design: Any, positions: ndarray, first: int, out: ndarray) -> None: ...
-def take_census(source: Any, origins: ndarray | None, tallies: ndarray) -> tuple[int, int]: ...
-def number_columns(
-    source: Any, tallies: ndarray, centre: bool
-) -> tuple[ndarray, ndarray, ndarray, ndarray, ndarray]: ...
-def to_columns(design: Any, by_slot: ndarray) -> ndarray: ...
+class StoredRows:
+    def __init__(
+        self, values: ndarray, indices: ndarray | None, indptr: ndarray | None, n_stored_rows: int,
+        n_columns: int, subset: ndarray | None, weights: ndarray | None, n_threads: int,
+    ) -> None: ...  # fmt: skip
+
+class Rows:
+    def __init__(
+        self, stored: StoredRows, slot_of: ndarray, centres: ndarray, counts: ndarray,
+        squares: ndarray, n_entries: int, longest_row: int, intercept: bool,
+    ) -> None: ...  # fmt: skip
+
+class Fault(IntEnum):
+    BAD_INDPTR = ...
+    BAD_INDEX = ...
+    DUPLICATE = ...
+
+CENTRED_SHARE: float
+
+def densify(rows: Rows, positions: ndarray, first: int, out: ndarray) -> None: ...
+def take_census(rows: StoredRows, origins: ndarray | None, tallies: ndarray) -> tuple[int, int]: ...
+def number_columns(rows: StoredRows, tallies: ndarray, centre: bool) -> tuple[ndarray, ...]: ...
+def to_columns(rows: Rows, by_slot: ndarray) -> ndarray: ...
+
+# losses.pxi and problem.pxi
+class LossKind(IntEnum):
+    LOGISTIC = ...
+    SQUARED = ...
+    SQUARED_HINGE = ...
+    SOFTMAX = ...
+
+class Problem:
+    def __init__(
+        self, rows: Rows, kind: LossKind, n_outputs: int, largest_curvature: float,
+        targets: ndarray, l1: float, l2: float, positive: bool, factors: ndarray,
+    ) -> None: ...  # fmt: skip
+
+def padded_width(n_outputs: int) -> int: ...
 
 # sweep.pxi and optimality.pxi
-def sweep(
-    problem: Any,
-    task: int,
-    coef: ndarray | None,
-    shift: ndarray | None,
-    *,
-    scores: ndarray | None = None,
-    slopes: ndarray | None = None,
-    curvatures: ndarray | None = None,
-    product: ndarray | None = None,
-    intercept_hessian: bool = False,
-) -> ndarray: ...
-def largest_row(design: Any) -> float: ...
-def measure(
-    problem: Any, coef: ndarray, gradient: ndarray, sweep_crumbs: bool = False
-) -> list[float]: ...
+class Task(IntEnum):
+    SLOPES = ...
+    HESSIAN_PRODUCT = ...
+    HESSIAN_DIAGONAL = ...
 
-# records.pxi, packing.pxi and epoch.pxi
+@type_check_only
+class Measures(TypedDict):
+    penalty: float
+    penalty_gap: float
+    alignment: float
+    squared_scores: float
+    n_spurious: float
+    dual_norm: float
+    violation: float
+    entry_violation: float
+    norm_violation: float
+    free_violation: float
+
+def sweep(
+    problem: Problem, task: Task, coef: ndarray | None, shift: ndarray | None = None, *,
+    scores: ndarray | None = None, slopes: ndarray | None = None, curvatures: ndarray | None = None,
+    product: ndarray | None = None, intercept_hessian: bool = False, private_bytes: int = 0,
+) -> tuple[float, float, float, ndarray, ndarray]: ...  # fmt: skip
+def largest_row(rows: Rows) -> float: ...
+def measure(
+    problem: Problem, coef: ndarray, gradient: ndarray, zero_spurious: bool = False
+) -> Measures: ...
+
+# records.pxi and epoch.pxi
 class Records:
     def __init__(self, n_slots: int, width: int, by_field: bool, n_threads: int) -> None: ...
     def load(self, coef: ndarray | None, sums: ndarray | None) -> None: ...
     def advance(self, change: ndarray, multiple: float) -> None: ...
     def read(self, sums: bool = False) -> ndarray: ...
-    def set_steps(
-        self, problem: Any, counts: ndarray, scales: ndarray | None, step: float
-    ) -> None: ...
+    def set_steps(self, problem: Problem, scales: ndarray | None, step: float) -> None: ...
     def movement(
         self, previous: ndarray, last_change: ndarray, momentum: float
     ) -> tuple[float, float]: ...
 
 def precondition(
-    problem: Any, smallest: float, largest: float, floor: float, out: ndarray
+    problem: Problem, curvature: float, smallest: float, largest: float, floor: float, out: ndarray
 ) -> float: ...
-def packed_size(state: Any) -> int: ...
-def pack(state: Any, key: int) -> tuple[ndarray, ndarray]: ...
-def run_steps(
-    state: Any, key: int, n_steps: int, flag_chance: float = 0.0
-) -> tuple[int, bool, float, ndarray]: ...
+
+class RowSteps:
+    def __init__(
+        self, problem: Problem, records: Records, *, published: bool, atomic: bool, n_workers: int,
+        simulated: bool, rivals: int, n_hot: int, period: int, tier_ends: ndarray,
+    ) -> None: ...  # fmt: skip
+    def packed_size(self) -> int: ...
+    def pack(self, key: int) -> None: ...
+    def run_steps(
+        self, problem: Problem, key: int, n_steps: int, *, gamma: float, memory: ndarray | None,
+        snapshot: ndarray | None, merge_weights: ndarray | None, flag_chance: float,
+    ) -> tuple[int, bool, float, ndarray]: ...  # fmt: skip
 
 # coordinates.pxi
-def transpose(
-    design: Any,
-    positions: ndarray,
-    cursor_array: ndarray,
-    row_array: ndarray | None,
-    value_array: ndarray | None,
-) -> None: ...
-def descend(problem: Any, state: Any, order: ndarray, n_workers: int, simulated: bool) -> float: ...
-def column_curvatures(problem: Any, columns: Any, curvatures: ndarray) -> ndarray: ...
+class Columns:
+    slots: ndarray
+    starts: ndarray
+    rows: ndarray
+    values: ndarray
+    def __init__(self, rows: Rows, slots: ndarray, n_bands: int) -> None: ...
+
+class Descent:
+    def __init__(
+        self, problem: Problem, columns: Columns, factors: ndarray, coef: ndarray,
+        stiffness: ndarray, scores: ndarray, *, gradient: ndarray | None = None,
+        curvatures: ndarray | None = None, mean_scores: ndarray | None = None,
+        means: ndarray | None = None, total_curvature: float = 0.0,
+        intercept: ndarray | None = None,
+    ) -> None: ...  # fmt: skip
+    def run(self, order: ndarray, n_workers: int, simulated: bool) -> float: ...
+
+def column_curvatures(problem: Problem, columns: Columns, curvatures: ndarray) -> ndarray: ...

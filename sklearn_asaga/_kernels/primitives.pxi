@@ -1,15 +1,10 @@
-# The C headers, and the one door through which NumPy's memory reaches a kernel.
+# The C headers, the one door through which NumPy's memory reaches a kernel, and teams of threads.
 
-from cpython.buffer cimport (
-    PyBUF_C_CONTIGUOUS,
-    PyBUF_FORMAT,
-    PyBUF_WRITABLE,
-    PyBuffer_Release,
-    PyObject_GetBuffer,
-)
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.float cimport DBL_MAX
+from libc.math cimport NAN, fabs, isnan, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
 
@@ -81,32 +76,35 @@ cdef enum:
     SLICE_WORK = 1 << 24
     # Slots per task in the passes over the model.
     SLOT_BLOCK = 4096
-    DOUBLES_PER_LINE = 8
+    # A pass over fewer cells ends before a sleeping thread has woken.
+    FEWEST_PARALLEL_CELLS = 4 * SLOT_BLOCK
+    LINE = 64  # bytes of a cache line
+    DOUBLES_PER_LINE = LINE // 8
     HUGE_PAGE = 1 << 21
 
+# Keeps a divisor off zero, and changes no other.
+cdef double TINY = 1e-300
 
-cdef void* memory_of(object array, int itemsize, int64_t size, bint write) except? NULL:
+
+cdef void* memory_of(object array, object dtype, int64_t size, bint write=False) except? NULL:
     """Address of a contiguous array that the caller keeps alive; NULL for None."""
     cdef Py_buffer view
     if array is None:
         return NULL
-    PyObject_GetBuffer(
-        array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (PyBUF_WRITABLE if write else 0)
-    )
+    if array.dtype != dtype or array.size < size:
+        raise TypeError(f"A kernel needs an array of at least {size} {np.dtype(dtype)}.")
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | (PyBUF_WRITABLE if write else 0))
     cdef void* address = view.buf
-    cdef bint fits = view.itemsize == itemsize and view.len >= size * itemsize
     PyBuffer_Release(&view)
-    if not fits:
-        raise ValueError(f"A kernel needs an array of {size} items of {itemsize} bytes.")
     return address
 
 
 cdef const double* reading(object array, int64_t size) except? NULL:
-    return <const double*>memory_of(array, 8, size, False)
+    return <const double*>memory_of(array, np.float64, size)
 
 
 cdef double* writing(object array, int64_t size) except? NULL:
-    return <double*>memory_of(array, 8, size, True)
+    return <double*>memory_of(array, np.float64, size, True)
 
 
 def allocate(shape, dtype=np.float64, bint zeros=False):
@@ -120,7 +118,7 @@ def allocate(shape, dtype=np.float64, bint zeros=False):
     if n_bytes < HUGE_PAGE // 2:
         return make(shape, dtype)
     block = make(n_bytes + 2 * HUGE_PAGE, np.uint8)
-    start = <uint64_t>(-<int64_t>memory_of(block, 1, 0, False)) % HUGE_PAGE
+    start = <uint64_t>(-<int64_t>memory_of(block, np.uint8, 0)) % HUGE_PAGE
     return block[start:start + n_bytes].view(dtype).reshape(shape)
 
 
@@ -133,13 +131,48 @@ cdef inline int64_t padded(int64_t size) noexcept nogil:
     return round_up(size, DOUBLES_PER_LINE) + 2 * DOUBLES_PER_LINE
 
 
+cdef inline int64_t count_lines(int64_t n_bytes) noexcept nogil:
+    return (n_bytes + LINE - 1) // LINE
+
+
 cdef inline int64_t count_blocks(int64_t size) noexcept nogil:
     return (size + SLOT_BLOCK - 1) // SLOT_BLOCK
 
 
 cdef inline int team_for(int64_t cells, int n_threads) noexcept nogil:
     """All threads or one: GNU OpenMP ends the threads that a smaller team leaves out."""
-    return n_threads if cells > 4 * SLOT_BLOCK else 1
+    return n_threads if cells > FEWEST_PARALLEL_CELLS else 1
+
+
+cdef struct Claims:
+    # Threads take the positions from the cursor up to `stop`, a chunk at a time.
+    Counter cursor
+    int64_t stop
+
+
+cdef inline bint claim(Claims* claims, int64_t chunk, int64_t* first, int64_t* last) noexcept nogil:
+    first[0] = counter_claim(&claims.cursor, chunk)
+    last[0] = min(first[0] + chunk, claims.stop)
+    return first[0] < claims.stop
+
+
+ctypedef void (*Work)(void* job, int worker) noexcept nogil
+
+
+cdef int run_team(
+    Work work, void* job, Claims* claims, int n_workers, int64_t stop, int64_t slice_size,
+    int64_t start=0,
+) except -1:
+    """Share the positions from `start` to `stop` out, and look for Ctrl-C after each slice."""
+    cdef int64_t first
+    cdef int worker
+    for first in range(start, stop, slice_size):
+        claims.cursor.value = first
+        claims.stop = min(first + slice_size, stop)
+        for worker in prange(n_workers, nogil=True, num_threads=n_workers, schedule="static"):
+            work(job, worker)
+        PyErr_CheckSignals()
+    return 0
 
 
 cdef inline void copy_doubles(double* target, const double* source, int64_t count) noexcept nogil:

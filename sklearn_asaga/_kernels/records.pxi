@@ -39,7 +39,7 @@ cdef class Records:
         self.team = team_for(n_slots * width, n_threads)
         # Zeros are not touched before `load`, which runs on the threads.
         self.array = allocate([layout_size(&self.layout, n_slots) + DOUBLES_PER_LINE], zeros=True)
-        self.cells = <double*>round_up(<int64_t>writing(self.array, 0), 64)
+        self.cells = <double*>round_up(<int64_t>writing(self.array, 0), LINE)
 
     def load(self, coef, sums):
         """Set the coefficients and the gradient sums; None leaves a field as it is."""
@@ -78,11 +78,11 @@ cdef class Records:
                 copy[slot * layout.width + k] = field[slot * layout.stride + k]
         return out
 
-    def set_steps(self, problem, counts, scales, double step):
+    def set_steps(self, Problem problem not None, scales, double step):
         """Give slot v the step `step` x scales[v], or without scales the papers' common one."""
         cdef Layout layout = self.layout
-        cdef Penalty penalty = penalty_of(problem)
-        cdef const double* uses = reading(counts, self.n_slots)
+        cdef Penalty penalty = problem.penalty
+        cdef const double* uses = problem.X.counts
         cdef const double* scale = reading(scales, self.n_slots)
         cdef int64_t slot, field
         cdef double drift
@@ -117,7 +117,7 @@ cdef class Records:
         cdef const double* record
         for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
             record = self.cells + slot * layout.stride
-            metric = 1.0 / record[layout.steps] if record[layout.steps] > 1e-300 else 0.0
+            metric = 1.0 / record[layout.steps] if record[layout.steps] > TINY else 0.0
             for k in range(layout.width):
                 cell = slot * layout.width + k
                 change = record[k] - point[cell] - momentum * earlier[cell]
@@ -126,27 +126,27 @@ cdef class Records:
                 earlier_length += metric * earlier[cell] * earlier[cell]
                 earlier[cell] = record[k] - point[cell]
                 point[cell] = record[k]
-        return length, product / (sqrt(length) * sqrt(earlier_length) + 1e-300)
+        return length, product / (sqrt(length) * sqrt(earlier_length) + TINY)
 
 
-def precondition(problem, double smallest, double largest, double floor, out):
+def precondition(
+    Problem problem not None, double curvature, double smallest, double largest, double floor, out
+):
     """Fill `out` with each slot's relative step; return their sum weighted by the squares.
 
     A column is rescaled if its mean square is below `smallest` over its entries, or above
     `largest` over all rows. After that the step falls as the fourth root of its curvature.
     """
-    cdef Penalty penalty = penalty_of(problem)
-    cdef int64_t n_slots = problem.design.n_slots, slot
-    cdef const double* counts = reading(problem.design.counts, n_slots)
-    cdef const double* squares = reading(problem.design.squares, n_slots)
+    cdef Penalty penalty = problem.penalty
+    cdef int64_t n_slots = problem.X.n_slots, slot
+    cdef const double* counts = problem.X.counts
+    cdef const double* squares = problem.X.squares
     cdef double* scales = writing(out, n_slots)
-    cdef double curvature = problem.loss.usual_curvature, total = 0.0, ridge, rescaled, root
-    cdef double n_rows = problem.design.n_rows
-    cdef int team = team_for(n_slots, problem.design.n_threads)
+    cdef double n_rows = problem.X.n_rows, total = 0.0, ridge, rescaled, root
+    cdef int team = team_for(n_slots, problem.X.n_threads)
     for slot in prange(n_slots, nogil=True, num_threads=team, schedule="static"):
         scales[slot] = 0.0
-        # Below this a column's step would overflow; it is treated as empty.
-        if squares[slot] > 1e-290:
+        if squares[slot] > 0:
             ridge = penalty.l2 * penalty.factors[slot]
             rescaled = min(max(squares[slot], smallest * counts[slot]), largest * n_rows)
             root = sqrt(sqrt(curvature * rescaled + ridge + floor))

@@ -1,25 +1,37 @@
 # Reading the user's matrix where it lies. Formats, the numbering of columns, centring and
 # the intercept end here: every other kernel sees rows of (slot, double) pairs.
 
+cdef enum:
+    # Entries x classes and rows that a thread claims at once: the claim then costs nothing, and
+    # the threads still end together.
+    CHUNK_WORK = 1 << 15
+    MOST_CHUNK_ROWS = 256
+    # The CPU's own prefetcher follows a row beyond this many entries.
+    PREFETCHED_ENTRIES = 128
+
+
 cdef struct Matrix:
     const char* values
     const char* indices     # NULL when dense
     const char* indptr
     bint single             # float32 values
-    bint wide               # int64 indices
+    bint long_indices       # int64
     int64_t n_rows          # of those fitted on
     int64_t n_columns
     int64_t n_stored
     const int64_t* subset   # the rows fitted on; NULL for all
     const double* weights   # NULL for ones
     int n_threads
+    int64_t row_length      # on average
     # The rest is known once the columns have been counted.
     const int32_t* slot_of
     const double* centres   # of the leading slots
     int64_t n_leading       # slots in every row: the intercept and the centred columns
     int64_t n_slots
+    const double* counts    # this and the next: of each slot
+    const double* squares
+    int64_t n_entries
     int64_t row_capacity
-    int64_t row_length      # on average
     double intercept        # the value of slot 0: 1, or 0 when none is fitted
 
 
@@ -29,39 +41,56 @@ cdef struct Row:
     int64_t length
 
 
-cdef Matrix source_of(object source) except *:
+cdef class StoredRows:
+    """A CSR matrix, or without `indices` a row-major one."""
+
     cdef Matrix X
-    memset(&X, 0, sizeof(X))
-    X.n_rows = source.n_rows
-    X.n_columns = source.n_columns
-    X.n_stored = source.values.size
-    X.n_threads = source.n_threads
-    X.single = source.values.itemsize == 4
-    X.values = <const char*>memory_of(source.values, source.values.itemsize, 0, False)
-    if source.indices is not None:
-        X.wide = source.indices.itemsize == 8
-        X.indices = <const char*>memory_of(source.indices, 4 << X.wide, X.n_stored, False)
-        X.indptr = <const char*>memory_of(source.indptr, 4 << X.wide, 1, False)
-    X.subset = <const int64_t*>memory_of(source.subset, 8, X.n_rows, False)
-    X.weights = reading(source.weights, X.n_rows)
-    return X
+    cdef tuple arrays
+
+    def __init__(
+        self, values, indices, indptr, int64_t n_stored_rows, int64_t n_columns, subset, weights,
+        int n_threads,
+    ):
+        cdef Matrix* X = &self.X
+        self.arrays = values, indices, indptr, subset, weights
+        X.n_rows = n_stored_rows if subset is None else len(subset)
+        X.n_columns, X.n_stored, X.n_threads = n_columns, values.size, n_threads
+        X.row_length = X.n_stored // n_stored_rows + 1
+        X.single = values.dtype == np.float32
+        X.values = <const char*>memory_of(values, np.float32 if X.single else np.float64, 0)
+        X.long_indices = indices is not None and indices.dtype == np.int64
+        index_type = np.int64 if X.long_indices else np.int32
+        X.indices = <const char*>memory_of(indices, index_type, X.n_stored)
+        X.indptr = <const char*>memory_of(indptr, index_type, n_stored_rows + 1)
+        X.subset = <const int64_t*>memory_of(subset, np.int64, X.n_rows)
+        X.weights = reading(weights, X.n_rows)
 
 
-cdef Matrix matrix_of(object design) except *:
-    cdef Matrix X = source_of(design.source)
-    X.slot_of = <const int32_t*>memory_of(design.slot_of, 4, X.n_columns, False)
-    X.n_leading = len(design.centres)
-    X.centres = reading(design.centres, X.n_leading)
-    X.n_slots = design.n_slots
-    X.row_capacity = round_up(design.longest_row + X.n_leading + 4, 4)
-    X.row_length = design.n_entries // X.n_rows + 4
-    X.intercept = design.fit_intercept
-    return X
+cdef class Rows:
+    """Stored rows whose columns have been counted and given slots."""
+
+    cdef Matrix X
+    cdef tuple arrays
+
+    def __init__(
+        self, StoredRows stored not None, slot_of, centres, counts, squares, int64_t n_entries,
+        int64_t longest_row, bint intercept,
+    ):
+        cdef Matrix* X = &self.X
+        self.X, self.arrays = stored.X, (stored, slot_of, centres, counts, squares)
+        X.n_leading, X.n_slots, X.n_entries = len(centres), len(counts), n_entries
+        X.slot_of = <const int32_t*>memory_of(slot_of, np.int32, X.n_columns)
+        X.centres = reading(centres, X.n_leading)
+        X.counts = reading(counts, X.n_slots)
+        X.squares = reading(squares, X.n_slots)
+        X.row_capacity = round_up(longest_row + X.n_leading + 4, 4)
+        X.row_length = n_entries // X.n_rows + 4
+        X.intercept = intercept
 
 
 # The compiler moves these two tests out of the loops, as long as X is a local copy.
-cdef inline int64_t index_at(const char* array, int64_t at, bint wide) noexcept nogil:
-    if wide:
+cdef inline int64_t index_at(const char* array, int64_t at, bint is_long) noexcept nogil:
+    if is_long:
         return (<const int64_t*>array)[at]
     return (<const int32_t*>array)[at]
 
@@ -84,12 +113,16 @@ cdef inline double weight_of(const Matrix* X, int64_t i) noexcept nogil:
 cdef inline int64_t row_start(const Matrix* X, int64_t stored) noexcept nogil:
     if X.indptr == NULL:
         return stored * X.n_columns
-    return index_at(X.indptr, stored, X.wide)
+    return index_at(X.indptr, stored, X.long_indices)
+
+
+cdef inline int64_t column_at(const Matrix* X, int64_t at) noexcept nogil:
+    check_index(at, X.n_stored)
+    return index_at(X.indices, at, X.long_indices)
 
 
 cdef inline int64_t slot_at(const Matrix* X, int64_t at) noexcept nogil:
-    check_index(at, X.n_stored)
-    cdef int64_t slot = X.slot_of[index_at(X.indices, at, X.wide)]
+    cdef int64_t slot = X.slot_of[column_at(X, at)]
     check_index(slot, X.n_slots)
     return slot
 
@@ -105,7 +138,7 @@ cdef inline int64_t slice_rows(const Matrix* X, int64_t width) noexcept nogil:
 
 cdef inline int64_t chunk_rows(const Matrix* X, int64_t width) noexcept nogil:
     """Rows that a thread claims at once when it reads them in order."""
-    return min(256, round_up(1 + 32768 // (X.row_length * width), 4))
+    return min(MOST_CHUNK_ROWS, round_up(1 + CHUNK_WORK // (X.row_length * width), 4))
 
 
 cdef Row new_row(const Matrix* X, double* scratch) noexcept nogil:
@@ -164,15 +197,14 @@ cdef void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
 
 
 cdef inline void prefetch_row(const Matrix* X, int64_t i) noexcept nogil:
-    """Ask for the start of a row; the CPU follows a long one by itself."""
     cdef int64_t stored = stored_row(X, i), start = row_start(X, stored), line
-    cdef int value_size = 8 >> X.single, index_size = 4 << X.wide
-    cdef int64_t length = min(X.row_length, 128)
-    for line in range(0, length * value_size + 64, 64):
-        prefetch(X.values + start * value_size + line)
+    cdef int value_size = 8 >> X.single, index_size = 4 << X.long_indices
+    cdef int64_t length = min(X.row_length, PREFETCHED_ENTRIES)
+    for line in range(count_lines(length * value_size) + 1):
+        prefetch(X.values + start * value_size + line * LINE)
     if X.indptr != NULL:
-        for line in range(0, length * index_size + 64, 64):
-            prefetch(X.indices + start * index_size + line)
+        for line in range(count_lines(length * index_size) + 1):
+            prefetch(X.indices + start * index_size + line * LINE)
 
 
 cdef inline void row_scores(
@@ -214,7 +246,7 @@ cdef void direct_scores(
         stored = stored_row(&X, i)
         total = X.intercept * coef[0]
         for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
-            total += value_at(X.values, at, X.single) * coef[1 + index_at(X.indices, at, X.wide)]
+            total += value_at(X.values, at, X.single) * coef[1 + column_at(&X, at)]
         scores[i - first] = total
 
 
@@ -229,16 +261,14 @@ cdef void direct_product(
         scale = theta[i - first]
         product[0] += X.intercept * scale
         for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
-            product[1 + index_at(X.indices, at, X.wide)] += (
-                value_at(X.values, at, X.single) * scale
-            )
+            product[1 + column_at(&X, at)] += value_at(X.values, at, X.single) * scale
 
 
-def densify(design, positions, int64_t first, out):
+def densify(Rows rows not None, positions, int64_t first, out):
     """Write rows from `first` on into `out`, slot s in column positions[s] unless that is -1."""
-    cdef Matrix X = matrix_of(design)
+    cdef Matrix X = rows.X
     cdef int64_t n_rows = out.shape[0], n_columns = out.shape[1], i, at, column
-    cdef const int32_t* position = <const int32_t*>memory_of(positions, 4, X.n_slots, False)
+    cdef const int32_t* position = <const int32_t*>memory_of(positions, np.int32, X.n_slots)
     cdef double* target = writing(out, n_rows * n_columns)
     scratch = np.empty(row_size(&X))
     cdef Row row = new_row(&X, writing(scratch, 0))

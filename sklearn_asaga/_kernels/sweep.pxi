@@ -1,15 +1,21 @@
 # Whole passes over the rows, in order and in parallel: X w, the loss, and X' theta.
 
-cdef enum:
+cpdef enum Task:
     # What a sweep takes for theta, the per-row values that it multiplies by X'.
-    SLOPES = 0
-    HESSIAN_PRODUCT = 1
-    HESSIAN_DIAGONAL = 2
+    SLOPES
+    HESSIAN_PRODUCT
+    HESSIAN_DIAGONAL
+
+
+cdef enum:
     # A thread's totals start with these, then the intercept's gradient, then its Hessian.
     TOTAL_LOSS = 0
     TOTAL_SHRINK_COST = 1
     TOTAL_SQUARED_SLOPE = 2
     N_TOTALS = 4
+    # The threads' private sums together take at most this fraction of the size of X.
+    PRIVATE_SHARE = 4
+    FEWEST_PRIVATE_BYTES = 1 << 18  # for each thread: these stay in its cache
 
 
 cdef struct Sweep:
@@ -25,8 +31,14 @@ cdef struct Sweep:
     int64_t n_private       # slots of the product that each thread sums by itself
     bint direct             # see direct_scores
     bint intercept_hessian
-    Counter cursor
-    int64_t stop
+    # Each thread's scratch memory, totals and private sums, so many doubles apart.
+    double* scratch
+    double* totals
+    double* partials
+    int64_t scratch_size
+    int64_t totals_size
+    int64_t partial_size
+    Claims claims
 
 
 cdef struct Sweeper:
@@ -205,24 +217,23 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
     own.totals[N_TOTALS + 1] += lanes_sum(sums[4])
 
 
-cdef void sweep_slice(
-    Sweep* job, double* scratch, double* totals, double* partial, bint fresh
-) noexcept nogil:
+cdef void sweep_rows(void* sweep, int worker) noexcept nogil:
+    cdef Sweep* job = <Sweep*>sweep
     cdef Sweeper own
-    cdef int64_t first, chunk = chunk_rows(&job.X, job.loss.width)
+    cdef double* scratch = job.scratch + worker * job.scratch_size
+    cdef int64_t first, last
     cdef int lane
     for lane in range(4):
         own.rows[lane] = new_row(&job.X, scratch + lane * row_size(&job.X))
     own.theta = scratch + 4 * row_size(&job.X)
-    own.totals = totals
-    own.partial = partial
-    if fresh and job.product != NULL:
-        memset(partial, 0, job.n_private * job.loss.width * sizeof(double))
-    while True:
-        first = counter_claim(&job.cursor, chunk)
-        if first >= job.stop:
-            return
-        sweep_chunk(job, &own, first, min(first + chunk, job.stop))
+    own.totals = job.totals + worker * job.totals_size
+    # In slot order the first thread sums into the product itself.
+    cdef int partial = worker - (not job.direct)
+    own.partial = job.product if partial < 0 else job.partials + partial * job.partial_size
+    if job.product != NULL and job.claims.stop <= slice_rows(&job.X, job.loss.width):
+        memset(own.partial, 0, job.n_private * job.loss.width * sizeof(double))
+    while claim(&job.claims, chunk_rows(&job.X, job.loss.width), &first, &last):
+        sweep_chunk(job, &own, first, last)
 
 
 cdef object in_column_order(const Matrix* X, const double* coef):
@@ -237,16 +248,14 @@ cdef object in_column_order(const Matrix* X, const double* coef):
     return out
 
 
-cdef void add_partials(
-    const Sweep* job, const double* partials, int count, int64_t stride
-) noexcept nogil:
+cdef void add_partials(const Sweep* job, int count) noexcept nogil:
     cdef int64_t n_cells = job.n_private * job.loss.width, cell
     cdef int worker
     cdef double total
     for cell in prange(n_cells, num_threads=team_for(n_cells, job.X.n_threads), schedule="static"):
         total = 0.0
         for worker in range(count):
-            total = total + partials[worker * stride + cell]
+            total = total + job.partials[worker * job.partial_size + cell]
         if not job.direct:
             job.product[cell] += total
         elif cell == 0:
@@ -256,15 +265,23 @@ cdef void add_partials(
 
 
 def sweep(
-    problem, int task, coef, shift, *, scores=None, slopes=None, curvatures=None, product=None,
-    bint intercept_hessian=False,
+    Problem problem not None, Task task, coef, shift=None, *, scores=None, slopes=None,
+    curvatures=None, product=None, bint intercept_hessian=False, int64_t private_bytes=0,
 ):
-    """Pass over all rows, fill the arrays that are given, and return the totals."""
+    """Pass over all rows and fill the arrays that are given.
+
+    Returns the sums of the loss, its shrink cost and its squared slopes, the intercept's gradient,
+    and its Hessian: for the softmax, the sum of p p' below the diagonal, if it was asked for.
+    """
     cdef Sweep job
-    job.X = matrix_of(problem.design)
-    job.loss = loss_of(problem)
-    cdef int64_t width = job.loss.width, n_cells = job.X.n_slots * width, first
-    cdef int n_threads = job.X.n_threads, worker
+    job.X, job.loss = problem.X, problem.loss
+    cdef int64_t width = job.loss.width, n_cells = job.X.n_slots * width
+    cdef int64_t entry_bytes = (8 >> job.X.single) + (job.X.indptr != NULL) * 4
+    cdef int n_threads = job.X.n_threads
+    private_bytes = private_bytes or max(
+        FEWEST_PRIVATE_BYTES, job.X.n_stored * entry_bytes // (PRIVATE_SHARE * n_threads)
+    )
+    shift = np.zeros(width) if shift is None else shift
     job.task = task
     job.coef = reading(coef, n_cells)
     job.shift = reading(shift, width)
@@ -275,7 +292,7 @@ def sweep(
     job.intercept_hessian = intercept_hessian
     job.direct = (
         width == 1 and job.X.indptr != NULL and job.X.n_leading <= 1 and task != HESSIAN_DIAGONAL
-        and 8 * job.X.n_columns <= problem.design.bytes_per_thread
+        and 8 * job.X.n_columns <= private_bytes
     )
     job.n_private = job.X.n_slots
     if job.direct:
@@ -284,63 +301,51 @@ def sweep(
             coef = in_column_order(&job.X, job.coef)
             job.coef = reading(coef, 0)
     elif n_threads > 1 and product is not None:
-        job.n_private = min(job.X.n_slots, 1 + problem.design.bytes_per_thread // (8 * width))
+        job.n_private = min(job.X.n_slots, 1 + private_bytes // (8 * width))
         product[job.n_private:] = 0
 
-    # In slot order the first thread sums into the product itself.
-    cdef int in_place = not job.direct
-    cdef int64_t n_totals = padded(N_TOTALS + width * (1 + (width if intercept_hessian else 0)))
-    cdef int64_t n_scratch = padded(4 * row_size(&job.X) + 4 * width)
-    cdef int64_t n_partial = 0 if product is None else padded(job.n_private * width)
-    total_array = np.zeros((n_threads, n_totals))
-    scratch_array = allocate([n_threads * n_scratch + (n_threads - in_place) * n_partial])
-    cdef double* totals = writing(total_array, 0)
-    cdef double* scratch = writing(scratch_array, 0)
-    cdef double* partials = scratch + n_threads * n_scratch
-    for first in range(0, job.X.n_rows, slice_rows(&job.X, width)):
-        job.cursor.value = first
-        job.stop = min(first + slice_rows(&job.X, width), job.X.n_rows)
-        for worker in prange(n_threads, nogil=True, num_threads=n_threads, schedule="static"):
-            sweep_slice(
-                &job, scratch + worker * n_scratch, totals + worker * n_totals,
-                job.product if worker < in_place else partials + (worker - in_place) * n_partial,
-                first == 0,
-            )
-        PyErr_CheckSignals()
-    if product is not None and n_threads > in_place:
-        add_partials(&job, partials, n_threads - in_place, n_partial)
-    return total_array.sum(axis=0)
+    cdef int n_partials = 0 if product is None else n_threads - (not job.direct)
+    cdef int64_t side = width if intercept_hessian or width == 1 else 0
+    job.totals_size = padded(N_TOTALS + width + side * side)
+    job.scratch_size = padded(4 * row_size(&job.X) + 4 * width)
+    job.partial_size = padded(job.n_private * width)
+    totals = np.zeros((n_threads, job.totals_size))
+    scratch = allocate([n_threads * job.scratch_size + n_partials * job.partial_size])
+    job.totals, job.scratch = writing(totals, 0), writing(scratch, 0)
+    job.partials = job.scratch + n_threads * job.scratch_size
+    run_team(sweep_rows, &job, &job.claims, n_threads, job.X.n_rows, slice_rows(&job.X, width))
+    if n_partials:
+        add_partials(&job, n_partials)
+    totals = totals.sum(axis=0)
+    intercept = totals[N_TOTALS:]
+    return (
+        *totals[:TOTAL_SQUARED_SLOPE + 1].tolist(),
+        intercept[:width],
+        intercept[width:width + side * side].reshape(side, side),
+    )
 
 
-cdef double largest_between(
-    const Matrix* X, int64_t first, int64_t last, double* scratch, double largest
-) noexcept nogil:
-    cdef Row row = new_row(X, scratch)
-    cdef int64_t i, at
-    cdef double norm
-    for i in range(first, min(last, X.n_rows)):
-        read_row(X, i, &row)
-        norm = 0.0
-        for at in range(row.length):
-            norm += row.values[at] * row.values[at]
-        largest = max(largest, norm * weight_of(X, i))
-    return largest
+cdef void find_largest_row(void* sweep, int worker) noexcept nogil:
+    cdef Sweep* job = <Sweep*>sweep
+    cdef Row row = new_row(&job.X, job.scratch + worker * job.scratch_size)
+    cdef int64_t first, last, i, at
+    cdef double norm, largest = job.totals[worker]
+    while claim(&job.claims, chunk_rows(&job.X, 1), &first, &last):
+        for i in range(first, last):
+            read_row(&job.X, i, &row)
+            norm = 0.0
+            for at in range(row.length):
+                norm += row.values[at] * row.values[at]
+            largest = max(largest, norm * weight_of(&job.X, i))
+    job.totals[worker] = largest
 
 
-def largest_row(design):
+def largest_row(Rows rows not None):
     """The largest weighted squared norm of a row."""
-    cdef Matrix X = matrix_of(design)
-    cdef int64_t size = padded(row_size(&X)), first
-    cdef int64_t share = min(slice_rows(&X, 1), X.n_rows) // X.n_threads + 1
-    cdef int worker
-    scratch_array, largest_array = np.empty(X.n_threads * size), np.zeros(X.n_threads)
-    cdef double* scratch = writing(scratch_array, 0)
-    cdef double* largest = writing(largest_array, 0)
-    for first in range(0, X.n_rows, share * X.n_threads):
-        for worker in prange(X.n_threads, nogil=True, num_threads=X.n_threads, schedule="static"):
-            largest[worker] = largest_between(
-                &X, first + worker * share, first + (worker + 1) * share, scratch + worker * size,
-                largest[worker],
-            )
-        PyErr_CheckSignals()
-    return float(largest_array.max())
+    cdef Sweep job
+    cdef int n_threads = rows.X.n_threads
+    job.X, job.scratch_size = rows.X, padded(row_size(&rows.X))
+    scratch, largest = np.empty(n_threads * job.scratch_size), np.zeros(n_threads)
+    job.scratch, job.totals = writing(scratch, 0), writing(largest, 0)
+    run_team(find_largest_row, &job, &job.claims, n_threads, job.X.n_rows, slice_rows(&job.X, 1))
+    return float(largest.max())

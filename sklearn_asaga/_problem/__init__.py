@@ -1,27 +1,30 @@
-"""The objective as a value: checked data, a loss, a penalty, and how far a point is from optimal.
+"""The objective: checked data, a loss and a penalty; and how far a point is from its minimum.
 
 sum_i s_i loss_i + sum_v factor_v (l1 |w_v|_1 + l2 / 2 |w_v|^2)       intercept not penalised
 """
 
-from .assessment import Assessment, assess
+from .certificate import Certificate, certify
 from .design import Design
+from .local import LocalObjective
 from .losses import Logistic, Loss, Softmax, Squared, SquaredHinge
-from .problem import Model, Penalty, Problem
+from .objective import TINY, Model, Objective, Penalty
 from .resources import require_memory, threads_allowed
 from .source import check_sparse_structure
 
 __all__ = [
-    "Assessment",
+    "TINY",
+    "Certificate",
     "Design",
+    "LocalObjective",
     "Logistic",
     "Loss",
     "Model",
+    "Objective",
     "Penalty",
-    "Problem",
     "Softmax",
     "Squared",
     "SquaredHinge",
-    "assess",
+    "certify",
     "check_sparse_structure",
     "require_memory",
     "threads_allowed",

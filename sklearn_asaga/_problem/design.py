@@ -20,7 +20,11 @@ _ENTRIES_PER_THREAD = 2048
 _ROWS_PER_THREAD = 16
 # Leaves room to add squares up, and to multiply them by a step.
 _LARGEST_SQUARES = 1e300
-_BAD_INDPTR, _BAD_INDEX, _DUPLICATE = 1, 2, 4
+# Below this a column's step would overflow, so it counts as empty.
+_SMALLEST_SQUARES = 1e-290
+# Shares of a column's sum of squares: its spread is lost to rounding below the first, and has
+# lost half its digits below the second.
+_LOST_SPREAD, _INEXACT_SPREAD = 1e-15, 1e-8
 
 
 class Design:
@@ -52,8 +56,6 @@ class Design:
         self.n_threads = self.source.n_threads
         self.total_weight = self.unit * self.n_rows
         self.dense = self.source.indices is None
-        # All threads' private sums together stay well below the size of X.
-        self.bytes_per_thread = max(2**18, self.source.nbytes // (4 * self.n_threads))
         with np.errstate(over="ignore", invalid="ignore"):
             if self.dense:
                 self._measure_dense()
@@ -64,6 +66,23 @@ class Design:
         if np.abs(self.centres).max(initial=0.0) > _LARGEST_SQUARES**0.5:
             raise self.source.explain_non_finite()
         self.n_slots = len(self.counts)
+        self.squares[self.squares < _SMALLEST_SQUARES] = 0.0
+
+    @property
+    def usable(self) -> np.ndarray:
+        """Which slots any prediction depends on."""
+        return self.squares > 0
+
+    @property
+    def is_wide(self) -> bool:
+        return self.n_slots > self.n_rows
+
+    @property
+    def compiled(self) -> "kernels.Rows":
+        return kernels.Rows(
+            self.source.compiled, self.slot_of, self.centres, self.counts, self.squares,
+            self.n_entries, self.longest_row, self.fit_intercept,
+        )  # fmt: skip
 
     def _weigh(
         self, source: Source, weights: np.ndarray | None, rows: np.ndarray | None, n_threads: int
@@ -112,7 +131,7 @@ class Design:
             self.source = _summed_duplicates(self.source, X)
             tallies, self.longest_row, _ = _take_census(self.source)
         self.slot_of, self.columns, self.counts, self.squares, tier_sizes = kernels.number_columns(
-            self.source, tallies, self.fit_intercept
+            self.source.compiled, tallies, self.fit_intercept
         )
         self.columns[0], self.counts[0], self.squares[0] = -1, n_rows, n_rows * self.fit_intercept
         self.tier_ends = 1 + tier_sizes.cumsum()[1:]
@@ -128,7 +147,7 @@ class Design:
         columns = self.columns[slots]
         totals, squares = tally[4 * columns + 1], tally[4 * columns + 2]
         full = self.counts[slots] == n_rows
-        if np.any(full & (_centred(totals, squares, n_rows) < 1e-8 * squares)):
+        if np.any(full & (_centred(totals, squares, n_rows) < _INEXACT_SPREAD * squares)):
             # The offset has swallowed the spread: measure again, from the first row.
             origins = np.zeros(self.n_features)
             origins[columns[full]] = self.source.first_row()[columns[full]]
@@ -157,7 +176,7 @@ class Design:
 
 
 def _centred(totals: np.ndarray, squares: np.ndarray, n_rows: int) -> np.ndarray:
-    return np.maximum(squares - totals * (totals / n_rows), 1e-15 * squares)
+    return np.maximum(squares - totals * (totals / n_rows), _LOST_SPREAD * squares)
 
 
 def _take_census(source: Source, origins: np.ndarray | None = None) -> tuple[np.ndarray, int, bool]:
@@ -166,12 +185,12 @@ def _take_census(source: Source, origins: np.ndarray | None = None) -> tuple[np.
     require_memory(8 * size, f"the statistics of {source.n_columns:,} columns")
     n_workers = min(source.n_threads, 1 + source.nbytes // (16 * size))
     tallies = kernels.allocate((n_workers, size), zeros=True)
-    faults, longest_row = kernels.take_census(source, origins, tallies)
-    if faults & _BAD_INDPTR:
+    faults, longest_row = kernels.take_census(source.compiled, origins, tallies)
+    if faults & kernels.Fault.BAD_INDPTR:
         raise ValueError(BAD_INDPTR)
-    if faults & _BAD_INDEX:
+    if faults & kernels.Fault.BAD_INDEX:
         raise ValueError(bad_index(source.n_columns))
-    return tallies, longest_row, bool(faults & _DUPLICATE)
+    return tallies, longest_row, bool(faults & kernels.Fault.DUPLICATE)
 
 
 def _check_only(source: Source) -> None:

@@ -6,6 +6,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
+from .._kernels import kernels
+
+# Beyond this, a sum of squares over the rows can overflow.
+LARGEST_TARGET = 1e140
+
 
 class Constant(NamedTuple):
     """The best model without features, for rows whose weights average 1."""
@@ -16,9 +21,9 @@ class Constant(NamedTuple):
 
 
 class Loss(ABC):
-    kind: ClassVar[int]
+    kind: ClassVar["kernels.LossKind"]
     largest_curvature: ClassVar[float]
-    usual_curvature: ClassVar[float]
+    usual_curvature: ClassVar[float]  # over the rows, near a typical optimum
     n_outputs = 1
     targets: np.ndarray
 
@@ -45,7 +50,7 @@ class _Binary(Loss):
 class Logistic(_Binary):
     """log(1 + exp(-sign x score))."""
 
-    kind, largest_curvature, usual_curvature = 0, 0.25, 0.15
+    kind, largest_curvature, usual_curvature = kernels.LossKind.LOGISTIC, 0.25, 0.15
 
     def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
         shares = _class_shares(targets > 0, weights, 2) if free else np.full(2, 0.5)
@@ -56,7 +61,7 @@ class Logistic(_Binary):
 class SquaredHinge(_Binary):
     """max(0, 1 - sign x score)^2."""
 
-    kind, largest_curvature, usual_curvature = 2, 2.0, 1.2
+    kind, largest_curvature, usual_curvature = kernels.LossKind.SQUARED_HINGE, 2.0, 1.2
 
     def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
         shares = _class_shares(targets > 0, weights, 2) if free else np.full(2, 0.5)
@@ -66,7 +71,7 @@ class SquaredHinge(_Binary):
 class Softmax(Loss):
     """log(sum(exp(scores))) - scores[label]."""
 
-    kind, largest_curvature, usual_curvature = 3, 0.5, 0.15
+    kind, largest_curvature, usual_curvature = kernels.LossKind.SOFTMAX, 0.5, 0.15
 
     def __init__(self, labels: np.ndarray, n_classes: int) -> None:
         self.targets = np.asarray(labels, dtype=np.float64)
@@ -85,11 +90,11 @@ class Softmax(Loss):
 class Squared(Loss):
     """(score - target)^2 / 2."""
 
-    kind, largest_curvature, usual_curvature = 1, 1.0, 1.0
+    kind, largest_curvature, usual_curvature = kernels.LossKind.SQUARED, 1.0, 1.0
 
     def __init__(self, targets: np.ndarray) -> None:
         self.targets = np.require(targets, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
-        if not np.abs(self.targets).max() < 1e140:
+        if not np.abs(self.targets).max() < LARGEST_TARGET:
             raise ValueError("Input y contains NaN, infinity, or values whose squares overflow.")
 
     def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:

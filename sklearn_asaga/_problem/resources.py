@@ -15,6 +15,8 @@ from .._kernels import kernels
 
 # More than any machine has cores, and few enough that starting them cannot fail.
 MOST_THREADS = 1024
+# Any process has room for this much, so the limits are not read for it.
+_ALWAYS_FITS = 2**27
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -62,7 +64,7 @@ def _memory_limit() -> int:
 
 
 def fits_in_memory(n_bytes: int) -> bool:
-    return n_bytes <= 2**27 or n_bytes <= _memory_limit()
+    return n_bytes <= _ALWAYS_FITS or n_bytes <= _memory_limit()
 
 
 def require_memory(n_bytes: int, purpose: str) -> None:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._kernels import kernels
+
 # Rows, and four times a column's number, are kept in 32 bits. Counts of entries have 64.
 _MOST_ROWS, _MOST_COLUMNS = 2**31 - 1, 2**29 - 16
 BAD_INDPTR = "X is not a valid sparse matrix: its indptr must rise from 0 to the number of entries."
@@ -82,6 +84,13 @@ class Source:
         index = np.int32 if X.indices.dtype == X.indptr.dtype == np.int32 else np.int64
         values, indices = X.data[: X.indptr[-1]], X.indices[: X.indptr[-1]]
         return cls(_plain(values, dtype), _plain(indices, index), _plain(X.indptr, index), *X.shape)
+
+    @property
+    def compiled(self) -> "kernels.StoredRows":
+        return kernels.StoredRows(
+            self.values, self.indices, self.indptr, self.n_stored_rows, self.n_columns,
+            self.subset, self.weights, self.n_threads,
+        )  # fmt: skip
 
     @property
     def n_rows(self) -> int:

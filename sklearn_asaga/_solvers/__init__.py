@@ -1,7 +1,7 @@
-"""One epoch loop, and the methods that it drives."""
+"""One loop, one policy, and the methods that they drive."""
 
-from .choice import SOLVERS
 from .loop import solve, solve_path
-from .settings import Progress, Result, Settings
+from .policy import SOLVERS
+from .settings import HISTORY, Progress, Result, Settings
 
-__all__ = ["SOLVERS", "Progress", "Result", "Settings", "solve", "solve_path"]
+__all__ = ["HISTORY", "SOLVERS", "Progress", "Result", "Settings", "solve", "solve_path"]

@@ -1,18 +1,57 @@
-"""Backtracking towards the minimum of a quadratic model."""
+"""Backtracking until the objective falls."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from .._problem import Assessment
+from .._problem import Certificate, certify
+
+_MOST_TRIALS = 30
+# A failed length is cut to between these shares of itself.
+_DEEPEST_CUT, _MILDEST_CUT = 0.05, 0.5
+# A change within this multiple of the value's rounding error says nothing.
+_FLAT = 10
+# Where the value is that flat, a step cut by this much more is not worth finding.
+_SHORTEST_FLAT_SHARE = 0.01
 
 
-def search_line(here: Assessment, target: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the first point, from `target` back to `here`, that is no worse, and how far it is."""
-    # Close to the optimum the objective is flat to rounding while the gradient still improves.
-    ceiling = here.objective + here.rounding_error
-    length, point = 1.0, target
-    while length > 1e-9 and np.isfinite(target).all():
-        if here.problem.value(point) <= ceiling:
-            return point, length
-        length *= 0.5 if length > 0.2 else 0.1
-        point = here.point + length * (target - here.point)
-    return here.point.copy(), 0.0
+def _change(here: Certificate, point: np.ndarray, slope: np.ndarray) -> float:
+    """The objective's change from `here` to `point`, if its smooth part had this slope."""
+    objective = here.objective
+    change = np.sum(slope * (point - here.point))
+    if objective.l1:
+        change += objective.l1 * np.sum(objective.factors[:, None] * (abs(point) - abs(here.point)))
+    return float(change)
+
+
+def descend(
+    here: Certificate,
+    path: Callable[[float], np.ndarray],
+    evaluate: Callable[[np.ndarray], Certificate] | None = None,
+    shortest: float = 0.0,
+) -> tuple[Certificate, float]:
+    """Go back from path(1) towards path(0), which is `here`, until the objective is lower.
+
+    Returns the point and its length; or `here` and 0. So whatever a method proposes, the
+    objective cannot rise.
+    """
+    length = 1.0
+    for trial in range(_MOST_TRIALS):
+        point, cut = path(length), _MILDEST_CUT
+        # The full step nearly always holds, so its promise is not worked out in advance.
+        if np.isfinite(point).all() and (not trial or _change(here, point, here.slope()) < 0):
+            there = evaluate(point) if evaluate else certify(here.objective, point)
+            change = there.value - here.value
+            if abs(change) < _FLAT * here.rounding_error:
+                # The gradients still tell.
+                change = _change(here, there.point, (here.slope() + there.slope()) / 2)
+                shortest = max(shortest, _SHORTEST_FLAT_SHARE * length)
+            if change < 0:
+                return there, length
+            # The minimum of the parabola through what is known.
+            promised = _change(here, path(length), here.slope())
+            cut = promised / (2 * (promised - change)) if promised < 0 else cut
+        length *= min(cut, _MILDEST_CUT) if cut > _DEEPEST_CUT else _DEEPEST_CUT
+        if length < shortest:
+            break
+    return here, 0.0

@@ -1,55 +1,94 @@
-"""What the epoch loop asks of a method."""
+"""What the loop and the policy ask of a method."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
 import numpy as np
 
-from .._problem import Assessment, Problem
+from .._problem import Certificate, LocalObjective, Objective, certify
 from .settings import Settings
 
 
 class Method(ABC):
-    name: ClassVar[str]
+    """Moves a point. Whether that point is good enough is for the monitor to say."""
+
+    name: ClassVar[str]  # as `solver_` shows it
     reaches_optimum: ClassVar[bool] = True
-    # False for the methods that are chosen because they keep nothing of size rows x classes.
-    memory_is_spare: ClassVar[bool] = True
+    # True for the methods that are chosen because they keep nothing of size rows x classes.
+    saves_memory: ClassVar[bool] = False
 
-    step: float  # a, for a step of a / L
-    # The assessment of the current point, where an epoch computes it anyway.
-    assessment: Assessment | None = None
+    step = 0.0  # a, for a step of a / L; 0 if the method has none
+    certificate: Certificate | None = None  # of its point, if it computes that anyway
+    stalled = False  # it has found no way to go on from its point
+    passes = 0.0  # over the data, so far
+    overlap = 1.0
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
-        self.tuned = settings.variant == "tuned"
-        self.automatic = settings.step_size is None
-        self.n_workers = settings.simulated_threads or problem.design.n_threads
-        self.random = np.random.default_rng(settings.seed)
-        self.passes = 0.0
-        self.overlap = 1.0
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        self.objective, self.settings = objective, settings
 
-    @abstractmethod
-    def start(self, point: np.ndarray, informed: bool) -> None:
-        """Go to `point`. If `informed` it is a good one, worth a pass to fill the memories."""
+    @classmethod
+    def accepts(cls, objective: Objective, settings: Settings) -> bool:
+        return True
 
     @abstractmethod
-    def epoch(self) -> float:
+    def start(self) -> None:
+        """Begin without any knowledge of the solution."""
+
+    @abstractmethod
+    def resume(self, here: Certificate) -> None:
+        """Go to a good point."""
+
+    @abstractmethod
+    def advance(self) -> float:
         """Run one epoch; return a measure that came for free and falls with the gap."""
 
     @abstractmethod
     def point(self) -> np.ndarray:
         """A copy of the current point."""
 
-    def retreat(self, point: np.ndarray) -> None:
-        """The automatic step was too long: shorten it and go back to `point`."""
+    def retreat(self, here: Certificate) -> None:
+        """The automatic step was too long: shorten it and go back."""
         self.step /= 2
-        self.start(point, informed=True)
+        self.resume(here)
 
-    def calm(self) -> bool:
-        """The objective has risen a little. Lessen the noise if that is possible, and say so."""
-        return False
+    def change_penalty(self, here: Certificate) -> None:
+        """Go on from the last solution, measured under the next penalty."""
+        self.objective = here.objective
+        self.resume(here)
 
-    def change_penalty(self, here: Assessment) -> None:
-        """Go on from the last solution, assessed under the next penalty."""
-        self.problem = here.problem
-        self.start(here.point, informed=True)
+
+class AsynchronousMethod(Method):
+    """Steps on the rows or columns themselves, in random order, on threads without locks."""
+
+    objective: LocalObjective
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings)
+        self.n_workers = settings.simulated_threads or objective.n_threads
+        self.simulated = settings.simulated_threads is not None
+        self.random = np.random.default_rng(settings.seed)
+
+    @classmethod
+    def accepts(cls, objective: Objective, settings: Settings) -> bool:
+        return isinstance(objective, LocalObjective)
+
+    def first_point(self) -> np.ndarray:
+        objective = self.objective
+        return objective.null_point() if self.settings.tuned else objective.new_point(zeros=True)
+
+
+class DescentMethod(Method):
+    """Goes from one measured point to a lower one, and so needs no more than an Objective."""
+
+    certificate: Certificate
+
+    def start(self) -> None:
+        self.certificate = certify(self.objective, self.objective.null_point())
+
+    def resume(self, here: Certificate) -> None:
+        self.certificate = here
+        if not here.value <= self.objective.null_value + here.rounding_error:
+            self.start()
+
+    def point(self) -> np.ndarray:
+        return self.certificate.point.copy()

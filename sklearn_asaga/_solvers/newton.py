@@ -1,110 +1,134 @@
-"""Proximal Newton steps, for the problems on which epochs stall.
+"""Proximal Newton steps.
 
 No first-order method is quick on strongly correlated columns under a weak penalty. These steps
-are indifferent to that, but cost many passes each, so the loop turns to them last.
+are indifferent to that, but cost many passes each.
 """
+
+import math
 
 import numpy as np
 
-from .._problem import Assessment, Problem
+from .._problem import Certificate, Objective, Squared
 from .._problem.resources import one_blas_thread
-from .hessian import Hessian, HessianMatrix, HessianOperator, matrix_cost
-from .line_search import search_line
+from .line_search import descend
+from .method import DescentMethod
+from .quadratic import Hessian, HessianMatrix, HessianOperator, minimise
+from .settings import Settings
 
-# Epochs that a step by conjugate gradients takes on a problem that is hard enough to need it.
-_OPERATOR_COST = 120.0
-# The matrix gives the better step, so it may cost more.
-_DEAREST_MATRIX = 300.0
+# In epochs: a step's passes apart from the Hessian's, and conjugate gradients on a problem that
+# is hard enough to need them. A matrix that costs more than the passes is worth keeping.
+_PASSES_COST, _OPERATOR_COST = 3.0, 120.0
+# Under L1, a zero whose gradient is this share of its threshold may move during the step.
+_NEARLY_ENTERING = 0.9
+# Levenberg and Marquardt's multiple of each coordinate's largest curvature. It falls after a full
+# step, and rises after one cut below _SHORT_STEP, far enough to matter within a few steps.
+_FIRST_SHIFT, _LEAST_SHIFT, _SHIFT_FALL, _SHIFT_RISE, _SHORT_STEP = 1e-12, 1e-20, 30, 100, 0.2
+# A kept matrix serves for as long as each step cuts the violation to this share.
+_GOOD_STEP = 1 / 3
+# A step that shows under this share of the expected curvature would spoil the BFGS update.
+_LEAST_CURVATURE_SHARE = 0.01
+# A step is fruitful if it removes this share of the gap, or cuts the violation to that share.
+_FRUITFUL_FALL, _FRUITFUL_VIOLATION = 1e-3, 0.7
+# Newton gives up after so many fruitless steps. One that lowers the value by less than so many
+# rounding errors counts as many as the last.
+_PATIENCE, _ROUNDINGS_MOVED, _STANDSTILL = 25, 100, 10
+_NO_SLOTS = np.zeros(0, dtype=np.intp)
 
 
-def _moving_slots(here: Assessment) -> np.ndarray:
-    problem = here.problem
-    moving = problem.design.squares > 1e-290
-    if problem.l1 > 0:
-        near = np.abs(here.gradient).max(axis=1) >= 0.9 * problem.l1 * problem.factors
-        moving &= near | here.point.any(axis=1)
+def moving_slots(here: Certificate) -> np.ndarray:
+    objective, moving = here.objective, here.objective.design.usable
+    if objective.l1 > 0:
+        thresholds = _NEARLY_ENTERING * objective.l1 * objective.factors
+        is_near = np.abs(here.sums.gradient).max(axis=1) >= thresholds
+        moving = moving & (is_near | here.point.any(axis=1))
     return np.flatnonzero(moving)
 
 
-def step_cost(here: Assessment) -> float:
+def step_cost(here: Certificate) -> float:
     """About how many epochs one step takes."""
-    n_slots = here.problem.design.n_slots if here.problem.l1 == 0 else len(_moving_slots(here))
-    return 3 + min(matrix_cost(here.problem, n_slots), _OPERATOR_COST)
+    objective = here.objective
+    n_slots = objective.design.n_slots if objective.l1 == 0 else len(moving_slots(here))
+    return _PASSES_COST + min(objective.hessian_cost(n_slots), _OPERATOR_COST)
 
 
-def _minimise_with_kinks(
-    hessian: Hessian, start: np.ndarray, slope: np.ndarray, l1: np.ndarray, positive: np.ndarray
-) -> np.ndarray:
-    """Minimise the quadratic model plus l1 . |x| by solving on one pattern of signs at a time."""
-    x, kinked = start, (l1 > 0) | positive
-    settled, entered = True, False
-    while hessian.solves_left > 0:
-        # Zeros may enter only once the non-zeros have found their values, or they would zigzag.
-        entering = (x == 0) & kinked & (np.where(positive, -slope, np.abs(slope)) > l1) & settled
-        if settled and entered and not entering.any():
-            break
-        signs = np.where(entering, -np.sign(slope), np.sign(x)) * kinked
-        while True:
-            free = (x != 0) | ~kinked | entering
-            if not free.any():
-                return x
-            step = hessian.solve(free, -(slope + l1 * signs))
-            hessian.solves_left -= 1
-            backwards = entering & (step * signs <= 0)
-            step[backwards] = 0.0
-            if not (backwards.any() and hessian.exact and hessian.solves_left > 0):
-                break
-            entering &= ~backwards
+class Newton(DescentMethod):
+    name = "newton"
 
-        # Beyond the first sign change, stopping each coefficient at zero may or may not help.
-        crossings = np.divide(-x, step, out=np.full(len(x), np.inf), where=step * signs < 0)
-        safe = min(crossings.min(), 1.0)
-        for length in [*(trial for trial in (1.0, 0.3, 0.1, 0.01) if trial > safe), safe]:
-            moved = np.where(crossings <= length, 0.0, x + length * step)
-            change = moved - x
-            pushback = hessian.multiply(change)
-            if change @ (slope + l1 * signs + pushback / 2) < 0:
-                break
-        else:
-            if settled:
-                break
-            settled = True
-            continue
-        x, slope = moved, slope + pushback
-        settled, entered = safe == 1.0, True
-    return x
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings)
+        self.shift, self.fruitless = _FIRST_SHIFT, 0
+        # The loss's Hessian over some slots, kept while it is dear and the steps go well.
+        self.slots, self.matrix, self.goes_well = _NO_SLOTS, np.zeros((0, 0)), True
 
+    def start(self) -> None:
+        self.objective.expect_hessian(np.flatnonzero(self.objective.design.usable))
+        super().start()
 
-class Newton:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.damping = 1e-12
-        self.curvatures = problem.per_row_array("the curvatures")
+    def advance(self) -> float:
+        here = self.certificate
+        self.certificate = there = self.step_from(here, moving_slots(here))
+        self.passes += step_cost(here)
+        fall = here.value - there.value
+        if not (
+            fall > _FRUITFUL_FALL * here.expected_gap
+            or there.over_rounding < _FRUITFUL_VIOLATION * here.over_rounding
+        ):
+            self.fruitless += 1 if fall > _ROUNDINGS_MOVED * here.rounding_error else _STANDSTILL
+        self.stalled = self.fruitless >= _PATIENCE
+        self.fruitless *= not self.stalled
+        return there.expected_gap
 
-    def step(self, here: Assessment, slots: np.ndarray | None = None) -> np.ndarray:
-        """Return the next point, moving `slots` only if they are given."""
-        problem, n_classes = self.problem, self.problem.n_outputs
-        slots = _moving_slots(here) if slots is None else slots
-        target = here.point.copy()
+    def step_from(self, here: Certificate, slots: np.ndarray) -> Certificate:
+        """The next point, moving `slots` only; or `here` if no lower one was found."""
+        objective, n_classes = self.objective, self.objective.n_outputs
         if not len(slots):
-            return target
-        problem.sweep(here.point, curvatures=self.curvatures)
-        factors = np.repeat(problem.factors[slots], n_classes)
-        start = here.point[slots, :n_classes].ravel()
-        slope = here.gradient[slots, :n_classes].ravel() + problem.l2 * factors * start
-        small = matrix_cost(problem, len(slots)) < _DEAREST_MATRIX
+            return here
+        start, slope = here.point[slots, :n_classes], here.slope(slots)[:, :n_classes]
+        l1 = np.repeat(objective.l1 * objective.factors[slots], n_classes)
+        positive = np.repeat((slots > 0) & objective.penalty.positive, n_classes)
         with one_blas_thread():
-            form = HessianMatrix if small else HessianOperator
-            hessian = form(problem, self.curvatures, slots, self.damping)
-            if problem.has_kinks:
-                positive = np.repeat((slots > 0) & problem.penalty.positive, n_classes)
-                end = _minimise_with_kinks(hessian, start, slope, problem.l1 * factors, positive)
-            else:
-                end = start - hessian.solve(np.ones(len(start), dtype=bool), slope)
-        target[slots, :n_classes] = end.reshape(len(slots), n_classes)
-        point, length = search_line(here, target)
+            end = minimise(self._hessian(here, slots), start.ravel(), slope.ravel(), l1, positive)
+        direction = objective.new_point(zeros=True)
+        direction[slots, :n_classes] = end.reshape(start.shape) - start
+
+        cost, is_constant = objective.hessian_cost(len(slots)), isinstance(objective.loss, Squared)
+        keeps = is_constant or (cost > _PASSES_COST and self.goes_well)
+        objective.expect_hessian(_NO_SLOTS if keeps or math.isinf(cost) else slots)
+        there, length = descend(here, lambda length: here.point + length * direction)
+        objective.expect_hessian(_NO_SLOTS)
+
+        self.goes_well = length == 1 and there.over_rounding < _GOOD_STEP * here.over_rounding
+        if not (keeps and length):
+            self.slots = _NO_SLOTS
+        elif not is_constant:
+            self._correct(here, there)
         if length == 1:
-            self.damping = max(self.damping / 30, 1e-20)
-        elif length < 0.2:
-            self.damping = min(max(self.damping * 100, 1e-12), 1.0)
-        return point
+            self.shift = max(self.shift / _SHIFT_FALL, _LEAST_SHIFT)
+        elif length < _SHORT_STEP:
+            self.shift = min(max(self.shift * _SHIFT_RISE, _FIRST_SHIFT), 1.0)
+        return there
+
+    def _hessian(self, here: Certificate, slots: np.ndarray) -> Hessian:
+        objective = self.objective
+        bounds = objective.loss.largest_curvature * objective.design.squares[slots]
+        ridge = objective.l2 * objective.factors[slots] + self.shift * bounds
+        ridge = np.repeat(ridge, objective.n_outputs)
+        if math.isinf(objective.hessian_cost(len(slots))):
+            self.slots = _NO_SLOTS
+            return HessianOperator(objective, here.point, slots, ridge)
+        if not np.isin(slots, self.slots).all():
+            self.slots, self.matrix = slots, objective.hessian_matrix(here.point, slots)
+        cells = objective.cells(np.searchsorted(self.slots, slots))
+        return HessianMatrix(self.matrix[np.ix_(cells, cells)], ridge)
+
+    def _correct(self, here: Certificate, there: Certificate) -> None:
+        """The BFGS update of the kept matrix."""
+        cells = self.slots, slice(self.objective.n_outputs)
+        step = (there.point[cells] - here.point[cells]).ravel()
+        change = (there.sums.gradient[cells] - here.sums.gradient[cells]).ravel()
+        if not len(step):
+            return
+        expected = np.einsum("ij,j->i", self.matrix, step)  # without BLAS's threads
+        if 0 < _LEAST_CURVATURE_SHARE * (step @ expected) < step @ change:
+            self.matrix = self.matrix + np.outer(change, change / (step @ change))
+            self.matrix -= np.outer(expected, expected / (step @ expected))

@@ -1,98 +1,107 @@
 """What the methods that step along rows have in common: all but their memory of past gradients."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from .._kernels import kernels
-from .._problem import Assessment, Problem
+from .._problem import Certificate, LocalObjective, Objective
 from .._problem.resources import fits_in_memory
-from .method import Method
+from .method import AsynchronousMethod
 from .settings import Settings
 from .sharing import plan_sharing
 from .step_control import Steering, balanced_step, column_scales
 
+# A smaller change of the step, as a share of it, is not worth a pass over the records.
+_SMALLEST_CHANGE = 0.1
 
-class RowMethod(Method):
-    """The kernel `run_steps` reads this object's attributes."""
 
-    published_step: ClassVar[float] = 0.2
-    highest_step: ClassVar[float] = 16.0
+class RowMethod(AsynchronousMethod):
+    published_step: ClassVar[float] = 0.2  # what is proved for serial SAGA
+    highest_step: ClassVar[float] = 16.0  # the implicit step gains nothing from more
+    is_steered: ClassVar[bool] = True
 
     memory: np.ndarray | None = None
     snapshot: np.ndarray | None = None
-    scratch: np.ndarray | None = None
-    damping: np.ndarray | None = None
-    paper_step = 0.0
-    arena: np.ndarray | None = None
-    starts: np.ndarray | None = None
+    merge_weights: np.ndarray | None = None
+    steering: Steering | None = None
+    gamma = 0.0
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        super().__init__(problem, settings)
-        design = problem.design
-        self.atomic = settings.atomic
-        simulated = settings.simulated_threads is not None
-        self.sharing = plan_sharing(problem, self.n_workers, simulated, copies=self.tuned)
-        by_field = design.dense and problem.width == 1 and self.sharing.n_hot == design.n_slots
-        self.records = kernels.Records(*problem.shape, by_field, design.n_threads)
-        if self.tuned and self._packing_pays():
-            self.arena, self.starts = kernels.pack(self, self._next_key())
-        self.steering: Steering | None = None
-        if settings.step_size is not None:
-            self.step = settings.step_size
-        elif self.tuned:
-            self.steering = Steering(problem, self._highest_step())
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings)
+        design = objective.design
+        self.sharing = plan = plan_sharing(
+            objective, self.n_workers, self.simulated, settings.tuned
+        )
+        by_field = design.dense and objective.width == 1 and plan.n_hot == design.n_slots
+        self.records = kernels.Records(*objective.shape, by_field, design.n_threads)
+        self.kernel = kernels.RowSteps(
+            objective.compiled, self.records, published=not settings.tuned, atomic=settings.atomic,
+            n_workers=self.n_workers, simulated=self.simulated, rivals=plan.rivals,
+            n_hot=plan.n_hot, period=plan.period, tier_ends=plan.tier_ends,
+        )  # fmt: skip
+        if not settings.tuned:
+            self.largest_row = kernels.largest_row(design.compiled)
+        elif self._packing_pays():
+            self.kernel.pack(self._next_key())
+        self.step = settings.step_size or self.published_step
+        if settings.step_size is None and settings.tuned and self.is_steered:
+            self.steering = Steering(objective, self.highest_step)
             self.step = self._first_step()
-        else:
-            self.step = self.published_step
         self._scale_steps()
 
-    def _highest_step(self) -> float:
-        # The softmax's implicit step is rougher, and lets very long rows overshoot.
-        return self.highest_step if self.problem.width == 1 else min(self.highest_step, 3.0)
-
     def _first_step(self) -> float:
-        return balanced_step(self.problem, self._highest_step())
+        return balanced_step(self.objective, self.highest_step)
 
     def _packing_pays(self) -> bool:
         """A packed copy halves an epoch's time, but data near the size of memory stays put."""
-        source = self.problem.design.source
+        source = self.objective.design.source
         if source.indices is None or source.is_mapped:
             return False
-        return fits_in_memory(2 * (source.nbytes + kernels.packed_size(self)))
+        return fits_in_memory(2 * (source.nbytes + self.kernel.packed_size()))
 
     def _next_key(self) -> int:
         return int(self.random.bit_generator.random_raw())
 
     def _scale_steps(self) -> None:
-        problem, design = self.problem, self.problem.design
-        if self.tuned:
-            self.scales = column_scales(problem)
+        objective, design = self.objective, self.objective.design
+        if self.settings.tuned:
+            self.scales = column_scales(objective)
             return
-        ridge = problem.l2 * problem.factors
-        smoothness = problem.loss.largest_curvature * kernels.largest_row(design)
+        ridge = objective.l2 * objective.factors
+        smoothness = objective.loss.largest_curvature * self.largest_row
         self.smoothness = smoothness + ridge.max() / design.n_rows or 1.0
-        if self.automatic and ridge.any():
+        if self.settings.step_size is None and ridge.any():
             # A rare column takes its whole share of the penalty at once, and must not overshoot.
             self.step = min(self.step, self.smoothness / (ridge / design.counts).max())
 
     def _set_steps(self) -> None:
-        problem, counts = self.problem, self.problem.design.counts
-        if self.tuned:
-            self.records.set_steps(problem, counts, self.scales, self.step)
+        if self.settings.tuned:
+            self.records.set_steps(self.objective.compiled, self.scales, self.step)
         else:
-            self.paper_step = max(self.step / self.smoothness, 5e-324)
-            self.records.set_steps(problem, counts, None, self.paper_step)
+            self.gamma = self.step / self.smoothness
+            self.records.set_steps(self.objective.compiled, None, self.gamma)
 
-    def _set_damping(self, curvature: float) -> None:
-        if self.tuned and self.n_workers > 1:
-            self.damping = self.sharing.damping(self.problem, self.scales, self.step, curvature)
+    def _weigh_merges(self, curvature: float) -> None:
+        """`curvature` is a row's, summed over the classes; its norm is what a column meets."""
+        if self.settings.tuned and self.n_workers > 1:
+            curvature /= self.objective.n_outputs**0.5
+            self.merge_weights = self.sharing.merge_weights(
+                self.objective, self.scales, self.step, curvature
+            )
 
-    def start(self, point: np.ndarray, informed: bool) -> None:
+    def start(self) -> None:
+        self._go_to(self.first_point(), informed=False)
+
+    def resume(self, here: Certificate) -> None:
+        self._go_to(here.point, informed=True)
+
+    def _go_to(self, point: np.ndarray, informed: bool) -> None:
+        """If `informed` the point is a good one, worth a pass to fill the memories."""
         self.records.load(point, self._remember(point, informed))
         self._set_steps()
-        usual = self.problem.loss.usual_curvature / self.problem.n_outputs**0.5
-        self._set_damping(usual / (1 + self.step / 2))
+        # The implicit step meets c / (1 + q c), and q c is about half the step.
+        self._weigh_merges(self.objective.loss.usual_curvature / (1 + self.step / 2))
         if self.steering:
             self.steering.restart(point)
 
@@ -101,49 +110,51 @@ class RowMethod(Method):
         return None
 
     def _run(self, n_steps: int, flag_chance: float = 0.0) -> tuple[int, bool]:
-        key = self._next_key()
-        steps, flagged, overlap, sums = kernels.run_steps(self, key, n_steps, flag_chance)
+        steps, flagged, overlap, sums = self.kernel.run_steps(
+            self.objective.compiled, self._next_key(), n_steps, gamma=self.gamma,
+            memory=self.memory, snapshot=self.snapshot, merge_weights=self.merge_weights,
+            flag_chance=flag_chance,
+        )  # fmt: skip
         self.epoch_sums += sums
         self.overlap = max(self.overlap, overlap)
-        self.passes += steps / self.problem.design.n_rows
+        self.passes += steps / self.objective.design.n_rows
         return steps, flagged
 
     def _take_steps(self, n_steps: int) -> None:
         self._run(n_steps)
 
     def _change_step(self, step: float) -> None:
-        # A small change is not worth a pass over the records.
-        if abs(step - self.step) > 0.1 * self.step:
+        if abs(step - self.step) > _SMALLEST_CHANGE * self.step:
             self.step = step
             self._set_steps()
 
-    def epoch(self) -> float:
-        n_rows = self.problem.design.n_rows
+    def advance(self) -> float:
+        n_rows = self.objective.design.n_rows
         self.epoch_sums = np.zeros(3)
         self._take_steps(n_rows)
         _, mismatch, curvature = self.epoch_sums.tolist()
-        self._set_damping(curvature / (n_rows * self.problem.n_outputs**0.5))
+        self._weigh_merges(curvature / n_rows)
         return mismatch
 
     def point(self) -> np.ndarray:
         point = self.records.read()
-        if self.problem.penalty.positive:
+        if self.objective.penalty.positive:
             # Changes that several threads add up can overshoot the bound.
             np.maximum(point[1:], 0.0, out=point[1:])
         return point
 
-    def retreat(self, point: np.ndarray) -> None:
+    def retreat(self, here: Certificate) -> None:
         if self.steering:
             self.steering.highest = self.step / 2
-        super().retreat(point)
+        super().retreat(here)
 
-    def change_penalty(self, here: Assessment) -> None:
-        self.problem = here.problem
+    def change_penalty(self, here: Certificate) -> None:
+        self.objective = cast(LocalObjective, here.objective)
         if self.steering:
-            self.steering = Steering(here.problem, self._highest_step())
-            if here.problem.design.n_slots > here.problem.design.n_rows:
+            self.steering.highest = self.highest_step
+            if self.objective.design.is_wide:
                 # On wide data the right step follows the penalty, and quicker than steering would.
                 self.step = self._first_step()
         self._scale_steps()
         # The loss is the same, so the memories still hold.
-        self.start(here.point, informed=False)
+        self._go_to(here.point, informed=False)

@@ -7,8 +7,12 @@ import numpy as np
 
 from .._problem import Model
 
+# The estimators' `history_`. They number the targets.
 HISTORY = np.dtype(
-    [("epoch", "i8"), ("seconds", "f8"), ("objective", "f8"), ("gap", "f8"), ("newton", "?")]
+    {
+        "names": ["epoch", "seconds", "objective", "gap", "newton", "target"],
+        "formats": ["i8", "f8", "f8", "f8", "?", "i8"],
+    }
 )
 
 
@@ -21,9 +25,14 @@ class Settings:
     max_iter: int = 1000
     epoch_size: int | None = None
     seed: int = 0
+    insists: bool = True  # on a named solver, even where Newton's steps would be quicker
     # For experiments: so many workers that take turns on one thread; and writes that may be lost.
     simulated_threads: int | None = None
     atomic: bool = True
+
+    @property
+    def tuned(self) -> bool:
+        return self.variant == "tuned"
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,9 @@ class Progress:
     model: Callable[[], Model]
     passes: float = 0.0  # over the data, for steps and for full gradients
 
+    def as_record(self, method: str) -> tuple:
+        return self.epoch, self.seconds, self.objective, self.gap, method == "newton", 0
+
 
 @dataclass(frozen=True)
 class Result:
@@ -42,7 +54,7 @@ class Result:
     objective: float
     gap: float
     n_iter: int
-    solver: str
+    solver: str  # the method that found the model
     step_size: float
     n_threads: int
     history: np.ndarray

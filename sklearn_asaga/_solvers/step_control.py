@@ -5,16 +5,36 @@ import math
 import numpy as np
 
 from .._kernels import kernels
-from .._problem import Problem
+from .._problem import TINY, Objective
 
 # Mean squares within this factor of the usual one are taken to share its units.
 _SAME_UNITS = 2.0
+# The usual units are those of so many leading slots, which hold most of the entries.
 _FREQUENT_SLOTS = 1024
+# Columns in fewer rows than about this all get the same step.
+_FEW_ROWS = 8
+# The first step on tall data lies between these, which steering corrects within an epoch or two.
+_SHORT_FIRST_STEP, _LONG_FIRST_STEP = 0.25, 4.0
+# With more rows than this to a column, shorter steps still cross the whole way within an epoch.
+_ROWS_PER_COLUMN, _SHORTEST_FIRST_STEP = 100, 0.01
+# Below this a step makes no progress, whatever the noise says.
+_LOWEST_STEP = 1e-4
+# Cosines between successive moves: above the first they drift, below the second they oscillate.
+_DRIFTING, _OSCILLATING = 0.1, -0.3
+# SAGA's step follows this power of its move over its noise: under 1, so as not to overcorrect.
+_NOISE_POWER = 0.7
+# It changes by a factor between the first two, and by at most the third if the moves oscillate.
+# It grows slowly because too long a step costs more than too short a one.
+_DEEPEST_CUT, _MOST_GROWTH, _OSCILLATION_CUT = 0.25, 1.4, 0.8
+# After the mismatch has risen by this factor, the step does not grow for so many epochs.
+_MISMATCH_RISE, _HELD_EPOCHS = 1.2, 3
+# SVRG's step grows by the second above this cosine, and is cut by the third below 0.
+_STRAIGHT, _STRAIGHT_GROWTH, _REVERSAL_CUT = 0.5, 1.3, 0.75
 
 
-def usual_square(problem: Problem) -> float:
+def usual_square(objective: Objective) -> float:
     """The median, over the entries of the frequent columns, of their column's mean square."""
-    design = problem.design
+    design = objective.design
     counts, squares = design.counts[1:_FREQUENT_SLOTS], design.squares[1:_FREQUENT_SLOTS]
     counts, squares = counts[squares > 0], squares[squares > 0]
     if not len(counts):
@@ -25,28 +45,31 @@ def usual_square(problem: Problem) -> float:
     return float(squares[middle] / counts[middle])
 
 
-def column_scales(problem: Problem) -> np.ndarray:
+def column_scales(objective: Objective) -> np.ndarray:
     """Each slot's step at a = 1, at which the mean row has a step of 1 / L."""
-    design, usual = problem.design, usual_square(problem)
+    design, usual = objective.design, usual_square(objective)
     scales = kernels.allocate((design.n_slots,))
-    # Columns in only a few rows all get the same step.
-    floor = 8 * problem.loss.usual_curvature * usual
-    total = kernels.precondition(problem, usual / _SAME_UNITS, usual * _SAME_UNITS, floor, scales)
+    curvature, same_units = (
+        objective.loss.usual_curvature,
+        (usual / _SAME_UNITS, usual * _SAME_UNITS),
+    )
+    floor = _FEW_ROWS * curvature * usual
+    total = kernels.precondition(objective.compiled, curvature, *same_units, floor, scales)
     if total > 0:
-        scales *= design.n_rows / (problem.loss.largest_curvature * total)
+        scales *= design.n_rows / (objective.loss.largest_curvature * total)
     return scales
 
 
-def balanced_step(problem: Problem, highest: float) -> float:
+def balanced_step(objective: Objective, highest: float) -> float:
     """SAGA's first step, from how the curvature of a row compares with the penalty."""
-    design = problem.design
+    design = objective.design
     row_square = float(design.squares[1:].sum()) / design.n_rows
-    ratio = problem.loss.largest_curvature * row_square / max(problem.l2 + problem.l1, 1e-300)
-    if design.n_slots > design.n_rows and ratio > 1:
+    ratio = objective.loss.largest_curvature * row_square / max(objective.l2 + objective.l1, TINY)
+    if design.is_wide and ratio > 1:
         # Rows of a wide matrix hardly disturb each other, so each can be fitted in one step.
         return min(ratio, highest)
-    # With very many rows to a column, short steps already cross the whole way within an epoch.
-    return min(max(ratio**0.5, 0.25), 4.0, highest, max(100 * design.n_slots / design.n_rows, 0.01))
+    enough = max(_ROWS_PER_COLUMN * design.n_slots / design.n_rows, _SHORTEST_FIRST_STEP)
+    return min(max(ratio**0.5, _SHORT_FIRST_STEP), _LONG_FIRST_STEP, highest, enough)
 
 
 class Steering:
@@ -56,9 +79,9 @@ class Steering:
     that undo each other are noise, which a shorter step lessens.
     """
 
-    def __init__(self, problem: Problem, highest: float) -> None:
+    def __init__(self, objective: Objective, highest: float) -> None:
         self.highest = highest
-        self.previous, self.last_change = problem.new_point(), problem.new_point()
+        self.previous, self.last_change = objective.new_point(), objective.new_point()
 
     def restart(self, point: np.ndarray) -> None:
         self.previous[:] = point
@@ -70,7 +93,7 @@ class Steering:
     def observe(self, records: "kernels.Records") -> tuple[float, float]:
         """Return the squared length of the last move and its cosine with the one before."""
         length, cosine = records.movement(self.previous, self.last_change, self.momentum)
-        self.streak = self.streak + 1 if cosine > 0.1 else 0
+        self.streak = self.streak + 1 if cosine > _DRIFTING else 0
         self.momentum = self.streak / (self.streak + 1)
         return length, cosine
 
@@ -86,15 +109,19 @@ class Steering:
         last, self.last_mismatch = self.last_mismatch, mismatch
         if not noise > 0 or not math.isfinite(length + noise):
             return step
-        self.hold = 3 if last is not None and mismatch > 1.2 * last else self.hold - 1
-        ceiling = 1.0 if self.hold > 0 or last is None else 1.4
-        factor = min(max((length / noise) ** 0.7, 0.25), 0.8 if cosine < -0.3 else ceiling)
-        return self._bounded(step * factor)
+        has_risen = last is not None and mismatch > _MISMATCH_RISE * last
+        self.hold = _HELD_EPOCHS if has_risen else self.hold - 1
+        ceiling = 1.0 if self.hold > 0 or last is None else _MOST_GROWTH
+        ceiling = _OSCILLATION_CUT if cosine < _OSCILLATING else ceiling
+        return self._bounded(
+            step * min(max((length / noise) ** _NOISE_POWER, _DEEPEST_CUT), ceiling)
+        )
 
     def step_by_direction(self, records: "kernels.Records", step: float) -> float:
         """For SVRG, whose noise depends on the age of its snapshot more than on its step."""
         cosine = self.observe(records)[1]
-        return self._bounded(step * (1.3 if cosine > 0.5 else 0.75 if cosine < 0 else 1.0))
+        factor = _STRAIGHT_GROWTH if cosine > _STRAIGHT else _REVERSAL_CUT if cosine < 0 else 1.0
+        return self._bounded(step * factor)
 
     def _bounded(self, step: float) -> float:
-        return min(max(step, 1e-4), self.highest)
+        return min(max(step, _LOWEST_STEP), self.highest)

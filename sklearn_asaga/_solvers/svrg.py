@@ -5,75 +5,83 @@ Leblond, Pedregosa and Lacoste-Julien, "Improved Asynchronous Parallel Optimizat
 Stochastic Incremental Methods" (2018). They differ in when the snapshot is renewed.
 """
 
+from abc import abstractmethod
+
 import numpy as np
 
 from .row_method import RowMethod
 
+# Over fewer passes than this, the direction of a move says little.
+_SHORTEST_STEERED_STRETCH = 1.5
+# A rise of less than this share of the intercept-only objective may be rounding.
+_HARMLESS_RISE = 1e-12
+
 
 class _Svrg(RowMethod):
-    highest_step = 1.0
-    memory_is_spare = False
+    # Far from the snapshot the noise is that of plain SGD, which bears no step beyond 1 / L.
+    highest_step, first_step = 1.0, 0.25
+    saves_memory = True
 
     due = True  # for a new snapshot
 
     def _first_step(self) -> float:
-        return 0.25
+        return self.first_step
 
     def _remember(self, point: np.ndarray, informed: bool) -> None:
         self.due, self.snapshot, self.steered_at = True, None, self.passes
 
     def _renew_snapshot(self) -> None:
         steering, last = self.steering, self.snapshot
-        # Over a short stretch the direction of a move says little.
-        if steering and self.passes - self.steered_at >= 1.5:
+        if steering and self.passes - self.steered_at >= _SHORTEST_STEERED_STRETCH:
             self.steered_at = self.passes
             self._change_step(steering.step_by_direction(self.records, self.step))
             steering.push(self.records)
-        objective = self._take_snapshot(self.point())
-        slack = 1e-12 * self.problem.null_objective
-        if steering and last is not None and not objective <= self.objective + slack:
+        value = self._take_snapshot(self.point())
+        slack = _HARMLESS_RISE * self.objective.null_value
+        if steering and last is not None and not value <= self.snapshot_value + slack:
             # The objective came for free, so a stretch that did harm can be undone at once.
             if not steering.momentum:
                 self._change_step(self.step / 2)
             steering.restart(last)
-            objective = self._take_snapshot(last)
+            value = self._take_snapshot(last)
             self.records.load(last, None)
             self._set_steps()
-        self.objective: float = objective
-        self.due = False
+        self.snapshot_value: float = value
+        self.due, self.age = False, 0
 
     def _take_snapshot(self, point: np.ndarray) -> float:
-        self.snapshot, sums = point, self.problem.new_point()
-        loss = self.problem.sweep(point, product=sums)
+        self.snapshot, sums = point, self.objective.new_point()
+        loss = self.objective.sweep(point, gradient=sums)
         self.records.load(None, sums)
         self.passes += 1
-        return loss + self.problem.penalty_value(point) if self.steering else loss
+        return loss + self.objective.penalty_value(point) if self.steering else loss
+
+    def _take_steps(self, n_steps: int) -> None:
+        while n_steps:
+            if self.due:
+                self._renew_snapshot()
+            n_steps -= self._step_until_due(n_steps)
+
+    @abstractmethod
+    def _step_until_due(self, most: int) -> int:
+        """Return how many steps were taken."""
 
 
 class Kromagnon(_Svrg):
     name = "kromagnon"
 
-    def _take_steps(self, n_steps: int) -> None:
-        while n_steps:
-            if self.due:
-                self._renew_snapshot()
-                self.steps_left = self.settings.epoch_size or 2 * self.problem.design.n_rows
-            steps, _ = self._run(min(n_steps, self.steps_left))
-            n_steps -= steps
-            self.steps_left -= steps
-            if not self.steps_left:
-                self.due = True
+    def _step_until_due(self, most: int) -> int:
+        lifetime = self.settings.epoch_size or 2 * self.objective.design.n_rows
+        steps, _ = self._run(min(most, lifetime - self.age))
+        self.age += steps
+        self.due = self.age == lifetime
+        return steps
 
 
 class Ahsvrg(_Svrg):
     name = "ahsvrg"
 
-    def _take_steps(self, n_steps: int) -> None:
-        while n_steps:
-            if self.due:
-                self._renew_snapshot()
-            # With a single row, a flag before every step would let no step be taken.
-            steps, flagged = self._run(n_steps, flag_chance=1 / max(self.problem.design.n_rows, 2))
-            n_steps -= steps
-            if flagged:
-                self.due = True
+    def _step_until_due(self, most: int) -> int:
+        # With a single row, a flag before every step would let no step be taken.
+        steps, self.due = self._run(most, flag_chance=1 / max(self.objective.design.n_rows, 2))
+        return steps

@@ -11,10 +11,11 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import LinearModel, Target
+from .._estimators.base import LinearModel
 from .._estimators.inputs import check_prediction_set
 from .._estimators.parameters import solver_settings
-from .._problem import Model, Penalty, Problem
+from .._estimators.target import Target
+from .._problem import LocalObjective, Model, Penalty
 from .._solvers import Settings
 
 
@@ -78,10 +79,10 @@ class Setup:
     def penalty(self, target: Target, alpha: float, l1_ratio: float) -> Penalty:
         return self.estimator._penalty(alpha, l1_ratio, self.scale(target), self.data.factors)
 
-    def problems(self, n_threads: int) -> Iterator[tuple[Target, Problem]]:
+    def problems(self, n_threads: int) -> Iterator[tuple[Target, LocalObjective]]:
         for index, target in enumerate(self.targets(n_threads)):
             penalty = self.penalty(target, *self.estimator._strength(index))
-            yield target, Problem(target.design, target.loss, penalty)
+            yield target, LocalObjective(target.design, target.loss, penalty)
 
     def fitted_models(self) -> list[Model]:
         """The estimator's coefficients, split by target."""

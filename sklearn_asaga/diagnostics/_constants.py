@@ -12,7 +12,7 @@ from ._arguments import check_number
 from ._experiment import Experiment
 from ._plotting import Display
 
-_SERIAL_STEP = 1 / 5
+_SERIAL_STEP = 1 / 5  # what is proved for SAGA on one thread
 
 
 def _allowed_step(kappa: float, delta: float, overlap: Any) -> Any:
@@ -83,7 +83,7 @@ def problem_constants(
     design, penalty = problem.design.uncentred(), problem.penalty
     n, tau = design.n_rows, design.n_threads - 1 if overlap is None else overlap
     ridge = problem.l2 / n
-    smoothness = problem.loss.largest_curvature * kernels.largest_row(design)
+    smoothness = problem.loss.largest_curvature * kernels.largest_row(design.compiled)
     smoothness += ridge * float(problem.factors.max())
     convexity = ridge * (1.0 if penalty.factors is None else float(penalty.factors.min()))
     kappa = max(smoothness / convexity, 1.0) if convexity else math.inf

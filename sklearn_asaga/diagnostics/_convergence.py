@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._estimators.base import HISTORY_DTYPE
-from .._problem import Problem, assess, threads_allowed
+from .._estimators.base import joined_history
+from .._problem import LocalObjective, certify, threads_allowed
 from .._solvers import Progress, Settings, solve
 from ._adapter import Setup, last_step
 from ._plotting import Display, check_against, loggable
@@ -15,7 +15,7 @@ from ._progress import Bar
 _MOST_TARGETS_IN_LEGEND = 10
 
 
-def _full_history(problem: Problem, settings: Settings, scale: float, bar: Bar) -> np.ndarray:
+def _full_history(problem: LocalObjective, settings: Settings, bar: Bar) -> np.ndarray:
     """Solve, and fill in the epochs whose objective and gap the solver did not need."""
     measured = []
 
@@ -23,16 +23,13 @@ def _full_history(problem: Problem, settings: Settings, scale: float, bar: Bar) 
         bar.note(f"epoch {progress.epoch}")
         if np.isnan(progress.gap):
             with np.errstate(all="ignore"):
-                here = assess(problem, problem.to_point(progress.model()))
+                here = certify(problem, problem.to_point(progress.model()))
             unit = problem.design.unit
-            progress = replace(progress, objective=unit * here.objective, gap=unit * here.gap)
+            progress = replace(progress, objective=unit * here.value, gap=unit * here.gap)
         measured.append((progress.objective, progress.gap))
 
-    recorded = solve(problem, settings, None, on_epoch).history
-    history = np.zeros(len(recorded), HISTORY_DTYPE)
-    for field in ("epoch", "seconds", "newton"):
-        history[field] = recorded[field]
-    history["objective"], history["gap"] = scale * np.reshape(measured, (-1, 2)).T
+    history = solve(problem, settings, None, on_epoch).history
+    history["objective"], history["gap"] = np.reshape(measured, (-1, 2)).T
     bar.finish_run()
     return history
 
@@ -97,10 +94,10 @@ class ConvergenceDisplay(Display):
         settings, runs = setup.settings(), []
         problems = setup.problems(threads_allowed(estimator.n_jobs))
         with Bar("convergence", setup.n_targets, progress) as bar:
-            for index, (target, problem) in enumerate(problems):
-                runs.append(_full_history(problem, settings, setup.scale(target), bar))
-                runs[-1]["target"] = index
-        return cls(np.concatenate(runs)).plot(ax, against=against)
+            for target, problem in problems:
+                runs.append(_full_history(problem, settings, bar))
+                scale = setup.scale(target)
+        return cls(joined_history(runs, scale)).plot(ax, against=against)
 
     def plot(self, ax: Any = None, *, against: str = "epoch") -> Self:
         """Draw against "epoch" or "seconds", on `ax` or a new figure, and return the display."""

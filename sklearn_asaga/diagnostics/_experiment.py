@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._estimators.parameters import warn
-from .._problem import Model, Problem, threads_allowed
+from .._problem import TINY, LocalObjective, Model, threads_allowed
 from .._solvers import Progress, Settings, solve
 from ._adapter import Setup
 from ._arguments import check_number, check_thread_counts, doubling_counts
@@ -19,7 +19,10 @@ from ._progress import Bar
 
 # A run whose objective has grown by this factor is not coming back.
 _DIVERGED = 1e6
-_SMALLEST_TOL = 1e-12
+# F* is found this much more precisely than it is needed, with a `tol` that rounding allows.
+_MARGIN, _SMALLEST_TOL, _LARGEST_TOL, _MOST_EPOCHS = 1e-3, 1e-12, 1e-6, 10_000
+# An error of F* above this share of the precision would show in the results.
+_VISIBLE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,9 @@ class Experiment(Setup):
                 f"{name} would solve {self.n_targets} separate problems on this y. Pass one "
                 "target, or one class against the rest."
             )
-        self._problems: dict[int, Problem] = {}
+        self._problems: dict[int, LocalObjective] = {}
 
-    def problem(self, n_threads: int) -> Problem:
+    def problem(self, n_threads: int) -> LocalObjective:
         if n_threads not in self._problems:
             ((_, self._problems[n_threads]),) = self.problems(n_threads)
         return self._problems[n_threads]
@@ -87,14 +90,14 @@ class Experiment(Setup):
             return float(given)
         problem = self.problem(threads_allowed(self.estimator.n_jobs))
         weight = problem.design.total_weight
-        null_objective = max(problem.null_objective * problem.design.unit / weight, 1e-300)
-        tol = float(np.clip(1e-3 * precision / null_objective, _SMALLEST_TOL, 1e-6))
+        null_value = max(problem.null_value * problem.design.unit / weight, TINY)
+        tol = float(np.clip(_MARGIN * precision / null_value, _SMALLEST_TOL, _LARGEST_TOL))
         result = solve(
             problem,
-            Settings(tol=tol, max_iter=10_000),
+            Settings(tol=tol, max_iter=_MOST_EPOCHS),
             on_epoch=lambda progress: bar.note(f"finding the optimum, epoch {progress.epoch}"),
         )
-        if result.warning and result.gap > 0.1 * precision * weight:
+        if result.warning and result.gap > _VISIBLE_SHARE * precision * weight:
             warn(
                 f"The optimum is known only to within {result.gap / weight:.1e}, so smaller "
                 "suboptimalities mean nothing. A stronger penalty would help.",
@@ -111,11 +114,11 @@ class Experiment(Setup):
 
         def objective(model: Model) -> float:
             with np.errstate(all="ignore"):
-                return problem.objective(model) / design.total_weight
+                return problem.value_of(model) / design.total_weight
 
-        start = problem.null_point() if settings.variant == "tuned" else np.zeros(problem.shape)
+        start = problem.null_point() if settings.tuned else np.zeros(problem.shape)
         points = [(0.0, 0.0, objective(problem.to_model(start)))]
-        ceiling = _DIVERGED * max(points[0][2], 1e-300)
+        ceiling = _DIVERGED * max(points[0][2], TINY)
 
         def on_epoch(progress: Progress) -> bool:
             value = objective(progress.model())

@@ -84,7 +84,7 @@ def neg_objective_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = No
     problems = setup.problems(threads_allowed(estimator.n_jobs))
     with np.errstate(over="ignore"):
         return -sum(
-            problem.objective(target.restrict(model)) / problem.design.total_weight
+            problem.value_of(target.restrict(model)) / problem.design.total_weight
             for (target, problem), model in zip(problems, setup.fitted_models(), strict=True)
         )
 

@@ -181,7 +181,7 @@ def test_the_gap_bounds_the_suboptimality_at_any_round(max_iter, l1_ratio):
     assert model.history_["objective"][-1] == pytest.approx(reached, rel=1e-12)
 
 
-@pytest.mark.parametrize("step_size", [1e-2, 1e3, 1e300])
+@pytest.mark.parametrize("step_size", [1e-300, 1e-6, 1e-2, 1e3, 1e300])
 def test_the_objective_never_rises_whatever_the_local_step(step_size):
     X, y = classes(2)
     X, y = X[np.argsort(y)], np.sort(y)

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import make_pipeline
 
 from sklearn_asaga import LassoCV, LogisticRegression, Ridge
-from sklearn_asaga._problem import Problem
+from sklearn_asaga._problem import LocalObjective
 from sklearn_asaga.diagnostics import (
     _progress,
     overlap_curve,
@@ -61,14 +61,14 @@ def test_passes_count_full_gradients(data):
 
 
 def test_evaluation_is_off_the_clock(data, optimum, monkeypatch):
-    real_clock, real_objective, spent = time.perf_counter, Problem.objective, [0.0]
+    real_clock, real_objective, spent = time.perf_counter, LocalObjective.value_of, [0.0]
 
     def slow_objective(problem, model):
         spent[0] += 1000
         return real_objective(problem, model)
 
     monkeypatch.setattr(time, "perf_counter", lambda: real_clock() + spent[0])
-    monkeypatch.setattr(Problem, "objective", slow_objective)
+    monkeypatch.setattr(LocalObjective, "value_of", slow_objective)
     curves = suboptimality_curves(published(), *data, solvers=["asaga"], optimum=optimum)
     assert spent[0] > 3000
     assert curves["asaga"].seconds[-1] < 1000

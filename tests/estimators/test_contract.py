@@ -14,23 +14,20 @@ from sklearn.utils.estimator_checks import (
 
 import sklearn_asaga as ours
 
-from .cases import ALL, for_each
-
-TIGHT = {"tol": 1e-12}
+from .cases import ALL, SINGLE_FITS, for_each
 
 
-@parametrize_with_checks(
-    [
-        ours.LogisticRegression(**TIGHT),
-        ours.LinearSVC(**TIGHT),
-        ours.Ridge(**TIGHT),
-        ours.Lasso(**TIGHT),
-        ours.ElasticNet(**TIGHT),
-        ours.LogisticRegressionCV(alphas=[10, 1], cv=3, **TIGHT),
-        ours.LassoCV(alphas=3, eps=0.01, cv=3, **TIGHT),
-        ours.ElasticNetCV(alphas=3, eps=0.01, cv=3, **TIGHT),
+def estimators(**tolerance):
+    grid = {"alphas": 3, "eps": 0.01, "cv": 3}
+    return [
+        *(cls(**tolerance) for cls in SINGLE_FITS),
+        ours.LogisticRegressionCV(alphas=[10, 1], cv=3, **tolerance),
+        ours.LassoCV(**grid, **tolerance),
+        ours.ElasticNetCV(**grid, **tolerance),
     ]
-)
+
+
+@parametrize_with_checks(estimators() + estimators(tol=1e-12))
 def test_estimator_checks(estimator, check):
     with warnings.catch_warnings():
         # The checks provoke warnings on purpose, and set their own filters where they care.

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import sklearn
 
-from .upstream import BY_CHANCE, DIFFERENCES
+from .upstream import DIFFERENCES
 
 ROOT = Path(__file__).parents[2]
 
@@ -35,4 +35,4 @@ def test_scikit_learns_own_suite(tmp_path):
 
 def test_every_expected_failure_is_a_row_of_the_table():
     table = (ROOT / "doc" / "migrating.md").read_text()
-    assert set(DIFFERENCES | BY_CHANCE) <= set(re.findall(r"^\| (.+?) \|", table, re.M))
+    assert set(DIFFERENCES) <= set(re.findall(r"^\| (.+?) \|", table, re.M))

@@ -22,6 +22,7 @@ OTHER_SOLVERS = re.compile(r"liblinear|newton|\bsag\b")
 
 # The first cell of a row in doc/migrating.md, and the tests that fail because of it.
 DIFFERENCES = {
+    "`tol`": [r"logistic_cv\[.*False"],
     "Solver names": [
         "check_solver_option",
         r"c_inf_no_warning\[lbfgs",
@@ -49,7 +50,6 @@ DIFFERENCES = {
     "Array API": ["tags"],
     "Callbacks": ["logistic_regression_callback_support_warning"],
     "`max_iter`": [r"zero_max_iter\[saga", r"logistic_regression_callback_support\[0"],
-    "`random_state`": ["multinomial_logistic_regression_string_inputs"],
 }
 if sklearn.__version__.startswith("1.9."):
     DIFFERENCES["`use_legacy_attributes`"] += [
@@ -59,14 +59,6 @@ if sklearn.__version__.startswith("1.9."):
     ]
 else:
     DIFFERENCES["Order of the path"] = ["logistic_cv_mock_scorer"]
-# These want two fits closer to each other than `tol` promises, so they pass or fail by chance.
-BY_CHANCE = {
-    "`tol`": [
-        r"logistic_cv\[.*False",
-        r"logistic_cv_sparse\[.*lbfgs",
-        r"dtype_match\[.*lbfgs",
-    ],
-}
 
 
 def pytest_configure(config):
@@ -86,6 +78,6 @@ def pytest_collection_modifyitems(items):
     assert items[0].module.LogisticRegression is sklearn_asaga.LogisticRegression
     items[:] = [item for item in items if in_scope(item.name)]
     for item in items:
-        for row, patterns in (DIFFERENCES | BY_CHANCE).items():
+        for row, patterns in DIFFERENCES.items():
             if any(re.match(rf"test_{pattern}\b", item.name) for pattern in patterns):
-                item.add_marker(pytest.mark.xfail(reason=row, strict=row in DIFFERENCES))
+                item.add_marker(pytest.mark.xfail(reason=row, strict=True))

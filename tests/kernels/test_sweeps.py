@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+from sklearn_asaga._kernels import kernels
 from sklearn_asaga._problem import Design, Model
-from sklearn_asaga._solvers.hessian import HessianMatrix, HessianOperator
-from sklearn_asaga._solvers.sacd import Columns
+from sklearn_asaga._solvers.sacd import by_column
 from tests.core import LOSSES, as_dense, as_problem, example
 from tests.reference import Reference
 
@@ -57,7 +57,7 @@ def test_objective_and_gradient(loss, storage, n_threads):
     assert design.n_threads == n_threads
 
     gradient = problem.new_point()
-    value = problem.sweep(problem.to_point(model), product=gradient)
+    value = problem.sweep(problem.to_point(model), gradient=gradient)
     assert_allclose(design.unit * value, reference.objective(*model), rtol=1e-12)
     gradient = design.unit * gradient[:, : problem.n_outputs]
     gradient[: len(design.centres)] += design.centres[:, None] * gradient[0]
@@ -70,9 +70,8 @@ def test_objective_and_gradient(loss, storage, n_threads):
 def test_threads_beyond_their_memory_share_add_atomically(loss):
     problem = as_problem(example(loss, shape=SHAPE), 4)
     point, private, shared = problem.to_point(random_model(problem)), *np.empty((2, *problem.shape))
-    problem.sweep(point, product=private)
-    problem.design.bytes_per_thread = 128
-    problem.sweep(point, product=shared)
+    problem.sweep(point, gradient=private)
+    kernels.sweep(problem.compiled, kernels.Task.SLOPES, point, product=shared, private_bytes=128)
     assert_allclose(shared, private, atol=1e-11)
 
 
@@ -88,19 +87,20 @@ def test_logistic_formulas_hold_to_rounding_at_any_margin():
         assert_allclose(single.sweep(point), np.logaddexp(0, -margin), rtol=2e-15)
 
 
-@pytest.mark.parametrize("form", [HessianMatrix, HessianOperator])
 @pytest.mark.parametrize("loss", LOSSES)
-def test_hessian_is_the_derivative_of_the_gradient(loss, form):
+def test_hessian_is_the_derivative_of_the_gradient(loss):
     problem = as_problem(example(loss, shape=SHAPE, weights=1 + np.arange(SHAPE[0]) % 3))
     point, used = problem.to_point(random_model(problem)), slice(problem.n_outputs)
     direction = problem.to_point(random_model(problem, scale=-1.0))
-    curvatures, (ahead, behind) = problem.per_row_array("a test"), np.empty((2, *problem.shape))
-    problem.sweep(point, curvatures=curvatures)
-    problem.sweep(point + 1e-6 * direction, product=ahead)
-    problem.sweep(point - 1e-6 * direction, product=behind)
-    hessian = form(problem, curvatures, np.arange(len(point)), damping=0.0)
-    product = hessian.multiply(direction[:, used].ravel())
-    assert_allclose(product, (ahead - behind)[:, used].ravel() / 2e-6, rtol=1e-5, atol=1e-5)
+    ahead, behind = np.empty((2, *problem.shape))
+    problem.sweep(point + 1e-6 * direction, gradient=ahead)
+    problem.sweep(point - 1e-6 * direction, gradient=behind)
+    expected = (ahead - behind)[:, used] / 2e-6
+    matrix = problem.hessian_matrix(point, np.arange(len(point)))
+    assert_allclose(matrix @ direction[:, used].ravel(), expected.ravel(), rtol=1e-5, atol=1e-5)
+    product = problem.hessian_operator(point)(direction)
+    assert_allclose(product[:, used], expected, rtol=1e-5, atol=1e-5)
+    assert_allclose(problem.hessian_diagonal(point)[:, used].ravel(), matrix.diagonal(), rtol=1e-9)
 
 
 @pytest.mark.parametrize("storage", STORAGES)
@@ -109,7 +109,7 @@ def test_columns_are_the_transpose_of_the_centred_rows(storage, first_slot):
     X = STORAGES[storage](example(shape=SHAPE).X)
     design = Design(X, fit_intercept=True, n_threads=3)
     slots = np.arange(first_slot, design.n_slots, 2)
-    columns = Columns(design, slots)
+    columns = by_column(design, slots)
     expected = np.c_[np.ones(SHAPE[0]), as_dense(X[:, design.columns[1:]])]
     expected[:, : len(design.centres)] -= design.centres
     stored = (columns.values, columns.rows, columns.starts)
@@ -133,4 +133,22 @@ def test_a_subset_of_rows_is_that_matrix():
     problem = as_problem(reference, rows=rows)
     subset = replace(reference, X=reference.X[rows], y=reference.y[rows], weights=None)
     model = random_model(problem)
-    assert_allclose(problem.objective(model), subset.objective(*model), rtol=1e-12)
+    assert_allclose(problem.value_of(model), subset.objective(*model), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "n_outputs"),
+    [(len(kernels.LossKind), 1), (kernels.LossKind.SOFTMAX, 1), (kernels.LossKind.LOGISTIC, 3)],
+)
+def test_a_loss_without_a_formula_is_refused(kind, n_outputs):
+    problem = as_problem(example(shape=SHAPE))
+    problem.loss.kind, problem.loss.n_outputs = kind, n_outputs
+    with pytest.raises(ValueError, match="No kernel computes loss"):
+        problem.sweep(problem.new_point(zeros=True))
+
+
+@pytest.mark.parametrize("spoil", [lambda point: point.astype(np.int64), lambda point: point[1:]])
+def test_an_array_of_another_type_or_size_is_refused(spoil):
+    problem = as_problem(example(shape=SHAPE))
+    with pytest.raises(TypeError, match="A kernel needs"):
+        problem.sweep(spoil(problem.null_point()))

@@ -22,14 +22,14 @@ def skewed(n_rows, loss="logistic", per_row=22, n_columns=400, dtype=np.float64)
 
 def run(problem, epochs, **settings):
     method = Asaga(problem, Settings(**settings))
-    method.start(problem.null_point(), informed=False)
+    method.start()
     for _ in range(epochs):
-        method.epoch()
+        method.advance()
     return method
 
 
 def assert_sums_match_memories(method, X):
-    design = method.problem.design
+    design = method.objective.design
     expected = np.r_[[method.memory.sum(axis=0)], (X.T @ method.memory)[design.columns[1:]]]
     expected[: len(design.centres)] -= design.centres[:, None] * expected[0]
     assert_allclose(method.records.read(sums=True), expected, atol=1e-9)

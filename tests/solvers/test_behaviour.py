@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_asaga._problem import Model, Penalty
 from sklearn_asaga._solvers import SOLVERS, Settings, solve, solve_path
+from sklearn_asaga._solvers.newton import Newton
 from tests.core import EXACT_SOLVERS, as_problem, example, fit
 
 SHAPE = (1700, 100, 10)
@@ -46,7 +47,7 @@ def optimum(case):
 @pytest.mark.parametrize("n_threads", [1, 2, 8])
 @pytest.mark.parametrize("solver", EXACT_SOLVERS)
 def test_reaches_the_optimum_by_its_own_steps(solver, n_threads, variant, case, monkeypatch):
-    monkeypatch.setattr("sklearn_asaga._solvers.loop._Fit._may_use_newton", lambda self: False)
+    monkeypatch.setattr(Newton, "accepts", lambda *_: False)
     reference = problem(case)
     result = fit(reference, n_threads, solver=solver, variant=variant, tol=1e-10, max_iter=5000)
     assert (result.solver, result.n_threads, result.warning) == (solver, n_threads, None)
@@ -70,7 +71,7 @@ def test_default_tol_bounds_the_gap_and_the_violation(case):
     reference, result = problem(case), fit(problem(case))
     own = as_problem(reference)
     assert reference.residual(*result.model) <= 1e-4
-    assert result.gap <= 1e-4 * own.null_objective * own.design.unit or not own.penalised
+    assert result.gap <= 1e-4 * own.null_value * own.design.unit or not own.penalised
 
 
 @both_variants

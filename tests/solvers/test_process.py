@@ -63,14 +63,14 @@ def test_ctrl_c_lands_inside_a_long_epoch_and_the_next_fit_works():
             self._run(10**13)
 
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        usual, RowMethod.epoch = RowMethod.epoch, endless
+        usual, RowMethod.advance = RowMethod.advance, endless
         try:
             LogisticRegression(variant="paper", n_jobs=2).fit(X, y)
         except KeyboardInterrupt:
             assert "run_steps" in traceback.format_exc()
         else:
             raise AssertionError
-        RowMethod.epoch = usual
+        RowMethod.advance = usual
         assert threads_of_an_optimal_fit(2) == 2
     """)
 
@@ -138,7 +138,7 @@ def test_kernels_release_the_gil():
     from sklearn_asaga._solvers.asaga import Asaga
 
     method = Asaga(as_problem(example(l2=1.0)), Settings(variant="paper"))
-    method.start(method.problem.null_point(), informed=False)
+    method.start()
     method.epoch_sums, glimpses = np.zeros(3), set()
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(method._run, 1_000_000)  # a single slice

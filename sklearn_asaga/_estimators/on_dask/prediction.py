@@ -13,8 +13,8 @@ from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, mean_squared_error
 from sklearn.utils.validation import check_is_fitted
 
-from .chunks import gather_chunks, whole_rows
-from .engine import open_engine
+from ..._dask.chunks import gather_chunks, whole_rows
+from ..._dask.engine import open_engine
 from .summary import Moments, checked_weights, portable_copy
 
 

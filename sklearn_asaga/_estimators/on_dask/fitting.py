@@ -1,24 +1,22 @@
-"""`fit` on Dask collections: the estimator's own steps, with its targets solved on shards."""
+"""The arguments of `fit` as Dask collections: an estimator's own targets, solved on shards."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
 
-from .._estimators.base import Fit, LinearModel, Target
-from .._estimators.callbacks import Task, route
-from .._estimators.inputs import Data
-from .._estimators.parameters import solver_settings
-from .._problem import Design, Model, Penalty, Problem
-from .._solvers import Result, Settings
-from .chunks import gather_chunks
-from .columns import whole_design
-from .engine import Engine, Groups, open_engine
-from .objective import Objective
-from .rounds import solve_on_shards
-from .shards import pose, prepare, take_census
+from ..._dask.chunks import gather_chunks
+from ..._dask.columns import whole_design
+from ..._dask.engine import Engine, Groups, open_engine
+from ..._dask.objective import ShardedObjective
+from ..._dask.shards import pose, prepare, take_census
+from ..._problem import Design, Model, Penalty
+from ..._solvers import Result, Settings, solve
+from ..inputs import Data
+from ..target import Target
 from .summary import check_chunks, portable_copy, summarise
 
 
@@ -39,10 +37,10 @@ class _ShardedTarget(Target):
     def solve(
         self, penalty: Penalty, settings: Settings, start: Model | None, on_epoch: Any
     ) -> Result:
-        problem = Problem(self.design, self.loss, penalty)
         derive = self.engine.replace if self.is_last else self.engine.map
-        parts = derive(pose, self.shards, problem, self.column)
-        result = solve_on_shards(Objective(self.engine, parts, problem), settings, start, on_epoch)
+        parts = derive(pose, self.shards, self.design, self.loss, penalty, self.column)
+        objective = ShardedObjective(self.design, self.loss, penalty, self.engine, parts)
+        result = solve(objective, settings, start, on_epoch)
         self.engine.release(parts.handles)
         return result
 
@@ -59,7 +57,7 @@ def _class_weights(design: Design, data: Data) -> np.ndarray | None:
 
 
 def _sharded_targets(
-    estimator: LinearModel, data: Data, engine: Engine, blocks: Groups
+    estimator: Any, data: Data, engine: Engine, blocks: Groups
 ) -> Iterator[Target]:
     classes = getattr(estimator, "classes_", None)
     targets = list(estimator._targets(data, 1))
@@ -74,33 +72,22 @@ def _sharded_targets(
         yield _ShardedTarget(design, target.loss, target, engine, shards, column, is_last)
 
 
-def _settings(estimator: LinearModel) -> Settings:
+@contextmanager
+def open_shards(
+    estimator: Any, settings: Settings, X: Any, y: Any, sample_weight: Any
+) -> Iterator[tuple[Data, Iterator[Target]]]:
+    """Check the chunks on their workers; give made-up rows that stand for them, and the targets."""
     name = type(estimator).__name__
     if hasattr(estimator, "cv"):
         raise ValueError(
             f"{name} does not take Dask collections. Fit {name.removesuffix('CV')} for each "
             "penalty, or compute X first if it fits in memory."
         )
-    settings = solver_settings(estimator)
-    if settings.solver not in ("auto", "asaga") or settings.variant != "tuned":
+    if settings.solver not in ("auto", "asaga") or not settings.tuned:
         raise ValueError(
             f"solver={settings.solver!r} with variant={settings.variant!r} runs on one machine "
             "only. With a Dask collection, leave both parameters out."
         )
-    return settings
-
-
-def fit(
-    estimator: LinearModel,
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    params: dict[str, Any],
-    previous: dict[str, Any],
-) -> None:
-    """What `LinearModel._fit` does on one machine."""
-    settings = _settings(estimator)
-    routed = route(estimator, "fit", sample_weight, params)
     with open_engine(estimator.n_jobs) as engine:
         chunks = gather_chunks(engine, X, y, sample_weight)
         blocks = engine.replace(check_chunks, chunks, portable_copy(estimator))
@@ -110,10 +97,4 @@ def fit(
         data = estimator._check_data(*summary.made_up_rows())
         if summary.feature_names is not None:
             estimator.feature_names_in_ = summary.feature_names
-        start = estimator._warm_start(previous, estimator._shape(data))
-        task = Task.root(
-            estimator, X, y, sample_weight, routed, estimator._n_subtasks(data, settings)
-        ).begin()
-        targets = _sharded_targets(estimator, data, engine, blocks)
-        estimator._solve(Fit(data, settings, 1, routed, task), targets, start)
-    task.end(dict)
+        yield data, _sharded_targets(estimator, data, engine, blocks)

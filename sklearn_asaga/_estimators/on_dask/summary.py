@@ -9,31 +9,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dask.sizeof import sizeof
 from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._estimators.inputs import (
+from ..._dask.shards import Block
+from ..inputs import (
     check_real_targets,
     check_sample_weight,
     check_training_set,
     encode_labels,
 )
 
-
-@dataclass(frozen=True)
-class Block:
-    """One chunk's checked arguments."""
-
-    position: int
-    X: Any
-    y: np.ndarray
-    weights: np.ndarray | None
-    feature_names: np.ndarray | None
-
-    def __sizeof__(self) -> int:
-        return sizeof([self.X, self.y, self.weights])
+# So many rows are not mistaken for a regression target, and too many to double.
+_MANY_LABELS = 10_000
 
 
 def portable_copy(estimator: Any) -> Any:
@@ -70,7 +59,7 @@ def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if (labels == labels[0]).all():
         check_classification_targets(labels[:1])
         return labels[:1].copy(), np.zeros(len(labels), np.intp)
-    if len(labels) > 10_000:
+    if len(labels) > _MANY_LABELS:
         return encode_labels(labels)
     classes, indices = encode_labels(np.tile(labels, 2))
     return classes, indices[: len(labels)]

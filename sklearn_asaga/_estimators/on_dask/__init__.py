@@ -1,0 +1,1 @@
+"""The estimators on Dask collections. Imported only once such a collection is seen."""

@@ -1,0 +1,151 @@
+"""How far a point is from the optimum: the duality gap and the optimality violation.
+
+The dual point is the loss's slope at each row. It is feasible only where the unpenalised
+coefficients are optimal, so the intercept is first moved to its best value.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels import kernels
+from .intercept import EPSILON, best_shift
+from .losses import Squared
+from .objective import TINY, AlongIntercept, Objective, RowSums
+
+# Multiples of the machine's precision that a score, and a sum over few rows, may lose.
+_SCORE_ROUNDINGS, _SUM_ROUNDINGS = 8, 32
+# A gradient within this multiple of its estimated rounding error is as good as zero.
+AS_GOOD_AS_ZERO = 1000
+# An excess is capped where its square is still finite.
+_LARGEST_EXCESS = 1e150
+
+
+@dataclass(frozen=True)
+class Certificate:
+    objective: Objective
+    point: np.ndarray
+    sums: RowSums
+    value: float
+    gap: float
+    expected_gap: float  # once the unpenalised coefficients are optimal
+    rounding_error: float  # of the value
+    n_spurious: int  # non-zeros that their own proximal step would take to zero
+    violation: float  # largest over the coefficients, of the mean objective
+    entry_violation: float  # the same, in units of each column's entries
+    # The largest violation of all coefficients, and of the unpenalised ones, as a multiple of
+    # what rounding alone would cause.
+    over_rounding: float
+    free_over_rounding: float
+    # The intercept that the point came with, and by how much more the value was then.
+    given: tuple[np.ndarray, float] | None = None
+
+    @property
+    def has_dual_point(self) -> bool:
+        return self.free_over_rounding <= AS_GOOD_AS_ZERO
+
+    def slope(self, slots: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The gradient of the loss and the ridge."""
+        ridge = self.objective.l2 * self.objective.factors[slots, None]
+        return self.sums.gradient[slots] + ridge * self.point[slots]
+
+    def is_no_worse_than(self, other: "Certificate") -> bool:
+        return self.value <= other.value + other.rounding_error
+
+    def under(self, objective: Objective) -> "Certificate":
+        """The same point under another penalty on the same data, without a pass over it."""
+        return _measure(objective, self.point, self.sums)
+
+    def as_given(self) -> "Certificate":
+        """The point with the intercept that it came with, and its value and gap."""
+        if self.given is None:
+            return self
+        point, (intercept, loss) = self.point.copy(), self.given
+        point[0] = intercept
+        return replace(self, point=point, value=self.value + loss, gap=self.gap + loss, given=None)
+
+    def excess(self, tol: float, expected: bool = False) -> float:
+        """At most 1 if the point is good enough; it falls about as the suboptimality does."""
+        objective, gap = self.objective, self.expected_gap if expected else self.gap
+        if not np.isfinite(self.value + gap + self.violation):
+            return np.inf
+        violation, gap_excess = self.violation, gap / max(tol * objective.null_value, TINY)
+        if not objective.penalised:
+            # No gap backs this test up, so a column's small units must not pass it.
+            relative = self.entry_violation / max(objective.constant.slope_size, TINY)
+            violation, gap_excess = max(violation, relative), 0.0
+        excess = max(min(violation / tol, _LARGEST_EXCESS) ** 2, gap_excess)
+        return min(excess, min(self.over_rounding, _LARGEST_EXCESS) ** 2)
+
+
+def certify(
+    objective: Objective,
+    point: np.ndarray,
+    *,
+    best_intercept: bool = False,
+    sums_at: AlongIntercept | None = None,
+) -> Certificate:
+    """Measure `point`, which is taken over.
+
+    Its intercept is made optimal, except that on shards, where each trial is an exchange, this
+    must be asked for.
+    """
+    sums_at = sums_at or objective.along_intercept(point)
+    if not objective.design.fit_intercept or (objective.is_sharded and not best_intercept):
+        return _measure(objective, point, sums_at(np.zeros(objective.width), True))
+    shift, given_loss = best_shift(objective, sums_at)
+    sums = sums_at(shift, True)
+    given = point[0].copy(), max(given_loss - sums.loss, 0.0)
+    point[0] += shift
+    return _measure(objective, point, sums, given)
+
+
+def _measure(
+    objective: Objective,
+    point: np.ndarray,
+    sums: RowSums,
+    given: tuple[np.ndarray, float] | None = None,
+) -> Certificate:
+    n_rows, measures = (
+        objective.design.n_rows,
+        kernels.measure(objective.compiled, point, sums.gradient),
+    )
+    penalty, free_violation = measures["penalty"], measures["free_violation"]
+    value, score_norm = sums.loss + penalty, measures["squared_scores"] ** 0.5
+
+    # A gradient's rounding error over its column's norm: from adding n terms, and from the scores.
+    score_error = _SCORE_ROUNDINGS * objective.loss.largest_curvature * score_norm
+    slope_error = (_SUM_ROUNDINGS + n_rows**0.5) * sums.squared_slopes**0.5
+    rounding = EPSILON * (slope_error + score_error) + TINY
+    rounding_error = EPSILON * (_SUM_ROUNDINGS * value + score_error * sums.squared_slopes**0.5)
+
+    expected = measures["penalty_gap"] if objective.l2 > 0 else np.inf
+    if objective.l1 > 0:
+        # Shrunk until the L1 constraints hold, the slopes are a dual point with or without L2.
+        shrink = 1 - 1 / max(measures["dual_norm"], 1.0)
+        loss_gap = min(shrink * sums.loss, shrink**2 * sums.shrink_cost) if shrink else 0.0
+        alignment = measures["alignment"]
+        expected = min(expected, loss_gap + max(penalty + (1 - shrink) * alignment, 0.0))
+    gap = expected
+    if not isinstance(objective.loss, Squared):
+        # An unpenalised column that separates the classes has no optimum: its gradient vanishes,
+        # but only as its coefficient grows.
+        gap += free_violation * score_norm
+    # No loss is negative, so the value is itself a bound.
+    if not (objective.penalised and free_violation <= AS_GOOD_AS_ZERO * rounding and gap < value):
+        gap = value
+    return Certificate(
+        objective,
+        point,
+        sums,
+        value,
+        gap=max(gap, 0.0) + rounding_error,
+        expected_gap=max(min(value, expected), 0.0) + rounding_error,
+        rounding_error=rounding_error,
+        n_spurious=int(measures["n_spurious"]),
+        violation=measures["violation"] / n_rows,
+        entry_violation=measures["entry_violation"] / n_rows,
+        over_rounding=measures["norm_violation"] / rounding,
+        free_over_rounding=free_violation / rounding,
+        given=given,
+    )

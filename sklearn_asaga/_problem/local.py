@@ -1,0 +1,140 @@
+"""The objective of rows that are in this process."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._kernels import kernels
+from .objective import POINTS_HELD, AlongIntercept, Model, Objective, RowSums
+from .resources import require_memory
+
+Task = kernels.Task
+
+# An array of rows x classes up to this size is not worth saving.
+_CHEAP_BYTES = 2**24
+# Rows are made dense for BLAS in blocks that stay in the cache, but are tall enough to be quick.
+_BLOCK_CELLS, _FEWEST_BLOCK_ROWS = 2**18, 256
+# The most coefficients of a Hessian matrix, which is then 50 MB, and the most epochs that it may
+# cost. It gives the better step, so that is more than conjugate gradients take.
+_LARGEST_MATRIX, _DEAREST_MATRIX = 2500, 300
+# The time of an epoch, in entries: a row's own work, and the interpreter's around the kernel.
+_ENTRIES_PER_ROW, _ENTRIES_PER_CALL = 8, 20_000
+# About how many of BLAS's multiplications take as long as one entry.
+_PRODUCTS_PER_ENTRY = 30
+# Under L1 a step solves about once for each pattern of signs that it tries.
+USUAL_SOLVES = 12
+
+
+class LocalObjective(Objective):
+    def sweep(
+        self,
+        point: np.ndarray,
+        *,
+        scores: np.ndarray | None = None,
+        slopes: np.ndarray | None = None,
+        curvatures: np.ndarray | None = None,
+        gradient: np.ndarray | None = None,
+    ) -> float:
+        """Return the loss at `point`, and fill in the arrays that are given."""
+        return kernels.sweep(
+            self.compiled, Task.SLOPES, point,
+            scores=scores, slopes=slopes, curvatures=curvatures, product=gradient,
+        )[0]  # fmt: skip
+
+    def along_intercept(
+        self, point: np.ndarray, curvatures: np.ndarray | None = None
+    ) -> AlongIntercept:
+        """The sweeps share X w where that is cheap to keep. The gradient's fills `curvatures`."""
+        problem, gradient, scores = self.compiled, self.new_point(), None
+        coef: np.ndarray | None = point
+        if self.design.fit_intercept and self.per_row_array_is_cheap():
+            scores = kernels.allocate((self.design.n_rows, self.width))
+
+        def sums_at(shift: np.ndarray, with_gradient: bool) -> RowSums:
+            nonlocal coef
+            totals = kernels.sweep(
+                problem, Task.SLOPES, coef, shift, scores=scores,
+                curvatures=curvatures if with_gradient else None,
+                product=gradient if with_gradient else None, intercept_hessian=not with_gradient,
+            )  # fmt: skip
+            coef = point if scores is None else None
+            return RowSums(*totals, gradient)
+
+        return sums_at
+
+    def _curvatures(self, point: np.ndarray) -> np.ndarray:
+        curvatures = self.per_row_array("the curvatures")
+        self.sweep(point, curvatures=curvatures)
+        return curvatures
+
+    def hessian_matrix(self, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        design, n_slots, n_classes = self.design, len(slots), self.n_outputs
+        curvatures, rows = self._curvatures(point), design.compiled
+        positions = np.full(design.n_slots, -1, dtype=np.int32)
+        positions[slots] = np.arange(n_slots)
+        matrix = np.zeros((n_slots * n_classes,) * 2)
+        height = max(_BLOCK_CELLS // len(matrix), _FEWEST_BLOCK_ROWS)
+        for first in range(0, design.n_rows, height):
+            stored = curvatures[first : first + height, :n_classes]
+            block = np.empty((len(stored), n_slots))
+            kernels.densify(rows, positions, first, block)
+            if n_classes == 1:
+                block *= np.sqrt(stored)
+            else:
+                if design.source.weights is not None:
+                    block *= np.sqrt(design.source.weights[first : first + height, None])
+                block = (block[:, :, None] * stored[:, None, :]).reshape(len(block), -1)
+            matrix += block.T @ block
+        if n_classes > 1:
+            # diag(p) - p p' has rows that sum to 0, which gives its diagonal without cancellation.
+            by_class = np.negative(matrix, out=matrix).reshape((n_slots, n_classes) * 2)
+            own = np.einsum("ukvk->ukv", by_class)
+            own[:] = 0.0
+            own[:] = -by_class.sum(axis=3)
+        return matrix
+
+    def _curved(self, task: Task, curvatures: np.ndarray, vector: np.ndarray | None) -> np.ndarray:
+        product = self.new_point()
+        kernels.sweep(self.compiled, task, vector, curvatures=curvatures, product=product)
+        return product
+
+    def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        curvatures = self._curvatures(point)
+        return lambda direction: self._curved(Task.HESSIAN_PRODUCT, curvatures, direction)
+
+    def hessian_diagonal(self, point: np.ndarray) -> np.ndarray:
+        return self._curved(Task.HESSIAN_DIAGONAL, self._curvatures(point), None)
+
+    def hessian_cost(self, n_slots: int) -> float:
+        size, design = n_slots * self.n_outputs, self.design
+        entries = design.n_entries + _ENTRIES_PER_ROW * design.n_rows
+        epoch = _PRODUCTS_PER_ENTRY * (entries * (1 + self.width / 4) + _ENTRIES_PER_CALL)
+        solves = USUAL_SOLVES if self.has_kinks else 1
+        cost = size**2 * (design.n_rows + solves * size) / 2 / epoch
+        return cost if size <= _LARGEST_MATRIX and cost < _DEAREST_MATRIX else np.inf
+
+    def per_row_array(self, purpose: str) -> np.ndarray:
+        """Zeros, one for each row and class."""
+        n_rows = self.design.n_rows
+        require_memory(
+            8 * self.width * (n_rows + POINTS_HELD * self.design.n_slots),
+            f"{purpose} of {n_rows:,} rows x {self.n_outputs:,} classes "
+            "(solver='kromagnon' keeps nothing of that size)",
+        )
+        return kernels.allocate((n_rows, self.width), zeros=True)
+
+    def per_row_array_is_cheap(self) -> bool:
+        size = 8 * self.design.n_rows * self.width
+        return self.width == 1 or size <= max(_CHEAP_BYTES, self.design.source.nbytes // 2)
+
+    def value_of(self, model: Model) -> float:
+        penalty = self.penalty
+        sizes = penalty.l1 * np.abs(model.coef) + penalty.l2 / 2 * model.coef**2
+        weighted = sizes if penalty.factors is None else sizes * penalty.factors
+        return self.design.unit * self.sweep(self.to_point(model)) + float(weighted.sum())
+
+    def null_gradient(self) -> np.ndarray:
+        """The summed loss's gradient at the intercept-only model, shaped like a Model's coef."""
+        design, gradient = self.design, self.new_point()
+        self.sweep(self.null_point(), gradient=gradient)
+        return kernels.to_columns(design.compiled, design.unit * gradient[:, : self.n_outputs])

@@ -1,0 +1,176 @@
+"""What is minimised, wherever its rows lie, and the two forms of a model.
+
+A `Model` is in the user's columns. A *point* is the same model in the design's slots: an array
+of shape (n_slots, width) whose row 0 is the intercept of the centred columns.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from .._kernels import kernels
+from .design import Design
+from .losses import Constant, Loss
+from .resources import require_memory
+
+# Keeps a divisor off zero, and changes no other.
+TINY = 1e-300
+# The most arrays of the size of a point that a fit holds at once.
+POINTS_HELD = 6
+
+
+@dataclass(frozen=True)
+class Penalty:
+    l1: float = 0.0
+    l2: float = 0.0
+    factors: np.ndarray | None = None
+    positive: bool = False
+
+
+class Model(NamedTuple):
+    coef: np.ndarray  # (n_outputs, n_features)
+    intercept: np.ndarray  # (n_outputs,)
+
+
+class RowSums(NamedTuple):
+    """What a pass over the rows finds, which holds under any penalty."""
+
+    loss: float
+    shrink_cost: float
+    squared_slopes: float
+    intercept_gradient: np.ndarray
+    intercept_hessian: np.ndarray  # for the softmax, the sum of p p' below the diagonal
+    gradient: np.ndarray  # of the loss
+
+
+# The sums once a shift is added to the intercept: with the gradient if asked, else with the
+# intercept's Hessian.
+AlongIntercept = Callable[[np.ndarray, bool], RowSums]
+
+
+class Objective(ABC):
+    """Values are divided by `design.unit`, except where a method takes a Model."""
+
+    # Whether each pass is an exchange with other machines.
+    is_sharded: ClassVar[bool] = False
+
+    def __init__(self, design: Design, loss: Loss, penalty: Penalty) -> None:
+        if len(loss.targets) != design.source.n_stored_rows:
+            raise ValueError(
+                f"X has {design.source.n_stored_rows} rows but y has {len(loss.targets)}."
+            )
+        self.design, self.loss, self.penalty = design, loss, penalty
+        self.n_outputs, self.width = loss.n_outputs, kernels.padded_width(loss.n_outputs)
+        self.shape, self.n_threads = (design.n_slots, self.width), design.n_threads
+        intercept_hessians = design.fit_intercept * (design.n_threads + 4) * self.width
+        require_memory(
+            8
+            * self.width
+            * (design.n_features + POINTS_HELD * design.n_slots + intercept_hessians),
+            f"the state of {design.n_features:,} columns x {self.n_outputs:,} classes",
+        )
+        self.l1, self.l2 = penalty.l1 / design.unit, penalty.l2 / design.unit
+        if not (0 <= self.l1 < np.inf and 0 <= self.l2 < np.inf):
+            raise ValueError("The penalty over the mean weight must be finite and non-negative.")
+        self.factors = kernels.allocate((design.n_slots,))
+        self.factors.fill(1.0)
+        self.penalised = self.l1 > 0 or self.l2 > 0
+        self.has_free_columns = False
+        if penalty.factors is not None:
+            self.factors[1:] = np.asarray(penalty.factors)[design.columns[1:]]
+            self.penalised &= bool(self.factors[1:].any())
+            self.has_free_columns = self.penalised and not self.factors.all()
+        self.factors[0] = 0.0
+        self.has_kinks = self.l1 > 0 or penalty.positive
+        self.targets = design.source.select(loss.targets)
+
+    @abstractmethod
+    def along_intercept(self, point: np.ndarray) -> AlongIntercept:
+        """The loss and its derivatives at `point`, and at others that differ in the intercept."""
+
+    @abstractmethod
+    def hessian_matrix(self, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """The loss's Hessian over these slots, by slot and then by class."""
+
+    @abstractmethod
+    def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The product of the loss's Hessian with an array shaped like a point."""
+
+    @abstractmethod
+    def hessian_diagonal(self, point: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def hessian_cost(self, n_slots: int) -> float:
+        """Epochs that it takes to form and factor the matrix; infinite if it is out of reach."""
+
+    def expect_hessian(self, slots: np.ndarray) -> None:  # noqa: B027
+        """A hint that `hessian_matrix` will be asked for at the points evaluated next."""
+
+    @property
+    def compiled(self) -> "kernels.Problem":
+        loss = self.loss
+        return kernels.Problem(
+            self.design.compiled, loss.kind, loss.n_outputs, loss.largest_curvature, self.targets,
+            self.l1, self.l2, self.penalty.positive, self.factors,
+        )  # fmt: skip
+
+    @cached_property
+    def constant(self) -> Constant:
+        design = self.design
+        return self.loss.constant(self.targets, design.source.weights, design.fit_intercept)
+
+    @property
+    def null_value(self) -> float:
+        """Of the intercept-only model."""
+        return float(self.constant.mean_loss) * self.design.n_rows
+
+    def penalty_value(self, point: np.ndarray) -> float:
+        return kernels.measure(self.compiled, point, point)["penalty"]
+
+    def new_point(self, zeros: bool = False) -> np.ndarray:
+        return kernels.allocate(self.shape, zeros=zeros)
+
+    def null_point(self) -> np.ndarray:
+        point = self.new_point(zeros=True)
+        point[0, : self.n_outputs] = self.constant.scores
+        return point
+
+    def to_point(self, model: Model) -> np.ndarray:
+        design, point = self.design, self.new_point(zeros=True)
+        used = point[:, : self.n_outputs]
+        used[1:] = model.coef.T[design.columns[1:]]
+        if design.fit_intercept:
+            used[0] = model.intercept + self._offset(used)
+        return point
+
+    def to_start(self, model: Model) -> np.ndarray:
+        """Like `to_point`, but feasible, and zero in the columns that no row depends on."""
+        point = self.to_point(model)
+        point[~self.design.usable] = 0.0
+        if self.penalty.positive:
+            np.maximum(point[1:], 0.0, out=point[1:])
+        return point
+
+    def to_model(self, point: np.ndarray) -> Model:
+        used = point[:, : self.n_outputs]
+        if self.n_outputs > 1 and (self.has_free_columns or not self.penalised):
+            # Adding a constant to all classes changes nothing, so take the smallest solution.
+            free = (self.factors == 0) | (not self.penalised)
+            used = used - used.mean(axis=1, keepdims=True) * free[:, None]
+        intercept = used[0] - self._offset(used)
+        if self.n_outputs > 1:
+            intercept -= intercept.mean()
+        coef = kernels.to_columns(self.design.compiled, np.ascontiguousarray(used))
+        return Model(coef, intercept)
+
+    def _offset(self, coef: np.ndarray) -> np.ndarray:
+        centres = self.design.centres
+        return np.einsum("v,vk->k", centres, coef[: len(centres)])
+
+    def cells(self, positions: np.ndarray) -> np.ndarray:
+        """Where the slots at these positions lie in a vector by slot and then by class."""
+        return (self.n_outputs * positions[:, None] + np.arange(self.n_outputs)).ravel()

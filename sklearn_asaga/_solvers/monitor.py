@@ -1,0 +1,109 @@
+"""When to pay for a certificate, and what those seen so far say about the fit."""
+
+import math
+
+from .._problem import TINY, Certificate, Objective, certify
+from .polish import polished
+
+# Before the first check: the signal over the gap on a well-conditioned problem.
+_SIGNAL_PER_GAP = 1 / 0.3
+# A check too early costs as much as an epoch too many, so lean towards late by this factor.
+_LATENESS = 3
+# Whatever the signal, check after so many epochs, and then at intervals that grow with the run.
+_FIRST_CHECK, _SHORTEST_INTERVAL, _CHECKS_PER_DOUBLING = 8, 4, 3
+# A signal this many times its lowest suggests divergence, unless it is a negligible share of the
+# intercept-only objective.
+_SUSPICIOUS_RISE, _NEGLIGIBLE_SIGNAL = 4, 1e-12
+# Noise may undo this share of the progress so far, or so many times the best point's gap.
+_NOISE_SHARE, _NOISE_GAPS = 0.25, 30
+# The intercept-only objective is known to this relative precision.
+_NULL_PRECISION = 1e-9
+# Within this multiple of its rounding error, a gradient that has stopped falling is done.
+_NEAR_ROUNDING = 100
+# The rate is taken over so many checks, since one may be lucky.
+_RATE_CHECKS = 3
+
+
+class Monitor:
+    """Keeps the best point, and predicts the gap from the methods' free signal."""
+
+    def __init__(self, objective: Objective, tol: float) -> None:
+        self.objective, self.tol = objective, tol
+        self.lowest: Certificate | None = None
+        self.lowest_by = ""  # the name of the method that found it
+        self.converged = False
+        self.idle_checks = 0  # in a row, that found no point better by `tol`
+        self.excess_per_signal = 1 / max(_SIGNAL_PER_GAP * tol * objective.null_value, TINY)
+        self.forget(0)
+
+    def forget_signal(self) -> None:
+        self.lowest_signal = math.inf
+
+    def forget(self, epoch: int) -> None:
+        """The method has changed, so the past says nothing of the future."""
+        self.forget_signal()
+        self.checks: list[tuple[int, float]] = []
+        self.began, self.next_check = epoch, epoch + _FIRST_CHECK
+
+    def is_due(self, epoch: int, signal: float) -> bool:
+        negligible = _NEGLIGIBLE_SIGNAL * self.objective.null_value
+        suspicious = not signal <= _SUSPICIOUS_RISE * self.lowest_signal + negligible
+        self.lowest_signal = signal if suspicious else min(self.lowest_signal, signal)
+        if suspicious or not math.isfinite(signal):
+            return True
+        return self.tol > 0 and (signal * self.excess_per_signal <= 1 or epoch >= self.next_check)
+
+    def record(self, here: Certificate, by: str, epoch: int, signal: float) -> Certificate:
+        """Note a check; return the certificate, polished if it may be the last one."""
+        lowest = self.lowest
+        if self.tol > 0:
+            excess = here.excess(self.tol, expected=True)
+            self.checks.append((epoch, excess))
+            at_rounding = here.over_rounding < _NEAR_ROUNDING and self._rate() <= 0
+            if excess <= 1 or at_rounding:
+                here = polished(here)
+                excess = max(here.excess(self.tol), 2.0 * bool(here.n_spurious))
+                self.checks[-1] = epoch, excess
+                self.converged = excess <= 1 or (at_rounding and not here.n_spurious)
+            if signal > 0:
+                self.excess_per_signal = _LATENESS * min(excess, 1 / TINY) / signal
+            interval = max(_SHORTEST_INTERVAL, (epoch - self.began) // _CHECKS_PER_DOUBLING)
+            self.next_check = epoch + interval
+            enough = self.tol * self.objective.null_value
+            improved = lowest is None or here.value < lowest.value - enough
+            self.idle_checks = 0 if improved else self.idle_checks + 1
+        if math.isfinite(here.value) and (
+            self.converged or lowest is None or here.is_no_worse_than(lowest)
+        ):
+            self.lowest, self.lowest_by = here, by
+        return here
+
+    def best(self) -> Certificate:
+        """The best point checked, or the intercept-only model if that is better."""
+        ceiling = self.objective.null_value * (1 + _NULL_PRECISION)
+        if self.lowest is None or self.lowest.value > ceiling:
+            self.lowest = certify(self.objective, self.objective.null_point())
+        return self.lowest
+
+    def has_diverged(self, here: Certificate) -> bool:
+        """Whether `here` has lost more than noise explains against the best point, or the start."""
+        ceiling = null_value = self.objective.null_value
+        if (best := self.lowest) is not None:
+            progress = max(null_value - best.value, 0.0)
+            noise = min(_NOISE_SHARE * progress, _NOISE_GAPS * best.gap)
+            ceiling = min(null_value, best.value + noise)
+        return not here.value <= ceiling + _NULL_PRECISION * null_value
+
+    def _rate(self) -> float:
+        """The fall of log(excess) per epoch over the last checks; infinite until there are two."""
+        if len(self.checks) < 2:
+            return math.inf
+        (then, earlier), *_, (now, later) = self.checks[-_RATE_CHECKS:]
+        if not 0 < later < earlier:
+            return 0.0
+        return (math.log(earlier) - math.log(later)) / max(now - then, 1)
+
+    def epochs_to_go(self) -> float:
+        """At the present rate."""
+        distance, rate = math.log(max(self.checks[-1][1], 1.0)), self._rate()
+        return distance / rate if rate else math.inf

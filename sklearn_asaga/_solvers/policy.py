@@ -1,0 +1,153 @@
+"""Which method runs first, and which next."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._problem import Certificate, LocalObjective, Objective
+from .asaga import Asaga
+from .hogwild import Hogwild
+from .lbfgs import Lbfgs
+from .method import Method
+from .monitor import Monitor
+from .newton import Newton, moving_slots, step_cost
+from .sacd import PublishedSacd, TunedSacd
+from .settings import Settings
+from .svrg import Ahsvrg, Kromagnon
+
+# SACD's coordinate passes run on one thread, which would hold a larger machine back.
+_MOST_SACD_THREADS = 8
+# Multiplications for a Newton step that take less time than Python does around an epoch.
+_TINY_PRODUCTS = 2 * 10**6
+# Newton steps that a fit is expected to need once epochs have brought it near.
+_NEWTON_STEPS = 4
+# The rate of epochs often improves, so they first get so many, and this share of Newton's cost.
+_TRIAL_EPOCHS, _TRIAL_SHARE = 8, 1 / 6
+# The share of the epochs left that a method may plan to use, since its rate is a guess.
+_PLANNED_SHARE = 0.7
+# On shards Newton moves this many coefficients from the start, a Hessian of 128 KiB, and so many
+# more for each round that has been used.
+_SHARDED_AT_ONCE, _SHARDED_PER_ROUND = 128, 8
+# Checks without improvement after which a method that cannot reach the optimum is given up.
+_PLATEAU = 5
+
+
+class Policy:
+    """Keeps one fit's methods, and applies RULES after each check."""
+
+    def __init__(self, objective: Objective, settings: Settings, monitor: Monitor) -> None:
+        self.objective, self.settings, self.monitor = objective, settings, monitor
+        self.methods: dict[type[Method], Method] = {}  # in the order in which they began
+        self.running: Method | None = None
+        self.stalled: set[type[Method]] = set()
+        self.epoch, self.passes_per_epoch = 0, 1.0
+
+    def _choose(self) -> type[Method] | None:
+        for kind, suits, by_name in reversed(RULES):
+            is_named = by_name and kind.name == self.settings.solver
+            can_run = kind not in self.stalled and kind.accepts(self.objective, self.settings)
+            if can_run and (is_named or suits(self)):
+                return kind
+        return None
+
+    def first(self, last: Method | None = None) -> Method:
+        """The method to begin with, which is `last`, from another penalty, if that suits."""
+        kind = self._choose()
+        if kind is None:
+            raise ValueError(f"solver={self.settings.solver!r} cannot run on this data.")
+        self.running = last if isinstance(last, kind) else kind(self.objective, self.settings)
+        self.methods[kind] = self.running
+        return self.running
+
+    def next(self, here: Certificate, epoch: int, passes: float) -> Method | None:
+        """The method to go on with from a check, moved if need be; None if none can."""
+        method, monitor = self.running, self.monitor
+        assert method is not None
+        self.epoch, self.passes_per_epoch = epoch, passes
+        if epoch and self.settings.step_size is None and monitor.has_diverged(here):
+            method.retreat(monitor.best())
+            monitor.forget_signal()
+        if method.stalled or (not method.reaches_optimum and monitor.idle_checks >= _PLATEAU):
+            self.stalled.add(type(method))
+        else:
+            self.stalled.clear()
+        if (kind := self._choose()) is None:
+            return None
+        if kind is not type(method):
+            self.running = self.methods.get(kind) or kind(self.objective, self.settings)
+            self.methods[kind] = self.running
+            self.running.resume(monitor.best())
+            monitor.forget(epoch)
+        return self.running
+
+
+def _is_automatic(fit: Policy) -> bool:
+    return fit.settings.solver == "auto"
+
+
+def _may_choose_steps(fit: Policy) -> bool:
+    return fit.settings.tuned and fit.settings.step_size is None
+
+
+def _few_columns_will_matter(fit: Policy) -> bool:
+    """Coordinate descent wins where L1 leaves few of a wide sparse matrix's columns in use."""
+    objective, design = fit.objective, fit.objective.design
+    suits = design.is_wide and not design.dense and objective.l1 > 0 and objective.width == 1
+    few_threads = design.n_threads <= _MOST_SACD_THREADS
+    return _is_automatic(fit) and _may_choose_steps(fit) and suits and few_threads
+
+
+def _newton_pays(fit: Policy) -> bool:
+    objective = fit.objective
+    if not isinstance(objective, LocalObjective):
+        return _hessian_is_a_small_message(fit)
+    if not (_may_choose_steps(fit) and fit.settings.tol > 0 and fit.settings.max_iter):
+        return False
+    if fit.running is None:
+        size = objective.design.n_slots * objective.n_outputs
+        return _is_automatic(fit) and size**2 * (objective.design.n_rows + size) <= _TINY_PRODUCTS
+    if fit.running.saves_memory and not objective.per_row_array_is_cheap():
+        return False
+    return isinstance(fit.running, Newton) or (fit.running.reaches_optimum and _is_too_slow(fit))
+
+
+def _is_too_slow(fit: Policy) -> bool:
+    """Whether epochs would not arrive in time or, unless they were asked for, would cost more."""
+    monitor, epochs_left = fit.monitor, fit.settings.max_iter - fit.epoch
+    tried = fit.epoch - monitor.began
+    if tried < _TRIAL_EPOCHS:
+        return False
+    cost = _NEWTON_STEPS * step_cost(monitor.best()) / max(fit.passes_per_epoch, 1.0)
+    allowed = _PLANNED_SHARE * epochs_left
+    if _is_automatic(fit) or not fit.settings.insists:
+        allowed = min(allowed, cost)
+    return tried >= min(_TRIAL_SHARE * cost, epochs_left) and monitor.epochs_to_go() > allowed
+
+
+def _hessian_is_a_small_message(fit: Policy) -> bool:
+    objective, n_slots = fit.objective, int(fit.objective.design.usable.sum())
+    if fit.running is not None:
+        n_slots = len(moving_slots(fit.monitor.best()))
+    most = _SHARDED_AT_ONCE + _SHARDED_PER_ROUND * fit.epoch
+    is_wanted = n_slots * objective.n_outputs <= most or Lbfgs in fit.stalled
+    return is_wanted and math.isfinite(objective.hessian_cost(n_slots))
+
+
+class Rule(NamedTuple):
+    method: type[Method]
+    suits: Callable[[Policy], bool] = lambda fit: False  # when it runs without being named
+    by_name: bool = True  # whether users may name it as `solver`, which is then public for ever
+
+
+# The last rule that applies wins, among the methods that accept the problem and have not stalled.
+RULES = [
+    Rule(Asaga, _is_automatic),
+    Rule(Kromagnon),
+    Rule(Ahsvrg),
+    Rule(Hogwild),
+    Rule(PublishedSacd),
+    Rule(TunedSacd, _few_columns_will_matter),
+    Rule(Lbfgs, lambda fit: fit.objective.is_sharded, by_name=False),
+    Rule(Newton, _newton_pays, by_name=False),
+]
+SOLVERS = tuple(dict.fromkeys(rule.method.name for rule in RULES if rule.by_name))
