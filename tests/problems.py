@@ -48,6 +48,7 @@ KINDS = {
     "one-hot": lambda rng: (_indicators(40_000, rng, crossed=True), 2),
     "dense": lambda rng: (_table(40_000, rng), 2),
     "topics": lambda rng: (_text(8000, 3000, 30, rng), 6),
+    "raw counts": lambda rng: (_word_counts(rng.lognormal(3, 1.3, 2000).astype(int), 8000, rng), 6),
 }
 
 

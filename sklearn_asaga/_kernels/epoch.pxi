@@ -117,7 +117,8 @@ cdef class RowSteps:
         cdef bint single = X.single and X.indptr != NULL and X.n_leading <= 1
         job.source = Packer(problem.X, problem.loss.targets, n_hot, single)
         job.rule.loss, job.rule.published, job.rule.records = problem.loss, published, records.cells
-        job.rule.access = Access(records.layout, single, False, published and atomic, False)
+        job.rule.access.layout, job.rule.access.single = records.layout, single
+        job.rule.access.atomic_coef = published and atomic
         job.rule.concurrent = n_workers > 1
         job.rule.prefetch_hot = n_hot * records.layout.stride > CACHED_CELLS
         job.n_workers, job.period, job.n_tiers = n_workers, period, len(tier_ends)

@@ -30,9 +30,6 @@ cdef enum:
     BATCH = 4
     STREAM_LEAD = 4096  # bytes by which the prefetching of packed rows runs ahead
 
-# Keeps rows that are all but certain from dominating the mismatch, which only times the checks.
-cdef double LEAST_CURVATURE = 1e-3
-
 
 cdef struct Rule:
     Loss loss
@@ -53,7 +50,7 @@ cdef struct Stepper:
     # One value per class, or per row of a batch.
     double* deltas          # p, and then s delta
     double* recalled        # m
-    double* spare           # with one output, q / s
+    double* spare           # q / s; for the softmax, two values per class
     # Sums over its steps, from which the next epoch's step is chosen.
     double noise            # q s delta^2
     double mismatch         # s (l'(p) - m)^2 / c
@@ -189,37 +186,20 @@ cdef inline void solve_tuned(const Rule* rule, Stepper* own, const Batch* batch)
 cdef inline void solve_tuned_softmax(
     const Rule* rule, Stepper* own, const Packed* row, double q
 ) noexcept nogil:
-    """delta = (I + q H)^-1 (l'(p) - m) with H = diag(c) - c c' / sum(c), by Sherman and Morrison.
-
-    The lanes are classes, and c is each one's larger probability, now or as remembered.
-    """
+    """The lanes are classes, and c is a matrix: see softmax_step.pxi."""
     cdef int64_t width = rule.loss.width, k
     cdef double* m = own.recalled if rule.memory == NULL else rule.memory + row.index * width
     cdef double s = row.weight
-    cdef Lanes difference, c, share, delta
-    cdef Lanes pull = lanes_all(0.0), give = pull, squared_give = pull
-    cdef Lanes mismatch = pull, noise = pull
-    scores_to_slopes(&rule.loss, row.target, own.deltas)
+    cdef Lanes delta
+    cdef Implicit found = implicit_softmax(&rule.loss, row.target, q, m, own.deltas, own.spare)
     for k in range(0, width, 4):
-        difference = lanes_load(own.deltas + k) - lanes_load(m + k)
-        c = lanes_max(lanes_load(own.deltas + k), lanes_load(m + k)) + is_label(k, row.target)
-        share = lanes_all(1.0) / (1.0 + q * c)
-        lanes_store(own.deltas + k, difference * share)
-        lanes_store(own.spare + k, c * share)
-        pull = pull + difference * share
-        give = give + c * share
-        squared_give = squared_give + (c * share) * (c * share)
-        mismatch = mismatch + difference * difference / (c + LEAST_CURVATURE)
-    cdef double balance = lanes_sum(pull) / lanes_sum(give)
-    for k in range(0, width, 4):
-        delta = lanes_load(own.deltas + k) - balance * lanes_load(own.spare + k)
+        delta = lanes_load(own.deltas + k)
         if rule.memory != NULL:
             lanes_store(m + k, lanes_load(m + k) + delta)
         lanes_store(own.deltas + k, s * delta)
-        noise = noise + delta * delta
-    own.noise += q * s * lanes_sum(noise)
-    own.mismatch += s * lanes_sum(mismatch)
-    own.curvature += s * (lanes_sum(give) - lanes_sum(squared_give) / lanes_sum(give))
+    own.noise += q * s * found.squared_delta
+    own.mismatch += s * found.mismatch
+    own.curvature += s * found.curvature
 
 
 # Write.

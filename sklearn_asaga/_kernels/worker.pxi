@@ -65,7 +65,7 @@ cdef inline int64_t buffer_bytes(const Epoch* job) noexcept nogil:
 cdef inline int64_t worker_size(const Epoch* job) noexcept nogil:
     """Doubles of scratch memory for a Worker and all that it points to."""
     return padded(sizeof(Worker) // 8 + 1) + private_size(job) + padded(
-        3 * max(job.rule.loss.width, BATCH) + 2 * row_size(&job.source.X)
+        4 * max(job.rule.loss.width, BATCH) + 2 * row_size(&job.source.X)
         + 2 * job.batch_size * buffer_bytes(job) // 8
     )
 
@@ -222,11 +222,11 @@ cdef Worker* start_worker(Epoch* job, int number) noexcept nogil:
         scratch += private_size(job)
     cdef int64_t width = max(job.rule.loss.width, BATCH)
     cdef int64_t n_bytes = job.batch_size * buffer_bytes(job)
-    memset(scratch, 0, 3 * width * sizeof(double))
+    memset(scratch, 0, 4 * width * sizeof(double))
     own.step.deltas = scratch
     own.step.recalled = scratch + width
     own.step.spare = scratch + 2 * width
-    scratch += 3 * width
+    scratch += 4 * width
     for side in range(2):
         own.scratch[side] = new_row(&job.source.X, scratch)
         scratch += row_size(&job.source.X)

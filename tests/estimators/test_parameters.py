@@ -82,8 +82,6 @@ def test_every_parameter_refuses_bad_values_by_name(cls):
         ({"penalty": "l1", "l1_ratio": 1}, {"l1_ratio": 1}),
         ({"penalty": "l2", "l1_ratio": None}, {}),
         ({"penalty": "elasticnet", "l1_ratio": 0.3}, {"l1_ratio": 0.3}),
-        ({"solver": "saga"}, {"solver": "asaga"}),
-        ({"solver": "sag"}, {"solver": "asaga"}),
     ],
 )
 def test_older_spellings(older, newer):
@@ -91,6 +89,20 @@ def test_older_spellings(older, newer):
     models = [make(ours.LogisticRegression, **each).fit(X, y) for each in (older, newer)]
     assert_same_model(*models, atol=0)
     assert residual(models[1], X, y) < 1e-8
+
+
+@pytest.mark.parametrize("alias", ["saga", "sag"])
+def test_saga_takes_asagas_steps_but_may_hand_over_to_newton(alias):
+    X, y = small_problem(ours.LogisticRegression)
+    first_epochs = [
+        make(ours.LogisticRegression, solver=solver, tol=0, max_iter=8).fit(X, y)
+        for solver in (alias, "asaga")
+    ]
+    assert_same_model(*first_epochs, atol=0)
+    for solver, ran in [(alias, "newton"), ("asaga", "asaga")]:
+        model = make(ours.LogisticRegression, solver=solver).fit(X, y)
+        assert model.solver_ == ran
+        assert residual(model, X, y) < 1e-8
 
 
 @pytest.mark.parametrize(

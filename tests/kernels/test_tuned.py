@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import optimize, sparse
 
 from sklearn_asaga._solvers import Settings, solve
 from tests.core import as_dense, as_problem, example
@@ -13,6 +13,7 @@ from tests.kernels.test_published import BOUNDS, soft, splitmix
 from tests.reference import LOSSES
 
 SEED, STEP = 5, 2.0
+LONG_ROW, LONG_MOVE = 16, 0.7
 USUAL_CURVATURES = {"logistic": 0.15, "softmax": 0.15, "squared": 1.0, "squared_hinge": 1.2}
 MANY_ROWS, CHUNK, RUN, BATCH = 16384, 64, 8, 4
 
@@ -55,6 +56,7 @@ class Plain:
         h = STEP * self.column_steps()
         self.g = h / (1 + h * self.l2 * self.f / self.n_v)
         self.G = self.g / self.n_v
+        self.n_exact = 0
         self.random = np.random.default_rng(SEED)
         self.stored_order = shuffle(self.next_key(), self.n) if self.is_packed else None
 
@@ -98,6 +100,17 @@ class Plain:
             return np.array([[p * (1 - p)]])
         return np.array([[BOUNDS[self.reference.loss]]])
 
+    def delta(self, i, p, q, memory):
+        (slope,) = self.slopes(p, [i])
+        implicit = np.eye(len(slope)) + q * self.hessian(i, slope, memory)
+        delta = np.linalg.solve(implicit, slope - memory)
+        if len(slope) > 1 and q > LONG_ROW and q * np.linalg.norm(delta) > LONG_MOVE:
+            self.n_exact += 1
+            exact = optimize.root(lambda d: memory + d - self.slopes(p - q * d, [i])[0], delta)
+            assert exact.success
+            return exact.x
+        return delta
+
     def run(self, solver, w, n_epochs):
         m, S = np.zeros((self.n, w.shape[1])), np.zeros_like(w)
         if solver == "kromagnon":
@@ -108,9 +121,7 @@ class Plain:
             for i in batch:
                 p = self.A[i] @ self.prox(w - self.G * (S + self.l2 * self.f * w))
                 q = self.s[i] * (self.A[i] ** 2 @ self.g)
-                (slope,) = self.slopes(p, [i])
-                implicit = np.eye(len(slope)) + q * self.hessian(i, slope, m[i])
-                deltas.append(np.linalg.solve(implicit, slope - m[i]))
+                deltas.append(self.delta(i, p, q.item(), m[i]))
             for i, delta in zip(batch, deltas):
                 push = self.s[i] * np.outer(self.A[i], delta)
                 z = w - self.G * (S + self.l2 * self.f * w)
@@ -133,6 +144,7 @@ def assert_follows_plain_python(reference, solver, n_epochs):
     w = plain.run(solver, start, n_epochs)
     expected = w[0] - plain.centres @ w[1:]
     assert np.abs(w[1:]).max() > 0.1
+    assert plain.n_exact or reference.loss != "softmax"
     # The kernel keeps 20 bits of each step.
     assert_allclose(coef, w[1:].T, atol=2e-5)
     assert_allclose(intercept, expected - (expected.mean() if len(coef) > 1 else 0), atol=2e-5)

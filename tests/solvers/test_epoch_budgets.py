@@ -22,6 +22,7 @@ EPOCHS = {
     ("asaga", "one-hot"): (7.5, 12.0, 21.5),
     ("asaga", "dense"): (3.1, 4.0, 5.7),
     ("asaga", "topics"): (4.9, 10.3, 5.4),
+    ("asaga", "raw counts"): (8.8, 11.8, 20.8),
     ("kromagnon", "tall text"): (6.0, 4.8, 6.0),
     ("kromagnon", "one-hot"): (15.2, 24.3, 20.4),
 }
