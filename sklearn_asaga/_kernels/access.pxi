@@ -12,7 +12,7 @@ cdef enum:
 cdef struct Access:
     Layout layout
     bint single         # of the packed values
-    bint keeps_sums
+    double keeps_sums   # 1 or 0, to multiply by
     bint atomic_coef
     bint atomic_sums
 
@@ -62,7 +62,7 @@ cdef inline void store_entries(
     Lanes coef, Lanes push,
 ) noexcept nogil:
     """Set the coefficients, and add `push` to the gradient sums if they are kept."""
-    cdef Lanes sums = old.sums + <double>access.keeps_sums * push
+    cdef Lanes sums = old.sums + access.keeps_sums * push
     cdef double* record
     cdef int lane
     if place == GATHERED:
@@ -118,7 +118,7 @@ cdef inline void store_classes(
             )
     else:
         lanes_store(first, coef)
-        lanes_store(first + access.layout.sums, old.sums + <double>access.keeps_sums * push)
+        lanes_store(first + access.layout.sums, old.sums + access.keeps_sums * push)
 
 
 cdef inline void prefetch_cells(const double* first, int64_t count) noexcept nogil:

@@ -57,12 +57,12 @@ cdef inline Implicit implicit_softmax(
     if q > LONG_ROW and q * q * found.squared_delta > LONG_MOVE * LONG_MOVE:
         for k in range(0, width, 4):
             lanes_store(spare + k, lanes_load(scores + k) - log_normaliser)
-        found.squared_delta = exact_softmax(loss, label, q, m, scores, spare, values)
+        found.squared_delta = exact_softmax(loss[0], label, q, m, scores, spare, values)
     return found
 
 
 cdef double exact_softmax(
-    const Loss* loss, double label, double q, const double* m, const double* scores, double* logs,
+    Loss loss, double label, double q, const double* m, const double* scores, double* logs,
     double* deltas,
 ) noexcept nogil:
     """Newton's method on the logarithms of the new probabilities r; return |delta|^2.

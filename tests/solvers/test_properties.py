@@ -8,6 +8,7 @@ For a long run, which also prints the share of fits that warned:
 import os
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 from scipy import sparse
@@ -16,6 +17,13 @@ from tests.core import EXACT_SOLVERS, LOSSES, as_dense, as_problem, fit
 from tests.reference import Reference
 
 N_CASES = int(os.environ.get("PROPERTY_CASES", "150"))
+# Rows, columns, density, and the share of the cases. Tall problems are read in batches, with
+# private and shared columns; wide ones take coordinate descent and conjugate gradients.
+SIZES = {
+    "small": ([2, 3, 7, 20, 50, 130, 400], [1, 2, 5, 13, 30, 60], [0.05, 0.3, 1.0], 1),
+    "tall": ([16_400, 25_000], [8, 40, 150], [0.002, 0.05, 0.3], 0.15),
+    "wide": ([150, 600], [900, 3000], [0.004, 0.03], 0.15),
+}
 
 
 def build(case):
@@ -47,31 +55,31 @@ def build(case):
     )
 
 
-cases = st.fixed_dictionaries(
-    {
-        "seed": st.integers(0, 2**32 - 1),
-        "n_rows": st.sampled_from([2, 3, 7, 20, 50, 130, 400]),
-        "n_columns": st.sampled_from([1, 2, 5, 13, 30, 60]),
-        "density": st.sampled_from([0.05, 0.3, 1.0]),
-        "correlation": st.sampled_from([0, 0, 3]),
-        "offset": st.sampled_from([0, 0, 5, 1000]),
-        "decades": st.sampled_from([0, 1, 4]),
-        "weight_decades": st.sampled_from([0, 0, 1, 3]),
-        "dropped": st.sampled_from([0, 0.3]),
-        "dense": st.booleans(),
-        "loss": st.sampled_from(LOSSES),
-        "n_classes": st.integers(3, 6),
-        "log_alpha": st.integers(-3, 3),
-        "penalised": st.sampled_from([True] * 7 + [False]),
-        "l1_ratio": st.sampled_from([0, 0.5, 1]),
-        "factors": st.sampled_from([False] * 3 + [True]),
-        "positive": st.booleans(),
-        "fit_intercept": st.booleans(),
-        "solver": st.sampled_from(["auto", *EXACT_SOLVERS]),
-        "n_threads": st.sampled_from([1, 2, 5]),
-        "tol": st.sampled_from([1e-4, 1e-8]),
-    }
-)
+CHOICES = {
+    "seed": st.integers(0, 2**32 - 1),
+    "correlation": st.sampled_from([0, 0, 3]),
+    "offset": st.sampled_from([0, 0, 5, 1000]),
+    "decades": st.sampled_from([0, 1, 4]),
+    "weight_decades": st.sampled_from([0, 0, 1, 3]),
+    "dropped": st.sampled_from([0, 0.3]),
+    "dense": st.booleans(),
+    "loss": st.sampled_from(LOSSES),
+    "n_classes": st.integers(3, 6),
+    "log_alpha": st.integers(-3, 3),
+    "penalised": st.sampled_from([True] * 7 + [False]),
+    "l1_ratio": st.sampled_from([0, 0.5, 1]),
+    "factors": st.sampled_from([False] * 3 + [True]),
+    "positive": st.booleans(),
+    "fit_intercept": st.booleans(),
+    "solver": st.sampled_from(["auto", *EXACT_SOLVERS]),
+    "n_threads": st.sampled_from([1, 2, 5]),
+    "tol": st.sampled_from([1e-4, 1e-8]),
+}
+
+
+def cases(size):
+    shape = zip(["n_rows", "n_columns", "density"], map(st.sampled_from, SIZES[size][:3]))
+    return st.fixed_dictionaries(dict(shape) | CHOICES)
 
 
 def check(case):
@@ -88,7 +96,7 @@ def check(case):
         assert reference.residual(coef, intercept) <= tol + rounding * max(1, X.max())
         problem = as_problem(reference)
         if problem.penalised:
-            certified = tol * problem.null_objective * problem.design.unit
+            certified = tol * problem.null_value * problem.design.unit
             assert result.gap <= certified + 1e3 * rounding * reference.weights.sum() * max(
                 1, X.max()
             )
@@ -100,14 +108,15 @@ def check(case):
     return result.warning is not None
 
 
-def test_optimal_or_warned():
-    warned = []
+@pytest.mark.parametrize("size", SIZES)
+def test_optimal_or_warned(size):
+    warned, n_cases = [], round(N_CASES * SIZES[size][-1])
 
     @seed(int(os.environ.get("PROPERTY_SEED", "0")))
     @settings(
-        max_examples=N_CASES, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+        max_examples=n_cases, deadline=None, database=None, suppress_health_check=list(HealthCheck)
     )
-    @given(cases)
+    @given(cases(size))
     def run(case):
         warned.append(check(case))
 
