@@ -19,7 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks import machine
 from benchmarks.reproduce import counted, timed
 from benchmarks.reproduce.study import Study
-from sklearn_asaga.diagnostics._arguments import doubling_counts
+from sklearn_asaga.diagnostics._experiment import doubling_counts
 
 EXPERIMENTS = {
     experiment.__name__: experiment

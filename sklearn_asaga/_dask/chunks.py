@@ -84,15 +84,6 @@ def _check_length(name: str, length: int, n_rows: int) -> None:
         )
 
 
-def _split(values: Any, name: str, lengths: list[int]) -> list[Any]:
-    """An argument that is not a Dask collection, as one value for each chunk of X."""
-    if values is None or np.isscalar(values) or sparse.issparse(values):
-        return [values] * len(lengths)  # for the checks of each chunk to judge
-    values = np.asarray(values)
-    _check_length(name, len(values), sum(lengths))
-    return np.split(values, np.cumsum(lengths)[:-1])
-
-
 def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any) -> Groups:
     """Compute the arguments of `fit` once; return groups of (position, X, y, weights)."""
     arguments = {"X": X, "y": y, "sample_weight": sample_weight}
@@ -113,13 +104,16 @@ def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any) -> Groups:
 
     anchors, lengths = lazy["X"].chunks, lazy["X"].lengths or []
     columns = []
-    for name in ("y", "sample_weight"):
+    for name, values in [("y", y), ("sample_weight", sample_weight)]:
         if name in lazy:
             _check_length(name, sum(lazy[name].lengths or []), sum(lengths))
             columns.append(_recut(engine, lazy[name], lengths))
             held += columns[-1]
+        elif values is None or np.isscalar(values) or sparse.issparse(values):
+            columns.append([values] * len(lengths))  # for the checks of each chunk to judge
         else:
-            columns.append(_split(arguments[name], name, lengths))
+            _check_length(name, len(values := np.asarray(values)), sum(lengths))
+            columns.append(np.split(values, np.cumsum(lengths)[:-1]))
     groups = engine.group(anchors, list(zip(range(len(anchors)), anchors, *columns)))
     engine.release(held)
     return groups

@@ -91,7 +91,9 @@ def whole_design(census: Census, template: Design) -> Design:
     design.dense = census.dense
     design.columns = np.r_[-1, census.columns[order]]
     design.n_slots = len(design.columns)
-    design.counts = np.r_[float(census.n_rows), np.where(leads, census.n_rows, census.counts)[order]]
+    design.counts = np.r_[
+        float(census.n_rows), np.where(leads, census.n_rows, census.counts)[order]
+    ]
     design.squares = np.r_[census.n_rows * design.fit_intercept, squares[order] / design.unit]
     design.centres = np.r_[0.0, centres[leads]]
     design.slot_of = _slots_of(design)

@@ -10,7 +10,6 @@ import operator
 import traceback
 import uuid
 import warnings
-from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -53,6 +52,7 @@ def _run(group: Any, call: _Call) -> Any:
 
 
 def _add(*terms: Any) -> Any:
+    """None counts as nothing."""
     present = [term for term in terms if term is not None]
     return reduce(operator.add, present) if present else None
 
@@ -84,42 +84,54 @@ class _ThreadShare:
         return threads_allowed(max(1, min(wanted, state.nthreads) // max(neighbours, 1)))
 
 
-class Engine(ABC):
-    """One fit's use of a scheduler. `exchanges` counts the sums that it has waited for."""
+class Engine:
+    """One fit's use of a scheduler. `exchanges` counts the sums that it has waited for.
+
+    This one is for a fit without a client, where Dask's own pool runs the groups side by side.
+    """
 
     def __init__(self, n_jobs: int | None) -> None:
         self.n_jobs = n_jobs
         self.exchanges = 0
 
-    @abstractmethod
     def hold(self, chunks: Sequence[Any]) -> list[Any]:
         """Compute delayed objects together, and return handles of their values."""
+        return self._keep(list(chunks))
 
-    @abstractmethod
+    def _keep(self, handles: list[Any]) -> list[Any]:
+        return [
+            dask.delayed(value, name=_new_name(self.hold), traverse=False)
+            for value in self.fetch(handles)
+        ]
+
     def submit(self, function: Callable[..., Any], *arguments: Any, key: Any = None) -> Any:
         """Return the handle of a call, whose arguments may hold handles."""
+        hidden = (
+            dask.delayed(value, name=_new_name(function), traverse=False)
+            if isinstance(value, _Call)
+            else value
+            for value in arguments
+        )
+        return dask.delayed(function, pure=False)(*hidden)
 
-    @abstractmethod
     def fetch(self, handles: list[Any]) -> list[Any]:
-        """Wait for the values."""
+        return list(dask.compute(*handles))
 
-    @abstractmethod
     def release(self, handles: list[Any]) -> None:
         """Let go of values, once the tasks that need them have run."""
 
-    @abstractmethod
     def close(self) -> None:
         """Let go of everything."""
 
-    @abstractmethod
     def _neighbours(self, handles: list[Any]) -> list[tuple[list[int], int]]:
         """For each worker, the positions of the values that it holds, and its threads."""
+        return [
+            (list(range(len(handles))), dask.config.get("num_workers", 0) or threads_allowed(-1))
+        ]
 
-    @abstractmethod
-    def _thread_counter(self, groups: Groups) -> Callable[[], int]: ...
-
-    def _keep(self, handles: list[Any]) -> list[Any]:
-        return handles
+    def _thread_counter(self, groups: Groups) -> Callable[[], int]:
+        share = max(1, threads_allowed(self.n_jobs) // len(groups.handles))
+        return lambda: share
 
     def group(self, anchors: list[Any], items: list[Any]) -> Groups:
         """Collect each item, which may hold handles, on the worker that has its anchor."""
@@ -141,19 +153,17 @@ class Engine(ABC):
         self.release(relay)
         return Groups(name, handles)
 
-    def map(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Groups:
-        """Start function(group, n_threads, *arguments) on each group; the results stay there."""
+    def map(self, function: Callable, groups: Groups, *arguments: Any, last: bool) -> Groups:
+        """Start function(group, n_threads, *arguments) on each group; the results stay there.
+
+        If this is the `last` use of the groups, they are let go.
+        """
         results = self._submit_each(function, groups, *arguments)
+        self.release(groups.handles if last else [])
         return Groups(results.name, self._keep(results.handles))
 
-    def replace(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Groups:
-        """Like `map`, for groups that are not needed afterwards."""
-        results = self.map(function, groups, *arguments)
-        self.release(groups.handles)
-        return results
-
     def sum(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Any:
-        """Add up function(group, n_threads, *arguments) as a tree. None counts as nothing."""
+        """Add up function(group, n_threads, *arguments) as a tree."""
         self.exchanges += 1
         level = self._submit_each(function, groups, *arguments).handles
         while len(level) > _FAN_IN:
@@ -176,17 +186,18 @@ class _ClusterEngine(Engine):
         self.futures: dict[int, Any] = {}
 
     def hold(self, chunks: Sequence[Any]) -> list[Any]:
-        futures = self.client.compute(list(chunks))
-        self.futures.update((id(future), future) for future in futures)
-        return futures
+        return self._keep(self.client.compute(list(chunks)))
+
+    def _keep(self, handles: list[Any]) -> list[Any]:
+        self.futures.update((id(future), future) for future in handles)
+        return handles
 
     def submit(self, function: Callable[..., Any], *arguments: Any, key: Any = None) -> Any:
         with warnings.catch_warnings():
             # Dask's advice is to scatter a large model, but what is scattered has no lineage.
             warnings.filterwarnings("ignore", "Sending large graph")
             future = self.client.submit(function, *arguments, key=key or _new_name(function))
-        self.futures[id(future)] = future
-        return future
+        return self._keep([future])[0]
 
     def fetch(self, handles: list[Any]) -> list[Any]:
         return self.client.gather(handles)
@@ -216,51 +227,11 @@ class _ClusterEngine(Engine):
         return _ThreadShare(self.n_jobs, groups.name, len(groups.handles))
 
 
-class _LocalEngine(Engine):
-    """Without a client, Dask's own pool runs the groups side by side."""
-
-    def hold(self, chunks: Sequence[Any]) -> list[Any]:
-        return self._keep(list(chunks))
-
-    def _keep(self, handles: list[Any]) -> list[Any]:
-        return [
-            dask.delayed(value, name=_new_name(self.hold), traverse=False)
-            for value in self.fetch(handles)
-        ]
-
-    def submit(self, function: Callable[..., Any], *arguments: Any, key: Any = None) -> Any:
-        hidden = (
-            dask.delayed(value, name=_new_name(function), traverse=False)
-            if isinstance(value, _Call)
-            else value
-            for value in arguments
-        )
-        return dask.delayed(function, pure=False)(*hidden)
-
-    def fetch(self, handles: list[Any]) -> list[Any]:
-        return list(dask.compute(*handles))
-
-    def release(self, handles: list[Any]) -> None:
-        pass
-
-    def close(self) -> None:
-        pass
-
-    def _neighbours(self, handles: list[Any]) -> list[tuple[list[int], int]]:
-        return [
-            (list(range(len(handles))), dask.config.get("num_workers", 0) or threads_allowed(-1))
-        ]
-
-    def _thread_counter(self, groups: Groups) -> Callable[[], int]:
-        share = max(1, threads_allowed(self.n_jobs) // len(groups.handles))
-        return lambda: share
-
-
 @contextmanager
 def open_engine(n_jobs: int | None) -> Iterator[Engine]:
     """The engine for the scheduler that Dask would use here."""
     client = getattr(get_scheduler(), "__self__", None)
-    engine = _ClusterEngine(n_jobs, client) if hasattr(client, "who_has") else _LocalEngine(n_jobs)
+    engine = _ClusterEngine(n_jobs, client) if hasattr(client, "who_has") else Engine(n_jobs)
     try:
         yield engine
     except KeyboardInterrupt as interrupt:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._problem import Design, LocalObjective, Loss, Objective, Penalty
 from .._problem.objective import AlongIntercept, RowSums
-from .engine import Engine, Groups
+from .engine import Engine
 from .passes import Sums, add_by_slot, evaluate, hessian_product, solve_locally
 
 # The most coefficients of a Hessian that is sent, which is then 8 MiB.
@@ -24,21 +25,23 @@ class ShardedObjective(Objective):
     is_sharded = True
 
     def __init__(
-        self, design: Design, loss: Loss, penalty: Penalty, engine: Engine, parts: Groups
+        self, engine: Engine, pose: Callable, design: Design, loss: Loss, penalty: Penalty
     ) -> None:
         super().__init__(design, loss, penalty)
-        self.engine, self.parts = engine, parts
+        self.engine, self.parts = engine, pose(design, loss, penalty)
         self.expected = np.zeros(0, dtype=np.intp)
         # The last exchange's point, the slots of its Hessian, and its sums.
-        self.last: tuple[np.ndarray, np.ndarray, Sums] | None = None
+        self.last: tuple[Any, ...] = (None, self.expected, None)
+
+    def close(self) -> None:
+        self.engine.release(self.parts.handles)
 
     def _sums(self, point: np.ndarray, slots: np.ndarray, for_intercept: bool = False) -> Sums:
         for_intercept |= self.width <= _FEW_CLASSES
-        if self.last is not None and np.array_equal(point, self.last[0]):
-            _, last_slots, sums = self.last
-            has_hessian = not len(slots) or np.array_equal(slots, last_slots)
-            if has_hessian and (sums.rows.intercept_hessian.size or not for_intercept):
-                return sums
+        last_point, last_slots, sums = self.last
+        is_known = np.array_equal(point, last_point) and np.isin(slots, last_slots).all()
+        if is_known and (sums.rows.intercept_hessian.size or not for_intercept):
+            return sums
         sums = self.engine.sum(evaluate, self.parts, point, slots, for_intercept)
         self.last, self.n_threads = (point, slots, sums), max(self.n_threads, sums.n_threads)
         return sums
@@ -55,11 +58,9 @@ class ShardedObjective(Objective):
         self.expected = slots
 
     def hessian_matrix(self, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        if self.last is not None and np.isin(slots, self.last[1]).all():
-            cells = self.cells(np.searchsorted(self.last[1], slots))
-            if np.array_equal(point, self.last[0]):
-                return self.last[2].hessian[np.ix_(cells, cells)]
-        return self._sums(point, slots).hessian
+        sums = self._sums(point, slots)
+        cells = self.cells(np.searchsorted(self.last[1], slots))
+        return sums.hessian[np.ix_(cells, cells)]
 
     def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return partial(self.engine.sum, add_by_slot, self.parts, hessian_product, point)

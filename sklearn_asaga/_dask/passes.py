@@ -78,15 +78,11 @@ class _TiltedAsaga(Asaga):
 
     def start_tilted(self, point: np.ndarray, slope: np.ndarray) -> None:
         """Start at `point`, where the tilted term has the gradient `slope`."""
-        objective = self.objective
-        self.tilted_sums = slope - objective.l2 * objective.factors[:, None] * point
         self.scales *= slope.any(axis=1)
-        self._go_to(point, informed=True)
-
-    def _remember(self, point: np.ndarray, informed: bool) -> np.ndarray:
-        self.memory = self.objective.per_row_array("the gradient memory")
+        self._go_to(point, informed=False)
         self.objective.sweep(point, slopes=self.memory)
-        return self.tilted_sums
+        ridge = self.objective.l2 * self.objective.factors[:, None]
+        self.records.load(slope - ridge * point, sums=True)
 
     def _packing_pays(self) -> bool:
         return False  # the copy would serve one round
@@ -100,14 +96,12 @@ def solve_locally(
     slope: np.ndarray,
     step_size: float,
     seed: tuple[int, int],
-) -> np.ndarray | None:
+) -> np.ndarray:
     """Run ASAGA on each shard from `point`; return the changes, weighted by the shards' shares.
 
     Each shard's term is tilted until its gradient at `point` is its share of `slope`. If the
     shards are alike, the result is near -Hessian^-1 slope. Slots where `slope` is 0 stay still.
     """
-    if not parts:
-        return None
     work = point.shape[1] * sum(part.objective.design.n_entries for part in parts)
     n_epochs = min(max(_WORK_PER_EXCHANGE // max(work, 1), 1), _MOST_EPOCHS)
     change = np.zeros(point.shape)

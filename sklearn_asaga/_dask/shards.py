@@ -99,10 +99,10 @@ class Part:
 def pose(
     shards: list[Shard],
     n_threads: int,
+    column: int | None,
     whole: Design,
     loss: Loss,
     penalty: Penalty,
-    column: int | None,
 ) -> list[Part]:
     """Pose the problem for a `column` of y, or for classes: made-up row k is of class k."""
     parts = []

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn import get_config
 from sklearn.callback import with_callbacks
@@ -17,9 +16,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._problem import Model, Penalty, threads_allowed
-from .._solvers import Result, Settings
+from .._problem import Design, Model, Penalty, threads_allowed
+from .._solvers import Result, Settings, solve
 from .callbacks import EstimatorWithCallbacks, Task, route
+from .constructor import SolverParameters
 from .inputs import Data, check_prediction_set
 from .lazy import is_lazy
 from .parameters import RULES, Rule, check_parameters, solver_settings, warn
@@ -41,16 +41,34 @@ class Fit:
     task: Task
 
 
-class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
-    """Base of all estimators. A subclass says what its data, losses and penalty are."""
+class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
+    """Base of all estimators. A subclass says what its data, losses and penalty are.
+
+    Attributes
+    ----------
+    dual_gap_ : float or ndarray of shape (n_targets,)
+        A bound on how far the objective above is from its minimum. One for each target
+        or one-vs-rest class, if there are several.
+    step_size_ : float or ndarray of shape (n_targets,)
+        The last step, in the unit of `step_size`.
+    solver_ : str
+        The method that found the model: a value of `solver`, "newton", or on Dask "lbfgs".
+        With several targets, the one that found the most.
+    n_threads_ : int
+        The threads that it ran on.
+    history_ : structured ndarray
+        One record per epoch: `epoch`, `seconds`, `objective` and `gap` (NaN where not
+        computed), `newton` (whether it was a Newton step) and `target` (the index of the
+        target or one-vs-rest class, else 0).
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had names that were all strings.
+    """
 
     _rules: ClassVar[Mapping[str, Rule]] = RULES
 
     fit_intercept: bool
-    n_jobs: int | None
-    penalty_factor: ArrayLike | None
-    verbose: int
-
     coef_: Any
     intercept_: Any
     n_features_in_: int
@@ -75,19 +93,18 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
         """`coef_` and `intercept_` in the namesake's shapes."""
 
-    @abstractmethod
     def _n_iter_attribute(self, epochs: list[int]) -> Any:
         """`n_iter_` in the namesake's shape, from each target's epochs."""
+        return np.array(epochs, dtype=np.int32)
 
-    def _scale(self, total_weight: float) -> float:
+    def _scale(self, target: Target) -> float:
         """The documented objective divided by the summed one that the solvers minimise."""
         return 1.0
 
-    def _store_parameters(self, arguments: Mapping[str, Any]) -> None:
-        """Keep a constructor's `locals()` unchanged, as scikit-learn requires."""
-        for name, value in arguments.items():
-            if name != "self":
-                setattr(self, name, value)
+    def _design(self, data: Data, n_threads: int, rows: Any) -> Design:
+        return Design(
+            data.X, data.weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
+        )
 
     def _check_parameters(self) -> None:
         check_parameters(self, self._rules)
@@ -138,16 +155,12 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
                 from .on_dask.fitting import open_shards
 
                 # `data` only stands for the rows, so callbacks get the weights as they were given.
-                data, targets = stack.enter_context(
-                    open_shards(self, settings, X, y, sample_weight)
-                )
-                n_threads, weights = 1, sample_weight
+                shards = open_shards(self, settings, X, y, sample_weight)
+                (data, targets), n_threads, weights = stack.enter_context(shards), 1, sample_weight
             else:
-                data, n_threads = (
-                    self._check_data(X, y, sample_weight),
-                    threads_allowed(self.n_jobs),
-                )
-                targets, weights = self._targets(data, n_threads), data.weights
+                data = self._check_data(X, y, sample_weight)
+                n_threads, weights = threads_allowed(self.n_jobs), data.weights
+                targets = self._targets(data, n_threads)
             start = self._warm_start(previous, self._shape(data))
             routed = route(self, "fit", None if sample_weight is None else weights, params)
             task = Task.root(self, X, y, weights, routed, self._n_subtasks(data, settings)).begin()
@@ -171,9 +184,7 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
                     f"warm_start=True needs the same {what} as the previous fit, which had "
                     f"{before}. Got {now}. Set warm_start=False to start afresh."
                 )
-        coef = previous["coef_"]
-        coef = np.array(coef.toarray() if sparse.issparse(coef) else coef, np.float64, ndmin=2)
-        n_rows = shape[0] * shape[1]
+        coef, n_rows = dense_rows(previous["coef_"]), shape[0] * shape[1]
         if coef.shape != (n_rows, self.n_features_in_):
             raise ValueError(
                 "warm_start=True needs the same columns and targets as the previous fit, which had "
@@ -187,14 +198,14 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
             raise ValueError("warm_start=True, but coef_ or intercept_ contains NaN or infinity.")
         return Model(np.ascontiguousarray(coef), intercept)
 
-    def _penalty(self, alpha: float, l1_ratio: float, scale: float, factors: Any) -> Penalty:
-        strength = float(alpha) / scale
+    def _penalty(self, data: Data, target: Target, alpha: float, l1_ratio: float) -> Penalty:
+        strength = float(alpha) / self._scale(target)
         if not np.isfinite(strength):
             raise ValueError("The penalty is so strong that it overflows. Lower alpha, or raise C.")
         return Penalty(
             l1=strength * float(l1_ratio),
             l2=strength * (1 - float(l1_ratio)),
-            factors=factors,
+            factors=data.factors,
             positive=bool(getattr(self, "positive", False)),
         )
 
@@ -215,8 +226,8 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
         results = []
         for index, target in enumerate(targets):
             rows = slice(index * n_rows, (index + 1) * n_rows)
-            scale = self._scale(target.design.total_weight)
-            penalty = self._penalty(*self._strength(index), scale, fit.data.factors)
+            scale = self._scale(target)
+            penalty = self._penalty(fit.data, target, *self._strength(index))
             task, label = fit.task, ""
             if n_targets > 1:
                 task = task.subtask("target", fit.settings.max_iter + 1).begin()
@@ -227,12 +238,14 @@ class LinearModel(EstimatorWithCallbacks, metaclass=ABCMeta):
                 label=label if self.verbose else None,
                 scale=scale,
             )
-            result = target.solve(
-                penalty,
+            objective = target.objective_of(target.design, target.loss, penalty)
+            result = solve(
+                objective,
                 fit.settings,
                 start and target.restrict(Model(start.coef[rows], start.intercept[rows])),
                 reporter.on_epoch if self.verbose or task.is_followed else None,
             )
+            objective.close()
             reporter.finish(result)
             results.append(result)
             if n_targets > 1:
@@ -283,6 +296,10 @@ def as_csr(coef: Any) -> Any:
     """Coefficients in the kind of CSR container that scikit-learn is configured to return."""
     wants_array = get_config()["sparse_interface"] == "sparray"
     return (sparse.csr_array if wants_array else sparse.csr_matrix)(coef)
+
+
+def dense_rows(coef: Any) -> np.ndarray:
+    return np.array(coef.toarray() if sparse.issparse(coef) else coef, np.float64, ndmin=2)
 
 
 def _assign(whole: Model, rows: slice, part: Model) -> None:

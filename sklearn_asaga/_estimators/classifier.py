@@ -17,15 +17,25 @@ from .inputs import (
     check_training_set,
     encode_labels,
 )
-from .lazy import predicts_lazily, scores_in_place
+from .lazy import on_dask_too
 
 
 class LinearClassifier(ClassifierMixin, LinearModel):
-    """Base of the classifiers: one row of coefficients for two classes, else one per class."""
+    """Base of the classifiers: one row of coefficients for two classes, else one per class.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, sorted.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        The coefficients: one row for two classes. float32 if X was.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The intercepts; zero if `fit_intercept` is False.
+    """
 
     class_weight: dict[Any, float] | str | None
 
-    score = scores_in_place(ClassifierMixin.score)
+    score = on_dask_too(ClassifierMixin.score)
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         shape: Any = getattr(y, "shape", ())
@@ -62,14 +72,9 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             "intercept_": model.intercept.astype(data.X.dtype),
         }
 
-    @predicts_lazily
+    @on_dask_too
     def decision_function(self, X: Any) -> np.ndarray:
         """Return the linear score of each row.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to score.
 
         Returns
         -------
@@ -79,14 +84,9 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    @predicts_lazily
+    @on_dask_too
     def predict(self, X: Any) -> np.ndarray:
         """Return the class with the highest score for each row.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to classify.
 
         Returns
         -------
@@ -97,25 +97,13 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         return self.classes_.take(indices)
 
     def sparsify(self) -> Self:
-        """Store `coef_` as a CSR matrix, which saves memory when most of it is zero.
-
-        Returns
-        -------
-        self : object
-            The estimator, whose predictions are unchanged.
-        """
+        """Store `coef_` as a CSR matrix, which saves memory when most is zero; return self."""
         check_is_fitted(self, "coef_")
         self.coef_ = as_csr(self.coef_)
         return self
 
     def densify(self) -> Self:
-        """Store `coef_` as an array again, after `sparsify`.
-
-        Returns
-        -------
-        self : object
-            The estimator, whose predictions are unchanged.
-        """
+        """Store `coef_` as an array again, after `sparsify`; return self."""
         check_is_fitted(self, "coef_")
         if sparse.issparse(self.coef_):
             self.coef_ = self.coef_.toarray()
@@ -123,4 +111,4 @@ class LinearClassifier(ClassifierMixin, LinearModel):
 
 
 def winning_class(scores: np.ndarray) -> np.ndarray:
-    return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
+    return (scores.ravel() > 0).astype(np.intp) if scores.size == len(scores) else scores.argmax(1)

@@ -3,7 +3,7 @@
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,13 @@ class Search:
 
 
 class CrossValidated(LinearModel):
-    """Base of the estimators that choose their penalty. They have a single target."""
+    """Base of the estimators that choose their penalty. They have a single target.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The chosen strength.
+    """
 
     cv: Any
     alpha_: float
@@ -50,6 +56,9 @@ class CrossValidated(LinearModel):
     @abstractmethod
     def _judge(self, fit: Fit, test: np.ndarray) -> Judge:
         """Prepare the scoring of models on the rows `test`."""
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        return self.alpha_, getattr(self, "l1_ratio_", 1.0)
 
     def _n_subtasks(self, data: Data, settings: Settings) -> int:
         return 2 if getattr(self, "refit", True) else 1
@@ -123,18 +132,14 @@ class CrossValidated(LinearModel):
         train, test = fold
         (target,) = self._targets(fit.data, n_threads, train)
         judge = self._judge(fit, test)
-        scale = self._scale(target.design.total_weight)
+        scale = self._scale(target)
         for row, (l1_ratio, alphas) in enumerate(zip(search.l1_ratios, search.alphas, strict=True)):
             order = np.argsort(-alphas, kind="stable")  # each solution starts the next weaker one
+            penalties = (
+                self._penalty(fit.data, target, alpha, l1_ratio) for alpha in alphas[order]
+            )
             path = solve_path(
-                target.design,
-                target.loss,
-                [
-                    self._penalty(alpha, l1_ratio, scale, fit.data.factors)
-                    for alpha in alphas[order]
-                ],
-                fit.settings,
-                on_epoch=lambda progress: abandoned.is_set(),
+                target.design, target.loss, penalties, fit.settings, lambda _: abandoned.is_set()
             )
             for column, result in zip(order, path, strict=True):
                 if abandoned.is_set():
@@ -159,7 +164,7 @@ class CrossValidated(LinearModel):
 
     def _refit(self, fit: Fit, targets: Iterator[Any], start: Model | None) -> None:
         task = fit.task.subtask("refit", fit.settings.max_iter + 1).begin()
-        self._solve(Fit(fit.data, fit.settings, fit.n_threads, fit.routed, task), targets, start)
+        self._solve(replace(fit, task=task), targets, start)
         task.end()
 
     def get_metadata_routing(self) -> MetadataRouter:

@@ -12,7 +12,9 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import validate_data
 
 from .._problem import check_sparse_structure
-from .._problem.losses import LARGEST_TARGET
+
+# Beyond this, a sum of squares over the rows can overflow.
+_LARGEST_TARGET = 1e140
 
 
 @dataclass
@@ -28,12 +30,9 @@ class Data:
     @cached_property
     def weights(self) -> np.ndarray | None:
         """Each row's sample weight times its class weight; None for all ones."""
-        return self.weighted_by(self.class_weights)
-
-    def weighted_by(self, class_weights: np.ndarray | None) -> np.ndarray | None:
-        if class_weights is None:
+        if self.class_weights is None:
             return self.sample_weights
-        weights = class_weights[self.y]
+        weights = self.class_weights[self.y]
         return weights if self.sample_weights is None else weights * self.sample_weights
 
 
@@ -87,7 +86,7 @@ def check_real_targets(y: np.ndarray) -> np.ndarray:
     largest = max(y.max(), -y.min())
     if not np.isfinite(largest):
         raise ValueError("Input y contains NaN or infinity.")
-    if largest >= LARGEST_TARGET:
+    if largest >= _LARGEST_TARGET:
         raise ValueError(f"y holds a value of size {largest:.3g}: its squares overflow. Rescale y.")
     return y
 

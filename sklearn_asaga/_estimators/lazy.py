@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+from .docstrings import documented
+
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -11,29 +13,17 @@ def is_lazy(X: Any) -> bool:
     return hasattr(type(X), "__dask_graph__") and type(X).__module__.startswith("dask.")
 
 
-def predicts_lazily(method: Method) -> Method:
-    """Make a method of (self, X) return a lazy Dask array for a Dask collection."""
+def on_dask_too(method: Method) -> Method:
+    """For a Dask collection, predict lazily, or `score` with the rows left on their workers."""
 
     @wraps(method)
-    def routed(self: Any, X: Any) -> Any:
+    def routed(self: Any, X: Any, *arguments: Any, **named: Any) -> Any:
         if not is_lazy(X):
-            return method(self, X)
+            return method(self, X, *arguments, **named)
         from .on_dask import prediction
 
-        return prediction.predict(self, routed, X)
+        if method.__name__ == "score":
+            return prediction.score(self, X, *arguments, **named)
+        return prediction.predict(self, routed, X, *arguments, **named)
 
-    return cast(Method, routed)
-
-
-def scores_in_place(method: Method) -> Method:
-    """Make scikit-learn's `score` leave a Dask collection's rows on their workers."""
-
-    @wraps(method)
-    def score(self: Any, X: Any, y: Any, sample_weight: Any = None) -> Any:
-        if not is_lazy(X):
-            return method(self, X, y, sample_weight)
-        from .on_dask import prediction
-
-        return prediction.score(self, X, y, sample_weight)
-
-    return cast(Method, score)
+    return documented(cast(Method, routed))

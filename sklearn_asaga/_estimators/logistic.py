@@ -1,40 +1,20 @@
 """Logistic and softmax regression."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import expit, log_expit, log_softmax, softmax
 
-from .._problem import Design, Logistic, Model, Softmax
+from .._problem import Logistic, Softmax
 from .classifier import LinearClassifier
-from .docstrings import with_shared_docs
+from .constructor import with_constructor
+from .docstrings import documented
 from .inputs import Data
-from .lazy import predicts_lazily
+from .lazy import on_dask_too
 from .parameters import FRACTION, NONE, RULES, is_set, warn
 from .target import Target
-
-# A class without weight has its optimal intercept at minus infinity. This far below the others
-# its probability is lost in rounding, and the model stays finite.
-_ABSENT_CLASS_MARGIN = 40.0
-
-
-@dataclass(frozen=True)
-class _TargetLackingClasses(Target):
-    """A softmax over those classes that have weight, as in a fold or a bootstrap sample."""
-
-    present: np.ndarray
-
-    def restrict(self, model: Model) -> Model:
-        return Model(model.coef[self.present], model.intercept[self.present])
-
-    def expand(self, model: Model) -> Model:
-        coef = np.zeros((len(self.present), model.coef.shape[1]))
-        intercept = np.full(len(self.present), model.intercept.min() - _ABSENT_CLASS_MARGIN)
-        coef[self.present], intercept[self.present] = model.coef, model.intercept
-        return Model(coef, intercept - intercept.mean())
 
 
 class LogisticModel(LinearClassifier):
@@ -47,19 +27,14 @@ class LogisticModel(LinearClassifier):
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
         present = self._weighted_classes(data, rows)
-        design = Design(
-            data.X, data.weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
-        )
+        design = self._design(data, n_threads, rows)
         if len(present) == 2:
             yield Target(design, Logistic(data.y))
         elif present.all() or not self.fit_intercept:
             yield Target(design, Softmax(data.y, len(present)))
         else:
             renumbered = np.where(present, present.cumsum() - 1, 0)[data.y]
-            yield _TargetLackingClasses(design, Softmax(renumbered, int(present.sum())), present)
-
-    def _n_iter_attribute(self, epochs: list[int]) -> Any:
-        return np.array(epochs, dtype=np.int32)
+            yield Target(design, Softmax(renumbered, int(present.sum())), present)
 
     def _ratios_under_penalty(self, name: str, ratios: Any) -> np.ndarray:
         """The L1 shares that the older `penalty` parameter and `ratios` ask for together."""
@@ -78,46 +53,37 @@ class LogisticModel(LinearClassifier):
             )
         return np.array([implied])
 
-    @predicts_lazily
+    @on_dask_too
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probability of each class for each row.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to classify.
 
         Returns
         -------
         probabilities : ndarray of shape (n_samples, n_classes)
             Columns are in the order of `classes_`.
         """
-        scores = self.decision_function(X)
-        if scores.ndim == 1:
-            return expit(np.column_stack([-scores, scores]))
-        return softmax(scores, axis=1)
+        return self._by_class(X, expit, softmax)
 
-    @predicts_lazily
+    @on_dask_too
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """Return the logarithm of `predict_proba`, finite even where that rounds to zero.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to classify.
 
         Returns
         -------
         log_probabilities : ndarray of shape (n_samples, n_classes)
             Columns are in the order of `classes_`.
         """
+        return self._by_class(X, log_expit, log_softmax)
+
+    def _by_class(self, X: Any, binary: Any, multiclass: Any) -> np.ndarray:
         scores = self.decision_function(X)
         if scores.ndim == 1:
-            return log_expit(np.column_stack([-scores, scores]))
-        return log_softmax(scores, axis=1)
+            return binary(np.column_stack([-scores, scores]))
+        return multiclass(scores, axis=1)
 
 
-@with_shared_docs
+@documented
+@with_constructor
 class LogisticRegression(LogisticModel):
     """Logistic regression, with a full softmax for more than two classes.
 
@@ -136,18 +102,11 @@ class LogisticRegression(LogisticModel):
         1 / `alpha`. Set one or the other.
     l1_ratio : float, default=0.0
         The L1 share of the penalty: 0 is ridge, 1 is lasso.
-    $fit_intercept
-    $class_weight
-    $warm_start
-    $solver_parameters
-    $liblinear_options
 
     Attributes
     ----------
-    $classifier_attributes
     n_iter_ : ndarray of shape (1,)
         The epochs run.
-    $solver_attributes
 
     See Also
     --------
@@ -167,34 +126,16 @@ class LogisticRegression(LogisticModel):
 
     _rules = RULES | {"l1_ratio": FRACTION | NONE}
 
-    alpha: float
-    C: Any
-    l1_ratio: float | None
-
-    def __init__(
-        self,
-        penalty: str | None = "auto",
-        *,
-        alpha: float = 1.0,
-        C: float | None = None,
-        l1_ratio: float | None = 0.0,
-        fit_intercept: bool = True,
-        class_weight: dict[Any, float] | str | None = None,
-        warm_start: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        solver: str = "auto",
-        variant: str = "tuned",
-        step_size: float | str = "auto",
-        epoch_size: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        verbose: int = 0,
-        dual: bool | str = False,
-        intercept_scaling: float = 1,
-    ) -> None:
-        self._store_parameters(locals())
+    penalty: str | None = "auto"
+    _: KW_ONLY
+    alpha: float = 1.0
+    C: float | None = None
+    l1_ratio: float | None = 0.0
+    fit_intercept: bool = True
+    class_weight: dict[Any, float] | str | None = None
+    warm_start: bool = False
+    dual: bool | str = False
+    intercept_scaling: float = 1
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -208,7 +149,7 @@ class LogisticRegression(LogisticModel):
             warn("penalty=None means no penalty, so alpha and C are ignored.")
 
     def _alpha(self) -> float:
-        return 1 / float(self.C) if is_set(self.C) else self.alpha
+        return 1 / float(self.C) if self.C and is_set(self.C) else self.alpha
 
     def _strength(self, target: int) -> tuple[float, float]:
         (l1_ratio,) = self._ratios_under_penalty("l1_ratio", self.l1_ratio)

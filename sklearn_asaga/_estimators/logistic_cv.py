@@ -1,6 +1,7 @@
 """Logistic regression that chooses its penalty by cross-validation."""
 
 from collections.abc import Iterator
+from dataclasses import KW_ONLY
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -13,22 +14,22 @@ from .._problem import Model
 from .._solvers import HISTORY
 from .base import Fit
 from .callbacks import route
+from .constructor import with_constructor
 from .cross_validation import CrossValidated, Judge, Search
-from .docstrings import with_shared_docs
+from .docstrings import documented
 from .logistic import LogisticModel
 from .parameters import RETIRED, RULES, is_set, one_of, warn
 from .scoring import classifier_judge, takes_sample_weight
 from .target import Target
 
-_DEFAULT_N_ALPHAS = 10
+# scikit-learn's default grid.
+_DEFAULT_N_ALPHAS, _C_DECADES = 10, (-4, 4)
 
 
-@with_shared_docs
+@documented
+@with_constructor
 class LogisticRegressionCV(LogisticModel, CrossValidated):
     """`LogisticRegression` with its penalty chosen by cross-validation.
-
-    Each fold goes from the strongest penalty to the weakest, starting each fit where the last
-    one ended. `n_jobs` is shared between the folds and the threads within them.
 
     Parameters
     ----------
@@ -40,24 +41,15 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         The L1 shares of the penalty to try.
     penalty : {"auto", "l1", "l2", "elasticnet"}, default="auto"
         For older code. "l1" and "l2" set `l1_ratios`.
-    $cv
     scoring : str or callable, default=None
         A scikit-learn scorer or its name; None is accuracy. In the folds it sees the classes as
         0, 1, ..., and rows weighted by sample weight times class weight.
     refit : bool, default=True
         If True, fit all rows with the penalty whose mean score is best. If False, average the
         best model and penalty of each fold.
-    $fit_intercept
-    $class_weight
-    $solver_parameters
-    $liblinear_options
-    use_legacy_attributes : False
-        Only for compatibility: other values are refused.
 
     Attributes
     ----------
-    alpha_ : float
-        The chosen strength.
     C_ : float
         1 / `alpha_`.
     l1_ratio_ : float
@@ -74,8 +66,6 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         The epochs of each fit.
     coefs_paths_ : ndarray of shape (n_folds, n_l1_ratios, n_alphas, n_rows, n_columns)
         The `coef_` of each fit, with the intercept as a last column if there is one.
-    $classifier_attributes
-    $solver_attributes
 
     Notes
     -----
@@ -98,39 +88,19 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     # The scorer, not this class, says whether `score` wants weights.
     __metadata_request__score: ClassVar = {"sample_weight": UNUSED}
 
-    alphas: Any
-    Cs: Any
-    l1_ratios: Any
-    scoring: Any
-    refit: bool
-
-    def __init__(
-        self,
-        *,
-        alphas: int | ArrayLike = _DEFAULT_N_ALPHAS,
-        Cs: int | ArrayLike | None = None,
-        l1_ratios: ArrayLike | None = (0.0,),
-        penalty: str = "auto",
-        cv: Any = None,
-        scoring: Any = None,
-        refit: bool = True,
-        fit_intercept: bool = True,
-        class_weight: dict[Any, float] | str | None = None,
-        penalty_factor: ArrayLike | None = None,
-        solver: str = "auto",
-        variant: str = "tuned",
-        step_size: float | str = "auto",
-        epoch_size: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        verbose: int = 0,
-        dual: bool | str = False,
-        intercept_scaling: float = 1,
-        use_legacy_attributes: bool = False,
-    ) -> None:
-        self._store_parameters(locals())
+    _: KW_ONLY
+    alphas: int | ArrayLike = _DEFAULT_N_ALPHAS
+    Cs: int | ArrayLike | None = None
+    l1_ratios: ArrayLike | None = (0.0,)
+    penalty: str = "auto"
+    cv: Any = None
+    scoring: Any = None
+    refit: bool = True
+    fit_intercept: bool = True
+    class_weight: dict[Any, float] | str | None = None
+    dual: bool | str = False
+    intercept_scaling: float = 1
+    use_legacy_attributes: bool = False
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -145,9 +115,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         (whole,) = targets  # first, for its check of all of X
         grid = self.Cs if is_set(self.Cs) else self.alphas
         if isinstance(grid, Integral):
-            grid = (
-                np.logspace(-4, 4, int(grid)) if is_set(self.Cs) else np.logspace(4, -4, int(grid))
-            )
+            grid = np.logspace(*_C_DECADES[:: 1 if is_set(self.Cs) else -1], int(grid))
         grid = np.array(grid, dtype=np.float64)
         self.alphas_, self.Cs_ = self._as_alpha_and_c(grid)
         self.l1_ratios_ = self._ratios_under_penalty("l1_ratios", self.l1_ratios)
@@ -181,9 +149,6 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         self.solver_, self.n_threads_ = search.solver, search.n_threads
         self.history_ = np.empty(0, HISTORY)
 
-    def _strength(self, target: int) -> tuple[float, float]:
-        return self.alpha_, self.l1_ratio_
-
     def _scorer_weighs(self) -> bool:
         return takes_sample_weight(get_scorer(self._scoring()))
 
@@ -201,24 +166,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
-        """Score the model by `scoring`.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to score on.
-        y : array-like of shape (n_samples,)
-            Their labels.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Their weights.
-        **params : dict
-            Metadata for the scorer, if metadata routing is enabled.
-
-        Returns
-        -------
-        score : float
-            Greater is better.
-        """
+        """Score the model by `scoring`, which gets `params` if metadata routing is enabled."""
         routed = route(self, "score", sample_weight, params)
         if routed is not None:
             params = routed.scorer.score

@@ -32,6 +32,11 @@ class Rule(NamedTuple):
     accepts: Callable[[Any], bool]
     advice: str = ""
 
+    def check(self, value: Any, subject: str) -> None:
+        if not self.accepts(value):
+            message = f"{subject} must be {self.wording}. Got {value!r} instead. {self.advice}"
+            raise ValueError(message.rstrip())
+
     def __or__(self, other: "Rule") -> "Rule":
         wording = " or ".join(filter(None, [self.wording, other.wording]))
         return Rule(wording, lambda value: self.accepts(value) or other.accepts(value))
@@ -64,21 +69,21 @@ NON_NEGATIVE = _number("a finite number >= 0", lambda value: 0 <= value < math.i
 POSITIVE = _number("a finite number > 0", lambda value: 0 < value < math.inf)
 FRACTION = _number("a number in [0, 1]", lambda value: 0 <= value <= 1)
 _INVERSE_STRENGTH = _number("a number > 0", lambda value: value > 0)
-_COUNT = _number("an integer >= 1", lambda value: value >= 1, Integral)
+COUNT = _number("an integer >= 1", lambda value: value >= 1, Integral)
 _NATURAL = _number("an integer >= 0", lambda value: value >= 0, Integral)
 _BOOLEAN = Rule("True or False", lambda value: isinstance(value, bool | np.bool_))
 _CHECKED_IN_FIT = Rule("", lambda value: True)
 
 RULES: dict[str, Rule] = {
     "alpha": NON_NEGATIVE,
-    "alphas": _COUNT | array_of(NON_NEGATIVE),
+    "alphas": COUNT | array_of(NON_NEGATIVE),
     "C": _INVERSE_STRENGTH | NOT_SET,
     "class_weight": one_of(None, "balanced")
     | Rule("a dict", lambda value: isinstance(value, dict)),
     "copy_X": _BOOLEAN,
-    "Cs": _COUNT | array_of(_INVERSE_STRENGTH) | NOT_SET,
+    "Cs": COUNT | array_of(_INVERSE_STRENGTH) | NOT_SET,
     "cv": _CHECKED_IN_FIT,
-    "epoch_size": _COUNT | NONE,
+    "epoch_size": COUNT | NONE,
     "eps": POSITIVE,
     "fit_intercept": _BOOLEAN,
     "l1_ratio": FRACTION,
@@ -135,11 +140,8 @@ def check_parameters(estimator: Any, rules: Mapping[str, Rule]) -> None:
     """Raise a ValueError for the first parameter that breaks its rule."""
     for name, value in estimator.get_params(deep=False).items():
         # A user's subclass may add parameters of its own.
-        if name in rules and not rules[name].accepts(value):
-            raise ValueError(
-                f"The {name!r} parameter of {type(estimator).__name__} must be "
-                f"{rules[name].wording}. Got {value!r} instead. {rules[name].advice}".rstrip()
-            )
+        if name in rules:
+            rules[name].check(value, f"The {name!r} parameter of {type(estimator).__name__}")
 
 
 def is_set(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from .._problem import Model
@@ -9,6 +10,7 @@ from .._solvers import Progress, Result
 from .callbacks import Task
 
 
+@dataclass
 class EpochReporter:
     """Turns a solver's end-of-epoch calls into callback tasks and printed lines.
 
@@ -16,45 +18,39 @@ class EpochReporter:
     as in scikit-learn's own estimators: `task` needs room for max_iter + 1 subtasks.
     """
 
-    def __init__(
-        self,
-        task: Task,
-        attributes_of: Callable[[Model | None], dict[str, Any]],
-        *,
-        label: str | None,
-        scale: float,
-    ) -> None:
-        self._task = task
-        self._attributes_of = attributes_of
-        self._label = label
-        self._scale = scale
-        self._epoch: Task | None = None
-        if task.is_followed:
-            self._epoch = task.subtask("epoch").begin(lambda: attributes_of(None))
+    task: Task
+    attributes_of: Callable[[Model | None], dict[str, Any]]
+    label: str | None
+    scale: float
+    _epoch: Task | None = None
+
+    def __post_init__(self) -> None:
+        if self.task.is_followed:
+            self._epoch = self.task.subtask("epoch").begin(lambda: self.attributes_of(None))
 
     def on_epoch(self, progress: Progress) -> bool:
-        if self._label is not None:
+        if self.label is not None:
             say(
-                f"{self._label}epoch {progress.epoch:4d}"
-                f"  objective {_figure(self._scale * progress.objective, '.8e'):>14}"
-                f"  gap {_figure(self._scale * progress.gap, '.2e'):>8}"
+                f"{self.label}epoch {progress.epoch:4d}"
+                f"  objective {_figure(self.scale * progress.objective, '.8e'):>14}"
+                f"  gap {_figure(self.scale * progress.gap, '.2e'):>8}"
                 f"  {progress.seconds:.3f} s"
             )
         if self._epoch is None:
             return False
 
         def attributes() -> dict[str, Any]:
-            return self._attributes_of(progress.model())
+            return self.attributes_of(progress.model())
 
         stop = self._epoch.end(attributes)
-        self._epoch = None if stop else self._task.subtask("epoch").begin(attributes)
+        self._epoch = None if stop else self.task.subtask("epoch").begin(attributes)
         return stop
 
     def finish(self, result: Result) -> None:
         if self._epoch is not None:
             self._epoch.end_unused()
-        if self._label is not None:
-            say(self._label + summary(result, self._scale))
+        if self.label is not None:
+            say(self.label + summary(result, self.scale))
 
 
 def summary(result: Result, scale: float) -> str:

@@ -1,7 +1,8 @@
 """Penalised least squares."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,9 +10,10 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._problem import Design, Model, Squared
+from .._problem import Model, Squared
 from .base import LinearModel, as_csr
-from .docstrings import with_shared_docs
+from .constructor import with_constructor
+from .docstrings import documented
 from .inputs import (
     Data,
     check_penalty_factor,
@@ -19,15 +21,23 @@ from .inputs import (
     check_sample_weight,
     check_training_set,
 )
-from .lazy import predicts_lazily, scores_in_place
+from .lazy import on_dask_too
 from .parameters import NON_NEGATIVE, RULES, array_of
 from .target import Target
 
 
 class LinearRegressor(RegressorMixin, LinearModel):
-    """Base of the regressors: one independent problem per column of y."""
+    """Base of the regressors: one independent problem per column of y.
 
-    score = scores_in_place(RegressorMixin.score)
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The coefficients. float32 if X was.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The intercept; 0.0 if `fit_intercept` is False.
+    """
+
+    score = on_dask_too(RegressorMixin.score)
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         multi_output = get_tags(self).target_tags.multi_output
@@ -40,9 +50,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
         return 1 if data.y.ndim == 1 else data.y.shape[1], 1
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
-        design = Design(
-            data.X, data.weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
-        )
+        design = self._design(data, n_threads, rows)
         for column in np.atleast_2d(data.y.T):
             yield Target(design, Squared(np.ascontiguousarray(column)))
 
@@ -55,14 +63,9 @@ class LinearRegressor(RegressorMixin, LinearModel):
             intercept = intercept[0]
         return {"coef_": coef[0] if len(coef) == 1 else coef, "intercept_": intercept}
 
-    @predicts_lazily
+    @on_dask_too
     def predict(self, X: Any) -> np.ndarray:
         """Return the prediction for each row.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to predict for.
 
         Returns
         -------
@@ -75,14 +78,15 @@ class LinearRegressor(RegressorMixin, LinearModel):
 class MeanSquaresRegressor(LinearRegressor):
     """The scaling of the lasso and the elastic net, whose loss is a mean and not a sum."""
 
-    def _scale(self, total_weight: float) -> float:
-        return 1 / total_weight
+    def _scale(self, target: Target) -> float:
+        return 1 / target.design.total_weight
 
     def _n_iter_attribute(self, epochs: list[int]) -> Any:
         return epochs[0] if len(epochs) == 1 else epochs
 
 
-@with_shared_docs
+@documented
+@with_constructor
 class Ridge(MultiOutputMixin, LinearRegressor):
     """Least squares with an L2 penalty.
 
@@ -94,17 +98,11 @@ class Ridge(MultiOutputMixin, LinearRegressor):
     ----------
     alpha : float or array-like of shape (n_targets,), default=1.0
         The strength of the penalty, for all targets or for each.
-    $fit_intercept
-    $positive
-    $solver_parameters
-    $copy_X
 
     Attributes
     ----------
-    $regressor_attributes
     n_iter_ : ndarray of shape (n_targets,)
         The epochs run.
-    $solver_attributes
 
     Examples
     --------
@@ -116,27 +114,11 @@ class Ridge(MultiOutputMixin, LinearRegressor):
 
     _rules = RULES | {"alpha": NON_NEGATIVE | array_of(NON_NEGATIVE)}
 
-    alpha: ArrayLike
-
-    def __init__(
-        self,
-        alpha: ArrayLike = 1.0,
-        *,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        solver: str = "auto",
-        variant: str = "tuned",
-        step_size: float | str = "auto",
-        epoch_size: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int | None = 1000,
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        verbose: int = 0,
-        copy_X: bool = True,
-    ) -> None:
-        self._store_parameters(locals())
+    alpha: ArrayLike = 1.0
+    _: KW_ONLY
+    fit_intercept: bool = True
+    positive: bool = False
+    copy_X: bool = True
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         data = super()._check_data(X, y, sample_weight)
@@ -152,14 +134,12 @@ class Ridge(MultiOutputMixin, LinearRegressor):
         alphas = np.ravel(self.alpha)
         return 2 * float(alphas[target if len(alphas) > 1 else 0]), 0.0
 
-    def _scale(self, total_weight: float) -> float:
+    def _scale(self, target: Target) -> float:
         return 2.0
 
-    def _n_iter_attribute(self, epochs: list[int]) -> Any:
-        return np.array(epochs, dtype=np.int32)
 
-
-@with_shared_docs
+@documented
+@with_constructor
 class ElasticNet(MultiOutputMixin, MeanSquaresRegressor):
     """Least squares with a mix of L1 and L2 penalties.
 
@@ -170,23 +150,13 @@ class ElasticNet(MultiOutputMixin, MeanSquaresRegressor):
 
     Parameters
     ----------
-    alpha : float, default=1.0
-        The strength of the penalty.
     l1_ratio : float, default=0.5
         The L1 share of the penalty: 0 is ridge, 1 is lasso.
-    $fit_intercept
-    $positive
-    $warm_start
-    $solver_parameters
-    $copy_X
-    $coordinate_descent_options
 
     Attributes
     ----------
-    $regressor_attributes
     n_iter_ : int or list of int
         The epochs run, for each target if there are several.
-    $solver_attributes
 
     See Also
     --------
@@ -200,32 +170,15 @@ class ElasticNet(MultiOutputMixin, MeanSquaresRegressor):
     array([1., 0.])
     """
 
-    alpha: float
-    l1_ratio: float
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        warm_start: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        solver: str = "auto",
-        variant: str = "tuned",
-        step_size: float | str = "auto",
-        epoch_size: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        verbose: int = 0,
-        copy_X: bool = True,
-        precompute: bool | str = False,
-        selection: str = "cyclic",
-    ) -> None:
-        self._store_parameters(locals())
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    fit_intercept: bool = True
+    positive: bool = False
+    warm_start: bool = False
+    copy_X: bool = True
+    precompute: bool | str = False
+    selection: str = "cyclic"
 
     def _strength(self, target: int) -> tuple[float, float]:
         return self.alpha, self.l1_ratio
@@ -237,31 +190,14 @@ class ElasticNet(MultiOutputMixin, MeanSquaresRegressor):
         return as_csr(np.atleast_2d(self.coef_))
 
 
-@with_shared_docs
+@documented
+@with_constructor
 class Lasso(ElasticNet):
     """Least squares with an L1 penalty.
 
     With sample weights s it minimises, for each target::
 
         sum_i s_i (y_i - x_i . w - b)^2 / (2 * sum_i s_i) + alpha * |w|_1
-
-    Parameters
-    ----------
-    alpha : float, default=1.0
-        The strength of the penalty.
-    $fit_intercept
-    $positive
-    $warm_start
-    $solver_parameters
-    $copy_X
-    $coordinate_descent_options
-
-    Attributes
-    ----------
-    $regressor_attributes
-    n_iter_ : int or list of int
-        The epochs run, for each target if there are several.
-    $solver_attributes
 
     See Also
     --------
@@ -277,27 +213,4 @@ class Lasso(ElasticNet):
     array([1.5, 2. ])
     """
 
-    l1_ratio = 1.0
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        warm_start: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        solver: str = "auto",
-        variant: str = "tuned",
-        step_size: float | str = "auto",
-        epoch_size: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        verbose: int = 0,
-        copy_X: bool = True,
-        precompute: bool | str = False,
-        selection: str = "cyclic",
-    ) -> None:
-        self._store_parameters(locals())
+    l1_ratio: ClassVar[float] = 1.0  # type: ignore[misc]

@@ -1,17 +1,19 @@
 """The lasso and the elastic net, choosing their penalty by cross-validation."""
 
 from collections.abc import Iterator
+from dataclasses import KW_ONLY, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._problem import Design, LocalObjective, Model, Penalty, Squared
+from .._problem import LocalObjective, Model, Penalty, Squared
 from .._solvers import solve
 from .base import Fit
+from .constructor import with_constructor
 from .cross_validation import CrossValidated, Judge, held_out_scores
-from .docstrings import with_shared_docs
+from .docstrings import documented
 from .parameters import FRACTION, RULES, array_of
 from .regression import MeanSquaresRegressor
 from .target import Target
@@ -20,18 +22,31 @@ from .target import Target
 _SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)
 
 
+@with_constructor
 class RegressorCV(MeanSquaresRegressor, CrossValidated):
-    """Base of `LassoCV` and `ElasticNetCV`, which choose by held-out mean squared error."""
+    """Base of `LassoCV` and `ElasticNetCV`, which choose by held-out mean squared error.
 
-    alphas: Any
-    eps: float
-    positive: bool
+    Attributes
+    ----------
+    n_iter_ : int
+        The epochs of the final fit.
+    """
+
+    _: KW_ONLY
+    alphas: int | ArrayLike = 100
+    eps: float = 1e-3
+    cv: Any = None
+    fit_intercept: bool = True
+    positive: bool = False
+    copy_X: bool = True
+    precompute: bool | str = "auto"
+    selection: str = "cyclic"
 
     def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
         (whole,) = targets  # first, for its check of all of X
         l1_ratios = np.array(getattr(self, "l1_ratio", 1.0), dtype=np.float64, ndmin=1)
         if isinstance(self.alphas, Integral):
-            alphas = self._automatic_alphas(fit, whole, l1_ratios)
+            alphas = self._automatic_alphas(fit, whole, l1_ratios, int(self.alphas))
             self.alphas_ = alphas if len(l1_ratios) > 1 else alphas[0]
         else:
             self.alphas_ = np.sort(np.asarray(self.alphas, dtype=np.float64))[::-1]
@@ -40,16 +55,14 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
         errors = -self._search(fit, l1_ratios, alphas, keep_models=False).scores
         self.mse_path_ = np.squeeze(np.moveaxis(errors, 0, -1))
         row, column = np.unravel_index(errors.mean(axis=0).argmin(), alphas.shape)
-        self._choose(float(alphas[row, column]), float(l1_ratios[row]))
+        self.alpha_ = float(alphas[row, column])
+        if hasattr(self, "l1_ratio"):
+            self.l1_ratio_ = float(l1_ratios[row])
         self._refit(fit, iter([whole]), None)
 
-    def _choose(self, alpha: float, l1_ratio: float) -> None:
-        self.alpha_ = alpha
-
-    def _strength(self, target: int) -> tuple[float, float]:
-        return self.alpha_, getattr(self, "l1_ratio_", 1.0)
-
-    def _automatic_alphas(self, fit: Fit, whole: Target, l1_ratios: np.ndarray) -> np.ndarray:
+    def _automatic_alphas(
+        self, fit: Fit, whole: Target, l1_ratios: np.ndarray, count: int
+    ) -> np.ndarray:
         if not l1_ratios.all():
             raise ValueError(
                 "With l1_ratio=0 no strength makes every coefficient zero, so there is no "
@@ -58,9 +71,9 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
         tops = self._smallest_l1_for_all_zeros(fit, whole) / whole.design.total_weight / l1_ratios
         return np.array(
             [
-                np.geomspace(top, top * self.eps, self.alphas)
+                np.geomspace(top, top * self.eps, count)
                 if top > _SMALLEST_ALPHA
-                else np.full(self.alphas, _SMALLEST_ALPHA)
+                else np.full(count, _SMALLEST_ALPHA)
                 for top in tops
             ]
         )
@@ -73,10 +86,7 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
         if is_free.any():
             # The unpenalised features are in every model: the others compete for what they leave.
             X = data.X[:, is_free]
-            X = np.ascontiguousarray(X) if isinstance(X, np.ndarray) else X
-            design = Design(
-                X, data.weights, fit_intercept=self.fit_intercept, n_threads=fit.n_threads
-            )
+            design = self._design(replace(data, X=X), fit.n_threads, None)
             unpenalised = LocalObjective(design, loss, Penalty(positive=self.positive))
             base = solve(unpenalised, fit.settings)
             loss = Squared(data.y - held_out_scores(X, base.model)[:, 0])
@@ -93,39 +103,24 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
         )
 
 
-@with_shared_docs
+@documented
+@with_constructor
 class ElasticNetCV(RegressorCV):
     """`ElasticNet` with its penalty chosen by cross-validation.
-
-    Each fold goes from the strongest penalty to the weakest, starting each fit where the last
-    one ended. `n_jobs` is shared between the folds and the threads within them.
 
     Parameters
     ----------
     l1_ratio : float or array-like, default=0.5
         The L1 share of the penalty, or the shares to try.
-    $regression_grid
-    $cv
-    $fit_intercept
-    $positive
-    $solver_parameters
-    $copy_X
-    $coordinate_descent_options
 
     Attributes
     ----------
-    alpha_ : float
-        The chosen strength.
     l1_ratio_ : float
         The chosen L1 share.
     alphas_ : ndarray of shape (n_alphas,) or (n_l1_ratios, n_alphas)
         The strengths tried, decreasing. Each L1 share has its own automatic grid.
     mse_path_ : ndarray of shape (n_l1_ratios, n_alphas, n_folds)
         The held-out mean squared error of each fit, without the axes of length one.
-    $regressor_attributes
-    n_iter_ : int
-        The epochs of the final fit.
-    $solver_attributes
 
     Examples
     --------
@@ -139,64 +134,21 @@ class ElasticNetCV(RegressorCV):
 
     _rules = RULES | {"l1_ratio": FRACTION | array_of(FRACTION)}
 
-    def __init__(
-        self,
-        *,
-        l1_ratio: ArrayLike = 0.5,
-        alphas: int | ArrayLike = 100,
-        eps: float = 1e-3,
-        cv: Any = None,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        solver: str = "auto",
-        variant: str = "tuned",
-        step_size: float | str = "auto",
-        epoch_size: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        verbose: int = 0,
-        copy_X: bool = True,
-        precompute: bool | str = "auto",
-        selection: str = "cyclic",
-    ) -> None:
-        self._store_parameters(locals())
-
-    def _choose(self, alpha: float, l1_ratio: float) -> None:
-        self.alpha_, self.l1_ratio_ = alpha, l1_ratio
+    _: KW_ONLY
+    l1_ratio: ArrayLike = 0.5
 
 
-@with_shared_docs
+@documented
+@with_constructor
 class LassoCV(RegressorCV):
     """`Lasso` with its penalty chosen by cross-validation.
 
-    Each fold goes from the strongest penalty to the weakest, starting each fit where the last
-    one ended. `n_jobs` is shared between the folds and the threads within them.
-
-    Parameters
-    ----------
-    $regression_grid
-    $cv
-    $fit_intercept
-    $positive
-    $solver_parameters
-    $copy_X
-    $coordinate_descent_options
-
     Attributes
     ----------
-    alpha_ : float
-        The chosen strength.
     alphas_ : ndarray of shape (n_alphas,)
         The strengths tried, decreasing.
     mse_path_ : ndarray of shape (n_alphas, n_folds)
         The held-out mean squared error of each fit.
-    $regressor_attributes
-    n_iter_ : int
-        The epochs of the final fit.
-    $solver_attributes
 
     Examples
     --------
@@ -209,27 +161,3 @@ class LassoCV(RegressorCV):
     >>> round(model.score(X, y), 1)
     0.5
     """
-
-    def __init__(
-        self,
-        *,
-        alphas: int | ArrayLike = 100,
-        eps: float = 1e-3,
-        cv: Any = None,
-        fit_intercept: bool = True,
-        positive: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        solver: str = "auto",
-        variant: str = "tuned",
-        step_size: float | str = "auto",
-        epoch_size: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        verbose: int = 0,
-        copy_X: bool = True,
-        precompute: bool | str = "auto",
-        selection: str = "cyclic",
-    ) -> None:
-        self._store_parameters(locals())

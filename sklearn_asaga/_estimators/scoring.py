@@ -68,7 +68,7 @@ def classifier_judge(
 
 
 def _is_right(scores: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return winning_class(scores[:, 0] if scores.shape[1] == 1 else scores) == y
+    return winning_class(scores) == y
 
 
 def _log_likelihood(scores: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -1,20 +1,22 @@
 """The linear support vector classifier."""
 
 from collections.abc import Iterator
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._problem import Design, Model, Squared, SquaredHinge
+from .._problem import Model, Squared, SquaredHinge
 from .classifier import LinearClassifier
-from .docstrings import with_shared_docs
+from .constructor import with_constructor
+from .docstrings import documented
 from .inputs import Data
 from .parameters import POSITIVE, RULES, one_of
 from .target import Target
 
 
-@with_shared_docs
+@documented
+@with_constructor
 class LinearSVC(LinearClassifier):
     """Linear support vector classifier with the squared hinge loss, one class against the rest.
 
@@ -30,23 +32,13 @@ class LinearSVC(LinearClassifier):
     ----------
     penalty : {"l2", "l1"}, default="l2"
         The norm in the penalty.
-    loss : "squared_hinge"
-        Only for compatibility: other values are refused.
     C : float, default=1.0
         The weight of the loss against the penalty.
-    $fit_intercept
-    $class_weight
-    $solver_parameters
-    $liblinear_options
-    multi_class : "ovr"
-        Only for compatibility: other values are refused.
 
     Attributes
     ----------
-    $classifier_attributes
     n_iter_ : int
         The most epochs run for any class.
-    $solver_attributes
 
     Examples
     --------
@@ -59,52 +51,31 @@ class LinearSVC(LinearClassifier):
 
     _rules = RULES | {"penalty": one_of("l2", "l1"), "C": POSITIVE}
 
-    penalty: str
-    C: float
-
-    def __init__(
-        self,
-        penalty: str = "l2",
-        loss: str = "squared_hinge",
-        *,
-        C: float = 1.0,
-        fit_intercept: bool = True,
-        class_weight: dict[Any, float] | str | None = None,
-        penalty_factor: ArrayLike | None = None,
-        solver: str = "auto",
-        variant: str = "tuned",
-        step_size: float | str = "auto",
-        epoch_size: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        n_jobs: int | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        verbose: int = 0,
-        dual: bool | str = "auto",
-        intercept_scaling: float = 1,
-        multi_class: str = "ovr",
-    ) -> None:
-        self._store_parameters(locals())
+    penalty: str = "l2"
+    loss: str = "squared_hinge"
+    _: KW_ONLY
+    C: float = 1.0
+    fit_intercept: bool = True
+    class_weight: dict[Any, float] | str | None = None
+    dual: bool | str = "auto"
+    intercept_scaling: float = 1
+    multi_class: str = "ovr"
 
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1 if len(self.classes_) == 2 else len(self.classes_), 1
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
-        def design(weights: np.ndarray | None) -> Design:
-            return Design(
-                data.X, weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
-            )
-
         present = self._weighted_classes(data, rows)
         if len(present) == 2:
-            yield Target(design(data.weights), SquaredHinge(data.y))
+            yield Target(self._design(data, n_threads, rows), SquaredHinge(data.y))
             return
         for index in range(len(present)):
             is_own = np.arange(len(present)) == index
             if data.class_weights is not None:
-                own = design(data.weighted_by(np.where(is_own, data.class_weights, 1.0)))
+                class_weights = np.where(is_own, data.class_weights, 1.0)
+                own = self._design(replace(data, class_weights=class_weights), n_threads, rows)
             elif index == 0:  # without class weights, one design serves every class
-                own = design(data.weights)
+                own = self._design(data, n_threads, rows)
             if present[index] or not self.fit_intercept:
                 yield Target(own, SquaredHinge(is_own[data.y]))
             else:
@@ -114,7 +85,7 @@ class LinearSVC(LinearClassifier):
     def _strength(self, target: int) -> tuple[float, float]:
         return 1.0, float(self.penalty == "l1")
 
-    def _scale(self, total_weight: float) -> float:
+    def _scale(self, target: Target) -> float:
         return float(self.C)
 
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:

@@ -1,10 +1,15 @@
 """What an estimator hands to the solvers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-from .._problem import Design, LocalObjective, Loss, Model, Penalty
-from .._solvers import Result, Settings, solve
+import numpy as np
+
+from .._problem import Design, LocalObjective, Loss, Model, Objective, Penalty
+
+# A class without weight has its optimal intercept at minus infinity. This far below the others
+# its probability is lost in rounding, and the model stays finite.
+_ABSENT_CLASS_MARGIN = 40.0
 
 
 @dataclass(frozen=True)
@@ -13,16 +18,19 @@ class Target:
 
     design: Design
     loss: Loss
+    # For a softmax over only those classes that have weight, as in a fold or a bootstrap sample.
+    present: np.ndarray | None = None
+    objective_of: Callable[[Design, Loss, Penalty], Objective] = LocalObjective
 
     def restrict(self, model: Model) -> Model:
         """The solver's view of this target's rows of the estimator's model."""
-        return model
+        return model if self.present is None else Model(*(part[self.present] for part in model))
 
     def expand(self, model: Model) -> Model:
         """The inverse of `restrict`."""
-        return model
-
-    def solve(
-        self, penalty: Penalty, settings: Settings, start: Model | None, on_epoch: Any
-    ) -> Result:
-        return solve(LocalObjective(self.design, self.loss, penalty), settings, start, on_epoch)
+        if self.present is None:
+            return model
+        coef = np.zeros((len(self.present), model.coef.shape[1]))
+        intercept = np.full(len(self.present), model.intercept.min() - _ABSENT_CLASS_MARGIN)
+        coef[self.present], intercept[self.present] = model.coef, model.intercept
+        return Model(coef, intercept - intercept.mean())

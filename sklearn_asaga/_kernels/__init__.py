@@ -38,5 +38,3 @@ VECTORS = _choose_vectors()
 
 if not TYPE_CHECKING:
     kernels = _load(VECTORS)
-
-__all__ = ["VECTORS", "kernels"]

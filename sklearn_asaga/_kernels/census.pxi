@@ -96,7 +96,7 @@ cdef void tally_dense(void* census, int worker) noexcept nogil:
                 squares[column] += weight * value * value
 
 
-def take_census(StoredRows rows not None, origins, tallies):
+def take_census(Rows rows not None, origins, tallies):
     """Add to `tallies` (zeros, workers x 4 columns); return (faults, longest row)."""
     cdef Census job
     cdef int n_workers = tallies.shape[0]
@@ -138,7 +138,7 @@ cdef void merge_tallies(
             histogram[tier[column]] += 1
 
 
-def number_columns(StoredRows rows not None, tallies, bint centre):
+def number_columns(Rows rows not None, tallies, bint centre):
     """Give each used column of a sparse matrix a slot from 1 on, the frequent ones first.
 
     Returns (slot_of, columns, counts, squares, tier_sizes), and leaves the merged tallies

@@ -6,21 +6,6 @@ cdef enum:
     FEWEST_CLAIMS = 8
 
 
-cdef inline void read_wanted(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
-    """Like read_sparse_row without centring, but leave out the columns whose slot is -1."""
-    cdef Matrix X = matrix[0]
-    cdef int32_t* slots = row.slots
-    cdef double* values = row.values
-    cdef int64_t stored = stored_row(&X, i), length = X.n_leading, at
-    slots[0] = 0
-    values[0] = 1.0
-    for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
-        slots[length] = X.slot_of[column_at(&X, at)]
-        values[length] = value_at(X.values, at, X.single)
-        length += slots[length] >= 0
-    row.length = length
-
-
 cdef void transpose_rows(
     const Matrix* X, const int32_t* position, int64_t first, int64_t last, double* scratch,
     int64_t* cursors, int32_t* rows, double* values,
@@ -34,7 +19,7 @@ cdef void transpose_rows(
     cdef int32_t column
     for i in range(first, last):
         if position == NULL:
-            read_wanted(X, i, &row)
+            read_sparse_row(X, i, &row, True)
         else:
             read_row(X, i, &row)
         for at in range(row.length):
@@ -49,24 +34,21 @@ cdef void transpose_rows(
                     prefetch_to_write(values + kept + DOUBLES_PER_LINE)
 
 
-cdef int transpose(Matrix X, positions, cursor_array, int32_t* rows, double* values) except -1:
+cdef int transpose(Rows matrix, positions, cursor_array, int32_t* rows, double* values) except -1:
     """Run `transpose_rows` on one band of rows for each row of `cursor_array`."""
+    cdef Matrix X = matrix.X
     cdef int n_bands = cursor_array.shape[0], band
-    cdef int64_t n_columns = cursor_array.shape[1], size = padded(row_size(&X)), done, column
+    cdef int64_t n_columns = cursor_array.shape[1], size = padded(row_size(&X)), done
     cdef int64_t height = (X.n_rows + n_bands - 1) // n_bands
     cdef int64_t at_once = slice_rows(&X, X.n_threads)
     cdef const int32_t* position = <const int32_t*>memory_of(positions, np.int32, X.n_slots)
     cdef int64_t* cursors = <int64_t*>memory_of(cursor_array, np.int64, 0, True)
-    cdef int32_t* shortcut
     scratch_array = np.empty(n_bands * size)
     cdef double* scratch = writing(scratch_array, 0)
     if X.indptr != NULL and X.n_leading <= 1 and position[0] == X.n_leading - 1:
-        # One lookup instead of two.
-        shortcut_array = np.empty(X.n_columns, np.int32)
-        shortcut = <int32_t*>memory_of(shortcut_array, np.int32, 0, True)
-        for column in range(X.n_columns):
-            shortcut[column] = position[max(X.slot_of[column], 0)]
-        X.slot_of, position = shortcut, NULL
+        # One lookup instead of two. Unused columns, at slot -1, are never looked up.
+        shortcut = positions[matrix.slot_of]
+        X.slot_of, position = <const int32_t*>memory_of(shortcut, np.int32, 0), NULL
     for done in range(0, height, at_once):
         for band in prange(n_bands, nogil=True, num_threads=n_bands, schedule="static"):
             transpose_rows(
@@ -95,7 +77,7 @@ cdef class Columns:
         positions = np.full(rows.X.n_slots, -1, dtype=np.int32)
         positions[slots] = np.arange(len(slots))
         counts = np.zeros((n_bands, len(slots)), dtype=np.int64)
-        transpose(rows.X, positions, counts, NULL, NULL)
+        transpose(rows, positions, counts, NULL, NULL)
         self.slots, self.starts = slots, np.concatenate([[0], counts.sum(axis=0).cumsum()])
         self.rows, self.values = allocate([self.starts[-1]], np.int32), allocate([self.starts[-1]])
         self.stored = ByColumn(
@@ -103,7 +85,7 @@ cdef class Columns:
             <int32_t*>memory_of(self.rows, np.int32, 0, True), writing(self.values, 0),
         )
         cursors = self.starts[:-1] + counts.cumsum(axis=0) - counts
-        transpose(rows.X, positions, cursors, self.stored.rows, self.stored.values)
+        transpose(rows, positions, cursors, self.stored.rows, self.stored.values)
 
 
 cdef struct Coordinates:

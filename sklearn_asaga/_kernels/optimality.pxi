@@ -29,14 +29,14 @@ cdef void measure_slots(
 ) noexcept nogil:
     cdef Measures total = out[0]
     cdef int64_t slot, cell
-    cdef double l1, l2, x, slope, pull, excess, violation, worst, half_over_l2, squares
+    cdef double l1, l2, x, slope, pull, excess, violation, worst, half_over_l2, squares, stiffness
     cdef bint positive
     for slot in range(first, min(first + SLOT_BLOCK, X.n_slots)):
         l1 = penalty.l1 * penalty.factors[slot]
         l2 = penalty.l2 * penalty.factors[slot]
         half_over_l2 = 0.5 / l2 if l2 > 0 else 0.0
         positive = penalty.positive and slot > 0
-        worst, squares = 0.0, X.squares[slot]
+        worst, squares, stiffness = 0.0, X.squares[slot], loss.largest_curvature * X.squares[slot]
         for cell in range(slot * loss.width, (slot + 1) * loss.width):
             x = coef[cell]
             slope = gradient[cell]
@@ -48,7 +48,7 @@ cdef void measure_slots(
                 if l1 > 0:
                     total.dual_norm = max(total.dual_norm, (l1 + fabs(excess)) / l1)
                 if x != 0:
-                    pull = soft_threshold(loss.largest_curvature * squares * x - slope, l1, positive)
+                    pull = soft_threshold(stiffness * x - slope, l1, positive)
                     if pull == 0 or (pull > 0) != (x > 0):
                         total.n_spurious += 1
                         if zero_spurious:

@@ -4,25 +4,27 @@
 
 #ifdef _OPENMP
 #include <omp.h>
-#define OPENMP_VERSION _OPENMP
-#define openmp_threads() omp_get_max_threads()
+static inline int openmp_version(void) { return _OPENMP; }
+static inline int openmp_max_threads(void) { return omp_get_max_threads(); }
 #else
-#define OPENMP_VERSION 0
-#define openmp_threads() 1
+static inline int openmp_version(void) { return 0; }
+static inline int openmp_max_threads(void) { return 1; }
 #endif
 
 /* GNU OpenMP's child of a fork waits for ever for threads that it does not have, unless
  * they were released first. LLVM's restarts itself, but not reliably unless it was shut down. */
 #if defined(_OPENMP) && (defined(__clang__) || __GNUC__ >= 9)
-#define openmp_release() omp_pause_resource_all(omp_pause_hard)
+static inline int release_threads(void) { return omp_pause_resource_all(omp_pause_hard); }
 #else
-#define openmp_release() 0
+static inline int release_threads(void) { return 0; }
 #endif
 
 #ifdef __x86_64__
-#define cpu_has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+static inline int avx2_supported(void) {
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+}
 #else
-#define cpu_has_avx2() 0
+static inline int avx2_supported(void) { return 0; }
 #endif
 
 #define prefetch(address) __builtin_prefetch(address, 0)

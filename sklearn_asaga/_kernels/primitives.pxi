@@ -14,10 +14,10 @@ import numpy as np
 
 
 cdef extern from "platform.h" nogil:
-    int OPENMP_VERSION
-    int openmp_threads()
-    int openmp_release()
-    bint cpu_has_avx2()
+    cpdef int openmp_version()
+    cpdef int openmp_max_threads()
+    cpdef int release_threads()
+    cpdef bint avx2_supported()
     void prefetch(const void* address)
     void prefetch_once(const void* address)
     void prefetch_to_write(const void* address)
@@ -191,19 +191,3 @@ cdef inline Lanes lanes_shared(const double* cells) noexcept nogil:
     return lanes_of(
         shared_load(cells), shared_load(cells + 1), shared_load(cells + 2), shared_load(cells + 3)
     )
-
-
-def openmp_version():
-    return OPENMP_VERSION
-
-
-def openmp_max_threads():
-    return openmp_threads()
-
-
-def release_threads():
-    openmp_release()
-
-
-def avx2_supported():
-    return cpu_has_avx2()

@@ -41,30 +41,17 @@ cdef class Records:
         self.array = allocate([layout_size(&self.layout, n_slots) + DOUBLES_PER_LINE], zeros=True)
         self.cells = <double*>round_up(<int64_t>writing(self.array, 0), LINE)
 
-    def load(self, coef, sums):
-        """Set the coefficients and the gradient sums; None leaves a field as it is."""
-        cdef Layout layout = self.layout
-        cdef const double* new_coef = reading(coef, self.n_slots * layout.width)
-        cdef const double* new_sums = reading(sums, self.n_slots * layout.width)
-        cdef int64_t slot, k
-        cdef double* record
+    def load(self, values, bint sums=False, double multiple=0.0):
+        """Set the coefficients or the gradient sums to `values`, or add a `multiple` of them."""
+        cdef int64_t width = self.layout.width, stride = self.layout.stride, slot, k
+        cdef const double* source = reading(values, self.n_slots * width)
+        cdef double* field = self.cells + (self.layout.sums if sums else 0)
         for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
-            record = self.cells + slot * layout.stride
-            for k in range(layout.width):
-                if new_coef != NULL:
-                    record[k] = new_coef[slot * layout.width + k]
-                if new_sums != NULL:
-                    record[layout.sums + k] = new_sums[slot * layout.width + k]
-
-    def advance(self, change, double multiple):
-        cdef Layout layout = self.layout
-        cdef const double* direction = reading(change, self.n_slots * layout.width)
-        cdef int64_t slot, k
-        for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
-            for k in range(layout.width):
-                self.cells[slot * layout.stride + k] += (
-                    multiple * direction[slot * layout.width + k]
-                )
+            for k in range(width):
+                if multiple:
+                    field[slot * stride + k] += multiple * source[slot * width + k]
+                else:
+                    field[slot * stride + k] = source[slot * width + k]
 
     def read(self, bint sums=False):
         """A copy of the coefficients, or of the gradient sums."""

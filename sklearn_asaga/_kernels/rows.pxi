@@ -41,11 +41,11 @@ cdef struct Row:
     int64_t length
 
 
-cdef class StoredRows:
+cdef class Rows:
     """A CSR matrix, or without `indices` a row-major one."""
 
     cdef Matrix X
-    cdef tuple arrays
+    cdef object arrays, slot_of
 
     def __init__(
         self, values, indices, indptr, int64_t n_stored_rows, int64_t n_columns, subset, weights,
@@ -65,19 +65,13 @@ cdef class StoredRows:
         X.subset = <const int64_t*>memory_of(subset, np.int64, X.n_rows)
         X.weights = reading(weights, X.n_rows)
 
-
-cdef class Rows:
-    """Stored rows whose columns have been counted and given slots."""
-
-    cdef Matrix X
-    cdef tuple arrays
-
-    def __init__(
-        self, StoredRows stored not None, slot_of, centres, counts, squares, int64_t n_entries,
-        int64_t longest_row, bint intercept,
+    def in_slots(
+        self, slot_of, centres, counts, squares, int64_t n_entries, int64_t longest_row,
+        bint intercept,
     ):
+        """Add what the census found, which all kernels after it need; return self."""
         cdef Matrix* X = &self.X
-        self.X, self.arrays = stored.X, (stored, slot_of, centres, counts, squares)
+        self.arrays, self.slot_of = (self.arrays, centres, counts, squares), slot_of
         X.n_leading, X.n_slots, X.n_entries = len(centres), len(counts), n_entries
         X.slot_of = <const int32_t*>memory_of(slot_of, np.int32, X.n_columns)
         X.centres = reading(centres, X.n_leading)
@@ -86,6 +80,7 @@ cdef class Rows:
         X.row_capacity = round_up(longest_row + X.n_leading + 4, 4)
         X.row_length = n_entries // X.n_rows + 4
         X.intercept = intercept
+        return self
 
 
 # The compiler moves these two tests out of the loops, as long as X is a local copy.
@@ -119,12 +114,6 @@ cdef inline int64_t row_start(const Matrix* X, int64_t stored) noexcept nogil:
 cdef inline int64_t column_at(const Matrix* X, int64_t at) noexcept nogil:
     check_index(at, X.n_stored)
     return index_at(X.indices, at, X.long_indices)
-
-
-cdef inline int64_t slot_at(const Matrix* X, int64_t at) noexcept nogil:
-    cdef int64_t slot = X.slot_of[column_at(X, at)]
-    check_index(slot, X.n_slots)
-    return slot
 
 
 cdef inline int64_t row_size(const Matrix* X) noexcept nogil:
@@ -166,7 +155,10 @@ cdef inline void read_dense_row(const Matrix* X, int64_t i, Row* row) noexcept n
     row.length = X.n_slots
 
 
-cdef inline void read_sparse_row(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
+cdef inline void read_sparse_row(
+    const Matrix* matrix, int64_t i, Row* row, bint some
+) noexcept nogil:
+    """With `some`, leave out the columns whose slot is -1; then none may be centred."""
     cdef Matrix X = matrix[0]
     cdef int32_t* slots = row.slots
     cdef double* values = row.values
@@ -179,13 +171,14 @@ cdef inline void read_sparse_row(const Matrix* matrix, int64_t i, Row* row) noex
         slots[slot] = slot
         values[slot] = -X.centres[slot]
     for at in range(start, stop):
-        slot = slot_at(&X, at)
+        slot = X.slot_of[column_at(&X, at)]
+        check_index(slot + some, X.n_slots + some)
         if X.n_leading > 1 and slot < X.n_leading:
             values[slot] += value_at(X.values, at, X.single)
         else:
             slots[length] = slot
             values[length] = value_at(X.values, at, X.single)
-            length += 1
+            length += not some or slot >= 0
     row.length = length
 
 
@@ -193,7 +186,7 @@ cdef void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
     if X.indptr == NULL:
         read_dense_row(X, i, row)
     else:
-        read_sparse_row(X, i, row)
+        read_sparse_row(X, i, row, False)
 
 
 cdef inline void prefetch_row(const Matrix* X, int64_t i) noexcept nogil:

@@ -4,7 +4,7 @@ cpdef enum Task:
     # What a sweep takes for theta, the per-row values that it multiplies by X'.
     SLOPES
     HESSIAN_PRODUCT
-    HESSIAN_DIAGONAL
+    HESSIAN_DIAGONAL    # this task squares each entry as it is read
 
 
 cdef enum:
@@ -185,6 +185,9 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
         elif job.coef != NULL or job.product != NULL:
             for lane in range(count):
                 read_row(&job.X, first + lane, own.rows + lane)
+                if job.task == HESSIAN_DIAGONAL:
+                    for at in range(own.rows[lane].length):
+                        own.rows[lane].values[at] *= own.rows[lane].values[at]
                 if job.coef != NULL:
                     row_scores(
                         own.rows + lane, job.coef, width, job.X.indptr == NULL, theta + lane * width
@@ -195,7 +198,7 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
             copy_doubles(job.scores + first * width, theta, count * width)
 
         if job.task != SLOPES:
-            for lane in range(count):
+            for lane in range(count if job.product != NULL else 0):
                 apply_curvature(job, first + lane, theta + lane * width)
         elif width == 1:
             evaluate_scalar(job, first, count, theta, sums)
@@ -207,9 +210,6 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
             direct_product(&job.X, first, first + count, theta, own.partial)
         elif job.product != NULL:
             for lane in range(count):
-                if job.task == HESSIAN_DIAGONAL:
-                    for at in range(own.rows[lane].length):
-                        own.rows[lane].values[at] *= own.rows[lane].values[at]
                 add_row(job, own.rows + lane, theta + lane * width, own.partial)
     for lane in range(3):
         own.totals[lane] += lanes_sum(sums[lane])
@@ -323,29 +323,3 @@ def sweep(
         intercept[:width],
         intercept[width:width + side * side].reshape(side, side),
     )
-
-
-cdef void find_largest_row(void* sweep, int worker) noexcept nogil:
-    cdef Sweep* job = <Sweep*>sweep
-    cdef Row row = new_row(&job.X, job.scratch + worker * job.scratch_size)
-    cdef int64_t first, last, i, at
-    cdef double norm, largest = job.totals[worker]
-    while claim(&job.claims, chunk_rows(&job.X, 1), &first, &last):
-        for i in range(first, last):
-            read_row(&job.X, i, &row)
-            norm = 0.0
-            for at in range(row.length):
-                norm += row.values[at] * row.values[at]
-            largest = max(largest, norm * weight_of(&job.X, i))
-    job.totals[worker] = largest
-
-
-def largest_row(Rows rows not None):
-    """The largest weighted squared norm of a row."""
-    cdef Sweep job
-    cdef int n_threads = rows.X.n_threads
-    job.X, job.scratch_size = rows.X, padded(row_size(&rows.X))
-    scratch, largest = np.empty(n_threads * job.scratch_size), np.zeros(n_threads)
-    job.scratch, job.totals = writing(scratch, 0), writing(largest, 0)
-    run_team(find_largest_row, &job, &job.claims, n_threads, job.X.n_rows, slice_rows(&job.X, 1))
-    return float(largest.max())

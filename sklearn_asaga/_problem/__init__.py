@@ -5,27 +5,8 @@ sum_i s_i loss_i + sum_v factor_v (l1 |w_v|_1 + l2 / 2 |w_v|^2)       intercept 
 
 from .certificate import Certificate, certify
 from .design import Design
-from .local import LocalObjective
+from .local import LocalObjective, largest_row
 from .losses import Logistic, Loss, Softmax, Squared, SquaredHinge
 from .objective import TINY, Model, Objective, Penalty
 from .resources import require_memory, threads_allowed
 from .source import check_sparse_structure
-
-__all__ = [
-    "TINY",
-    "Certificate",
-    "Design",
-    "LocalObjective",
-    "Logistic",
-    "Loss",
-    "Model",
-    "Objective",
-    "Penalty",
-    "Softmax",
-    "Squared",
-    "SquaredHinge",
-    "certify",
-    "check_sparse_structure",
-    "require_memory",
-    "threads_allowed",
-]

@@ -61,9 +61,8 @@ class Design:
                 self._measure_dense()
             else:
                 self._measure_sparse(X)
-        if not self.squares.max() < _LARGEST_SQUARES:
-            raise self.source.explain_non_finite()
-        if np.abs(self.centres).max(initial=0.0) > _LARGEST_SQUARES**0.5:
+        is_off_centre = np.abs(self.centres).max(initial=0.0) > _LARGEST_SQUARES**0.5
+        if is_off_centre or not self.squares.max() < _LARGEST_SQUARES:
             raise self.source.explain_non_finite()
         self.n_slots = len(self.counts)
         self.squares[self.squares < _SMALLEST_SQUARES] = 0.0
@@ -79,10 +78,9 @@ class Design:
 
     @property
     def compiled(self) -> "kernels.Rows":
-        return kernels.Rows(
-            self.source.compiled, self.slot_of, self.centres, self.counts, self.squares,
-            self.n_entries, self.longest_row, self.fit_intercept,
-        )  # fmt: skip
+        slots = self.slot_of, self.centres, self.counts, self.squares
+        sizes = self.n_entries, self.longest_row
+        return self.source.compiled.in_slots(*slots, *sizes, self.fit_intercept)
 
     def _weigh(
         self, source: Source, weights: np.ndarray | None, rows: np.ndarray | None, n_threads: int
@@ -140,19 +138,18 @@ class Design:
         if self.source.subset is not None:
             self.n_entries = int(self.counts[1:].sum())
         if tier_sizes[0]:
-            self._centre(tallies[0])
+            self._centre(tallies[:1])
 
-    def _centre(self, tally: np.ndarray) -> None:
+    def _centre(self, merged: np.ndarray) -> None:
         n_rows, slots = self.n_rows, slice(1, len(self.centres))
         columns = self.columns[slots]
-        totals, squares = tally[4 * columns + 1], tally[4 * columns + 2]
+        _, totals, squares = _tallied(merged, columns)
         full = self.counts[slots] == n_rows
         if np.any(full & (_centred(totals, squares, n_rows) < _INEXACT_SPREAD * squares)):
             # The offset has swallowed the spread: measure again, from the first row.
             origins = np.zeros(self.n_features)
             origins[columns[full]] = self.source.first_row()[columns[full]]
-            tallies = _take_census(self.source, origins)[0]
-            totals, squares = (tallies[:, 4 * columns + field].sum(axis=0) for field in (1, 2))
+            _, totals, squares = _tallied(_take_census(self.source, origins)[0], columns)
             self.centres[slots] = origins[columns]
         self.centres[slots] += totals / n_rows
         self.squares[slots] = _centred(totals, squares, n_rows)
@@ -167,12 +164,14 @@ class Design:
         plain.squares[: len(self.centres)] += self.n_rows * self.centres**2
         plain.centres = np.zeros_like(self.centres) if self.dense else self.centres[:1]
         if not self.dense:
-            columns = self.columns[1 : len(self.centres)]
-            plain.counts = self.counts.copy()
-            plain.counts[1 : len(self.centres)] = _take_census(self.source)[0][:, 4 * columns].sum(
-                axis=0
-            )
+            slots, plain.counts = slice(1, len(self.centres)), self.counts.copy()
+            plain.counts[slots] = _tallied(_take_census(self.source)[0], self.columns[slots])[0]
         return plain
+
+
+def _tallied(tallies: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """These sparse columns' counts, totals and squares."""
+    return tallies.reshape(len(tallies), -1, 4)[:, columns, :3].sum(axis=0).T
 
 
 def _centred(totals: np.ndarray, squares: np.ndarray, n_rows: int) -> np.ndarray:
@@ -181,9 +180,9 @@ def _centred(totals: np.ndarray, squares: np.ndarray, n_rows: int) -> np.ndarray
 
 def _take_census(source: Source, origins: np.ndarray | None = None) -> tuple[np.ndarray, int, bool]:
     """Return each worker's tallies, the longest row, and whether an entry is stored twice."""
-    size = 4 * source.n_columns + 16
+    size = 4 * (source.n_columns + 4)  # four fields, and cache lines between the workers'
     require_memory(8 * size, f"the statistics of {source.n_columns:,} columns")
-    n_workers = min(source.n_threads, 1 + source.nbytes // (16 * size))
+    n_workers = min(source.n_threads, 1 + source.nbytes // 2 // (8 * size))  # within half of X
     tallies = kernels.allocate((n_workers, size), zeros=True)
     faults, longest_row = kernels.take_census(source.compiled, origins, tallies)
     if faults & kernels.Fault.BAD_INDPTR:

@@ -10,7 +10,7 @@ from .resources import one_blas_thread
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Over this change of a score, a classifier's curvature changes beyond recognition.
-_FIRST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-9
+_FIRST_RADIUS, _SMALLEST_RADIUS, _RADIUS_CUT = 4.0, 1e-9, 0.25
 # The error after a step is about its square, and so below rounding.
 _LAST_STEP = 3e-8
 # Enough for a radius that doubles to cross any score.
@@ -59,5 +59,5 @@ def best_shift(objective: Objective, sums_at: AlongIntercept) -> tuple[np.ndarra
         if trial.loss <= sums.loss + _LOSS_ROUNDINGS * EPSILON * (sums.loss + objective.null_value):
             shift, sums, radius = shift + step, trial, 2 * radius
         else:
-            radius = min(radius, size) / 4
+            radius = min(radius, size) * _RADIUS_CUT
     return shift, first.loss

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._kernels import kernels
-from .objective import POINTS_HELD, AlongIntercept, Model, Objective, RowSums
+from .design import Design
+from .losses import Squared
+from .objective import POINTS_HELD, AlongIntercept, Model, Objective, Penalty, RowSums
 from .resources import require_memory
 
 Task = kernels.Task
@@ -138,3 +140,11 @@ class LocalObjective(Objective):
         design, gradient = self.design, self.new_point()
         self.sweep(self.null_point(), gradient=gradient)
         return kernels.to_columns(design.compiled, design.unit * gradient[:, : self.n_outputs])
+
+
+def largest_row(design: Design) -> float:
+    """The largest weighted squared norm of a row."""
+    plain = LocalObjective(design, Squared(np.zeros(design.source.n_stored_rows)), Penalty())
+    norms, weights = np.empty(design.n_rows), design.source.weights
+    kernels.sweep(plain.compiled, Task.HESSIAN_DIAGONAL, np.ones(plain.shape), scores=norms)
+    return float(np.max(norms if weights is None else norms * weights))

@@ -8,9 +8,6 @@ from scipy.special import xlogy
 
 from .._kernels import kernels
 
-# Beyond this, a sum of squares over the rows can overflow.
-LARGEST_TARGET = 1e140
-
 
 class Constant(NamedTuple):
     """The best model without features, for rows whose weights average 1."""
@@ -76,8 +73,8 @@ class Softmax(Loss):
     def __init__(self, labels: np.ndarray, n_classes: int) -> None:
         self.targets = np.asarray(labels, dtype=np.float64)
         self.n_outputs = n_classes
-        if n_classes < 2 or not 0 <= self.targets.min() <= self.targets.max() < n_classes:
-            raise ValueError(f"Labels must number {n_classes} classes from 0, and at least two.")
+        if not 0 <= self.targets.min() <= self.targets.max() < n_classes:
+            raise ValueError(f"Labels must number {n_classes} classes from 0.")
 
     def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
         shares = np.full(self.n_outputs, 1 / self.n_outputs)
@@ -94,8 +91,6 @@ class Squared(Loss):
 
     def __init__(self, targets: np.ndarray) -> None:
         self.targets = np.require(targets, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
-        if not np.abs(self.targets).max() < LARGEST_TARGET:
-            raise ValueError("Input y contains NaN, infinity, or values whose squares overflow.")
 
     def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
         mean = np.average(targets, weights=weights) if free else 0.0

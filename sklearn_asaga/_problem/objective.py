@@ -66,13 +66,11 @@ class Objective(ABC):
         self.design, self.loss, self.penalty = design, loss, penalty
         self.n_outputs, self.width = loss.n_outputs, kernels.padded_width(loss.n_outputs)
         self.shape, self.n_threads = (design.n_slots, self.width), design.n_threads
-        intercept_hessians = design.fit_intercept * (design.n_threads + 4) * self.width
-        require_memory(
-            8
-            * self.width
-            * (design.n_features + POINTS_HELD * design.n_slots + intercept_hessians),
-            f"the state of {design.n_features:,} columns x {self.n_outputs:,} classes",
-        )
+        # Each thread sums the intercept's Hessian, and solving with it takes a few copies more.
+        rows = design.fit_intercept * (design.n_threads + POINTS_HELD) * self.width
+        rows += design.n_features + POINTS_HELD * design.n_slots
+        purpose = f"the state of {design.n_features:,} columns x {self.n_outputs:,} classes"
+        require_memory(8 * self.width * rows, purpose)
         self.l1, self.l2 = penalty.l1 / design.unit, penalty.l2 / design.unit
         if not (0 <= self.l1 < np.inf and 0 <= self.l2 < np.inf):
             raise ValueError("The penalty over the mean weight must be finite and non-negative.")
@@ -109,6 +107,9 @@ class Objective(ABC):
 
     def expect_hessian(self, slots: np.ndarray) -> None:  # noqa: B027
         """A hint that `hessian_matrix` will be asked for at the points evaluated next."""
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of what is held elsewhere."""
 
     @property
     def compiled(self) -> "kernels.Problem":

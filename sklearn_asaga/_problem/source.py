@@ -86,8 +86,8 @@ class Source:
         return cls(_plain(values, dtype), _plain(indices, index), _plain(X.indptr, index), *X.shape)
 
     @property
-    def compiled(self) -> "kernels.StoredRows":
-        return kernels.StoredRows(
+    def compiled(self) -> "kernels.Rows":
+        return kernels.Rows(
             self.values, self.indices, self.indptr, self.n_stored_rows, self.n_columns,
             self.subset, self.weights, self.n_threads,
         )  # fmt: skip

@@ -3,5 +3,3 @@
 from .loop import solve, solve_path
 from .policy import SOLVERS
 from .settings import HISTORY, Progress, Result, Settings
-
-__all__ = ["HISTORY", "SOLVERS", "Progress", "Result", "Settings", "solve", "solve_path"]

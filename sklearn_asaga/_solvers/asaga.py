@@ -12,15 +12,14 @@ from .row_method import RowMethod
 class Asaga(RowMethod):
     name = "asaga"
 
-    def _remember(self, point: np.ndarray, informed: bool) -> np.ndarray | None:
+    def _remember(self, point: np.ndarray, informed: bool) -> None:
         if self.memory is None:
             self.memory = self.objective.per_row_array("the gradient memory")
-        if not informed:
-            return None
-        sums = self.objective.new_point()
-        self.objective.sweep(point, slopes=self.memory, gradient=sums)
-        self.passes += 1
-        return sums
+        if informed:
+            sums = self.objective.new_point()
+            self.objective.sweep(point, slopes=self.memory, gradient=sums)
+            self.records.load(sums, sums=True)
+            self.passes += 1
 
     def _take_steps(self, n_steps: int) -> None:
         if self.steering:

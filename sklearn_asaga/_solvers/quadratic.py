@@ -1,9 +1,8 @@
 """Minimise a quadratic model plus an L1 term, with the Hessian as a matrix or as an operator.
 
-Vectors are over chosen coordinates. Both forms add `ridge` to the loss's diagonal.
+Vectors are over chosen coordinates. Both forms add `ridge` to the loss's diagonal, and `solve` over
+the coordinates that are `free`, at most `solves_left` times: once for each pattern of signs.
 """
-
-from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import linalg
@@ -22,20 +21,7 @@ _ENOUGH_RESIDUAL, _MOST_ITERATIONS = 0.02, 250
 _TRIAL_LENGTHS = (1.0, 0.3, 0.1, 0.01)
 
 
-class Hessian(ABC):
-    exact: bool
-    # For a step under L1, which solves once for each pattern of signs that it tries.
-    solves_left: int
-
-    @abstractmethod
-    def multiply(self, vector: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def solve(self, free: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Solve over the coordinates that are `free`; the others stay zero."""
-
-
-class HessianMatrix(Hessian):
+class HessianMatrix:
     exact = True
 
     def __init__(self, matrix: np.ndarray, ridge: np.ndarray) -> None:
@@ -61,7 +47,7 @@ class HessianMatrix(Hessian):
         return solution
 
 
-class HessianOperator(Hessian):
+class HessianOperator:
     exact = False
     solves_left = 2
 
@@ -83,6 +69,9 @@ class HessianOperator(Hessian):
         )
         scaled, _ = cg(balanced, scale * right, rtol=_ENOUGH_RESIDUAL, maxiter=_MOST_ITERATIONS)
         return scale * scaled
+
+
+Hessian = HessianMatrix | HessianOperator
 
 
 def minimise(

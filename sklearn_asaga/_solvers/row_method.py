@@ -5,7 +5,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from .._kernels import kernels
-from .._problem import Certificate, LocalObjective, Objective
+from .._problem import Certificate, LocalObjective, Objective, largest_row
 from .._problem.resources import fits_in_memory
 from .method import AsynchronousMethod
 from .settings import Settings
@@ -19,6 +19,7 @@ _SMALLEST_CHANGE = 0.1
 class RowMethod(AsynchronousMethod):
     published_step: ClassVar[float] = 0.2  # what is proved for serial SAGA
     highest_step: ClassVar[float] = 16.0  # the implicit step gains nothing from more
+    first_step: ClassVar[float | None] = None  # None: from the problem
     is_steered: ClassVar[bool] = True
 
     memory: np.ndarray | None = None
@@ -41,17 +42,14 @@ class RowMethod(AsynchronousMethod):
             n_hot=plan.n_hot, period=plan.period, tier_ends=plan.tier_ends,
         )  # fmt: skip
         if not settings.tuned:
-            self.largest_row = kernels.largest_row(design.compiled)
+            self.largest_row = largest_row(design)
         elif self._packing_pays():
             self.kernel.pack(self._next_key())
         self.step = settings.step_size or self.published_step
         if settings.step_size is None and settings.tuned and self.is_steered:
             self.steering = Steering(objective, self.highest_step)
-            self.step = self._first_step()
+            self.step = self.first_step or balanced_step(self.objective, self.highest_step)
         self._scale_steps()
-
-    def _first_step(self) -> float:
-        return balanced_step(self.objective, self.highest_step)
 
     def _packing_pays(self) -> bool:
         """A packed copy halves an epoch's time, but data near the size of memory stays put."""
@@ -98,16 +96,16 @@ class RowMethod(AsynchronousMethod):
 
     def _go_to(self, point: np.ndarray, informed: bool) -> None:
         """If `informed` the point is a good one, worth a pass to fill the memories."""
-        self.records.load(point, self._remember(point, informed))
+        self.records.load(point)
+        self._remember(point, informed)
         self._set_steps()
         # The implicit step meets c / (1 + q c), and q c is about half the step.
         self._weigh_merges(self.objective.loss.usual_curvature / (1 + self.step / 2))
         if self.steering:
             self.steering.restart(point)
 
-    def _remember(self, point: np.ndarray, informed: bool) -> np.ndarray | None:
-        """Reset the memory of past gradients; return their sum, or None if that is unchanged."""
-        return None
+    def _remember(self, point: np.ndarray, informed: bool) -> None:
+        """Reset the memory of past gradients, and their sum."""
 
     def _run(self, n_steps: int, flag_chance: float = 0.0) -> tuple[int, bool]:
         steps, flagged, overlap, sums = self.kernel.run_steps(
@@ -154,7 +152,7 @@ class RowMethod(AsynchronousMethod):
             self.steering.highest = self.highest_step
             if self.objective.design.is_wide:
                 # On wide data the right step follows the penalty, and quicker than steering would.
-                self.step = self._first_step()
+                self.step = self.first_step or balanced_step(self.objective, self.highest_step)
         self._scale_steps()
         # The loss is the same, so the memories still hold.
         self._go_to(here.point, informed=False)

@@ -73,6 +73,7 @@ def plan_sharing(objective: Objective, n_workers: int, simulated: bool, copies: 
     # More threads make a copy stale sooner: they trade more often, and copy fewer columns.
     threads = max(rivals + 1, 2)
     longest_wait = max(design.n_rows / (threads * min(2 * threads, _ENOUGH_EXCHANGES)), 1)
+    # In whole batches of four rows.
     period = 4 * int(max(min(_PERIOD_STEPS / threads**_PERIOD_POWER, longest_wait) // 4, 1))
     n_tiers = 1 + int(np.log2(max(longest_wait / period, 1)))
     # A copy pays only if it is touched between exchanges.

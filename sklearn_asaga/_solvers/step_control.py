@@ -99,7 +99,7 @@ class Steering:
 
     def push(self, records: "kernels.Records") -> None:
         if self.momentum:
-            records.advance(self.last_change, self.momentum)
+            records.load(self.last_change, multiple=self.momentum)
 
     def step_by_noise(
         self, records: "kernels.Records", step: float, noise: float, mismatch: float

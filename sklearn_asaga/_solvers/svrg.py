@@ -24,9 +24,6 @@ class _Svrg(RowMethod):
 
     due = True  # for a new snapshot
 
-    def _first_step(self) -> float:
-        return self.first_step
-
     def _remember(self, point: np.ndarray, informed: bool) -> None:
         self.due, self.snapshot, self.steered_at = True, None, self.passes
 
@@ -44,7 +41,7 @@ class _Svrg(RowMethod):
                 self._change_step(self.step / 2)
             steering.restart(last)
             value = self._take_snapshot(last)
-            self.records.load(last, None)
+            self.records.load(last)
             self._set_steps()
         self.snapshot_value: float = value
         self.due, self.age = False, 0
@@ -52,7 +49,7 @@ class _Svrg(RowMethod):
     def _take_snapshot(self, point: np.ndarray) -> float:
         self.snapshot, sums = point, self.objective.new_point()
         loss = self.objective.sweep(point, gradient=sums)
-        self.records.load(None, sums)
+        self.records.load(sums, sums=True)
         self.passes += 1
         return loss + self.objective.penalty_value(point) if self.steering else loss
 

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import LinearModel
+from .._estimators.base import LinearModel, dense_rows
 from .._estimators.inputs import check_prediction_set
 from .._estimators.parameters import solver_settings
 from .._estimators.target import Target
@@ -74,10 +74,10 @@ class Setup:
 
     def scale(self, target: Target) -> float:
         """The estimator's documented objective over the summed one."""
-        return self.estimator._scale(target.design.total_weight)
+        return self.estimator._scale(target)
 
     def penalty(self, target: Target, alpha: float, l1_ratio: float) -> Penalty:
-        return self.estimator._penalty(alpha, l1_ratio, self.scale(target), self.data.factors)
+        return self.estimator._penalty(self.data, target, alpha, l1_ratio)
 
     def problems(self, n_threads: int) -> Iterator[tuple[Target, LocalObjective]]:
         for index, target in enumerate(self.targets(n_threads)):
@@ -86,7 +86,6 @@ class Setup:
 
     def fitted_models(self) -> list[Model]:
         """The estimator's coefficients, split by target."""
-        coef = self.estimator.coef_
-        coef = np.array(coef.toarray() if hasattr(coef, "toarray") else coef, np.float64, ndmin=2)
+        coef = dense_rows(self.estimator.coef_)
         intercept = np.zeros(len(coef)) + self.estimator.intercept_
         return list(map(Model, np.split(coef, self.n_targets), np.split(intercept, self.n_targets)))

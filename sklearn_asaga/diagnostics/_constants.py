@@ -6,13 +6,12 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._kernels import kernels
-from .._problem import threads_allowed
-from ._arguments import check_number
+from .._estimators.parameters import NON_NEGATIVE
+from .._problem import largest_row, threads_allowed
+from .._solvers.asaga import Asaga
+from ._docstrings import documented
 from ._experiment import Experiment
-from ._plotting import Display
-
-_SERIAL_STEP = 1 / 5  # what is proved for SAGA on one thread
+from ._plotting import ExperimentDisplay
 
 
 def _allowed_step(kappa: float, delta: float, overlap: Any) -> Any:
@@ -21,6 +20,7 @@ def _allowed_step(kappa: float, delta: float, overlap: Any) -> Any:
     return 1 / (32 * (1 + overlap * math.sqrt(delta)) * xi)
 
 
+@documented
 def problem_constants(
     estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, overlap: float | None = None
 ) -> Bunch:
@@ -34,8 +34,6 @@ def problem_constants(
     ----------
     estimator : estimator of this package
         Defines the loss and the penalty. It need not be fitted, and is not changed.
-    X, y : array-like
-        The training data, as for `fit`.
     sample_weight : array-like of shape (n_samples,), default=None
         The rows' weights. Rows without weight are not counted.
     overlap : float, default=None
@@ -78,12 +76,12 @@ def problem_constants(
     (0.252, 143, 0.03125)
     """
     if overlap is not None:
-        check_number(overlap, "overlap", zero_allowed=True)
+        NON_NEGATIVE.check(overlap, "overlap")
     problem = Experiment(estimator, X, y, sample_weight).problem(threads_allowed(estimator.n_jobs))
     design, penalty = problem.design.uncentred(), problem.penalty
     n, tau = design.n_rows, design.n_threads - 1 if overlap is None else overlap
     ridge = problem.l2 / n
-    smoothness = problem.loss.largest_curvature * kernels.largest_row(design.compiled)
+    smoothness = problem.loss.largest_curvature * largest_row(design)
     smoothness += ridge * float(problem.factors.max())
     convexity = ridge * (1.0 if penalty.factors is None else float(penalty.factors.min()))
     kappa = max(smoothness / convexity, 1.0) if convexity else math.inf
@@ -104,29 +102,20 @@ def problem_constants(
     )
 
 
-class ProblemConstantsDisplay(Display):
+@documented
+class ProblemConstantsDisplay(ExperimentDisplay):
     """The step that the ASAGA theorem allows at each overlap, with the problem's constants.
 
     Parameters
     ----------
     constants : Bunch
         The result of `problem_constants`.
-
-    Attributes
-    ----------
-    ax_, figure_ : matplotlib Axes and Figure
-        Where `plot` drew.
     """
+
+    _experiment = problem_constants
 
     def __init__(self, constants: Bunch) -> None:
         self.constants = constants
-
-    @classmethod
-    def from_estimator(
-        cls, estimator: Any, X: Any, y: Any, *, ax: Any = None, **options: Any
-    ) -> Self:
-        """Call `problem_constants` with these arguments, plot on `ax`, and return the display."""
-        return cls(problem_constants(estimator, X, y, **options)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
@@ -134,7 +123,7 @@ class ProblemConstantsDisplay(Display):
         overlaps = np.geomspace(1, 1 + found.max_overlap, 200) - 1
         steps = _allowed_step(found.kappa, found.delta, overlaps)
         ax.plot(overlaps, steps, label="proved for ASAGA")
-        ax.axhline(_SERIAL_STEP, color="C1", linestyle="--", label="proved for serial SAGA")
+        ax.axhline(Asaga.published_step, color="C1", linestyle="--", label="proved for serial SAGA")
         ax.axvline(
             found.linear_speedup_overlap,
             color="0.4",

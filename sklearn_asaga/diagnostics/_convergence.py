@@ -6,13 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from .._estimators.base import joined_history
+from .._estimators.parameters import one_of
 from .._problem import LocalObjective, certify, threads_allowed
 from .._solvers import Progress, Settings, solve
 from ._adapter import Setup, last_step
-from ._plotting import Display, check_against, loggable
+from ._docstrings import documented
+from ._plotting import Display, loggable
 from ._progress import Bar
 
-_MOST_TARGETS_IN_LEGEND = 10
+_AXES = one_of("epoch", "seconds")
+_MOST_TARGETS_IN_LEGEND = 10  # as many as there are colours
 
 
 def _full_history(problem: LocalObjective, settings: Settings, bar: Bar) -> np.ndarray:
@@ -34,6 +37,7 @@ def _full_history(problem: LocalObjective, settings: Settings, bar: Bar) -> np.n
     return history
 
 
+@documented
 class ConvergenceDisplay(Display):
     """The duality gap of a fit, and how far its objective was above the final one.
 
@@ -41,17 +45,13 @@ class ConvergenceDisplay(Display):
     ----------
     history : structured ndarray
         A fitted model's `history_`.
-
-    Attributes
-    ----------
-    ax_, figure_ : matplotlib Axes and Figure
-        Where `plot` drew.
     """
 
     def __init__(self, history: np.ndarray) -> None:
         self.history = history
 
     @classmethod
+    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -72,21 +72,17 @@ class ConvergenceDisplay(Display):
         X, y : array-like, default=None
             A fit computes the gap in few epochs, often only in its last. Given the training
             data, the fit is repeated from a cold start and every epoch is measured, off the clock.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weights of that data.
         against : {"epoch", "seconds"}, default="epoch"
             The horizontal axis.
         ax : matplotlib Axes, default=None
             Where to draw; None makes a figure.
-        progress : bool, default=True
-            Whether a long call shows a progress bar.
 
         Returns
         -------
         display : ConvergenceDisplay
             With the data drawn in its `history`.
         """
-        check_against(against, ["epoch", "seconds"])
+        _AXES.check(against, "against")
         estimator, X = last_step(estimator, X)
         if X is None and y is None:
             return cls(estimator.history_).plot(ax, against=against)
@@ -101,7 +97,7 @@ class ConvergenceDisplay(Display):
 
     def plot(self, ax: Any = None, *, against: str = "epoch") -> Self:
         """Draw against "epoch" or "seconds", on `ax` or a new figure, and return the display."""
-        check_against(against, ["epoch", "seconds"])
+        _AXES.check(against, "against")
         history = self.history[~np.isnan(self.history["objective"])]
         if not len(history):
             raise ValueError(

@@ -4,17 +4,17 @@ Objectives here are the papers' mean one: the summed objective over the total we
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._estimators.parameters import warn
+from .._estimators.parameters import COUNT, NON_NEGATIVE, warn
 from .._problem import TINY, LocalObjective, Model, threads_allowed
 from .._solvers import Progress, Settings, solve
 from ._adapter import Setup
-from ._arguments import check_number, check_thread_counts, doubling_counts
 from ._progress import Bar
 
 # A run whose objective has grown by this factor is not coming back.
@@ -72,9 +72,7 @@ class Experiment(Setup):
 
     def thread_counts(self, counts: Any) -> list[int]:
         """Those of the counts that real threads will honour; by default up to all cores."""
-        wanted = check_thread_counts(
-            doubling_counts(threads_allowed(-1)) if counts is None else counts
-        )
+        wanted = check_thread_counts(counts, threads_allowed(-1))
         most = self.problem(threads_allowed(wanted[-1])).design.n_threads
         if most < wanted[-1]:
             warn(
@@ -86,7 +84,7 @@ class Experiment(Setup):
     def optimum(self, given: float | None, precision: float, bar: Bar) -> float:
         """F*, well within `precision`, by the default solver unless it is given."""
         if given is not None:
-            check_number(given, "optimum", zero_allowed=True)
+            NON_NEGATIVE.check(given, "optimum")
             return float(given)
         problem = self.problem(threads_allowed(self.estimator.n_jobs))
         weight = problem.design.total_weight
@@ -138,3 +136,19 @@ class Experiment(Setup):
 
 def repeated(settings: Settings, repeat: int) -> Settings:
     return replace(settings, seed=settings.seed + repeat)
+
+
+def doubling_counts(most: int) -> list[int]:
+    """1, 2, 4, ... and last `most`."""
+    return sorted({most, *(2**power for power in range(most.bit_length()))})
+
+
+def check_thread_counts(counts: Any, most: int) -> list[int]:
+    """The counts in rising order, with 1, against which the others are measured."""
+    counts = doubling_counts(most) if counts is None else counts
+    if not isinstance(counts, Iterable):
+        raise ValueError(f"n_threads must be a list of counts, such as [1, 2, 4]. Got {counts!r}.")
+    counts = list(counts)
+    for count in counts:
+        COUNT.check(count, "Each of n_threads")
+    return sorted({1, *map(int, counts)})

@@ -7,13 +7,15 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
+from .._estimators.parameters import COUNT
 from .._solvers import solve
-from ._arguments import check_count
+from ._docstrings import documented
 from ._experiment import Experiment, repeated
-from ._plotting import Display, plot_repeats, thread_axis
+from ._plotting import ExperimentDisplay, plot_repeats, thread_axis
 from ._progress import Bar
 
 
+@documented
 def overlap_curve(
     estimator: Any,
     X: Any,
@@ -37,18 +39,8 @@ def overlap_curve(
     estimator : estimator of this package
         Defines the objective and the solver, which must step along rows: any but "sacd".
         "auto" means "asaga" here. It is not changed.
-    X, y : array-like
-        The training data, as for `fit`.
-    n_threads : list of int, default=None
-        The counts to try; 1 is always among them. None doubles up to all cores.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The rows' weights.
     n_epochs : int, default=3
         The length of a run.
-    n_repeats : int, default=3
-        The runs of each count.
-    progress : bool, default=True
-        Whether a long call shows a progress bar.
 
     Returns
     -------
@@ -67,8 +59,8 @@ def overlap_curve(
     >>> overlap_curve(LogisticRegression(), X, y, n_threads=[1]).overlap
     array([[0., 0., 0.]])
     """
-    check_count(n_epochs, "n_epochs")
-    check_count(n_repeats, "n_repeats")
+    COUNT.check(n_epochs, "n_epochs")
+    COUNT.check(n_repeats, "n_repeats")
     experiment = Experiment(estimator, X, y, sample_weight)
     settings = experiment.settings(tol=0.0, max_iter=n_epochs)
     if settings.solver == "sacd":
@@ -87,29 +79,20 @@ def overlap_curve(
     return Bunch(n_threads=np.array(counts), overlap=overlap)
 
 
-class OverlapDisplay(Display):
+@documented
+class OverlapDisplay(ExperimentDisplay):
     """The overlap against threads: the median and the range of the repeats.
 
     Parameters
     ----------
     overlap : Bunch
         The result of `overlap_curve`.
-
-    Attributes
-    ----------
-    ax_, figure_ : matplotlib Axes and Figure
-        Where `plot` drew.
     """
+
+    _experiment = overlap_curve
 
     def __init__(self, overlap: Bunch) -> None:
         self.overlap = overlap
-
-    @classmethod
-    def from_estimator(
-        cls, estimator: Any, X: Any, y: Any, *, ax: Any = None, **options: Any
-    ) -> Self:
-        """Call `overlap_curve` with these arguments, plot on `ax`, and return the display."""
-        return cls(overlap_curve(estimator, X, y, **options)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""

@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
-from .._estimators.parameters import is_set, warn
+from .._estimators.parameters import COUNT, is_set, warn
 from .._problem import threads_allowed
 from .._solvers import solve_path
 from ._adapter import Setup, last_step
-from ._arguments import check_count
+from ._docstrings import documented
 from ._plotting import literal, pyplot
 from ._progress import Bar
 
@@ -37,6 +37,7 @@ def _cross_validation(estimator: Any) -> tuple[np.ndarray, np.ndarray, float, st
     return alphas[order], scores[order], float(l1_ratios[row]), name
 
 
+@documented
 def regularization_path(
     estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, progress: bool = True
 ) -> Bunch:
@@ -48,12 +49,6 @@ def regularization_path(
     ----------
     estimator : fitted LogisticRegressionCV, LassoCV or ElasticNetCV
         Or a pipeline that ends in one. It is not changed.
-    X, y : array-like
-        Its training data.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The weights of that data.
-    progress : bool, default=True
-        Whether a long call shows a progress bar.
 
     Returns
     -------
@@ -169,7 +164,7 @@ class RegularizationPathDisplay:
         display : RegularizationPathDisplay
             Itself.
         """
-        check_count(n_labelled, "n_labelled")
+        COUNT.check(n_labelled, "n_labelled")
         path, n_features = self.path, self.path.coefs.shape[2]
         names = path.feature_names if feature_names is None else list(feature_names)
         if names is not None and len(names) != n_features:

@@ -1,7 +1,7 @@
 """What the displays share. Matplotlib is imported only to draw."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,7 +15,13 @@ def pyplot() -> Any:
 
 
 class Display:
-    """Base of the displays that draw on one Axes."""
+    """Base of the displays that draw on one Axes.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where `plot` drew.
+    """
 
     ax_: Any
     figure_: Any
@@ -26,6 +32,21 @@ class Display:
         self.ax_, self.figure_ = ax, ax.figure
         ax.grid(True, alpha=0.25)
         return ax
+
+
+class ExperimentDisplay(Display):
+    """Base of the displays of one function's result."""
+
+    _experiment: ClassVar[Callable[..., Any]]
+    plot: Callable[..., Self]
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, ax: Any = None, **options: Any
+    ) -> Self:
+        """Run the experiment with these arguments, plot on `ax`, and return the display."""
+        result = cls._experiment(estimator, X, y, **options)
+        return cls(result).plot(ax)  # type: ignore[call-arg]
 
 
 def literal(text: object) -> str:
@@ -52,8 +73,3 @@ def thread_axis(ax: Any, counts: Sequence[int], label: str) -> None:
     if len(counts) <= 12:
         ax.set_xticks(counts, labels=[str(count) for count in counts])
     ax.set_xlabel(label)
-
-
-def check_against(against: str, choices: Sequence[str]) -> None:
-    if against not in choices:
-        raise ValueError(f"against must be {' or '.join(map(repr, choices))}. Got {against!r}.")

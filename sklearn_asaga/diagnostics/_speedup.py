@@ -8,15 +8,17 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
-from .._estimators.parameters import warn
-from ._arguments import check_count, check_number, check_thread_counts, doubling_counts
-from ._experiment import Experiment, repeated
-from ._plotting import Display, plot_repeats, thread_axis
+from .._estimators.parameters import COUNT, POSITIVE, warn
+from ._docstrings import documented
+from ._experiment import Experiment, check_thread_counts, repeated
+from ._plotting import ExperimentDisplay, plot_repeats, thread_axis
 from ._progress import Bar
 
-_MOST_SIMULATED = 1024
+# The largest common machine, and the most threads that a fit would start.
+_USUALLY_SIMULATED, _MOST_SIMULATED = 64, 1024
 
 
+@documented
 def speedup_curve(
     estimator: Any,
     X: Any,
@@ -40,27 +42,17 @@ def speedup_curve(
     ----------
     estimator : estimator of this package
         Defines the objective, the solver, its variant and its step. It is not changed.
-    X, y : array-like
-        The training data, as for `fit`.
     n_threads : list of int, default=None
         The counts to try; 1 is always among them. None doubles up to all cores, or to 64 in a
         simulation.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The rows' weights.
     suboptimality : float, default=1e-5
         The F - F* to reach, F being the mean objective. The papers use 1e-3 for Hogwild.
-    n_repeats : int, default=3
-        The runs of each count, each with its own seed.
     max_epochs : int, default=100
         A run that is not there after so many epochs gives NaN, with a warning.
     simulate : bool, default=False
         If True, the threads take turns on one core, deterministically: each one's write lands
         after all the others have read once. That shows the cost in iterations of more threads
         than the machine has. It says nothing about time, which is NaN.
-    optimum : float, default=None
-        F*, if an earlier call has found it. None finds it with a tight fit.
-    progress : bool, default=True
-        Whether a long call shows a progress bar.
 
     Returns
     -------
@@ -90,9 +82,9 @@ def speedup_curve(
     >>> speedup.iteration_speedup.mean(axis=1).round()
     array([1., 4.])
     """
-    check_number(suboptimality, "suboptimality")
-    check_count(n_repeats, "n_repeats")
-    check_count(max_epochs, "max_epochs")
+    POSITIVE.check(suboptimality, "suboptimality")
+    COUNT.check(n_repeats, "n_repeats")
+    COUNT.check(max_epochs, "max_epochs")
     experiment = Experiment(estimator, X, y, sample_weight)
     settings = experiment.settings()
     counts = _simulated_counts(n_threads) if simulate else experiment.thread_counts(n_threads)
@@ -133,35 +125,26 @@ def speedup_curve(
 
 
 def _simulated_counts(n_threads: Sequence[int] | None) -> list[int]:
-    counts = check_thread_counts(doubling_counts(64) if n_threads is None else n_threads)
+    counts = check_thread_counts(n_threads, _USUALLY_SIMULATED)
     if counts[-1] > _MOST_SIMULATED:
         raise ValueError(f"At most {_MOST_SIMULATED} threads are simulated. Got {counts[-1]}.")
     return counts
 
 
-class SpeedupDisplay(Display):
+@documented
+class SpeedupDisplay(ExperimentDisplay):
     """Speed-up against threads: the median and the range of the repeats, and the ideal line.
 
     Parameters
     ----------
     speedup : Bunch
         The result of `speedup_curve`.
-
-    Attributes
-    ----------
-    ax_, figure_ : matplotlib Axes and Figure
-        Where `plot` drew.
     """
+
+    _experiment = speedup_curve
 
     def __init__(self, speedup: Bunch) -> None:
         self.speedup = speedup
-
-    @classmethod
-    def from_estimator(
-        cls, estimator: Any, X: Any, y: Any, *, ax: Any = None, **options: Any
-    ) -> Self:
-        """Call `speedup_curve` with these arguments, plot on `ax`, and return the display."""
-        return cls(speedup_curve(estimator, X, y, **options)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""

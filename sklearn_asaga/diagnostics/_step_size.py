@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.parameters import warn
+from .._estimators.parameters import COUNT, POSITIVE, warn
 from .._problem import threads_allowed
 from ._adapter import Setup, last_step
-from ._arguments import check_count, check_number
+from ._docstrings import documented
 from ._plotting import Display, literal
 
 
@@ -41,9 +41,9 @@ def step_size_grid(
     >>> step_size_grid()
     {'step_size': [0.1, 1.2, 2.3, 3.4, 4.5, 5.6, 6.7, 7.8, 8.9, 10.0]}
     """
-    check_number(low, "low")
-    check_number(high, "high")
-    check_count(num, "num")
+    POSITIVE.check(low, "low")
+    POSITIVE.check(high, "high")
+    COUNT.check(num, "num")
     if not low < high:
         raise ValueError(f"low must be less than high. Got {low} and {high}.")
     steps = np.geomspace(low, high, num) if log else np.linspace(low, high, num)
@@ -162,6 +162,7 @@ def best_step_size(search: Any) -> float:
     return _best(_candidates(search))[1]
 
 
+@documented
 class StepSizeDisplay(Display):
     """How far each step's score is from the best one; a line per setting of other parameters.
 
@@ -169,11 +170,6 @@ class StepSizeDisplay(Display):
     ----------
     search : fitted GridSearchCV
         As for `best_step_size`, whose warning `plot` gives too.
-
-    Attributes
-    ----------
-    ax_, figure_ : matplotlib Axes and Figure
-        Where `plot` drew.
     """
 
     def __init__(self, search: Any) -> None:

@@ -6,11 +6,12 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
+from .._estimators.parameters import COUNT, POSITIVE, one_of
 from .._problem import threads_allowed
 from .._solvers import SOLVERS
-from ._arguments import check_count, check_number
+from ._docstrings import documented
 from ._experiment import Experiment
-from ._plotting import Display, check_against, literal, loggable
+from ._plotting import Display, literal, loggable
 from ._progress import Bar
 
 # The parameters that leave the objective as it is.
@@ -32,6 +33,7 @@ def _contenders(solvers: Any) -> Mapping[str, Mapping[str, Any]]:
     return solvers
 
 
+@documented
 def suboptimality_curves(
     estimator: Any,
     X: Any,
@@ -53,21 +55,13 @@ def suboptimality_curves(
     ----------
     estimator : estimator of this package
         Defines the objective, and every setting that `solvers` leaves alone. It is not changed.
-    X, y : array-like
-        The training data, as for `fit`.
     solvers : list of str, or dict, default=all five
         Solvers' names, or a dict from a curve's label to its values of `solver`, `variant`,
         `step_size`, `epoch_size`, `n_jobs` and `random_state`.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The rows' weights.
     suboptimality : float, default=1e-10
         A run stops when F - F* is down to this.
     max_epochs : int, default=50
         Or after so many epochs.
-    optimum : float, default=None
-        F*, if an earlier call has found it. None finds it with a tight fit.
-    progress : bool, default=True
-        Whether a long call shows a progress bar.
 
     Returns
     -------
@@ -94,8 +88,8 @@ def suboptimality_curves(
     >>> [name for name, curve in curves.items() if curve.suboptimality[-1] <= 1e-10]
     ['asaga']
     """
-    check_number(suboptimality, "suboptimality")
-    check_count(max_epochs, "max_epochs")
+    POSITIVE.check(suboptimality, "suboptimality")
+    COUNT.check(max_epochs, "max_epochs")
     experiment = Experiment(estimator, X, y, sample_weight)
     plans = {
         label: (experiment.settings(**params), params.get("n_jobs", estimator.n_jobs))
@@ -120,6 +114,7 @@ def suboptimality_curves(
     }
 
 
+@documented
 class SuboptimalityDisplay(Display):
     """F - F* against time or passes, one line per solver.
 
@@ -127,11 +122,6 @@ class SuboptimalityDisplay(Display):
     ----------
     curves : dict of Bunch
         The result of `suboptimality_curves`.
-
-    Attributes
-    ----------
-    ax_, figure_ : matplotlib Axes and Figure
-        Where `plot` drew.
     """
 
     def __init__(self, curves: Mapping[str, Bunch]) -> None:
@@ -149,12 +139,12 @@ class SuboptimalityDisplay(Display):
         **options: Any,
     ) -> Self:
         """Call `suboptimality_curves` with the options, then `plot`, and return the display."""
-        check_against(against, list(_AXIS_LABELS))
+        one_of(*_AXIS_LABELS).check(against, "against")
         return cls(suboptimality_curves(estimator, X, y, **options)).plot(ax, against=against)
 
     def plot(self, ax: Any = None, *, against: str = "seconds") -> Self:
         """Draw against "seconds" or "passes", on `ax` or a new figure, and return the display."""
-        check_against(against, list(_AXIS_LABELS))
+        one_of(*_AXIS_LABELS).check(against, "against")
         ax = self._begin(ax)
         for label, curve in self.curves.items():
             # An excess lost in rounding is drawn at the size of that rounding.

@@ -1,6 +1,7 @@
 """What the diagnostics have made public stays public."""
 
 import inspect
+import re
 
 from sklearn_asaga import diagnostics
 from tests.estimators.test_compatibility import plain_signature
@@ -63,3 +64,11 @@ def test_names_and_signatures():
                 if not member.startswith("_"):
                     found[f"{name}.{member}"] = plain_signature(method)
     assert found == SIGNATURES
+
+
+def test_every_parameter_is_described():
+    for name in diagnostics.__all__:
+        public = getattr(diagnostics, name)
+        section = public.__doc__.split("Parameters\n")[1].split("\n\n")[0]
+        described = ", ".join(re.findall(r"^ *([\w, ]+) : ", section, re.M)).split(", ")
+        assert described == list(inspect.signature(public).parameters), name

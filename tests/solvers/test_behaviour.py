@@ -151,14 +151,6 @@ def test_epoch_size_sets_how_often_kromagnon_takes_a_snapshot():
     assert_allclose([passes(None), passes(SHAPE[0] // 2)], [4 + 2, 4 + 8])
 
 
-@pytest.mark.parametrize(
-    ("shape", "l1", "expected"),
-    [((100, 400, 30), 0.1, "sacd"), ((100, 400, 30), 0.0, "asaga"), (SHAPE, 0.1, "asaga")],
-)
-def test_auto_takes_coordinates_for_l1_on_wide_data(shape, l1, expected):
-    assert fit(example(shape=shape, l1=l1, l2=0.1)).solver == expected
-
-
 @pytest.mark.parametrize("solver", EXACT_SOLVERS)
 def test_a_penalty_that_leaves_almost_the_null_model(solver):
     # The gradient at zero is far above tol, yet following it gains next to nothing.

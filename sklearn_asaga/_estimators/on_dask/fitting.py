@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,36 +14,11 @@ from ..._dask.columns import whole_design
 from ..._dask.engine import Engine, Groups, open_engine
 from ..._dask.objective import ShardedObjective
 from ..._dask.shards import pose, prepare, take_census
-from ..._problem import Design, Model, Penalty
-from ..._solvers import Result, Settings, solve
+from ..._problem import Design
+from ..._solvers import Settings
 from ..inputs import Data
 from ..target import Target
 from .summary import check_chunks, portable_copy, summarise
-
-
-@dataclass(frozen=True)
-class _ShardedTarget(Target):
-    made_up: Target
-    engine: Engine
-    shards: Groups
-    column: int | None  # of y; None for classes
-    is_last: bool
-
-    def restrict(self, model: Model) -> Model:
-        return self.made_up.restrict(model)
-
-    def expand(self, model: Model) -> Model:
-        return self.made_up.expand(model)
-
-    def solve(
-        self, penalty: Penalty, settings: Settings, start: Model | None, on_epoch: Any
-    ) -> Result:
-        derive = self.engine.replace if self.is_last else self.engine.map
-        parts = derive(pose, self.shards, self.design, self.loss, penalty, self.column)
-        objective = ShardedObjective(self.design, self.loss, penalty, self.engine, parts)
-        result = solve(objective, settings, start, on_epoch)
-        self.engine.release(parts.handles)
-        return result
 
 
 def _class_weights(design: Design, data: Data) -> np.ndarray | None:
@@ -59,17 +35,18 @@ def _class_weights(design: Design, data: Data) -> np.ndarray | None:
 def _sharded_targets(
     estimator: Any, data: Data, engine: Engine, blocks: Groups
 ) -> Iterator[Target]:
-    classes = getattr(estimator, "classes_", None)
+    classes, intercept = getattr(estimator, "classes_", None), estimator.fit_intercept
     targets = list(estimator._targets(data, 1))
     for index, target in enumerate(targets):
         if index == 0 or target.design is not targets[index - 1].design:
-            derive = engine.replace if target.design is targets[-1].design else engine.map
+            last = target.design is targets[-1].design
             weights = _class_weights(target.design, data)
-            shards = derive(prepare, blocks, estimator.fit_intercept, classes, weights)
+            shards = engine.map(prepare, blocks, intercept, classes, weights, last=last)
             design = whole_design(engine.sum(take_census, shards), target.design)
         is_last = target is targets[-1] or target.design is not targets[index + 1].design
         column = index if classes is None else None
-        yield _ShardedTarget(design, target.loss, target, engine, shards, column, is_last)
+        parts = partial(engine.map, pose, shards, column, last=is_last)
+        yield replace(target, design=design, objective_of=partial(ShardedObjective, engine, parts))
 
 
 @contextmanager
@@ -90,7 +67,7 @@ def open_shards(
         )
     with open_engine(estimator.n_jobs) as engine:
         chunks = gather_chunks(engine, X, y, sample_weight)
-        blocks = engine.replace(check_chunks, chunks, portable_copy(estimator))
+        blocks = engine.map(check_chunks, chunks, portable_copy(estimator), last=True)
         summary = engine.sum(summarise, blocks, is_classifier(estimator))
         if summary is None:
             raise ValueError("Found array with 0 sample(s) while a minimum of 1 is required.")

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -18,17 +19,8 @@ from ..._dask.engine import open_engine
 from .summary import Moments, checked_weights, portable_copy
 
 
-@dataclass(frozen=True)
-class _Predictor:
-    estimator: Any
-    method: Callable[[Any, Any], np.ndarray]
-    empty: np.ndarray
-
-
-def _predict_chunk(X: Any, predictor: _Predictor) -> np.ndarray:
-    if X.shape[0] == 0:
-        return predictor.empty
-    return np.asarray(predictor.method(predictor.estimator, X), dtype=predictor.empty.dtype)
+def _predict_chunk(method: Callable, estimator: Any, empty: np.ndarray, X: Any) -> np.ndarray:
+    return np.asarray(method(estimator, X), dtype=empty.dtype) if X.shape[0] else empty
 
 
 def predict(estimator: Any, method: Callable[[Any, Any], np.ndarray], X: Any) -> Array:
@@ -44,9 +36,9 @@ def predict(estimator: Any, method: Callable[[Any, Any], np.ndarray], X: Any) ->
     empty = method(estimator, row)[:0]
     vars(snapshot).pop("feature_names_in_", None)
     return map_blocks(
-        _predict_chunk,
+        lambda rows, function: function(rows),
         X,
-        dask.delayed(_Predictor(snapshot, method, empty), traverse=False),
+        dask.delayed(partial(_predict_chunk, method, snapshot, empty), traverse=False),
         chunks=(X.chunks[0], *((size,) for size in empty.shape[1:])),
         drop_axis=[1] if empty.ndim == 1 else None,
         meta=empty,
