@@ -8,8 +8,9 @@ import numpy as np
 
 from .._problem import Design, LocalObjective, Loss, Objective, Penalty
 from .._problem.objective import AlongIntercept, RowSums
+from . import passes
 from .engine import Engine
-from .passes import Sums, add_by_slot, evaluate, hessian_product, solve_locally
+from .passes import Sums, add_by_slot
 
 # The most coefficients of a Hessian that is sent, which is then 8 MiB.
 _LARGEST_MATRIX = 1024
@@ -42,7 +43,7 @@ class ShardedObjective(Objective):
         is_known = np.array_equal(point, last_point) and np.isin(slots, last_slots).all()
         if is_known and (sums.rows.intercept_hessian.size or not for_intercept):
             return sums
-        sums = self.engine.sum(evaluate, self.parts, point, slots, for_intercept)
+        sums = self.engine.sum(passes.evaluate, self.parts, point, slots, for_intercept)
         self.last, self.n_threads = (point, slots, sums), max(self.n_threads, sums.n_threads)
         return sums
 
@@ -57,16 +58,27 @@ class ShardedObjective(Objective):
     def expect_hessian(self, slots: np.ndarray) -> None:
         self.expected = slots
 
-    def hessian_matrix(self, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    def hessian_matrix(
+        self, point: np.ndarray, slots: np.ndarray, basis: np.ndarray | None = None
+    ) -> np.ndarray:
+        if basis is not None:
+            return self.engine.sum(passes.hessian_matrix, self.parts, point, slots, basis)
         sums = self._sums(point, slots)
         cells = self.cells(np.searchsorted(self.last[1], slots))
         return sums.hessian[np.ix_(cells, cells)]
 
     def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        return partial(self.engine.sum, add_by_slot, self.parts, hessian_product, point)
+        return partial(self.engine.sum, add_by_slot, self.parts, passes.hessian_product, point)
 
     def hessian_diagonal(self, point: np.ndarray) -> np.ndarray:
         return self.engine.sum(add_by_slot, self.parts, LocalObjective.hessian_diagonal, point)
+
+    def absolute_gradient(self, point: np.ndarray) -> np.ndarray:
+        return self.engine.sum(add_by_slot, self.parts, LocalObjective.absolute_gradient, point)
+
+    def margin_range(self, point: np.ndarray) -> tuple[float, float]:
+        ranges = np.array(self.engine.sum(passes.margin_range, self.parts, point))
+        return float(ranges.min()), float(ranges.max())
 
     def hessian_cost(self, n_slots: int) -> float:
         size = n_slots * self.n_outputs
@@ -76,4 +88,4 @@ class ShardedObjective(Objective):
     def local_change(
         self, point: np.ndarray, slope: np.ndarray, step_size: float, seed: tuple[int, int]
     ) -> np.ndarray:
-        return self.engine.sum(solve_locally, self.parts, point, slope, step_size, seed)
+        return self.engine.sum(passes.solve_locally, self.parts, point, slope, step_size, seed)

@@ -40,8 +40,7 @@ def evaluate(
     """Sum the loss and its gradient at `point`, and its Hessian over `slots`."""
     if not parts:
         return None
-    totals, used, size = [0.0] * 5, 1, len(slots) * parts[0].objective.n_outputs
-    gradient, hessian = np.zeros(point.shape), np.zeros((size, size))
+    totals, used, gradient = [0.0] * 5, 1, np.zeros(point.shape)
     for part in parts:
         objective, own_point = part.on_threads(n_threads), point[part.slots]
         product, used = np.empty(objective.shape), max(used, objective.n_threads)
@@ -51,11 +50,34 @@ def evaluate(
         )  # fmt: skip
         totals = [total + part.scale * term for total, term in zip(totals, found)]
         gradient[part.slots] += part.scale * product
-        if size and len(own := np.flatnonzero(np.isin(part.slots, slots))):
-            cells = np.ix_(*[objective.cells(np.searchsorted(slots, part.slots[own]))] * 2)
-            with one_blas_thread():
-                hessian[cells] += part.scale * objective.hessian_matrix(own_point, own)
+    hessian = hessian_matrix(parts, n_threads, point, slots, None) if len(slots) else np.zeros(0)
     return Sums(RowSums._make([*totals, gradient]), hessian, used)
+
+
+@np.errstate(all="ignore")
+def hessian_matrix(
+    parts: list[Part],
+    n_threads: int,
+    point: np.ndarray,
+    slots: np.ndarray,
+    basis: np.ndarray | None,
+) -> np.ndarray:
+    total = np.zeros((len(slots) * parts[0].objective.n_outputs if parts else 1,) * 2)
+    for part in parts:
+        objective, own = part.on_threads(n_threads), np.flatnonzero(np.isin(part.slots, slots))
+        among = np.searchsorted(slots, part.slots[own])
+        cells = np.ix_(*[objective.cells(among)] * 2) if basis is None else ...
+        own_basis = None if basis is None else basis[among]
+        if len(own):
+            with one_blas_thread():
+                total[cells] += part.scale * objective.hessian_matrix(
+                    point[part.slots], own, own_basis
+                )
+    return total
+
+
+def margin_range(parts: list[Part], n_threads: int, point: np.ndarray) -> list[tuple[float, float]]:
+    return [part.on_threads(n_threads).margin_range(point[part.slots]) for part in parts]
 
 
 def hessian_product(objective: LocalObjective, point: np.ndarray, vector: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import statistics
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -52,8 +52,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     step_size_ : float or ndarray of shape (n_targets,)
         The last step, in the unit of `step_size`.
     solver_ : str
-        The method that found the model: a value of `solver`, "newton", or on Dask "lbfgs".
-        With several targets, the one that found the most.
+        The method that found the model: a value of `solver`, "direct", "newton", or on Dask
+        "lbfgs". With several targets, the one that found the most.
     n_threads_ : int
         The threads that it ran on.
     history_ : structured ndarray
@@ -241,7 +241,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             objective = target.objective_of(target.design, target.loss, penalty)
             result = solve(
                 objective,
-                fit.settings,
+                replace(fit.settings, single=fit.data.X.dtype == np.float32),
                 start and target.restrict(Model(start.coef[rows], start.intercept[rows])),
                 reporter.on_epoch if self.verbose or task.is_followed else None,
             )

@@ -33,8 +33,8 @@ cdef inline Implicit implicit_softmax(
     cdef Lanes pull = lanes_all(0.0), give = pull, squared_give = pull
     cdef Lanes mismatch = pull, squared = pull
     cdef Implicit found
-    for k in range(0, width, 4):
-        lanes_store(scores + k, lanes_load(values + k))
+    if q > LONG_ROW:
+        copy_doubles(scores, values, width)
     cdef double log_normaliser = softmax(loss, values)
     subtract_label(loss, label, values)
     for k in range(0, width, 4):

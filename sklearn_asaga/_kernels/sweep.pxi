@@ -3,6 +3,7 @@
 cpdef enum Task:
     # What a sweep takes for theta, the per-row values that it multiplies by X'.
     SLOPES
+    ABSOLUTE_SLOPES     # these are multiplied by the entries' absolute values
     HESSIAN_PRODUCT
     HESSIAN_DIAGONAL    # this task squares each entry as it is read
 
@@ -170,6 +171,12 @@ cdef inline void apply_curvature(const Sweep* job, int64_t i, double* theta) noe
             theta[k] = weight * stored[k] * (1.0 - stored[k])
 
 
+cdef void make_absolute(double* values, int64_t count) noexcept nogil:
+    cdef int64_t at
+    for at in range(count):
+        values[at] = fabs(values[at])
+
+
 cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t stop) noexcept nogil:
     cdef int64_t width = job.loss.width, first, at
     cdef int count, lane
@@ -197,7 +204,7 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
         elif job.scores != NULL:
             copy_doubles(job.scores + first * width, theta, count * width)
 
-        if job.task != SLOPES:
+        if job.task == HESSIAN_PRODUCT or job.task == HESSIAN_DIAGONAL:
             for lane in range(count if job.product != NULL else 0):
                 apply_curvature(job, first + lane, theta + lane * width)
         elif width == 1:
@@ -210,6 +217,9 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
             direct_product(&job.X, first, first + count, theta, own.partial)
         elif job.product != NULL:
             for lane in range(count):
+                if job.task == ABSOLUTE_SLOPES:
+                    make_absolute(theta + lane * width, width)
+                    make_absolute(own.rows[lane].values, own.rows[lane].length)
                 add_row(job, own.rows + lane, theta + lane * width, own.partial)
     for lane in range(3):
         own.totals[lane] += lanes_sum(sums[lane])
@@ -291,8 +301,8 @@ def sweep(
     job.product = writing(product, n_cells)
     job.intercept_hessian = intercept_hessian
     job.direct = (
-        width == 1 and job.X.indptr != NULL and job.X.n_leading <= 1 and task != HESSIAN_DIAGONAL
-        and 8 * job.X.n_columns <= private_bytes
+        width == 1 and job.X.indptr != NULL and job.X.n_leading <= 1
+        and task in (SLOPES, HESSIAN_PRODUCT) and 8 * job.X.n_columns <= private_bytes
     )
     job.n_private = job.X.n_slots
     if job.direct:

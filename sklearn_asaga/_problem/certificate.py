@@ -1,7 +1,8 @@
 """How far a point is from the optimum: the duality gap and the optimality violation.
 
 The dual point is the loss's slope at each row. It is feasible only where the unpenalised
-coefficients are optimal, so the intercept is first moved to its best value.
+coefficients are optimal, so the intercept is first moved to its best value. For other
+unpenalised columns, see decrement.py.
 """
 
 from dataclasses import dataclass, replace
@@ -10,13 +11,16 @@ import numpy as np
 
 from .._kernels import kernels
 from .intercept import EPSILON, best_shift
-from .losses import Squared
 from .objective import TINY, AlongIntercept, Objective, RowSums
 
 # Multiples of the machine's precision that a score, and a sum over few rows, may lose.
 _SCORE_ROUNDINGS, _SUM_ROUNDINGS = 8, 32
 # A gradient within this multiple of its estimated rounding error is as good as zero.
 AS_GOOD_AS_ZERO = 1000
+# Within this multiple, a gradient that has stopped falling is done.
+NEAR_ROUNDING = 100
+# The largest gap, as a share of the value, that a gradient's rounding error is an excuse for.
+_EXCUSED_GAP = 1e-5
 # An excess is capped where its square is still finite.
 _LARGEST_EXCESS = 1e150
 
@@ -39,6 +43,7 @@ class Certificate:
     free_over_rounding: float
     # The intercept that the point came with, and by how much more the value was then.
     given: tuple[np.ndarray, float] | None = None
+    separable: bool = False  # it is proved that there is no optimum
 
     @property
     def has_dual_point(self) -> bool:
@@ -54,7 +59,7 @@ class Certificate:
 
     def under(self, objective: Objective) -> "Certificate":
         """The same point under another penalty on the same data, without a pass over it."""
-        return _measure(objective, self.point, self.sums)
+        return measure(objective, self.point, self.sums)
 
     def as_given(self) -> "Certificate":
         """The point with the intercept that it came with, and its value and gap."""
@@ -64,18 +69,30 @@ class Certificate:
         point[0] = intercept
         return replace(self, point=point, value=self.value + loss, gap=self.gap + loss, given=None)
 
-    def excess(self, tol: float, expected: bool = False) -> float:
-        """At most 1 if the point is good enough; it falls about as the suboptimality does."""
+    def _gap_excess(self, gap: float, tol: float) -> float:
+        return gap / (tol * self.value + 2 * self.rounding_error + TINY)
+
+    def excess(self, tol: float, expected: bool = False, roundings: float = 1.0) -> float:
+        """At most 1 if the point is good enough; it falls about as the suboptimality does.
+
+        A gradient within so many `roundings` is good enough for any `tol`, if the gap is small.
+        """
         objective, gap = self.objective, self.expected_gap if expected else self.gap
-        if not np.isfinite(self.value + gap + self.violation):
+        if not np.isfinite(self.value + self.violation) or np.isnan(gap):
             return np.inf
-        violation, gap_excess = self.violation, gap / max(tol * objective.null_value, TINY)
+        violation = self.violation
         if not objective.penalised:
-            # No gap backs this test up, so a column's small units must not pass it.
+            # This test says when the decrement is worth its cost, whatever a column's units.
             relative = self.entry_violation / max(objective.constant.slope_size, TINY)
-            violation, gap_excess = max(violation, relative), 0.0
-        excess = max(min(violation / tol, _LARGEST_EXCESS) ** 2, gap_excess)
-        return min(excess, min(self.over_rounding, _LARGEST_EXCESS) ** 2)
+            violation = max(violation, relative)
+        asked = max(min(violation / tol, _LARGEST_EXCESS) ** 2, self._gap_excess(gap, tol))
+        rounding = min(self.over_rounding / roundings, _LARGEST_EXCESS) ** 2
+        return min(asked, max(rounding, self._gap_excess(gap, max(tol, _EXCUSED_GAP))))
+
+    def is_stuck_above(self, tol: float) -> bool:
+        """Whether the gradient is down to rounding, and the gap is still too large."""
+        is_stuck = self.over_rounding < AS_GOOD_AS_ZERO
+        return is_stuck and self._gap_excess(self.gap, max(tol, _EXCUSED_GAP)) > 1
 
 
 def certify(
@@ -92,15 +109,15 @@ def certify(
     """
     sums_at = sums_at or objective.along_intercept(point)
     if not objective.design.fit_intercept or (objective.is_sharded and not best_intercept):
-        return _measure(objective, point, sums_at(np.zeros(objective.width), True))
+        return measure(objective, point, sums_at(np.zeros(objective.width), True))
     shift, given_loss = best_shift(objective, sums_at)
     sums = sums_at(shift, True)
     given = point[0].copy(), max(given_loss - sums.loss, 0.0)
     point[0] += shift
-    return _measure(objective, point, sums, given)
+    return measure(objective, point, sums, given)
 
 
-def _measure(
+def measure(
     objective: Objective,
     point: np.ndarray,
     sums: RowSums,
@@ -126,21 +143,18 @@ def _measure(
         loss_gap = min(shrink * sums.loss, shrink**2 * sums.shrink_cost) if shrink else 0.0
         alignment = measures["alignment"]
         expected = min(expected, loss_gap + max(penalty + (1 - shrink) * alignment, 0.0))
-    gap = expected
-    if not isinstance(objective.loss, Squared):
-        # An unpenalised column that separates the classes has no optimum: its gradient vanishes,
-        # but only as its coefficient grows.
-        gap += free_violation * score_norm
+    expected = max(expected, 0.0) if objective.penalised else 0.0
+    is_bound = objective.penalised and not objective.has_free_columns
+    is_bound &= free_violation <= AS_GOOD_AS_ZERO * rounding
     # No loss is negative, so the value is itself a bound.
-    if not (objective.penalised and free_violation <= AS_GOOD_AS_ZERO * rounding and gap < value):
-        gap = value
+    gap = expected if is_bound and expected < value else value
     return Certificate(
         objective,
         point,
         sums,
         value,
-        gap=max(gap, 0.0) + rounding_error,
-        expected_gap=max(min(value, expected), 0.0) + rounding_error,
+        gap=gap + rounding_error,
+        expected_gap=expected + rounding_error,
         rounding_error=rounding_error,
         n_spurious=int(measures["n_spurious"]),
         violation=measures["violation"] / n_rows,

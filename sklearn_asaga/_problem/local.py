@@ -14,8 +14,8 @@ Task = kernels.Task
 
 # An array of rows x classes up to this size is not worth saving.
 _CHEAP_BYTES = 2**24
-# Rows are made dense for BLAS in blocks that stay in the cache, but are tall enough to be quick.
-_BLOCK_CELLS, _FEWEST_BLOCK_ROWS = 2**18, 256
+# Rows are made dense for BLAS in blocks that stay in the cache.
+_BLOCK_CELLS = 2**18
 # The most coefficients of a Hessian matrix, which is then 50 MB, and the most epochs that it may
 # cost. It gives the better step, so that is more than conjugate gradients take.
 _LARGEST_MATRIX, _DEAREST_MATRIX = 2500, 300
@@ -69,17 +69,25 @@ class LocalObjective(Objective):
         self.sweep(point, curvatures=curvatures)
         return curvatures
 
-    def hessian_matrix(self, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        design, n_slots, n_classes = self.design, len(slots), self.n_outputs
-        curvatures, rows = self._curvatures(point), design.compiled
-        positions = np.full(design.n_slots, -1, dtype=np.int32)
-        positions[slots] = np.arange(n_slots)
+    def dense_rows(self, slots: np.ndarray, first: int, last: int) -> np.ndarray:
+        positions = np.full(self.design.n_slots, -1, dtype=np.int32)
+        positions[slots] = np.arange(len(slots))
+        rows = np.empty((min(last, self.design.n_rows) - first, len(slots)))
+        kernels.densify(self.design.compiled, positions, first, rows)
+        return rows
+
+    def hessian_matrix(
+        self, point: np.ndarray, slots: np.ndarray, basis: np.ndarray | None = None
+    ) -> np.ndarray:
+        design, curvatures, n_classes = self.design, self._curvatures(point), self.n_outputs
+        n_slots = len(slots) if basis is None else basis.shape[1]
         matrix = np.zeros((n_slots * n_classes,) * 2)
-        height = max(_BLOCK_CELLS // len(matrix), _FEWEST_BLOCK_ROWS)
+        # A block also takes a pass over all slots, and one over the matrix.
+        height = max(max(_BLOCK_CELLS, design.n_slots) // len(matrix), len(matrix))
         for first in range(0, design.n_rows, height):
             stored = curvatures[first : first + height, :n_classes]
-            block = np.empty((len(stored), n_slots))
-            kernels.densify(rows, positions, first, block)
+            block = self.dense_rows(slots, first, first + height)
+            block = block if basis is None else block @ basis
             if n_classes == 1:
                 block *= np.sqrt(stored)
             else:
@@ -106,6 +114,20 @@ class LocalObjective(Objective):
 
     def hessian_diagonal(self, point: np.ndarray) -> np.ndarray:
         return self._curved(Task.HESSIAN_DIAGONAL, self._curvatures(point), None)
+
+    def absolute_gradient(self, point: np.ndarray) -> np.ndarray:
+        product = self.new_point()
+        kernels.sweep(self.compiled, Task.ABSOLUTE_SLOPES, point, product=product)
+        return product
+
+    def margin_range(self, point: np.ndarray) -> tuple[float, float]:
+        self.sweep(point, scores=(scores := self.per_row_array("the scores")))
+        if self.n_outputs == 1:
+            margins = self.targets * scores[:, 0]
+        else:
+            own = np.take_along_axis(scores, self.targets.astype(np.intp)[:, None], axis=1)
+            margins = np.subtract(own, scores, out=scores)[:, : self.n_outputs]
+        return float(margins.min()), float(margins.max())
 
     def hessian_cost(self, n_slots: int) -> float:
         size, design = n_slots * self.n_outputs, self.design

@@ -21,6 +21,7 @@ class Loss(ABC):
     kind: ClassVar["kernels.LossKind"]
     largest_curvature: ClassVar[float]
     usual_curvature: ClassVar[float]  # over the rows, near a typical optimum
+    can_separate: ClassVar[bool] = False  # whether it falls for ever as a margin grows
     n_outputs = 1
     targets: np.ndarray
 
@@ -48,6 +49,7 @@ class Logistic(_Binary):
     """log(1 + exp(-sign x score))."""
 
     kind, largest_curvature, usual_curvature = kernels.LossKind.LOGISTIC, 0.25, 0.15
+    can_separate = True
 
     def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
         shares = _class_shares(targets > 0, weights, 2) if free else np.full(2, 0.5)
@@ -69,6 +71,7 @@ class Softmax(Loss):
     """log(sum(exp(scores))) - scores[label]."""
 
     kind, largest_curvature, usual_curvature = kernels.LossKind.SOFTMAX, 0.5, 0.15
+    can_separate = True
 
     def __init__(self, labels: np.ndarray, n_classes: int) -> None:
         self.targets = np.asarray(labels, dtype=np.float64)

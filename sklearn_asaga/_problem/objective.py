@@ -91,8 +91,10 @@ class Objective(ABC):
         """The loss and its derivatives at `point`, and at others that differ in the intercept."""
 
     @abstractmethod
-    def hessian_matrix(self, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        """The loss's Hessian over these slots, by slot and then by class."""
+    def hessian_matrix(
+        self, point: np.ndarray, slots: np.ndarray, basis: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The loss's Hessian over these slots, or over X[:, slots] @ basis; by column, then class."""
 
     @abstractmethod
     def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -104,6 +106,14 @@ class Objective(ABC):
     @abstractmethod
     def hessian_cost(self, n_slots: int) -> float:
         """Epochs that it takes to form and factor the matrix; infinite if it is out of reach."""
+
+    @abstractmethod
+    def absolute_gradient(self, point: np.ndarray) -> np.ndarray:
+        """The loss's gradient with each row's term taken as positive."""
+
+    @abstractmethod
+    def margin_range(self, point: np.ndarray) -> tuple[float, float]:
+        """The least and the most by which a row's class is scored above another class."""
 
     def expect_hessian(self, slots: np.ndarray) -> None:  # noqa: B027
         """A hint that `hessian_matrix` will be asked for at the points evaluated next."""
@@ -118,6 +128,11 @@ class Objective(ABC):
             self.design.compiled, loss.kind, loss.n_outputs, loss.largest_curvature, self.targets,
             self.l1, self.l2, self.penalty.positive, self.factors,
         )  # fmt: skip
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """Which slots matter and have no penalty."""
+        return self.design.usable & ((self.factors == 0) | (not self.penalised))
 
     @cached_property
     def constant(self) -> Constant:
@@ -156,17 +171,21 @@ class Objective(ABC):
             np.maximum(point[1:], 0.0, out=point[1:])
         return point
 
-    def to_model(self, point: np.ndarray) -> Model:
+    def to_model(self, point: np.ndarray, precision: type = np.float64) -> Model:
         used = point[:, : self.n_outputs]
         if self.n_outputs > 1 and (self.has_free_columns or not self.penalised):
             # Adding a constant to all classes changes nothing, so take the smallest solution.
             free = (self.factors == 0) | (not self.penalised)
             used = used - used.mean(axis=1, keepdims=True) * free[:, None]
-        intercept = used[0] - self._offset(used)
+        intercept = used[0].copy()
+        if precision is not np.float64:
+            # First, so that the intercept makes up for what the centres lose.
+            used = used.astype(precision).astype(np.float64)
+        intercept -= self._offset(used)
         if self.n_outputs > 1:
             intercept -= intercept.mean()
         coef = kernels.to_columns(self.design.compiled, np.ascontiguousarray(used))
-        return Model(coef, intercept)
+        return Model(coef, intercept.astype(precision).astype(np.float64))
 
     def _offset(self, coef: np.ndarray) -> np.ndarray:
         centres = self.design.centres

@@ -2,8 +2,14 @@
 
 from enum import Enum, auto
 
+import numpy as np
+
 from .._problem import TINY, Certificate
 from .settings import Settings
+
+# What float32 costs even well-scaled columns: the first as a share of the objective, and where
+# that is all but zero, the second as a share of the scores' squares.
+_SINGLE_SHARE, _SINGLE_SCORES = 1e-7, 1e-11
 
 
 class Ending(Enum):
@@ -22,7 +28,15 @@ def warning(
             f"{name} diverged with step_size={step:g}; the best model seen was kept. "
             "Use a smaller step_size, or 'auto'."
         )
-    if ending in (Ending.CONVERGED, Ending.CALLBACK) or settings.tol == 0:
+    if ending is Ending.CALLBACK or settings.tol == 0:
+        return None
+    if here.separable:
+        return (
+            "The classes are separable, wholly or in part, by columns that have no penalty. There "
+            "is then no optimum: the loss falls for ever as their coefficients grow, so the sizes "
+            "of those mean nothing. Penalise them."
+        )
+    if ending is Ending.CONVERGED:
         return None
     is_sharded = here.objective.is_sharded
     name, epochs = ("The fit on Dask", "rounds") if is_sharded else (name, "epochs")
@@ -37,8 +51,30 @@ def warning(
         advice = f"The given step_size={step:g} may be too large or too small: try 'auto'."
     elif not settings.tuned:
         advice = "Raise max_iter, scale the columns, or use variant='tuned'."
+    if here.objective.has_free_columns or not here.objective.penalised:
+        advice += " Columns without a penalty may be nearly collinear"
+        advice += ", or separate the classes." if here.objective.loss.can_separate else "."
     return (
         f"{name} did not converge to tol={settings.tol:g}{when} the duality gap is "
-        f"{here.gap / max(here.objective.null_value, TINY):.1e} of the intercept-only objective "
+        f"{here.gap / max(here.value, TINY):.1e} of the objective "
         f"and the optimality violation is {here.violation:.1e}. {advice}"
+    )
+
+
+def rounding_warning(here: Certificate, settings: Settings, loss: float) -> str | None:
+    """For a model that was made worse by `loss` as it was stored."""
+    objective = here.objective
+    squares = objective.null_value + objective.design.n_rows * np.sum(objective.constant.scores**2)
+    usual = _SINGLE_SHARE * here.value + _SINGLE_SCORES * squares * settings.single
+    if (
+        not settings.tol
+        or here.gap <= settings.tol * here.value
+        or loss <= usual + here.rounding_error
+    ):
+        return None
+    return (
+        f"Storing the model in {'float32' if settings.single else 'float64'} leaves it "
+        f"{here.gap / here.value:.1e} of the objective from the optimum, beyond "
+        f"tol={settings.tol:g}: its terms cancel. Centre the columns"
+        + (", or pass X as float64." if settings.single else ".")
     )

@@ -3,15 +3,16 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .._problem import Certificate, Design, LocalObjective, Loss, Model, Objective, Penalty, certify
 from .._problem.certificate import AS_GOOD_AS_ZERO
-from .endings import Ending, warning
+from .endings import Ending, rounding_warning, warning
 from .monitor import Monitor
 from .policy import Policy
-from .polish import polished
+from .polish import as_returned, polished
 from .settings import HISTORY, Progress, Result, Settings
 
 OnEpoch = Callable[[Progress], bool | None]
@@ -125,9 +126,9 @@ class _Fit:
         may_go_back = tol > 0 or self.ending is Ending.OVERFLOW
         if may_go_back and not here.value <= (best := self.monitor.best()).value:
             here, self.solver = best, self.monitor.lowest_by or self.solver
-        self.here = here = polished(here)
-        at_rounding = self.ending is Ending.STALLED and here.over_rounding < AS_GOOD_AS_ZERO
-        if tol > 0 and (here.excess(tol) <= 1 or at_rounding) and not here.n_spurious:
+        self.here = here = polished(here, tol)
+        roundings = AS_GOOD_AS_ZERO if self.ending is Ending.STALLED else 1
+        if tol > 0 and here.excess(tol, roundings=roundings) <= 1 and not here.n_spurious:
             self.ending = Ending.CONVERGED
 
     def _report(self, on_epoch: OnEpoch | None) -> bool | None:
@@ -152,20 +153,23 @@ class _Fit:
         self.returned, gap = here, here.gap
         if self.ending is Ending.CALLBACK and not here.has_dual_point:
             # The very model that the callback saw is returned, with the bound of a better one.
-            better = polished(here)
+            better = polished(here, 0.0)
             gap = min(gap, here.value - better.value + better.gap)
+        model, loss = as_returned(here, settings.single)
+        here = replace(here, value=here.value + loss, gap=gap + loss)
         steps = [method.step for method in self.policy.methods.values() if method.step]
         step = steps[0] if steps else settings.step_size or 1.0
         name = next(iter(self.policy.methods)).name
         return Result(
-            model=objective.to_model(here.point),
+            model=model,
             objective=objective.design.unit * here.value,
-            gap=objective.design.unit * gap,
+            gap=objective.design.unit * here.gap,
             n_iter=self.epoch,
             solver=self.solver,
             step_size=float(step),
             n_threads=settings.simulated_threads or objective.n_threads,
             history=np.array(self.history, dtype=HISTORY),
-            warning=warning(self.ending, here, settings, name, step, self.epoch),
+            warning=warning(self.ending, here, settings, name, step, self.epoch)
+            or rounding_warning(here, settings, loss),
             overlap=self.first_method.overlap,
         )

@@ -3,6 +3,7 @@
 import math
 
 from .._problem import TINY, Certificate, Objective, certify
+from .._problem.certificate import NEAR_ROUNDING
 from .polish import polished
 
 # Before the first check: the signal over the gap on a well-conditioned problem.
@@ -18,8 +19,8 @@ _SUSPICIOUS_RISE, _NEGLIGIBLE_SIGNAL = 4, 1e-12
 _NOISE_SHARE, _NOISE_GAPS = 0.25, 30
 # The intercept-only objective is known to this relative precision.
 _NULL_PRECISION = 1e-9
-# Within this multiple of its rounding error, a gradient that has stopped falling is done.
-_NEAR_ROUNDING = 100
+# The excess of a point that was expected to pass and did not.
+_STILL_SHORT = 2.0
 # The rate is taken over so many checks, since one may be lucky.
 _RATE_CHECKS = 3
 
@@ -57,14 +58,15 @@ class Monitor:
         """Note a check; return the certificate, polished if it may be the last one."""
         lowest = self.lowest
         if self.tol > 0:
-            excess = here.excess(self.tol, expected=True)
-            self.checks.append((epoch, excess))
-            at_rounding = here.over_rounding < _NEAR_ROUNDING and self._rate() <= 0
-            if excess <= 1 or at_rounding:
-                here = polished(here)
-                excess = max(here.excess(self.tol), 2.0 * bool(here.n_spurious))
-                self.checks[-1] = epoch, excess
-                self.converged = excess <= 1 or (at_rounding and not here.n_spurious)
+            self.checks.append((epoch, here.excess(self.tol, expected=True)))
+            roundings = NEAR_ROUNDING if self._rate() <= 0 else 1
+            if here.over_rounding < roundings or self.checks[-1][1] <= 1:
+                here = polished(here, self.tol, lowest)
+                # Without an optimum, what can be reached is all that is asked.
+                has_arrived = here.excess(self.tol, here.separable, roundings) <= 1
+                self.converged = has_arrived and not here.n_spurious
+                self.checks[-1] = epoch, max(here.excess(self.tol, expected=True), _STILL_SHORT)
+            excess = self.checks[-1][1]
             if signal > 0:
                 self.excess_per_signal = _LATENESS * min(excess, 1 / TINY) / signal
             interval = max(_SHORTEST_INTERVAL, (epoch - self.began) // _CHECKS_PER_DOUBLING)

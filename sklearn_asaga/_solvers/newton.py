@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from .._problem import Certificate, Objective, Squared
+from .._problem.factor import Factor, loss_hessian, once_per_design
 from .._problem.resources import one_blas_thread
 from .line_search import descend
 from .method import DescentMethod
@@ -69,11 +70,12 @@ class Newton(DescentMethod):
         self.certificate = there = self.step_from(here, moving_slots(here))
         self.passes += step_cost(here)
         fall = here.value - there.value
+        has_moved = fall > _ROUNDINGS_MOVED * here.rounding_error
         if not (
-            fall > _FRUITFUL_FALL * here.expected_gap
+            (has_moved and fall > _FRUITFUL_FALL * min(here.expected_gap, here.value))
             or there.over_rounding < _FRUITFUL_VIOLATION * here.over_rounding
         ):
-            self.fruitless += 1 if fall > _ROUNDINGS_MOVED * here.rounding_error else _STANDSTILL
+            self.fruitless += 1 if has_moved else _STANDSTILL
         self.stalled = self.fruitless >= _PATIENCE
         self.fruitless *= not self.stalled
         return there.expected_gap
@@ -83,13 +85,9 @@ class Newton(DescentMethod):
         objective, n_classes = self.objective, self.objective.n_outputs
         if not len(slots):
             return here
-        start, slope = here.point[slots, :n_classes], here.slope(slots)[:, :n_classes]
-        l1 = np.repeat(objective.l1 * objective.factors[slots], n_classes)
-        positive = np.repeat((slots > 0) & objective.penalty.positive, n_classes)
-        with one_blas_thread():
-            end = minimise(self._hessian(here, slots), start.ravel(), slope.ravel(), l1, positive)
         direction = objective.new_point(zeros=True)
-        direction[slots, :n_classes] = end.reshape(start.shape) - start
+        with one_blas_thread():
+            direction[slots, :n_classes] = self._direction(here, slots)
 
         cost, is_constant = objective.hessian_cost(len(slots)), isinstance(objective.loss, Squared)
         keeps = is_constant or (cost > _PASSES_COST and self.goes_well)
@@ -108,18 +106,38 @@ class Newton(DescentMethod):
             self.shift = min(max(self.shift * _SHIFT_RISE, _FIRST_SHIFT), 1.0)
         return there
 
-    def _hessian(self, here: Certificate, slots: np.ndarray) -> Hessian:
-        objective = self.objective
-        bounds = objective.loss.largest_curvature * objective.design.squares[slots]
-        ridge = objective.l2 * objective.factors[slots] + self.shift * bounds
-        ridge = np.repeat(ridge, objective.n_outputs)
+    def _direction(self, here: Certificate, slots: np.ndarray) -> np.ndarray:
+        objective, n_classes = self.objective, self.objective.n_outputs
+        start, slope = here.point[slots, :n_classes], here.slope(slots)[:, :n_classes]
+        ridge, l1 = (weight * objective.factors[slots] for weight in (objective.l2, objective.l1))
+        positive = (slots > 0) & objective.penalty.positive
+        shift = self.shift * objective.loss.largest_curvature * objective.design.squares[slots]
+        hessian: Hessian
         if math.isinf(objective.hessian_cost(len(slots))):
             self.slots = _NO_SLOTS
-            return HessianOperator(objective, here.point, slots, ridge)
+            hessian = HessianOperator(
+                objective, here.point, slots, (ridge + shift).repeat(n_classes)
+            )
+        elif l1.any() or positive.any():
+            hessian = HessianMatrix(self._matrix(here, slots), (ridge + shift).repeat(n_classes))
+        else:
+            # This solve needs no shift, which would hide weak directions, until a step has failed.
+            total = ridge + shift * (self.shift > _FIRST_SHIFT)
+            factor = once_per_design(
+                objective,
+                "factor",
+                [slots, total],
+                lambda: Factor(objective, here.point, slots, total, self._matrix(here, slots)),
+            )
+            return factor.step(start, slope)
+        kinks = l1.repeat(n_classes), positive.repeat(n_classes)
+        return minimise(hessian, start.ravel(), slope.ravel(), *kinks).reshape(start.shape) - start
+
+    def _matrix(self, here: Certificate, slots: np.ndarray) -> np.ndarray:
         if not np.isin(slots, self.slots).all():
-            self.slots, self.matrix = slots, objective.hessian_matrix(here.point, slots)
-        cells = objective.cells(np.searchsorted(self.slots, slots))
-        return HessianMatrix(self.matrix[np.ix_(cells, cells)], ridge)
+            self.slots, self.matrix = slots, loss_hessian(self.objective, here.point, slots)
+        cells = self.objective.cells(np.searchsorted(self.slots, slots))
+        return self.matrix[np.ix_(cells, cells)]
 
     def _correct(self, here: Certificate, there: Certificate) -> None:
         """The BFGS update of the kept matrix."""

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._problem import Certificate, LocalObjective, Objective
+from .._problem import Certificate, LocalObjective, Objective, Squared
 from .asaga import Asaga
+from .direct import Direct
 from .hogwild import Hogwild
 from .lbfgs import Lbfgs
 from .method import Method
@@ -89,6 +90,12 @@ def _may_choose_steps(fit: Policy) -> bool:
     return fit.settings.tuned and fit.settings.step_size is None
 
 
+def _wants_only_the_answer(fit: Policy) -> bool:
+    is_first = fit.running is None or isinstance(fit.running, Direct)
+    counts_epochs = fit.settings.tol == 0 or fit.settings.max_iter == 0
+    return is_first and _is_automatic(fit) and _may_choose_steps(fit) and not counts_epochs
+
+
 def _few_columns_will_matter(fit: Policy) -> bool:
     """Coordinate descent wins where L1 leaves few of a wide sparse matrix's columns in use."""
     objective, design = fit.objective, fit.objective.design
@@ -129,7 +136,9 @@ def _hessian_is_a_small_message(fit: Policy) -> bool:
     if fit.running is not None:
         n_slots = len(moving_slots(fit.monitor.best()))
     most = _SHARDED_AT_ONCE + _SHARDED_PER_ROUND * fit.epoch
-    is_wanted = n_slots * objective.n_outputs <= most or Lbfgs in fit.stalled
+    one_step_solves = isinstance(objective.loss, Squared) and not objective.has_kinks
+    one_step_solves &= objective.design.dense
+    is_wanted = n_slots * objective.n_outputs <= most or Lbfgs in fit.stalled or one_step_solves
     return is_wanted and math.isfinite(objective.hessian_cost(n_slots))
 
 
@@ -149,5 +158,6 @@ RULES = [
     Rule(TunedSacd, _few_columns_will_matter),
     Rule(Lbfgs, lambda fit: fit.objective.is_sharded, by_name=False),
     Rule(Newton, _newton_pays, by_name=False),
+    Rule(Direct, _wants_only_the_answer, by_name=False),
 ]
 SOLVERS = tuple(dict.fromkeys(rule.method.name for rule in RULES if rule.by_name))

@@ -1,11 +1,14 @@
-"""What a point needs before it is returned: exact zeros, and a dual point."""
+"""What a point needs before it is returned: exact zeros, a dual point, and the user's precision."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from .._kernels import kernels
-from .._problem import Certificate, certify
+from .._problem import Certificate, Model, certify
+from .._problem.decrement import with_decrement
+from .._problem.separation import has_one_sided_column, separates
 from .newton import Newton
 from .settings import Settings
 
@@ -15,14 +18,20 @@ _MOST_ZEROINGS = 3
 _MOST_NEWTON_STEPS, _CLOSE_TO_ROUNDING = 50, 10
 
 
-def polished(here: Certificate) -> Certificate:
+def polished(here: Certificate, tol: float, earlier: Certificate | None = None) -> Certificate:
+    """The way from an `earlier` point may show that the classes are separable."""
     if not math.isfinite(here.value):
         return here
     here, objective = _with_exact_zeros(here), here.objective
     if objective.has_free_columns:
-        return _with_free_columns_optimal(here)
-    if objective.penalised and here.given is None and not here.has_dual_point:
-        return certify(objective, here.point.copy(), best_intercept=True)
+        here = _with_free_columns_optimal(here)
+    elif objective.penalised and here.given is None and not here.has_dual_point:
+        here = certify(objective, here.point.copy(), best_intercept=True)
+    if objective.has_free_columns or (tol > 0 and not objective.penalised):
+        here = _with_free_columns_judged(here, earlier)
+    if tol > 0 and objective.penalised and not here.separable and here.is_stuck_above(tol):
+        # The penalty is too weak to bound anything.
+        here = with_decrement(here, objective.design.usable)[0]
     return here
 
 
@@ -42,14 +51,40 @@ def _with_exact_zeros(here: Certificate) -> Certificate:
 
 def _with_free_columns_optimal(here: Certificate) -> Certificate:
     """Like the intercept, unpenalised columns must be optimal before there is a dual point."""
-    objective = here.objective
-    newton = Newton(objective, Settings())
-    slots = np.flatnonzero((objective.factors == 0) & objective.design.usable)
+    objective, separable = here.objective, False
+    newton, slots = Newton(objective, Settings()), np.flatnonzero(objective.is_free)
     for _ in range(_MOST_NEWTON_STEPS):
-        if here.free_over_rounding <= _CLOSE_TO_ROUNDING:
+        before, here = here, newton.step_from(here, slots)
+        if objective.loss.can_separate and not separable:
+            separable = separates(objective, here.point - before.point)
+        is_flat = here.value >= before.value - before.rounding_error
+        if is_flat and not _CLOSE_TO_ROUNDING < here.free_over_rounding < before.free_over_rounding:
             break
-        there = newton.step_from(here, slots)
-        if there.value >= here.value and there.free_over_rounding >= here.free_over_rounding:
-            break
-        here = there
-    return here
+    return replace(here, separable=separable)
+
+
+def _with_free_columns_judged(here: Certificate, earlier: Certificate | None) -> Certificate:
+    objective = here.objective
+    if not objective.loss.can_separate:
+        return with_decrement(here, objective.is_free)[0]
+    if not (here.separable or separates(objective, here.point) or has_one_sided_column(objective)):
+        judged, step = with_decrement(here, objective.is_free)
+        moves = [step, here.point - earlier.point] if earlier else [step]
+        if not any(move.any() and separates(objective, move) for move in moves):
+            return judged
+    return replace(here, separable=True)
+
+
+def as_returned(here: Certificate, single: bool) -> tuple[Model, float]:
+    """The model in the user's columns and precision, and how much worse that makes it."""
+    objective, point = here.objective, here.point
+    if not single:
+        # Only the intercept is rounded, as it takes up the columns' centres.
+        centres = np.abs(objective.design.centres)
+        error = np.finfo(np.float64).eps * np.sum(centres[:, None] * abs(point[: len(centres)]))
+        curvature = objective.loss.largest_curvature * objective.design.n_rows
+        return objective.to_model(point), curvature * error**2
+    model = objective.to_model(point, np.float32)
+    point = objective.to_point(model)
+    loss = objective.along_intercept(point)(np.zeros(objective.width), False).loss
+    return model, max(loss + objective.penalty_value(point) - here.value, 0.0)

@@ -5,16 +5,14 @@ the coordinates that are `free`, at most `solves_left` times: once for each patt
 """
 
 import numpy as np
-from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._problem import Objective
+from .._problem.factor import cholesky
 from .._problem.local import USUAL_SOLVES
 
 # A step under L1 may spend about a second's multiplications on solves, each with its overhead.
 _SOLVING_PRODUCTS, _MOST_SOLVES = 2e9, 300
-# Added to a unit diagonal in turn, until rounding lets Cholesky through.
-_JITTERS = (1e-14, 1e-11, 1e-8, 1e-4)
 # The model is only a model, so conjugate gradients stop at this residual, or after so many passes.
 _ENOUGH_RESIDUAL, _MOST_ITERATIONS = 0.02, 250
 # Shares of a step to try beyond the first change of sign.
@@ -35,15 +33,8 @@ class HessianMatrix:
         return self.matrix @ vector
 
     def solve(self, free: np.ndarray, right: np.ndarray) -> np.ndarray:
-        scale = 1 / np.sqrt(self.matrix.diagonal()[free])
-        balanced = self.matrix[free][:, free] * scale * scale[:, None]
         solution = np.zeros(len(right))
-        for jitter in _JITTERS:
-            np.fill_diagonal(balanced, 1 + jitter)
-            _, scaled, failed = linalg.lapack.dposv(balanced, scale * right[free])
-            if not failed:
-                solution[free] = scale * scaled
-                break
+        solution[free] = cholesky(self.matrix[free][:, free])(right[free])
         return solution
 
 

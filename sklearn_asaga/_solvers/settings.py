@@ -25,6 +25,7 @@ class Settings:
     max_iter: int = 1000
     epoch_size: int | None = None
     seed: int = 0
+    single: bool = False  # whether the model is to be stored in float32
     insists: bool = True  # on a named solver, even where Newton's steps would be quicker
     # For experiments: so many workers that take turns on one thread; and writes that may be lost.
     simulated_threads: int | None = None

@@ -1,0 +1,129 @@
+"""Solve with the Hessian, however nearly collinear its columns are.
+
+Forming X' D X squares the condition number, so a direction in which the columns cancel to 1e-8 is
+lost in it. Where the matrix has such weak directions, it is formed again from the rows, in a basis
+that stretches them. This is repeated Cholesky QR, and like any sum over rows it works on shards.
+"""
+
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import linalg
+
+from .design import Design
+from .losses import Squared
+from .objective import Objective
+
+# A pivot above this still has half its digits. Each further pass resolves as much again, so three
+# resolve columns that cancel to 3e-14 of their size. Beyond that they differ by rounding alone.
+WEAK_PIVOT, _PASSES = 1e-9, 3
+# Added to a unit diagonal in turn, until rounding lets Cholesky through.
+_JITTERS = (0.0, 1e-14, 1e-11, 1e-8, 1e-4)
+
+_kept: WeakKeyDictionary[Design, dict[str, tuple[bytes, Any]]] = WeakKeyDictionary()
+
+
+def once_per_design(objective: Objective, name: str, inputs: list, make: Callable[[], Any]) -> Any:
+    """The Hessian of least squares is the same at every point, and for every target."""
+    if not isinstance(objective.loss, Squared):
+        return make()
+    kept, key = _kept.setdefault(objective.design, {}), b"".join(each.tobytes() for each in inputs)
+    if name not in kept or kept[name][0] != key:
+        kept[name] = key, make()
+    return kept[name][1]
+
+
+def loss_hessian(objective: Objective, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    return once_per_design(
+        objective, "matrix", [slots], lambda: objective.hessian_matrix(point, slots)
+    )
+
+
+def cholesky(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The solver of a system that is positive definite but for rounding."""
+    diagonal = matrix.diagonal()
+    scale = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(matrix)), where=diagonal > 0)
+    balanced = matrix * scale * scale[:, None]
+    for jitter in _JITTERS if len(matrix) else ():
+        np.fill_diagonal(balanced, 1 + jitter)
+        root, failed = linalg.lapack.dpotrf(balanced)
+        if not failed and root.diagonal().min() ** 2 > _JITTERS[1] / 2:
+            return lambda right: scale * linalg.lapack.dpotrs(root, scale * right)[0]
+    return np.zeros_like
+
+
+class Factor:
+    """The loss's Hessian over some slots, plus a ridge for each slot."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        point: np.ndarray,
+        slots: np.ndarray,
+        ridge: np.ndarray,
+        matrix: np.ndarray,
+    ) -> None:
+        design, n_classes = objective.design, objective.n_outputs
+        self.ridge, self.is_column = ridge, slots > 0
+        self.basis = self.null_space = None
+        # A column's rounding error is relative to its size before centring.
+        centres = np.append(design.centres, 0.0)[np.minimum(slots, len(design.centres))]
+        sizes = design.squares[slots] + design.n_rows * centres**2
+        scale = (objective.loss.largest_curvature * sizes + ridge) ** -0.5
+
+        hessian = matrix + np.diag(np.repeat(ridge, n_classes))
+        basis, gram = np.diag(scale), _over_classes(hessian, n_classes) * scale * scale[:, None]
+        for done in range(1, _PASSES + 1):
+            order, root, rank = _pivoted_root(gram)
+            if rank == len(slots) or not np.isfinite(root).all():
+                break
+            stretched = linalg.solve_triangular(root, basis[:, order].T, trans="T").T
+            if done == _PASSES:
+                self.basis, self.null_space = basis[:, order[:rank]], stretched[:, rank:]
+                hessian = hessian[np.ix_(*[objective.cells(order[:rank])] * 2)]
+                break
+            self.basis = basis = stretched
+            hessian = objective.hessian_matrix(point, slots, basis)
+            hessian += np.kron((basis.T * ridge) @ basis, np.eye(n_classes))
+            gram = _over_classes(hessian, n_classes)
+        if n_classes > 1:
+            # The loss is blind to what all classes share, which `step` leaves to the ridge alone.
+            gram = _over_classes(hessian, n_classes)
+            hessian += np.kron(gram, np.full((n_classes, n_classes), n_classes**-2.0))
+        self._solve = cholesky(hessian)
+
+    @classmethod
+    def at(
+        cls, objective: Objective, point: np.ndarray, slots: np.ndarray, ridge: np.ndarray
+    ) -> "Factor":
+        def make() -> Factor:
+            return cls(objective, point, slots, ridge, loss_hessian(objective, point, slots))
+
+        return once_per_design(objective, "factor", [slots, ridge], make)
+
+    def step(self, start: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """Newton's step, as (slots, classes). Of several, the one that moves the columns least."""
+        is_softmax = slope.shape[1] > 1
+        right = is_softmax * slope.mean(axis=1, keepdims=True) - slope
+        right = right if self.basis is None else self.basis.T @ right
+        solution = self._solve(right.ravel()).reshape(right.shape)
+        solution = solution if self.basis is None else self.basis @ solution
+        if self.null_space is not None:
+            null_space, columns = self.null_space, self.is_column
+            solution -= null_space @ linalg.lstsq(null_space[columns], solution[columns])[0]
+        return solution - is_softmax * (self.ridge > 0)[:, None] * start.mean(axis=1, keepdims=True)
+
+
+def _over_classes(hessian: np.ndarray, n_classes: int) -> np.ndarray:
+    return np.einsum("ukvk->uv", hessian.reshape((len(hessian) // n_classes, n_classes) * 2))
+
+
+def _pivoted_root(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """R with R' R = gram[order][:, order], but WEAK_PIVOT I for what is left beyond the rank."""
+    root, order, rank, _ = linalg.lapack.dpstrf(gram, tol=WEAK_PIVOT)
+    rank *= bool(gram.diagonal().max() > WEAK_PIVOT)  # LAPACK never refuses the first pivot
+    root = np.triu(root)
+    root[rank:] = WEAK_PIVOT**0.5 * np.eye(len(gram))[rank:]
+    return order - 1, root, rank

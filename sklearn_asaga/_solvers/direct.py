@@ -1,0 +1,101 @@
+"""Dense least squares under a ridge, by one factorisation on the smaller side of the matrix.
+
+An epoch is one solve. Any after the first refines it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from .._problem import Certificate, LocalObjective, Objective, Squared, certify
+from .._problem.factor import WEAK_PIVOT, Factor, cholesky, once_per_design
+from .._problem.resources import fits_in_memory, one_blas_thread
+from .method import Method
+from .settings import Settings
+
+# Square matrices of the smaller side that a factorisation holds at once.
+_MATRICES_HELD = 8
+
+
+class Direct(Method):
+    name = "direct"
+    objective: LocalObjective
+
+    @classmethod
+    def accepts(cls, objective: Objective, settings: Settings) -> bool:
+        design = objective.design
+        is_ridge = isinstance(objective.loss, Squared) and not objective.has_kinks
+        if not (is_ridge and design.dense and isinstance(objective, LocalObjective)):
+            return False
+        cells = _MATRICES_HELD * min(design.n_rows, design.n_slots) ** 2
+        cells += design.is_wide * 2 * design.n_entries
+        can_solve = design.usable[1:].any() and not (design.is_wide and objective.has_free_columns)
+        return can_solve and fits_in_memory(2 * (8 * cells + design.source.nbytes))
+
+    def start(self) -> None:
+        self.certificate, self.current = None, self.objective.null_point()
+        self.dual = np.zeros(self.objective.design.n_rows)
+
+    def resume(self, here: Certificate) -> None:
+        self.start()  # Only a solve from zero gives the shortest solution.
+
+    def point(self) -> np.ndarray:
+        return self.current.copy()
+
+    def advance(self) -> float:
+        with one_blas_thread():
+            point = self._by_rows() if self.objective.design.is_wide else self._by_columns()
+        before, here = self.certificate, certify(self.objective, point)
+        self.stalled = before is not None and not here.over_rounding < before.over_rounding / 2
+        self.certificate, self.current, self.passes = here, here.point, self.passes + 1
+        return here.expected_gap
+
+    def _by_columns(self) -> np.ndarray:
+        objective, point, slope = self.objective, self.point(), self.objective.new_point()
+        objective.sweep(point, gradient=slope)
+        slots = np.flatnonzero(objective.design.usable)
+        ridge = objective.l2 * objective.factors[slots]
+        slope = slope[slots] + ridge[:, None] * point[slots]
+        point[slots] += Factor.at(objective, point, slots, ridge).step(point[slots], slope)
+        return point
+
+    def _by_rows(self) -> np.ndarray:
+        """With A the rows in units of their penalty, w = A' dual and (A A' + l2) dual = y."""
+        objective, design, point = self.objective, self.objective.design, self.point()
+        slots, l2 = 1 + np.flatnonzero(design.usable[1:]), objective.l2 * objective.penalised
+        units = objective.factors[slots] ** -0.5 if l2 else np.ones(len(slots))
+        roots = 1.0 if design.source.weights is None else np.sqrt(design.source.weights)
+
+        def scaled_rows() -> np.ndarray:
+            rows = objective.dense_rows(slots, 0, design.n_rows)
+            rows *= units
+            rows *= np.reshape(roots, (-1, 1))
+            return rows
+
+        rows = once_per_design(objective, "rows", [units], scaled_rows)
+        solve = once_per_design(
+            objective, "row solver", [units, np.array(l2)], lambda: _row_solver(rows, l2)
+        )
+        targets = roots * (objective.targets - objective.constant.scores)
+        dual_step, step = solve(targets - rows @ (point[slots, 0] / units) - l2 * self.dual)
+        self.dual += dual_step
+        point[slots, 0] += units * step
+        return point
+
+
+def _row_solver(rows: np.ndarray, l2: float) -> Callable[[np.ndarray], tuple[np.ndarray, ...]]:
+    """From a residual to the changes of the dual and of the coefficients."""
+    # The sum of squares bounds the largest eigenvalue, and l2 the smallest.
+    if l2 > WEAK_PIVOT * np.einsum("ij,ij", rows, rows):
+        solve = cholesky(rows @ rows.T + l2 * np.eye(len(rows)))
+        return lambda residual: (dual := solve(residual), dual @ rows)
+    right, values, left = linalg.svd(rows.T, full_matrices=False)
+    rank = np.count_nonzero(values > WEAK_PIVOT**1.5 * values[0])
+    right, values, left = right[:, :rank], values[:rank], left[:rank]
+
+    def by_svd(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = left @ residual / (values**2 + l2)
+        return weights @ left, right @ (values * weights)
+
+    return by_svd
