@@ -1,11 +1,11 @@
 """Cut X into chunks of whole rows, and line y and the weights up with them."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from dask import is_dask_collection
 from dask.array import Array
-from dask.delayed import Delayed
 from scipy import sparse
 
 from .engine import Engine, Groups
@@ -36,11 +36,13 @@ def whole_rows(X: Any, name: str = "X") -> Any:
 
 def _chunked(collection: Any, name: str) -> _Chunked:
     collection = whole_rows(collection, name)
+    # Optimised one by one, X and y would each get their own copy of the tasks that they share. Two
+    # runs of a shuffle or a merge put the rows in different orders.
+    chunks = collection.to_delayed(optimize_graph=False)
     if not isinstance(collection, Array):
-        return _Chunked(collection.to_delayed(), None)
-    # Left unoptimised, the arrays still share the tasks that they have in common.
-    chunks: list[Delayed] = list(collection.to_delayed(optimize_graph=False).ravel())
-    return _Chunked(chunks, None if np.isnan(collection.shape[0]) else list(collection.chunks[0]))
+        return _Chunked(chunks, None)
+    lengths = None if np.isnan(collection.shape[0]) else list(collection.chunks[0])
+    return _Chunked(list(chunks.ravel()), lengths)
 
 
 def _lengths(chunks: list[tuple], n_threads: int) -> list[tuple[int, int]]:
@@ -84,6 +86,22 @@ def _check_length(name: str, length: int, n_rows: int) -> None:
         )
 
 
+def _warn_of_separate_shuffles(lazy: dict[str, _Chunked]) -> None:
+    """`to_dask_array` has already given its frame a shuffle of its own, which cannot be undone."""
+    barriers = {
+        name: {key for key in value.chunks[0].dask if "barrier-" in str(key)}
+        for name, value in lazy.items()
+        if value.chunks
+    }
+    for name, own in barriers.items():
+        if own and barriers["X"] and own != barriers["X"]:
+            warnings.warn(
+                f"X and {name} come from separate shuffles, so their rows may not match. Pass the "
+                "columns of one data frame as they are, or persist it before making arrays of it.",
+                stacklevel=2,
+            )
+
+
 def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any) -> Groups:
     """Compute the arguments of `fit` once; return groups of (position, X, y, weights)."""
     arguments = {"X": X, "y": y, "sample_weight": sample_weight}
@@ -92,6 +110,7 @@ def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any) -> Groups:
         for name, value in arguments.items()
         if is_dask_collection(value)
     }
+    _warn_of_separate_shuffles(lazy)
     held = engine.hold([chunk for value in lazy.values() for chunk in value.chunks])
     handles = iter(held)
     lazy = {

@@ -12,7 +12,7 @@ import uuid
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -21,6 +21,7 @@ import dask
 from dask.base import get_scheduler
 
 from .._problem import threads_allowed
+from .._problem.resources import configured_jobs
 
 # Terms that one task adds up: few enough to hold at once, and enough for a shallow tree.
 _FAN_IN = 4
@@ -69,14 +70,14 @@ def _new_name(function: Callable[..., Any]) -> str:
 class _ThreadShare:
     """`n_jobs`, within a group's share of the threads of the worker that it is on now."""
 
-    n_jobs: int | None
+    n_jobs: int
     name: str
     n_groups: int
 
     def __call__(self) -> int:
         from distributed import get_worker
 
-        if self.n_jobs is None:
+        if self.n_jobs == 1:
             return 1
         state = get_worker().state
         neighbours = sum((self.name, index) in state.tasks for index in range(self.n_groups))
@@ -91,7 +92,7 @@ class Engine:
     """
 
     def __init__(self, n_jobs: int | None) -> None:
-        self.n_jobs = n_jobs
+        self.n_jobs = configured_jobs(n_jobs)
         self.exchanges = 0
 
     def hold(self, chunks: Sequence[Any]) -> list[Any]:
@@ -232,11 +233,17 @@ def open_engine(n_jobs: int | None) -> Iterator[Engine]:
     """The engine for the scheduler that Dask would use here."""
     client = getattr(get_scheduler(), "__self__", None)
     engine = _ClusterEngine(n_jobs, client) if hasattr(client, "who_has") else Engine(n_jobs)
-    try:
-        yield engine
-    except KeyboardInterrupt as interrupt:
-        # It may have struck inside Dask, between making a future and returning it.
-        traceback.clear_frames(interrupt.__traceback__)
-        raise
-    finally:
-        engine.close()
+    with ExitStack() as stack:
+        if isinstance(engine, _ClusterEngine):
+            from distributed import worker_client
+
+            # Inside a task, give its thread up to the tasks that this fit will wait for.
+            with suppress(ValueError):  # there is no worker here
+                stack.enter_context(worker_client())
+        stack.callback(engine.close)
+        try:
+            yield engine
+        except KeyboardInterrupt as interrupt:
+            # It may have struck inside Dask, between making a future and returning it.
+            traceback.clear_frames(interrupt.__traceback__)
+            raise

@@ -9,7 +9,7 @@ import numpy as np
 from .._kernels import kernels
 from .._problem import LocalObjective
 from .._problem.objective import RowSums
-from .._problem.resources import one_blas_thread
+from .._problem.resources import blas_threads
 from .._solvers import Settings
 from .._solvers.asaga import Asaga
 from .shards import Part
@@ -69,7 +69,7 @@ def hessian_matrix(
         cells = np.ix_(*[objective.cells(among)] * 2) if basis is None else ...
         own_basis = None if basis is None else basis[among]
         if len(own):
-            with one_blas_thread():
+            with blas_threads():
                 total[cells] += part.scale * objective.hessian_matrix(
                     point[part.slots], own, own_basis
                 )

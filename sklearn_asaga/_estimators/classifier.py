@@ -52,19 +52,12 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         return Data(X, indices, weights, class_weights, factors)
 
     def _weighted_classes(self, data: Data, rows: Any = None) -> np.ndarray:
-        """Which classes have any weight in `rows`. At least two must."""
+        """Which classes have any weight in `rows`."""
         if rows is None and data.weights is None:
             return np.ones(len(self.classes_), dtype=bool)
         chosen = slice(None) if rows is None else rows
         weights = None if data.weights is None else data.weights[chosen]
-        present = np.bincount(data.y[chosen], weights, len(self.classes_)) > 0
-        if present.sum() < 2:
-            where = "" if rows is None else " in a cross-validation fold's training rows"
-            raise ValueError(
-                f"A classifier needs at least 2 classes, but{where} the weight of class "
-                f"{', '.join(map(str, self.classes_[~present]))} is zero or it has no rows."
-            )
-        return present
+        return np.bincount(data.y[chosen], weights, len(self.classes_)) > 0
 
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
         return {

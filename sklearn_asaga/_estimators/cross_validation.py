@@ -15,7 +15,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
+from .._kernels import bound_cores
 from .._problem import Model
+from .._problem.resources import blas_threads
 from .._solvers import Settings, solve_path
 from .base import Fit, LinearModel
 from .callbacks import Task
@@ -102,10 +104,11 @@ class CrossValidated(LinearModel):
                 self._run_fold(fit, search, index, folds[index], tasks[index], n_threads, abandoned)
 
         try:
-            for indices, n_workers, n_threads in share_threads(len(folds), fit.n_threads):
-                Parallel(n_workers, backend="threading", batch_size=1)(
-                    delayed(run)(index, n_threads) for index in indices
-                )
+            with blas_threads():
+                for indices, n_workers, n_threads in share_threads(len(folds), fit.n_threads):
+                    Parallel(n_workers, backend="threading", batch_size=1)(
+                        delayed(run)(index, n_threads) for index in indices
+                    )
         finally:
             # After Ctrl-C or one fold's error, joblib leaves the other threads running.
             abandoned.set()
@@ -188,7 +191,8 @@ def share_threads(n_folds: int, budget: int) -> Iterator[tuple[range, int, int]]
     """
     done = 0
     while left := n_folds - done:
-        n_workers = min(budget, left)
+        # Where OpenMP binds threads, folds side by side would all be put on the first core.
+        n_workers = 1 if bound_cores() else min(budget, left)
         count = left - left % n_workers
         yield range(done, done + count), n_workers, budget // n_workers
         done += count

@@ -48,7 +48,7 @@ def check_training_set(
         raise ValueError("y must be dense, not a sparse matrix. Pass y.toarray().")
     return validate_data(
         estimator,
-        _as_float_csr(X) if sparse.issparse(X) else X,
+        _as_float_csr(X) if sparse.issparse(X) else _with_float_columns(X),
         y,
         accept_sparse="csr",
         dtype=[np.float64, np.float32],
@@ -56,6 +56,20 @@ def check_training_set(
         ensure_all_finite=False,
         multi_output=multi_output,
     )
+
+
+def _with_float_columns(X: Any) -> Any:
+    """pandas makes a matrix of sparse columns in their own type, and only if their gaps are 0."""
+    kinds = set(X.dtypes) if hasattr(X, "iloc") and X.ndim == 2 else set()
+    if not (kinds and all(hasattr(kind, "fill_value") for kind in kinds)):
+        return X
+    import pandas as pd
+
+    is_single = all(kind.subtype == np.float32 for kind in kinds)
+    wanted = pd.SparseDtype(np.float32 if is_single else np.float64, 0)
+    if not all(pd.notna(kind.fill_value) and kind.fill_value == 0 for kind in kinds):
+        X = X.apply(lambda column: column.sparse.to_dense().astype(wanted))
+    return X if kinds == {wanted} else X.astype(wanted)
 
 
 def _as_float_csr(X: Any) -> Any:
@@ -78,6 +92,8 @@ def _as_float_csr(X: Any) -> Any:
 def check_prediction_set(estimator: Any, X: Any) -> Any:
     if sparse.issparse(X):
         check_sparse_structure(X)
+        X = _as_float_csr(X) if X.dtype == bool else X
+    X = _with_float_columns(X)
     return validate_data(estimator, X, accept_sparse=["csr", "csc", "coo"], reset=False)
 
 

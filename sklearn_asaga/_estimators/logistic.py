@@ -14,7 +14,7 @@ from .docstrings import documented
 from .inputs import Data
 from .lazy import on_dask_too
 from .parameters import FRACTION, NONE, RULES, is_set, warn
-from .target import Target
+from .target import ABSENT_CLASS_MARGIN, Target, constant_score
 
 
 class LogisticModel(LinearClassifier):
@@ -28,10 +28,13 @@ class LogisticModel(LinearClassifier):
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
         present = self._weighted_classes(data, rows)
         design = self._design(data, n_threads, rows)
-        if len(present) == 2:
-            yield Target(design, Logistic(data.y))
-        elif present.all() or not self.fit_intercept:
-            yield Target(design, Softmax(data.y, len(present)))
+        if present.all() or not self.fit_intercept:
+            loss = Logistic(data.y) if len(present) == 2 else Softmax(data.y, len(present))
+            yield Target(design, loss)
+        elif len(present) == 2:
+            yield Target(design, constant_score(design, ABSENT_CLASS_MARGIN * (2 * present[1] - 1)))
+        elif present.sum() == 1:
+            yield Target(design, constant_score(design, 0.0), present)
         else:
             renumbered = np.where(present, present.cumsum() - 1, 0)[data.y]
             yield Target(design, Softmax(renumbered, int(present.sum())), present)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._problem import Model, Squared, SquaredHinge
+from .._problem import Model, SquaredHinge
 from .classifier import LinearClassifier
 from .constructor import with_constructor
 from .docstrings import documented
 from .inputs import Data
 from .parameters import POSITIVE, RULES, one_of
-from .target import Target
+from .target import Target, constant_score
 
 
 @documented
@@ -65,22 +65,19 @@ class LinearSVC(LinearClassifier):
         return 1 if len(self.classes_) == 2 else len(self.classes_), 1
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
-        present = self._weighted_classes(data, rows)
-        if len(present) == 2:
-            yield Target(self._design(data, n_threads, rows), SquaredHinge(data.y))
-            return
-        for index in range(len(present)):
-            is_own = np.arange(len(present)) == index
-            if data.class_weights is not None:
-                class_weights = np.where(is_own, data.class_weights, 1.0)
-                own = self._design(replace(data, class_weights=class_weights), n_threads, rows)
-            elif index == 0:  # without class weights, one design serves every class
-                own = self._design(data, n_threads, rows)
-            if present[index] or not self.fit_intercept:
-                yield Target(own, SquaredHinge(is_own[data.y]))
+        n_classes, design = len(self.classes_), None
+        for index in [1] if n_classes == 2 else range(n_classes):
+            is_own, own = np.arange(n_classes) == index, data
+            if data.class_weights is not None and n_classes > 2:
+                own = replace(data, class_weights=np.where(is_own, data.class_weights, 1.0))
+            if design is None or own is not data:  # else one design serves every class
+                design = self._design(own, n_threads, rows)
+                present = self._weighted_classes(own, rows)
+            if self.fit_intercept and not (present[index] and present[~is_own].any()):
+                # With rows on one side only, every intercept from the margin on is optimal.
+                yield Target(design, constant_score(design, 1.0 if present[index] else -1.0))
             else:
-                # With no positive rows every intercept up to -1 is optimal; this picks -1.
-                yield Target(own, Squared(np.full(len(data.y), -1.0)))
+                yield Target(design, SquaredHinge(is_own[data.y]))
 
     def _strength(self, target: int) -> tuple[float, float]:
         return 1.0, float(self.penalty == "l1")

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._problem import Design, LocalObjective, Loss, Model, Objective, Penalty
+from .._problem import Design, LocalObjective, Loss, Model, Objective, Penalty, Squared
 
 # A class without weight has its optimal intercept at minus infinity. This far below the others
 # its probability is lost in rounding, and the model stays finite.
-_ABSENT_CLASS_MARGIN = 40.0
+ABSENT_CLASS_MARGIN = 40.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,11 @@ class Target:
         if self.present is None:
             return model
         coef = np.zeros((len(self.present), model.coef.shape[1]))
-        intercept = np.full(len(self.present), model.intercept.min() - _ABSENT_CLASS_MARGIN)
+        intercept = np.full(len(self.present), model.intercept.min() - ABSENT_CLASS_MARGIN)
         coef[self.present], intercept[self.present] = model.coef, model.intercept
         return Model(coef, intercept - intercept.mean())
+
+
+def constant_score(design: Design, score: float) -> Squared:
+    """Stands in for the loss of rows that are all of one class: an intercept alone fits them."""
+    return Squared(np.full(design.source.n_stored_rows, score))

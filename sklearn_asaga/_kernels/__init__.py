@@ -6,6 +6,8 @@ import os
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from .binding import bound_cores, unbound
+
 if TYPE_CHECKING:
     from . import portable as kernels
 
@@ -16,11 +18,13 @@ def _load(build: str) -> ModuleType:
     By default its idle threads spin for milliseconds. On a busy machine they do so on the core
     that the thread they wait for needs, and a small fit gets a hundred times slower.
     """
+    bound_cores()  # which may load scikit-learn's runtime, not under our setting
     ours = not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys()
     if ours:
         os.environ["GOMP_SPINCOUNT"] = "3000"
     try:
-        return importlib.import_module(f"{__name__}.{build}")
+        with unbound():
+            return importlib.import_module(f"{__name__}.{build}")
     finally:
         if ours:
             del os.environ["GOMP_SPINCOUNT"]

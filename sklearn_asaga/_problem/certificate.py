@@ -134,7 +134,8 @@ def measure(
     score_error = _SCORE_ROUNDINGS * objective.loss.largest_curvature * score_norm
     slope_error = (_SUM_ROUNDINGS + n_rows**0.5) * sums.squared_slopes**0.5
     rounding = EPSILON * (slope_error + score_error) + TINY
-    rounding_error = EPSILON * (_SUM_ROUNDINGS * value + score_error * sums.squared_slopes**0.5)
+    slope_norm = sums.squared_slopes**0.5 + EPSILON * score_error
+    rounding_error = EPSILON * (_SUM_ROUNDINGS * value + score_error * slope_norm)
 
     expected = measures["penalty_gap"] if objective.l2 > 0 else np.inf
     if objective.l1 > 0:

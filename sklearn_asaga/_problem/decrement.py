@@ -13,7 +13,7 @@ import numpy as np
 from .certificate import Certificate, measure
 from .factor import Factor
 from .losses import Squared
-from .resources import one_blas_thread
+from .resources import blas_threads
 
 # The new slopes are those of probabilities if no margin moves by 1. Under separation one does.
 _SAFE_MOVE = 0.5
@@ -40,7 +40,7 @@ def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, n
         math.isfinite(objective.hessian_cost(len(slots))),
     )
     if is_exact and len(slots):
-        with one_blas_thread():
+        with blas_threads():
             step[cells] = Factor.at(objective, here.point, slots, ridge).step(
                 here.point[cells], slope
             )

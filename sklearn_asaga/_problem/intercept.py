@@ -6,7 +6,7 @@ import numpy as np
 
 from .losses import Squared
 from .objective import AlongIntercept, Objective, RowSums
-from .resources import one_blas_thread
+from .resources import blas_threads
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Over this change of a score, a classifier's curvature changes beyond recognition.
@@ -34,7 +34,7 @@ def _newton_step(sums: RowSums, n_classes: int) -> np.ndarray:
     others = np.delete(np.arange(n_classes), diagonal.argmax())
     hessian = np.diag(diagonal * _DIAGONAL_BOOST + _LEAST_CURVATURE) - pairs
     step = np.zeros(len(slope))
-    with one_blas_thread() if n_classes > _FEW_CLASSES else nullcontext():
+    with blas_threads() if n_classes > _FEW_CLASSES else nullcontext():
         step[others] = -np.linalg.solve(hessian[others][:, others], slope[others])
     step[:n_classes] -= step[:n_classes].mean()
     return step

@@ -6,18 +6,18 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from pathlib import Path
 
 import joblib
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
-from .._kernels import kernels
+from .._kernels import kernels, unbound
+from . import cgroups
 
 # More than any machine has cores, and few enough that starting them cannot fail.
 MOST_THREADS = 1024
 # Any process has room for this much, so the limits are not read for it.
 _ALWAYS_FITS = 2**27
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def usable_cores() -> int:
@@ -28,13 +28,19 @@ def usable_cores() -> int:
 
 @cache
 def _cores_under(affinity: int, loky_limit: str | None) -> int:
-    # joblib reads several files; the arguments are what could change its answer.
-    return int(joblib.cpu_count())
+    # This reads several files; the arguments are what could change its answer.
+    with unbound():
+        return int(min(joblib.cpu_count(), cgroups.core_limit()))
+
+
+def configured_jobs(n_jobs: int | None) -> int:
+    """None is one, unless `joblib.parallel_config` says otherwise."""
+    return (get_active_backend()[1] or 1) if n_jobs is None else n_jobs
 
 
 def threads_allowed(n_jobs: int | None) -> int:
     """Turn `n_jobs` into threads by joblib's convention. A positive number is taken as given."""
-    if n_jobs is None or n_jobs == 1:
+    if (n_jobs := configured_jobs(n_jobs)) == 1:
         return 1
     if n_jobs == 0:
         raise ValueError("n_jobs=0 has no meaning: use 1 for one thread or -1 for all cores.")
@@ -57,10 +63,7 @@ def _memory_limit() -> int:
 
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for path in map(Path, _CGROUP_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limit for limit in limits if limit > 0)
+    return int(min(limit for limit in [*limits, cgroups.memory_limit()] if limit > 0))
 
 
 def fits_in_memory(n_bytes: int) -> bool:
@@ -76,34 +79,30 @@ def require_memory(n_bytes: int, purpose: str) -> None:
         )
 
 
-class _BlasLimit:
-    """BLAS's thread count is global, so overlapping fits share one limit until the last ends."""
-
-    def __init__(self) -> None:
-        self.forget()
-        self.controller: ThreadpoolController | None = None
-
-    def forget(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.limit = ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self.lock:
-            self.controller = self.controller or ThreadpoolController()
-            if not self.users:
-                self.limit.enter_context(self.controller.limit(limits=1, user_api="blas"))
-            self.users += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if not self.users:
-                    self.limit.close()
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-one_blas_thread = _BlasLimit()
+@contextmanager
+def blas_threads(most: int = 1) -> Iterator[None]:
+    """Lower BLAS's threads for a while.
 
-os.register_at_fork(before=kernels.release_threads, after_in_child=one_blas_thread.forget)
+    The count may be the whole process's, and only the thread that lowered it may put it back. So
+    a thread that finds it low already leaves it alone, at both ends.
+    """
+    with ExitStack() as limit:
+        with _blas_lock:
+            high = [each.filepath for each in _blas().lib_controllers if each.num_threads > most]
+            if high:
+                limit.enter_context(_blas().select(filepath=high).limit(limits=most))
+        yield
+
+
+def _renew_lock() -> None:
+    global _blas_lock
+    _blas_lock = threading.Lock()
+
+
+_blas_lock = threading.Lock()
+os.register_at_fork(before=kernels.release_threads, after_in_child=_renew_lock)

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from .._problem import Certificate, LocalObjective, Objective, Squared, certify
 from .._problem.factor import WEAK_PIVOT, Factor, cholesky, once_per_design
-from .._problem.resources import fits_in_memory, one_blas_thread
+from .._problem.resources import blas_threads, fits_in_memory
 from .method import Method
 from .settings import Settings
 
@@ -31,7 +31,7 @@ class Direct(Method):
         cells = _MATRICES_HELD * min(design.n_rows, design.n_slots) ** 2
         cells += design.is_wide * 2 * design.n_entries
         can_solve = design.usable[1:].any() and not (design.is_wide and objective.has_free_columns)
-        return can_solve and fits_in_memory(2 * (8 * cells + design.source.nbytes))
+        return bool(can_solve) and fits_in_memory(2 * (8 * cells + design.source.nbytes))
 
     def start(self) -> None:
         self.certificate, self.current = None, self.objective.null_point()
@@ -44,7 +44,7 @@ class Direct(Method):
         return self.current.copy()
 
     def advance(self) -> float:
-        with one_blas_thread():
+        with blas_threads(self.objective.n_threads):
             point = self._by_rows() if self.objective.design.is_wide else self._by_columns()
         before, here = self.certificate, certify(self.objective, point)
         self.stalled = before is not None and not here.over_rounding < before.over_rounding / 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._problem import Certificate, Objective, Squared
 from .._problem.factor import Factor, loss_hessian, once_per_design
-from .._problem.resources import one_blas_thread
+from .._problem.resources import blas_threads
 from .line_search import descend
 from .method import DescentMethod
 from .quadratic import Hessian, HessianMatrix, HessianOperator, minimise
@@ -86,7 +86,7 @@ class Newton(DescentMethod):
         if not len(slots):
             return here
         direction = objective.new_point(zeros=True)
-        with one_blas_thread():
+        with blas_threads():
             direction[slots, :n_classes] = self._direction(here, slots)
 
         cost, is_constant = objective.hessian_cost(len(slots)), isinstance(objective.loss, Squared)

@@ -121,7 +121,6 @@ BAD = {
     "NaN in y": (Lasso, DENSE, spoiled(LABELS, np.nan), None),
     "continuous labels": (LinearSVC, DENSE, spoiled(LABELS, 0.5), None),
     "one class": (LogisticRegression, DENSE, np.ones(400, int), None),
-    "one class with weight": (LogisticRegression, DENSE, LABELS, 1.0 * (LABELS == 0)),
     "negative weight": (Ridge, DENSE, LABELS, spoiled(WEIGHTS, -1)),
     "NaN weight": (LogisticRegression, DENSE, LABELS, spoiled(WEIGHTS, np.nan)),
     "no weight": (Ridge, DENSE, LABELS, np.zeros(400)),

@@ -116,9 +116,10 @@ def test_balanced_counts_the_weights_of_all_shards():
 
 
 @pytest.mark.parametrize("estimator", [LogisticRegression, LinearSVC])
-def test_a_class_without_weight_is_treated_as_on_one_machine(estimator):
-    X, y = classes(3, "narrow")
-    weights = 1.0 * (y != 1)
+@pytest.mark.parametrize(("n_classes", "kept"), [(3, [0, 2]), (3, [1]), (2, [0]), (2, [1])])
+def test_a_class_without_weight_is_treated_as_on_one_machine(estimator, n_classes, kept):
+    X, y = classes(n_classes, "narrow")
+    weights = 1.0 * np.isin(y, kept)
     model = estimator(**TIGHT).fit(sharded(X), sharded(y), weights)
     alone = estimator(**TIGHT).fit(X, y, weights)
     np.testing.assert_allclose(model.decision_function(X), alone.decision_function(X), atol=1e-5)

@@ -2,6 +2,7 @@
 
 import functools
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -109,6 +110,72 @@ def test_integer_and_boolean_values(cls, dtype, container):
     assert model.coef_.dtype == np.float64
     for part, original in zip(parts(held), before):
         assert_array_equal(part, original, strict=True)
+
+
+def frame(values, dtype):
+    return pd.DataFrame(values, columns=NAMES).astype(dtype)
+
+
+def sparse_type(values, fill):
+    return pd.SparseDtype(values.dtype, values.dtype.type(fill))
+
+
+# Each takes an array, and keeps its type.
+TYPED = {
+    name: lambda values, name=name: CONTAINERS[name](sparse.csr_array(values))
+    for name in CONTAINERS
+    if name not in ("big-endian", "pandas sparse")
+} | {
+    "pandas sparse": lambda values: frame(values, sparse_type(values, 0)),
+    "pandas sparse, filled with 1": lambda values: frame(values, sparse_type(values, 1)),
+    "pandas partly sparse": lambda values: frame(values, {NAMES[0]: sparse_type(values, 0)}),
+    "pandas sparse, two types": lambda values: frame(values, sparse_type(values, 0)).astype(
+        {NAMES[0]: pd.SparseDtype(np.int16, 0)}
+    ),
+    "pandas nullable": lambda values: frame(values, values.dtype).convert_dtypes(),
+    "pandas categorical": lambda values: frame(values, "category"),
+}
+DTYPES = [bool, np.int8, np.uint8, np.int16, np.int32, np.int64, np.uint64, np.float32, np.float64]
+
+
+def assert_same_as_from_float64(cls, held, values):
+    y = small_problem(cls)[1]
+    model, expected = make(cls).fit(held, y), make(cls).fit(values.astype(np.float64), y)
+    is_single = values.dtype in (np.float16, np.float32)
+    assert model.coef_.dtype == np.float64 or (is_single and model.coef_.dtype == np.float32)
+    assert_same_model(model, expected, atol=1e-6 if is_single else 1e-9)
+    method = "decision_function" if cls in CLASSIFIERS else "predict"
+    scores = getattr(model, method)(held)
+    assert_allclose(scores, getattr(expected, method)(values.astype(np.float64)), atol=1e-4)
+
+
+def counts(dtype):
+    """Large enough that their squares, and their sums, overflow 8 bits."""
+    values = np.ceil(120 * np.abs(small_problem(ours.Ridge)[0].toarray()))
+    return values.astype(dtype)
+
+
+@for_each([ours.LogisticRegression, ours.Ridge, ours.LassoCV])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("container", TYPED)
+def test_every_container_with_every_type(cls, dtype, container):
+    warnings.filterwarnings("ignore", "pandas.DataFrame with sparse columns")
+    assert_same_as_from_float64(cls, TYPED[container](counts(dtype)), counts(dtype))
+
+
+@for_each([ours.LogisticRegression, ours.Ridge])
+@pytest.mark.parametrize("dtype", [np.float16, np.longdouble, ">f4", ">i2"])
+def test_arrays_of_unusual_types(cls, dtype):
+    values = counts(dtype)
+    assert_same_as_from_float64(cls, values, values.astype(values.dtype.newbyteorder("=")))
+
+
+@for_each([ours.LogisticRegression, ours.Ridge])
+def test_missing_values_of_a_sparse_frame_are_not_zeros(cls):
+    X, y = small_problem(cls)
+    held = frame(np.where(X.toarray(), X.toarray(), np.nan), pd.SparseDtype(float, np.nan))
+    with pytest.raises(ValueError, match="NaN"):
+        make(cls).fit(held, y)
 
 
 @for_each(ALL)

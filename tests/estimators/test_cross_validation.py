@@ -104,11 +104,13 @@ def test_classes_stay_aligned_in_folds_that_lack_one(scoring):
     assert_same_model(model, make(ours.LogisticRegression).fit(X, y))
 
 
-def test_a_fold_with_one_class_is_refused():
+def test_a_fold_with_one_class_predicts_that_class():
     X, y = small_problem(LogisticCV)
     order = np.argsort(y)
-    with pytest.raises(ValueError, match="fold's training rows the weight of class"):
-        make(LogisticCV, cv=KFold(2)).fit(X[order], y[order])
+    first = np.count_nonzero(y == 0) + 10
+    folds = [(np.arange(50), np.arange(50, first)), (np.arange(150, 200), np.arange(50, first))]
+    model = make(LogisticCV, cv=folds, scoring="accuracy").fit(X[order], y[order])
+    assert_allclose(model.scores_[:, 0, 0], [1 - 10 / (first - 50), 10 / (first - 50)])
 
 
 def test_scores_of_nan_are_never_the_best():

@@ -59,7 +59,6 @@ BAD_FITS = {
 }
 BAD_LABELS = {
     "one class": (lambda X, y: (X, 0 * y), "only one class"),
-    "one class with weight": (lambda X, y: (X, y, y), "weight of class 0 is zero"),
     "multilabel": (lambda X, y: (X, np.column_stack([y, 1 - y])), "multilabel"),
     "continuous": (lambda X, y: (X, y + 0.5), "continuous"),
     "missing label": (lambda X, y: (X, np.where(y, "spam", None)), "NoneType"),

@@ -45,7 +45,6 @@ DIFFERENCES = {
         "logreg_predict_proba_multinomial",
         "get_default_scorer",
     ],
-    "A class without rows": [r"logistic_cv_folds_with_classes_missing\[2"],
     "Index types": [r"large_sparse_matrix\[.*saga"],
     "Array API": ["tags"],
     "Callbacks": ["logistic_regression_callback_support_warning"],

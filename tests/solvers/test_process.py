@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from threading import Barrier
 
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -20,7 +21,7 @@ from sklearn.model_selection import cross_validate
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_asaga import LogisticRegression
-from sklearn_asaga._problem import resources
+from sklearn_asaga._problem import cgroups, resources
 from sklearn_asaga._solvers import Settings, newton, solve
 from tests.core import as_problem, example, fit
 from tests.reference import Reference, matrix_b
@@ -40,9 +41,9 @@ def threads_of_an_optimal_fit(n_jobs):
 """
 
 
-def run_script(script, **environment):
+def run_script(script, first="", **environment):
     done = subprocess.run(
-        [sys.executable, "-c", PRELUDE + textwrap.dedent(script)],
+        [sys.executable, "-c", first + PRELUDE + textwrap.dedent(script)],
         cwd=Path(__file__).parents[2],
         env=os.environ | environment,
         capture_output=True,
@@ -110,6 +111,97 @@ def test_all_cores_obeys_threadpool_limits_and_joblib_workers():
     assert max(one.n_threads_ for one in fitted) <= max(1, resources.usable_cores() // 2)
 
 
+@pytest.mark.parametrize("setting", [{"OMP_PROC_BIND": "true"}, {"OMP_PLACES": "threads"}])
+@pytest.mark.parametrize("first", ["", "import sklearn.linear_model"])
+def test_all_cores_are_used_where_threads_are_bound(setting, first):
+    script = f"""
+        from sklearn_asaga import LassoCV
+        assert threads_of_an_optimal_fit(-1) == {resources.threads_allowed(-1)}
+        if hasattr(os, "sched_getaffinity"):
+            threads = map(int, os.listdir("/proc/self/task"))
+            bound = [cores for cores in map(os.sched_getaffinity, threads) if len(cores) == 1]
+            assert len(set().union(*bound)) == {resources.threads_allowed(-1)}
+        assert LassoCV(alphas=2, n_jobs=2).fit(X, y).n_threads_ == 2
+    """
+    run_script(script, first, **setting)
+
+
+def test_n_jobs_none_follows_joblibs_configuration():
+    X, y = matrix_b()
+    with joblib.parallel_config(n_jobs=3):
+        assert LogisticRegression().fit(X, y).n_threads_ == 3
+        assert LogisticRegression(n_jobs=1).fit(X, y).n_threads_ == 1
+        with joblib.parallel_config(backend="threading"):  # a search's workers have taken the jobs
+            search = cross_validate(LogisticRegression(), X, y, cv=2, return_estimator=True)
+    assert [model.n_threads_ for model in search["estimator"]] == [1, 1]
+    assert LogisticRegression().fit(X, y).n_threads_ == 1
+
+
+@pytest.mark.parametrize(
+    ("memberships", "files"),
+    [
+        (
+            "0::/slurm/job 7/step\n",
+            {
+                "slurm/job 7/step/memory.max": "max",
+                "slurm/job 7/step/cpu.max": "max 100000",
+                "slurm/job 7/memory.max": "300000000",
+                "slurm/job 7/cpu.max": "50000 100000",
+                "slurm/other/memory.max": "1000",
+            },
+        ),
+        (
+            "4:memory:/job\n2:cpu,cpuacct:/job\n1:name=systemd:/\n",
+            {
+                "memory/job/memory.limit_in_bytes": "300000000",
+                "cpu/cpu.cfs_quota_us": "-1",
+                "cpu/cpu.cfs_period_us": "100000",
+                "cpu/job/cpu.cfs_quota_us": "100000",
+                "cpu/job/cpu.cfs_period_us": "100000",
+            },
+        ),
+        ("0::/docker/abc\n", {"memory.max": "300000000", "cpu.max": "100000 100000"}),
+    ],
+    ids=["version 2", "version 1", "container"],
+)
+def test_limits_are_read_along_the_own_cgroup(memberships, files, tmp_path, monkeypatch):
+    for name, text in (files | {"own": memberships}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(cgroups, "MEMBERSHIPS", tmp_path / "own")
+    monkeypatch.setattr(cgroups, "MOUNT", tmp_path)
+    monkeypatch.setattr(resources, "_cores_under", resources._cores_under.__wrapped__)
+    assert resources.threads_allowed(-1) == 1
+    assert resources.fits_in_memory(300_000_000) and not resources.fits_in_memory(300_000_001)
+
+
+def test_overlapping_fits_leave_blas_as_it_was():
+    run_script("""
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info
+        from sklearn_asaga import LassoCV, Ridge
+        from sklearn_asaga._problem.resources import blas_threads
+
+        def counts():
+            return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+        def hold(delay):
+            time.sleep(delay)
+            with blas_threads():
+                time.sleep(0.1)
+
+        def fit(n):
+            (LassoCV(alphas=10, cv=3, n_jobs=2) if n % 2 else Ridge()).fit(D[: 200 * n], y[: 200 * n])
+
+        before, D = counts(), X[:, :20].toarray()
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(hold, [0, 0.05]))  # the first to come is not the last to leave
+            assert counts() == before
+            list(pool.map(fit, [1, 8, 3] * 4))
+            assert counts() == before
+    """)
+
+
 def test_small_inputs_take_one_thread():
     X = np.random.default_rng(0).standard_normal((100, 20))
     assert LogisticRegression(n_jobs=16).fit(X, X[:, 0] > 0).n_threads_ == 1
@@ -152,11 +244,9 @@ def test_newton_steps_keep_blas_to_one_thread_and_restore_it(monkeypatch):
     def blas_threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    seen, usual = [], newton.HessianMatrix
-    monkeypatch.setattr(resources.one_blas_thread, "controller", None)
-    monkeypatch.setattr(
-        newton, "HessianMatrix", lambda *args: seen.append(blas_threads()) or usual(*args)
-    )
+    seen, usual = [], newton.Factor
+    resources._blas.cache_clear()
+    monkeypatch.setattr(newton, "Factor", lambda *args: seen.append(blas_threads()) or usual(*args))
     before = blas_threads()
     fit(Reference(*load_breast_cancer(return_X_y=True), l2=1.0))
     assert seen

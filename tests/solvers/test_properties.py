@@ -1,4 +1,4 @@
-"""On any problem, a fit is optimal by an independent residual, or it warns.
+"""On any problem, a fit is optimal by an independent residual and solver, or it warns.
 
 For a long run, which also prints the share of fits that warned:
 
@@ -13,7 +13,9 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from tests.core import EXACT_SOLVERS, LOSSES, as_dense, as_problem, fit
+from sklearn_asaga._solvers import Settings, solve
+from tests.core import EXACT_SOLVERS, LOSSES, as_dense, as_problem
+from tests.judges import is_separable, lowest_objective_near
 from tests.reference import Reference
 
 N_CASES = int(os.environ.get("PROPERTY_CASES", "150"))
@@ -37,8 +39,15 @@ def build(case):
     scores = X @ rng.standard_normal((n_columns, n_classes)) + rng.gumbel(size=(n_rows, n_classes))
     y = scores.argmax(axis=1)
     y[:n_classes] = np.arange(n_classes)
+    # A few columns become mixtures of themselves that cancel to 10^-collinear of their size.
+    mixed = rng.permutation(n_columns)[: 4 * bool(case["collinear"])]
+    left, _, right = np.linalg.svd(rng.standard_normal((len(mixed), len(mixed))))
+    X[:, mixed] = X[:, mixed] @ (left * np.logspace(0, -case["collinear"], len(mixed))) @ right
     X += case["offset"] * (rng.random(n_columns) < 0.2)
     X *= 10.0 ** rng.uniform(-case["decades"], case["decades"], n_columns)
+    X = X.astype(np.float32 if case["single"] else np.float64)
+    factors = rng.choice([0.0, 0.1, 1, 1, 1, 5], n_columns)
+    factors[mixed] = 0.0
     weights = 10.0 ** rng.uniform(-case["weight_decades"], case["weight_decades"], n_rows)
     weights[n_classes:] *= rng.random(n_rows - n_classes) >= case["dropped"]
     alpha = 10.0 ** case["log_alpha"] * case["penalised"]
@@ -49,7 +58,7 @@ def build(case):
         l1=alpha * case["l1_ratio"],
         l2=alpha * (1 - case["l1_ratio"]),
         weights=weights,
-        factors=rng.choice([0.0, 0.1, 1, 1, 1, 5], n_columns) if case["factors"] else None,
+        factors=factors if case["factors"] else None,
         positive=case["positive"] and loss == "squared",
         fit_intercept=case["fit_intercept"],
     )
@@ -58,6 +67,8 @@ def build(case):
 CHOICES = {
     "seed": st.integers(0, 2**32 - 1),
     "correlation": st.sampled_from([0, 0, 3]),
+    "collinear": st.sampled_from([0, 0, 4, 8]),
+    "single": st.sampled_from([False] * 3 + [True]),
     "offset": st.sampled_from([0, 0, 5, 1000]),
     "decades": st.sampled_from([0, 1, 4]),
     "weight_decades": st.sampled_from([0, 0, 1, 3]),
@@ -66,7 +77,7 @@ CHOICES = {
     "loss": st.sampled_from(LOSSES),
     "n_classes": st.integers(3, 6),
     "log_alpha": st.integers(-3, 3),
-    "penalised": st.sampled_from([True] * 7 + [False]),
+    "penalised": st.sampled_from([True] * 3 + [False]),
     "l1_ratio": st.sampled_from([0, 0.5, 1]),
     "factors": st.sampled_from([False] * 3 + [True]),
     "positive": st.booleans(),
@@ -83,30 +94,33 @@ def cases(size):
 
 
 def check(case, max_iter=1000):
-    """Assert the property; return whether the fit warned."""
-    reference, tol = build(case), case["tol"]
-    options = {"solver": case["solver"], "seed": case["seed"], "max_iter": max_iter}
-    result = fit(reference, case["n_threads"], tol=tol, **options)
-    coef, intercept = result.model
+    """Assert the property; return the warning, if there was one."""
+    reference, tol, single = build(case), case["tol"], case["single"]
+    X = reference.X.astype(np.float32 if single else np.float64)
+    options = Settings(case["solver"], tol=tol, max_iter=max_iter, seed=case["seed"], single=single)
+    result = solve(as_problem(reference, case["n_threads"], X), options)
+    (coef, intercept), warning = result.model, result.warning or ""
     assert np.isfinite(coef).all() and np.isfinite(intercept).all() and np.isfinite(result.gap)
+    assert not single or (coef.astype(np.float32) == coef).all()
 
     # What evaluating the model in the user's own coordinates can lose to rounding.
-    X = np.abs(as_dense(reference.X))
-    rounding = 1e-13 * (1 + (X @ np.abs(coef).T).max() + np.abs(intercept).max())
-    if result.warning is None:
-        assert reference.residual(coef, intercept) <= tol + rounding * max(1, X.max())
-        problem = as_problem(reference)
-        if problem.penalised:
-            certified = tol * problem.null_value * problem.design.unit
-            assert result.gap <= certified + 1e3 * rounding * reference.weights.sum() * max(
-                1, X.max()
-            )
+    sizes, total_weight = np.abs(as_dense(reference.X)), reference.weights.sum()
+    largest_score = 1 + (sizes @ np.abs(coef).T).max() + np.abs(intercept).max()
+    rounding, value = 1e-13 * largest_score, reference.objective(coef, intercept)
+    slack = rounding * (np.sqrt(value * total_weight) + rounding * total_weight) + 1e-12 * value
+    assert value - lowest_objective_near(reference, coef, intercept) <= result.gap + slack
 
-    # No other model, here the best that a second fit finds, may beat the certified bound.
-    rival = fit(reference, start=result.model, tol=1e-13, max_iter=30).model
-    bound = reference.objective(coef, intercept) - result.gap
-    assert reference.objective(*rival) >= bound - rounding * reference.weights.sum()
-    return result.warning is not None
+    if not warning:
+        stored = 2e-7 * largest_score if single else rounding
+        assert reference.residual(coef, intercept) <= tol + stored * max(1, sizes.max())
+        # Rounding excuses no more than this, and in float32 a little more.
+        excused = 1e-5 * value if reference.residual(coef, intercept) <= stored * sizes.max() else 0
+        excused += single * (1e-7 * value + 1e-10 * reference.objective(0 * coef))
+        assert result.gap <= tol * value + excused + slack
+    can_separate = reference.loss in ("logistic", "softmax") and len(reference.y) <= 400
+    if can_separate and len(coef.T) <= 60 and ("are separable" in warning or not warning):
+        assert is_separable(reference) == bool(warning)
+    return warning
 
 
 @pytest.mark.parametrize("size", SIZES)
@@ -122,6 +136,9 @@ def test_optimal_or_warned(size):
         warned.append(check(case, 200 if size == "wide" else 1000))
 
     run()
-    print(f"\n{sum(warned)} of {len(warned)} fits warned")
+    n_separable = sum("are separable" in warning for warning in warned)
+    n_rounded = sum("Storing the model" in warning for warning in warned)
+    n_short = sum(map(bool, warned)) - n_separable - n_rounded
+    print(f"\nOf {len(warned)}: {n_separable} separable, {n_rounded} rounded, {n_short} short")
     # A weak L1 penalty on wide, badly scaled columns is beyond 200 epochs.
-    assert np.mean(warned) < (0.25 if size == "wide" else 0.03)
+    assert n_short / len(warned) < (0.25 if size == "wide" else 0.03)

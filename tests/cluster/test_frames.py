@@ -1,0 +1,73 @@
+"""X, y and the weights come from one evaluation of their graph, so their rows match."""
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import worker_client
+
+from sklearn_asaga import Ridge
+
+RANDOM = np.random.default_rng(0)
+TABLE = pd.DataFrame({"a": RANDOM.normal(size=2000), "key": RANDOM.integers(0, 50, 2000)})
+# Rows without weight are off the line, so the weights must match too.
+TABLE = TABLE.assign(w=1.0 * (TABLE.index % 3 > 0), y=lambda t: 3 * t.a + 50 * (1 - t.w))
+KEYS = pd.DataFrame({"key": range(50), "b": 1.0})
+
+REORDERINGS = {
+    "shuffle": lambda frame: frame.shuffle("key"),
+    "set_index": lambda frame: frame.set_index("key"),
+    "sort_values": lambda frame: frame.sort_values("key"),
+    "merge": lambda frame: frame.merge(dd.from_pandas(KEYS, 5), on="key", broadcast=False),
+    "random order": lambda frame: frame.map_partitions(lambda part: part.sample(frac=1)),
+    "shuffle and filter": lambda frame: (lambda mixed: mixed[mixed.a > -1])(frame.shuffle("key")),
+    "drop_duplicates": lambda frame: frame.drop_duplicates("a", split_out=4),
+}
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "client"])
+@pytest.mark.parametrize("name", REORDERINGS)
+def test_rows_match_after_a_reordering(name, scheduler, request):
+    chosen = request.getfixturevalue("client") if scheduler == "client" else scheduler
+    with dask.config.set(scheduler=chosen):
+        frame = REORDERINGS[name](dd.from_pandas(TABLE, 8))
+        model = Ridge(alpha=0).fit(2 * frame[["a"]], frame.y, frame.w)
+        assert model.coef_[0] == pytest.approx(1.5, abs=1e-9)
+        assert model.score(2 * frame[["a"]], frame.y, frame.w) == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "client"])
+def test_arrays_from_separate_shuffles_are_warned_of(scheduler, request):
+    chosen = request.getfixturevalue("client") if scheduler == "client" else scheduler
+    with dask.config.set(scheduler=chosen):
+        frame = dd.from_pandas(TABLE, 8).shuffle("key")
+        with pytest.warns(UserWarning, match="X and y come from separate shuffles"):
+            Ridge().fit(frame[["a"]].to_dask_array(), frame.y.to_dask_array())
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, pd.SparseDtype(bool, False)])
+def test_frames_of_indicators(dtype):
+    dummies = pd.get_dummies(TABLE.key % 7).rename(columns=str)
+    frame = dd.from_pandas(dummies, 4).map_partitions(lambda part: part.astype(dtype))
+    model = Ridge(tol=1e-10).fit(frame, TABLE.y)
+    np.testing.assert_allclose(model.coef_, Ridge().fit(1.0 * dummies, TABLE.y).coef_, atol=1e-8)
+    np.testing.assert_allclose(model.predict(frame).compute(), model.predict(1.0 * dummies))
+
+
+@pytest.mark.parametrize("has_seceded", [False, True])
+def test_fits_inside_tasks_that_fill_the_cluster(client, has_seceded):
+    rows, targets = TABLE[["a"]].to_numpy(), 3 * TABLE.a.to_numpy()
+
+    def fit(_):
+        X, y = da.from_array(rows, 500), da.from_array(targets, 500)
+        model = Ridge(alpha=0).fit(X, y)
+        return model.coef_[0] * model.score(X, y)
+
+    def seceded(number):
+        with worker_client():
+            return fit(number)
+
+    futures = client.map(seceded if has_seceded else fit, range(sum(client.nthreads().values())))
+    np.testing.assert_allclose([future.result(timeout=120) for future in futures], 3)
