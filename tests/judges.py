@@ -73,4 +73,4 @@ def is_separable(reference):
     if not margins.size:
         return False
     found = optimize.linprog(-margins.sum(axis=0), -margins, np.zeros(len(margins)), bounds=(-1, 1))
-    return -found.fun > 1e-5
+    return found.success and -found.fun > 1e-5

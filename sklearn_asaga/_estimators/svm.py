@@ -12,7 +12,7 @@ from .constructor import with_constructor
 from .docstrings import documented
 from .inputs import Data
 from .parameters import POSITIVE, RULES, one_of
-from .target import Target, constant_score
+from .target import ABSENT_CLASS_MARGIN, Target, constant_score
 
 
 @documented
@@ -74,8 +74,10 @@ class LinearSVC(LinearClassifier):
                 design = self._design(own, n_threads, rows)
                 present = self._weighted_classes(own, rows)
             if self.fit_intercept and not (present[index] and present[~is_own].any()):
-                # With rows on one side only, every intercept from the margin on is optimal.
-                yield Target(design, constant_score(design, 1.0 if present[index] else -1.0))
+                # With rows on one side only, every intercept beyond the margin is optimal.
+                yield Target(
+                    design, constant_score(design, ABSENT_CLASS_MARGIN * (2 * present[index] - 1))
+                )
             else:
                 yield Target(design, SquaredHinge(is_own[data.y]))
 

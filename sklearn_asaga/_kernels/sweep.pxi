@@ -18,6 +18,9 @@ cdef enum:
     PRIVATE_SHARE = 4
     FEWEST_PRIVATE_BYTES = 1 << 18  # for each thread: these stay in its cache
 
+# Above this probability, the softmax's loss as a difference of scores has lost three digits.
+cdef double NEARLY_CERTAIN = 0.999
+
 
 cdef struct Sweep:
     Matrix X
@@ -144,6 +147,8 @@ cdef void evaluate_softmax(
     if job.intercept_hessian:
         add_pairs(totals + N_TOTALS + width, theta, weight, width)
     subtract_label(&job.loss, label, theta)
+    if chance > NEARLY_CERTAIN:
+        value = -log1p(theta[label])
     if job.slopes != NULL:
         copy_doubles(job.slopes + i * width, theta, width)
     totals[TOTAL_LOSS] += weight * value

@@ -19,8 +19,11 @@ _SCORE_ROUNDINGS, _SUM_ROUNDINGS = 8, 32
 AS_GOOD_AS_ZERO = 1000
 # Within this multiple, a gradient that has stopped falling is done.
 NEAR_ROUNDING = 100
-# The largest gap, as a share of the value, that a gradient's rounding error is an excuse for.
-_EXCUSED_GAP = 1e-5
+# The largest gap that rounding is an excuse for: shares of the value, and of the targets' size.
+_EXCUSED_GAP, _EXCUSED_SIZE = 1e-5, 1e-14
+# Where the minimum is 0, no relative gap can be met. This share of the intercept-only value leaves
+# residuals with ten zeros.
+_PERFECT_FIT = 1e-20
 # An excess is capped where its square is still finite.
 _LARGEST_EXCESS = 1e150
 
@@ -70,7 +73,10 @@ class Certificate:
         return replace(self, point=point, value=self.value + loss, gap=self.gap + loss, given=None)
 
     def _gap_excess(self, gap: float, tol: float) -> float:
-        return gap / (tol * self.value + 2 * self.rounding_error + TINY)
+        # Coefficients that cancel wildly make the value meaningless, which is no excuse.
+        excusable = _EXCUSED_GAP * self.value + _EXCUSED_SIZE * self.objective.target_size
+        floor = min(2 * self.rounding_error, excusable) + _PERFECT_FIT * self.objective.null_value
+        return gap / (tol * self.value + floor + TINY)
 
     def excess(self, tol: float, expected: bool = False, roundings: float = 1.0) -> float:
         """At most 1 if the point is good enough; it falls about as the suboptimality does.

@@ -17,6 +17,8 @@ from .resources import blas_threads
 
 # The new slopes are those of probabilities if no margin moves by 1. Under separation one does.
 _SAFE_MOVE = 0.5
+# Margins that still grow for a gain below this share of the value do so for ever.
+_NO_GAIN = 1e-12
 # Without the matrix, columns are assumed to cancel to no less than this share of their size. The
 # gradient's rounding error alone then accounts for about a millionth of the objective.
 _CLOSEST_CANCELLATION = 1e-9
@@ -56,13 +58,20 @@ def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, n
     corrected = _remeasured(here, gradient)
 
     expected = corrected.expected_gap + decrement
-    is_dual = isinstance(objective.loss, Squared) or decrement <= here.rounding_error
-    if not is_dual and objective.loss.can_separate:
-        is_dual = not is_exact or max(np.abs(objective.margin_range(step))) <= _SAFE_MOVE
-    gap = (
-        min(here.gap, expected) if is_solved and is_dual and corrected.has_dual_point else here.gap
-    )
-    return replace(here, gap=gap, expected_gap=expected), step
+    is_dual, separable = isinstance(objective.loss, Squared) or not is_exact, False
+    if is_exact and objective.loss.can_separate:
+        is_dual = max(np.abs(objective.margin_range(step))) <= _SAFE_MOVE
+        separable = (
+            not is_dual
+            and not (ridge.any() or l1[slots].any())
+            and decrement <= _NO_GAIN * here.value
+        )
+    elif not is_dual:
+        # Any step that matters may take a row off the hinge, where the curvature ends.
+        is_dual = decrement <= here.rounding_error
+    is_bound = is_solved and is_dual and corrected.has_dual_point
+    gap = min(here.gap, expected) if is_bound else here.gap
+    return replace(here, gap=gap, expected_gap=expected, separable=separable), step
 
 
 def _remeasured(here: Certificate, gradient: np.ndarray) -> Certificate:

@@ -144,6 +144,11 @@ class Objective(ABC):
         """Of the intercept-only model."""
         return float(self.constant.mean_loss) * self.design.n_rows
 
+    @cached_property
+    def target_size(self) -> float:
+        """Like `null_value`, but with the mean in it, to which rounding errors are relative."""
+        return self.null_value + self.design.n_rows * float(np.sum(self.constant.scores**2))
+
     def penalty_value(self, point: np.ndarray) -> float:
         return kernels.measure(self.compiled, point, point)["penalty"]
 

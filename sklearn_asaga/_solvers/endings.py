@@ -2,8 +2,6 @@
 
 from enum import Enum, auto
 
-import numpy as np
-
 from .._problem import TINY, Certificate
 from .settings import Settings
 
@@ -32,9 +30,9 @@ def warning(
         return None
     if here.separable:
         return (
-            "The classes are separable, wholly or in part, by columns that have no penalty. There "
-            "is then no optimum: the loss falls for ever as their coefficients grow, so the sizes "
-            "of those mean nothing. Penalise them."
+            "The classes are separable, wholly or in part, by columns that have no penalty: to "
+            "within rounding, the loss falls for ever as their coefficients grow. So there is no "
+            "optimum, and the sizes of those coefficients mean nothing. Penalise them."
         )
     if ending is Ending.CONVERGED:
         return None
@@ -63,9 +61,9 @@ def warning(
 
 def rounding_warning(here: Certificate, settings: Settings, loss: float) -> str | None:
     """For a model that was made worse by `loss` as it was stored."""
-    objective = here.objective
-    squares = objective.null_value + objective.design.n_rows * np.sum(objective.constant.scores**2)
-    usual = _SINGLE_SHARE * here.value + _SINGLE_SCORES * squares * settings.single
+    usual = (
+        _SINGLE_SHARE * here.value + _SINGLE_SCORES * here.objective.target_size * settings.single
+    )
     if (
         not settings.tol
         or here.gap <= settings.tol * here.value

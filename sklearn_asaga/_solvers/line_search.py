@@ -1,6 +1,7 @@
 """Backtracking until the objective falls."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,8 @@ _DEEPEST_CUT, _MILDEST_CUT = 0.05, 0.5
 _FLAT = 10
 # Where the value is that flat, a step cut by this much more is not worth finding.
 _SHORTEST_FLAT_SHARE = 0.01
+# Wolfe's condition: a step that was cut is long enough once it has taken this much of the slope.
+_SLOPE_TAKEN = 0.3
 
 
 def _change(here: Certificate, point: np.ndarray, slope: np.ndarray) -> float:
@@ -35,23 +38,55 @@ def descend(
     Returns the point and its length; or `here` and 0. So whatever a method proposes, the
     objective cannot rise.
     """
-    length = 1.0
+    evaluate = evaluate or partial(certify, here.objective)
+    length = too_long = 1.0
     for trial in range(_MOST_TRIALS):
         point, cut = path(length), _MILDEST_CUT
         # The full step nearly always holds, so its promise is not worked out in advance.
         if np.isfinite(point).all() and (not trial or _change(here, point, here.slope()) < 0):
-            there = evaluate(point) if evaluate else certify(here.objective, point)
+            there = evaluate(point)
             change = there.value - here.value
-            if abs(change) < _FLAT * here.rounding_error:
+            if is_flat := abs(change) < _FLAT * here.rounding_error:
                 # The gradients still tell.
                 change = _change(here, there.point, (here.slope() + there.slope()) / 2)
                 shortest = max(shortest, _SHORTEST_FLAT_SHARE * length)
+            if change < 0 and trial and not is_flat:
+                return _lengthened(here, there, path, evaluate, length, too_long)
             if change < 0:
                 return there, length
             # The minimum of the parabola through what is known.
             promised = _change(here, path(length), here.slope())
             cut = promised / (2 * (promised - change)) if promised < 0 else cut
+        too_long = length
         length *= min(cut, _MILDEST_CUT) if cut > _DEEPEST_CUT else _DEEPEST_CUT
         if length < shortest:
             break
     return here, 0.0
+
+
+def _lengthened(
+    here: Certificate,
+    there: Certificate,
+    path: Callable[[float], np.ndarray],
+    evaluate: Callable[[np.ndarray], Certificate],
+    length: float,
+    too_long: float,
+) -> tuple[Certificate, float]:
+    """Bisect up to whatever spoilt the longer step.
+
+    A step that stops short of a row's hinge learns nothing of it, and the next fails the same way.
+    """
+    first_slope = _change(here, there.point, here.slope()) / length
+    for _ in range(_MOST_TRIALS):
+        middle = (length + too_long) / 2
+        point = there.point + (path(middle) - path(length))
+        if not _change(there, point, there.slope()) < (1 - _SLOPE_TAKEN) * first_slope * (
+            middle - length
+        ):
+            break
+        trial = evaluate(path(middle))
+        if trial.value < there.value:
+            there, length = trial, middle
+        else:
+            too_long = middle
+    return there, length

@@ -172,7 +172,7 @@ class TunedSacd(_Sacd):
         here = self.certificate or self._certify(self.current)
         direction = self._minimise_model(here)
         there, length = descend(here, lambda t: here.point + t * direction, self._certify)
-        # After a failed search, the curvatures are those of its last trial.
-        self.certificate = there if length else self._certify(here.point.copy())
+        # After a search, the curvatures are those of its last trial.
+        self.certificate = there if length == 1 else self._certify(there.point.copy())
         self.current = self.certificate.point
         return there.gap

@@ -108,6 +108,8 @@ def check(case, max_iter=1000):
     largest_score = 1 + (sizes @ np.abs(coef).T).max() + np.abs(intercept).max()
     rounding, value = 1e-13 * largest_score, reference.objective(coef, intercept)
     slack = rounding * (np.sqrt(value * total_weight) + rounding * total_weight) + 1e-12 * value
+    slack += 1e-15 * largest_score * total_weight  # the reference's softmax subtracts scores
+    perfect = 1e-20 * reference.objective(0 * coef)
     assert value - lowest_objective_near(reference, coef, intercept) <= result.gap + slack
 
     if not warning:
@@ -116,10 +118,13 @@ def check(case, max_iter=1000):
         # Rounding excuses no more than this, and in float32 a little more.
         excused = 1e-5 * value if reference.residual(coef, intercept) <= stored * sizes.max() else 0
         excused += single * (1e-7 * value + 1e-10 * reference.objective(0 * coef))
-        assert result.gap <= tol * value + excused + slack
-    can_separate = reference.loss in ("logistic", "softmax") and len(reference.y) <= 400
-    if can_separate and len(coef.T) <= 60 and ("are separable" in warning or not warning):
-        assert is_separable(reference) == bool(warning)
+        assert result.gap <= tol * value + excused + perfect + slack
+    # The linear programme is slow, and blind to what cancels to 1e-7.
+    can_judge = len(sizes) <= 400 and len(coef.T) <= 60 and not case["collinear"]
+    if can_judge and reference.loss in ("logistic", "softmax"):
+        assert warning or not is_separable(reference)
+        # Beyond such a score, a row's loss is lost in rounding.
+        assert "are separable" not in warning or is_separable(reference) or largest_score > 30
     return warning
 
 
