@@ -115,3 +115,19 @@ cdef inline void scores_to_slopes(const Loss* loss, double target, double* value
         subtract_label(loss, target, values)
     else:
         values[0] = lanes_at(losses_at(loss.kind, lanes_all(values[0]), lanes_all(target)).slope, 0)
+
+
+cdef inline void add_pairs(
+    double* pairs, const double* chances, double weight, int64_t width
+) noexcept nogil:
+    """Add weight x p p' below the diagonal; the rest follows from rows that sum to 0."""
+    cdef int64_t first, other, k
+    cdef double* cells
+    cdef Lanes own, others
+    for first in range(0, width, 4):
+        own = weight * lanes_load(chances + first)
+        for other in range(0, first + 4, 4):
+            others = lanes_load(chances + other)
+            for k in range(4):
+                cells = pairs + (first + k) * width + other
+                lanes_store(cells, lanes_load(cells) + lanes_at(own, k) * others)

@@ -4,6 +4,7 @@ cpdef enum Task:
     # What a sweep takes for theta, the per-row values that it multiplies by X'.
     SLOPES
     ABSOLUTE_SLOPES     # these are multiplied by the entries' absolute values
+    REMEMBERED_SLOPES   # from `slopes`; the loss's conjugate at them takes the place of the loss
     HESSIAN_PRODUCT
     HESSIAN_DIAGONAL    # this task squares each entry as it is read
 
@@ -116,22 +117,6 @@ cdef inline void evaluate_scalar(
             job.curvatures[first + lane] = lanes_at(weight * at.curvature, lane)
 
 
-cdef inline void add_pairs(
-    double* pairs, const double* chances, double weight, int64_t width
-) noexcept nogil:
-    """Add weight x p p' below the diagonal; the rest follows from rows that sum to 0."""
-    cdef int64_t first, other, k
-    cdef double* cells
-    cdef Lanes own, others
-    for first in range(0, width, 4):
-        own = weight * lanes_load(chances + first)
-        for other in range(0, first + 4, 4):
-            others = lanes_load(chances + other)
-            for k in range(4):
-                cells = pairs + (first + k) * width + other
-                lanes_store(cells, lanes_load(cells) + lanes_at(own, k) * others)
-
-
 cdef void evaluate_softmax(
     const Sweep* job, int64_t i, double* theta, double* totals
 ) noexcept nogil:
@@ -158,6 +143,29 @@ cdef void evaluate_softmax(
         slopes = weight * lanes_load(theta + k)
         lanes_store(theta + k, slopes)
         lanes_store(totals + N_TOTALS + k, lanes_load(totals + N_TOTALS + k) + slopes)
+
+
+cdef void evaluate_remembered(
+    const Sweep* job, int64_t i, double* theta, double* totals
+) noexcept nogil:
+    """With `intercept_hessian`, the conjugate is left out."""
+    cdef int64_t width = job.loss.width, k
+    cdef double weight = weight_of(&job.X, i), target = job.loss.targets[i]
+    cdef double* hessian = totals + N_TOTALS + width
+    if width == 1:
+        theta[0] = job.slopes[i]
+        hessian[0] += weight * shift_slope(job.loss.kind, theta, job.shift[0])
+    else:
+        shifted_chances(width, job.slopes + i * width, target, job.shift, theta)
+        if job.intercept_hessian:
+            add_pairs(hessian, theta, weight, width)
+    if not job.intercept_hessian:
+        totals[TOTAL_LOSS] += weight * conjugate(&job.loss, theta, target)
+    if width > 1:
+        subtract_label(&job.loss, target, theta)
+    for k in range(width):
+        theta[k] *= weight
+        totals[N_TOTALS + k] += theta[k]
 
 
 cdef inline void apply_curvature(const Sweep* job, int64_t i, double* theta) noexcept nogil:
@@ -209,7 +217,10 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
         elif job.scores != NULL:
             copy_doubles(job.scores + first * width, theta, count * width)
 
-        if job.task == HESSIAN_PRODUCT or job.task == HESSIAN_DIAGONAL:
+        if job.task == REMEMBERED_SLOPES:
+            for lane in range(count):
+                evaluate_remembered(job, first + lane, theta + lane * width, own.totals)
+        elif job.task == HESSIAN_PRODUCT or job.task == HESSIAN_DIAGONAL:
             for lane in range(count if job.product != NULL else 0):
                 apply_curvature(job, first + lane, theta + lane * width)
         elif width == 1:
@@ -307,7 +318,7 @@ def sweep(
     job.intercept_hessian = intercept_hessian
     job.direct = (
         width == 1 and job.X.indptr != NULL and job.X.n_leading <= 1
-        and task in (SLOPES, HESSIAN_PRODUCT) and 8 * job.X.n_columns <= private_bytes
+        and task not in (ABSOLUTE_SLOPES, HESSIAN_DIAGONAL) and 8 * job.X.n_columns <= private_bytes
     )
     job.n_private = job.X.n_slots
     if job.direct:

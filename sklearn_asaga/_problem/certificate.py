@@ -37,6 +37,7 @@ class Certificate:
     gap: float
     expected_gap: float  # once the unpenalised coefficients are optimal
     rounding_error: float  # of the value
+    gradient_rounding: float  # over a column's norm
     n_spurious: int  # non-zeros that their own proximal step would take to zero
     violation: float  # largest over the coefficients, of the mean objective
     entry_violation: float  # the same, in units of each column's entries
@@ -94,6 +95,12 @@ class Certificate:
         asked = max(min(violation / tol, _LARGEST_EXCESS) ** 2, self._gap_excess(gap, tol))
         rounding = min(self.over_rounding / roundings, _LARGEST_EXCESS) ** 2
         return min(asked, max(rounding, self._gap_excess(gap, max(tol, _EXCUSED_GAP))))
+
+    def lacks_only_gap(self, tol: float) -> bool:
+        """Whether the gap is further from `tol` than the violation, and too far."""
+        return self.excess(tol, expected=True) > max(
+            min(self.violation / tol, _LARGEST_EXCESS) ** 2, 1
+        )
 
     def is_stuck_above(self, tol: float) -> bool:
         """Whether the gradient is down to rounding, and the gap is still too large."""
@@ -163,6 +170,7 @@ def measure(
         gap=gap + rounding_error,
         expected_gap=expected + rounding_error,
         rounding_error=rounding_error,
+        gradient_rounding=rounding,
         n_spurious=int(measures["n_spurious"]),
         violation=measures["violation"] / n_rows,
         entry_violation=measures["entry_violation"] / n_rows,

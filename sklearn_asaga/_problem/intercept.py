@@ -23,7 +23,7 @@ _LEAST_CURVATURE, _DIAGONAL_BOOST = 1e-200, 1 + 1e-12
 _FEW_CLASSES = 32
 
 
-def _newton_step(sums: RowSums, n_classes: int) -> np.ndarray:
+def newton_step(sums: RowSums, n_classes: int) -> np.ndarray:
     slope = sums.intercept_gradient
     if n_classes == 1:
         return -slope / max(sums.intercept_hessian[0, 0], _LEAST_CURVATURE)
@@ -47,7 +47,7 @@ def best_shift(objective: Objective, sums_at: AlongIntercept) -> tuple[np.ndarra
     for _ in range(_MOST_STEPS):
         if not np.isfinite(sums.loss):
             break
-        step = _newton_step(sums, objective.n_outputs)
+        step = newton_step(sums, objective.n_outputs)
         size = np.abs(step).max()
         if isinstance(objective.loss, Squared) or size < _LAST_STEP:
             return shift + step, first.loss

@@ -1,6 +1,7 @@
 """The objective of rows that are in this process."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -103,22 +104,31 @@ class LocalObjective(Objective):
             own[:] = -by_class.sum(axis=3)
         return matrix
 
-    def _curved(self, task: Task, curvatures: np.ndarray, vector: np.ndarray | None) -> np.ndarray:
+    def _product(self, task: Task, vector: np.ndarray | None, **per_row: Any) -> np.ndarray:
         product = self.new_point()
-        kernels.sweep(self.compiled, task, vector, curvatures=curvatures, product=product)
+        kernels.sweep(self.compiled, task, vector, product=product, **per_row)
         return product
+
+    def remembered(self, slopes: np.ndarray, shift: np.ndarray, with_gradient: bool) -> RowSums:
+        """Like `along_intercept` at these slopes, with the loss's conjugate for the loss."""
+        gradient = self.new_point()
+        totals = kernels.sweep(
+            self.compiled, Task.REMEMBERED_SLOPES, None, shift, slopes=slopes,
+            product=gradient if with_gradient else None, intercept_hessian=not with_gradient,
+        )  # fmt: skip
+        return RowSums(*totals, gradient)
 
     def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         curvatures = self._curvatures(point)
-        return lambda direction: self._curved(Task.HESSIAN_PRODUCT, curvatures, direction)
+        return lambda direction: self._product(
+            Task.HESSIAN_PRODUCT, direction, curvatures=curvatures
+        )
 
     def hessian_diagonal(self, point: np.ndarray) -> np.ndarray:
-        return self._curved(Task.HESSIAN_DIAGONAL, self._curvatures(point), None)
+        return self._product(Task.HESSIAN_DIAGONAL, None, curvatures=self._curvatures(point))
 
     def absolute_gradient(self, point: np.ndarray) -> np.ndarray:
-        product = self.new_point()
-        kernels.sweep(self.compiled, Task.ABSOLUTE_SLOPES, point, product=product)
-        return product
+        return self._product(Task.ABSOLUTE_SLOPES, point)
 
     def margin_range(self, point: np.ndarray) -> tuple[float, float]:
         self.sweep(point, scores=(scores := self.per_row_array("the scores")))

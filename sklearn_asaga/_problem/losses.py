@@ -29,6 +29,10 @@ class Loss(ABC):
     def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
         """The best constant prediction of these targets; the zero one unless `free`."""
 
+    def at_slopes(self, sizes: np.ndarray) -> np.ndarray:
+        """About the loss of rows whose largest slope has this size."""
+        return sizes if self.can_separate else sizes**2 / (2 * self.largest_curvature)
+
 
 def _class_shares(labels: np.ndarray, weights: np.ndarray | None, n_classes: int) -> np.ndarray:
     totals = np.bincount(labels.astype(np.intp), weights, minlength=n_classes)

@@ -8,6 +8,9 @@ import numpy as np
 
 from .row_method import RowMethod
 
+# Rows enough to estimate a mean loss.
+_SAMPLE = 2000
+
 
 class Asaga(RowMethod):
     name = "asaga"
@@ -28,3 +31,11 @@ class Asaga(RowMethod):
         if self.steering:
             noise, mismatch, _ = self.epoch_sums.tolist()
             self._change_step(self.steering.step_by_noise(self.records, self.step, noise, mismatch))
+
+    def value_estimate(self) -> float:
+        assert self.memory is not None
+        objective, rows = self.objective, slice(None, None, 1 + len(self.memory) // _SAMPLE)
+        weights = objective.design.source.weights
+        sizes = objective.loss.at_slopes(np.abs(self.memory[rows]).max(axis=1))
+        mean_loss = np.mean(sizes if weights is None else sizes * weights[rows])
+        return float(mean_loss) * len(self.memory) + objective.penalty_value(self.records.read())

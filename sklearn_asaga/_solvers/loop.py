@@ -86,9 +86,7 @@ class _Fit:
         self.epoch, self.solver, passes = self.epoch + 1, method.name, method.passes
         signal = method.advance()
         self.here = method.certificate
-        # Only its value can tell that a method which never arrives has stopped improving.
-        is_watched = settings.tol > 0 and not method.reaches_optimum
-        if self.monitor.is_due(self.epoch, signal) or is_watched or self.here:
+        if self.monitor.is_due(method, self.epoch, signal) or self.here:
             here = self.here or certify(self.objective, method.point())
             self._check(here, signal, method.passes - passes)
         if self.ending is None and self.epoch >= settings.max_iter:
@@ -97,7 +95,7 @@ class _Fit:
             self._salvage()
 
     def _check(self, given: Certificate, signal: float, passes: float) -> None:
-        self.here = here = self.monitor.record(given, self.solver, self.epoch, signal)
+        self.here = here = self.monitor.record(given, self.method, self.epoch, signal)
         if self.monitor.converged:
             self.ending = Ending.CONVERGED
         elif not math.isfinite(here.value) and self.settings.step_size is not None and self.epoch:

@@ -19,6 +19,7 @@ class Method(ABC):
 
     step = 0.0  # a, for a step of a / L; 0 if the method has none
     certificate: Certificate | None = None  # of its point, if it computes that anyway
+    memory: np.ndarray | None = None  # a slope for each row, if it keeps them
     stalled = False  # it has found no way to go on from its point
     passes = 0.0  # over the data, so far
     overlap = 1.0
@@ -45,6 +46,10 @@ class Method(ABC):
     @abstractmethod
     def point(self) -> np.ndarray:
         """A copy of the current point."""
+
+    def value_estimate(self) -> float:
+        """The objective's value within a factor of about two, at little cost; else infinity."""
+        return np.inf
 
     def retreat(self, here: Certificate) -> None:
         """The automatic step was too long: shorten it and go back."""

@@ -4,13 +4,19 @@ import math
 
 from .._problem import TINY, Certificate, Objective, certify
 from .._problem.certificate import NEAR_ROUNDING
+from .._problem.memories import with_memories
+from .method import Method
 from .polish import polished
 
-# Before the first check: the signal over the gap on a well-conditioned problem.
-_SIGNAL_PER_GAP = 1 / 0.3
-# A check too early costs as much as an epoch too many, so lean towards late by this factor.
+# The signal tells of the epoch that has passed, so the faster it falls, the further the gap is
+# below it. Before the first check they are taken as equal at this fall, and within these factors.
+_GAP_IS_SIGNAL, _LEAST_GAP, _MOST_GAP = 0.22, 0.1, 3.0
+# A check too early costs as much as an epoch too many, so a prediction leans towards late: by
+# as much as it looks ahead, up to this factor.
 _LATENESS = 3
-# Whatever the signal, check after so many epochs, and then at intervals that grow with the run.
+# A signal that falls to this share in an epoch needs no check on the method's progress.
+_HEALTHY_FALL = 0.5
+# Otherwise, check after so many epochs, and then at intervals that grow with the run.
 _FIRST_CHECK, _SHORTEST_INTERVAL, _CHECKS_PER_DOUBLING = 8, 4, 3
 # A signal this many times its lowest suggests divergence, unless it is a negligible share of the
 # intercept-only objective.
@@ -34,7 +40,9 @@ class Monitor:
         self.lowest_by = ""  # the name of the method that found it
         self.converged = False
         self.idle_checks = 0  # in a row, that found no point better by `tol`
-        self.excess_per_signal = 1 / max(_SIGNAL_PER_GAP * tol * objective.null_value, TINY)
+        # Until a check has measured the excess per signal, it is guessed from this value.
+        self.value, self.knows_value = objective.null_value, False
+        self.excess_per_signal = math.nan
         self.forget(0)
 
     def forget_signal(self) -> None:
@@ -46,18 +54,31 @@ class Monitor:
         self.checks: list[tuple[int, float]] = []
         self.began, self.next_check = epoch, epoch + _FIRST_CHECK
 
-    def is_due(self, epoch: int, signal: float) -> bool:
+    def is_due(self, method: Method, epoch: int, signal: float) -> bool:
         negligible = _NEGLIGIBLE_SIGNAL * self.objective.null_value
         suspicious = not signal <= _SUSPICIOUS_RISE * self.lowest_signal + negligible
+        fall = signal / max(self.lowest_signal, TINY) if self.lowest_signal < math.inf else 1.0
         self.lowest_signal = signal if suspicious else min(self.lowest_signal, signal)
         if suspicious or not math.isfinite(signal):
             return True
-        return self.tol > 0 and (signal * self.excess_per_signal <= 1 or epoch >= self.next_check)
+        if self.tol == 0:
+            return False
+        # Only its value can tell that a method which never arrives has stopped improving.
+        if not method.reaches_optimum or (epoch >= self.next_check and fall > _HEALTHY_FALL):
+            return True
+        if not math.isnan(self.excess_per_signal):
+            return signal * self.excess_per_signal <= 1
+        gap = signal * min(max((fall / _GAP_IS_SIGNAL) ** 2, _LEAST_GAP), _MOST_GAP)
+        if gap <= self.tol * self.value and not self.knows_value:
+            self.value, self.knows_value = min(self.value, method.value_estimate()), True
+        return gap <= self.tol * self.value
 
-    def record(self, here: Certificate, by: str, epoch: int, signal: float) -> Certificate:
+    def record(self, here: Certificate, by: Method, epoch: int, signal: float) -> Certificate:
         """Note a check; return the certificate, polished if it may be the last one."""
-        lowest = self.lowest
+        lowest, self.value, self.knows_value = self.lowest, min(self.value, here.value), epoch > 0
         if self.tol > 0:
+            if epoch and by.memory is not None and here.lacks_only_gap(self.tol):
+                here = with_memories(here, by.memory)
             self.checks.append((epoch, here.excess(self.tol, expected=True)))
             roundings = NEAR_ROUNDING if self._rate() <= 0 else 1
             if here.over_rounding < roundings or self.checks[-1][1] <= 1:
@@ -68,7 +89,7 @@ class Monitor:
                 self.checks[-1] = epoch, max(here.excess(self.tol, expected=True), _STILL_SHORT)
             excess = self.checks[-1][1]
             if signal > 0:
-                self.excess_per_signal = _LATENESS * min(excess, 1 / TINY) / signal
+                self.excess_per_signal = min(excess, 1 / TINY) * min(excess, _LATENESS) / signal
             interval = max(_SHORTEST_INTERVAL, (epoch - self.began) // _CHECKS_PER_DOUBLING)
             self.next_check = epoch + interval
             enough = self.tol * self.objective.null_value
@@ -77,7 +98,7 @@ class Monitor:
         if math.isfinite(here.value) and (
             self.converged or lowest is None or here.is_no_worse_than(lowest)
         ):
-            self.lowest, self.lowest_by = here, by
+            self.lowest, self.lowest_by = here, by.name
         return here
 
     def best(self) -> Certificate:

@@ -22,7 +22,6 @@ class RowMethod(AsynchronousMethod):
     first_step: ClassVar[float | None] = None  # None: from the problem
     is_steered: ClassVar[bool] = True
 
-    memory: np.ndarray | None = None
     snapshot: np.ndarray | None = None
     merge_weights: np.ndarray | None = None
     steering: Steering | None = None

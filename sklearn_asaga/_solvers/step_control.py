@@ -13,6 +13,10 @@ _SAME_UNITS = 2.0
 _FREQUENT_SLOTS = 1024
 # Columns in fewer rows than about this all get the same step.
 _FEW_ROWS = 8
+# Uncentred columns can stand in for the intercept, and only the penalty tells them not to. That is
+# the slowest direction, unless the intercept's step is longer by about this much. There is room for
+# that where rows hardly disturb each other, or where classes share the curvature out.
+_INTERCEPT_BOOST = 4
 # The first step on tall data lies between these, which steering corrects within an epoch or two.
 _SHORT_FIRST_STEP, _LONG_FIRST_STEP = 0.25, 4.0
 # With more rows than this to a column, shorter steps still cross the whole way within an epoch.
@@ -57,6 +61,9 @@ def column_scales(objective: Objective) -> np.ndarray:
     total = kernels.precondition(objective.compiled, curvature, *same_units, floor, scales)
     if total > 0:
         scales *= design.n_rows / (objective.loss.largest_curvature * total)
+    if not design.dense:
+        room = _INTERCEPT_BOOST if design.is_wide else objective.n_outputs**0.5
+        scales[0] *= min(room, _INTERCEPT_BOOST)
     return scales
 
 
