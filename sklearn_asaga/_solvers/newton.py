@@ -102,7 +102,8 @@ class Newton(DescentMethod):
             self._correct(here, there)
         if length == 1:
             self.shift = max(self.shift / _SHIFT_FALL, _LEAST_SHIFT)
-        elif length < _SHORT_STEP:
+        elif not length or (length < _SHORT_STEP and objective.loss.can_separate):
+            # Not for the hinge, whose short steps each find a row that the next will allow for.
             self.shift = min(max(self.shift * _SHIFT_RISE, _FIRST_SHIFT), 1.0)
         return there
 

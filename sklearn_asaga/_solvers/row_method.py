@@ -12,13 +12,13 @@ from .settings import Settings
 from .sharing import plan_sharing
 from .step_control import Steering, balanced_step, column_scales
 
-# A smaller change of the step, as a share of it, is not worth a pass over the records.
+# A smaller relative change of the step or the curvature is not worth a pass over the slots.
 _SMALLEST_CHANGE = 0.1
 
 
 class RowMethod(AsynchronousMethod):
     published_step: ClassVar[float] = 0.2  # what is proved for serial SAGA
-    highest_step: ClassVar[float] = 16.0  # the implicit step gains nothing from more
+    highest_step: ClassVar[float] = 64.0  # only very weak penalties on wide data get this far
     first_step: ClassVar[float | None] = None  # None: from the problem
     is_steered: ClassVar[bool] = True
 
@@ -81,7 +81,10 @@ class RowMethod(AsynchronousMethod):
 
     def _weigh_merges(self, curvature: float) -> None:
         """`curvature` is a row's, summed over the classes; its norm is what a column meets."""
-        if self.settings.tuned and self.n_workers > 1:
+        now = np.array([self.step, curvature])
+        is_stale = not np.all(abs(now - self.weighed_at) <= _SMALLEST_CHANGE * now)
+        if self.settings.tuned and self.n_workers > 1 and is_stale:
+            self.weighed_at = now
             curvature /= self.objective.n_outputs**0.5
             self.merge_weights = self.sharing.merge_weights(
                 self.objective, self.scales, self.step, curvature
@@ -98,6 +101,7 @@ class RowMethod(AsynchronousMethod):
         self.records.load(point)
         self._remember(point, informed)
         self._set_steps()
+        self.weighed_at = np.full(2, np.nan)
         # The implicit step meets c / (1 + q c), and q c is about half the step.
         self._weigh_merges(self.objective.loss.usual_curvature / (1 + self.step / 2))
         if self.steering:

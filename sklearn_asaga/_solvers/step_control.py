@@ -12,7 +12,7 @@ _SAME_UNITS = 2.0
 # The usual units are those of so many leading slots, which hold most of the entries.
 _FREQUENT_SLOTS = 1024
 # Columns in fewer rows than about this all get the same step.
-_FEW_ROWS = 8
+_FEW_ROWS = 32
 # Uncentred columns can stand in for the intercept, and only the penalty tells them not to. That is
 # the slowest direction, unless the intercept's step is longer by about this much. There is room for
 # that where rows hardly disturb each other, or where classes share the curvature out.

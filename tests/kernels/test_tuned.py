@@ -67,8 +67,11 @@ class Plain:
         rescaled = np.minimum(np.maximum(C, usual / 2 * self.n_v), 2 * usual * self.n)
         ridge = self.l2 * self.f
         P = (c * rescaled + ridge) / (c * C + ridge)
-        P /= (c * rescaled + ridge + 8 * c * usual) ** 0.25
-        return P / (BOUNDS[self.reference.loss] * np.sum(P * C) / self.n)
+        P /= (c * rescaled + ridge + 32 * c * usual) ** 0.25
+        L = BOUNDS[self.reference.loss] * np.sum(P * C) / self.n
+        if self.is_packed and self.reference.loss == "softmax":
+            P[0] *= len(set(self.reference.y)) ** 0.5
+        return P / L
 
     def next_key(self):
         return int(self.random.bit_generator.random_raw())
