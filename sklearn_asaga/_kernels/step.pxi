@@ -13,7 +13,8 @@
 #             S_v  += s delta a_v
 #
 # Tuned, each column has its own step g_v, with G_v = g_v / n_v, and the step is implicit: delta
-# allows for what it will itself do to p. c is the loss's largest curvature from m to l'(p).
+# allows for what it will itself do to p. c is the loss's largest curvature from m to l'(p). Where that
+# is too rough, implicit.pxi solves m + delta = l'(p - q delta) exactly.
 #
 #     read    z_v   = w_v - G_v (S_v + l2 f_v w_v)
 #             p     = sum a_v prox(z_v, G_v),    q = s sum g_v a_v^2
@@ -168,10 +169,11 @@ cdef inline void solve_tuned(const Rule* rule, Stepper* own, const Batch* batch)
                 own.recalled[lane] = rule.memory[batch.rows[lane].index]
     cdef Lanes m = lanes_collect(own.recalled), s = lanes_collect(weights)
     cdef Lanes p = lanes_collect(own.deltas), q = s * lanes_collect(own.spare)
+    cdef Lanes target = lanes_collect(targets)
 
-    cdef Lanes slope = losses_at(rule.loss.kind, p, lanes_collect(targets)).slope
+    cdef Lanes slope = losses_at(rule.loss.kind, p, target).slope
     cdef Lanes c = curvature_between(&rule.loss, slope, m)
-    cdef Lanes delta = (slope - m) / (1.0 + q * c)
+    cdef Lanes delta = refined(rule.loss.kind, (slope - m) / (1.0 + q * c), p, q, m, target)
 
     if rule.memory != NULL:
         for lane in range(BATCH):
@@ -186,7 +188,7 @@ cdef inline void solve_tuned(const Rule* rule, Stepper* own, const Batch* batch)
 cdef inline void solve_tuned_softmax(
     const Rule* rule, Stepper* own, const Packed* row, double q
 ) noexcept nogil:
-    """The lanes are classes, and c is a matrix: see softmax_step.pxi."""
+    """The lanes are classes, and c is a matrix: see implicit.pxi."""
     cdef int64_t width = rule.loss.width, k
     cdef double* m = own.recalled if rule.memory == NULL else rule.memory + row.index * width
     cdef double s = row.weight

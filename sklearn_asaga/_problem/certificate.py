@@ -112,16 +112,16 @@ def certify(
     objective: Objective,
     point: np.ndarray,
     *,
-    best_intercept: bool = False,
+    best_intercept: bool | None = None,
     sums_at: AlongIntercept | None = None,
 ) -> Certificate:
     """Measure `point`, which is taken over.
 
-    Its intercept is made optimal, except that on shards, where each trial is an exchange, this
-    must be asked for.
+    By default its intercept is made optimal, except on shards, where each trial is an exchange.
     """
     sums_at = sums_at or objective.along_intercept(point)
-    if not objective.design.fit_intercept or (objective.is_sharded and not best_intercept):
+    best_intercept = not objective.is_sharded if best_intercept is None else best_intercept
+    if not (objective.design.fit_intercept and best_intercept):
         return measure(objective, point, sums_at(np.zeros(objective.width), True))
     shift, given_loss = best_shift(objective, sums_at)
     sums = sums_at(shift, True)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._problem import Certificate, Objective, Squared
+from .._problem import Certificate, Objective, Squared, certify
 from .._problem.factor import Factor, loss_hessian, once_per_design
 from .._problem.resources import blas_threads
 from .line_search import descend
@@ -33,6 +33,8 @@ _FRUITFUL_FALL, _FRUITFUL_VIOLATION = 1e-3, 0.7
 # Newton gives up after so many fruitless steps. One that lowers the value by less than so many
 # rounding errors counts as many as the last.
 _PATIENCE, _ROUNDINGS_MOVED, _STANDSTILL = 25, 100, 10
+# Steps that may go uphill, before the line search's point is taken after all.
+_MOST_FULL_STEPS = 8
 _NO_SLOTS = np.zeros(0, dtype=np.intp)
 
 
@@ -95,6 +97,10 @@ class Newton(DescentMethod):
         there, length = descend(here, lambda length: here.point + length * direction)
         objective.expect_hessian(_NO_SLOTS)
 
+        if length < _SHORT_STEP and not (is_constant or objective.loss.can_separate):
+            beyond = self._full_steps(here.point + direction, slots, there)
+            there, length, keeps = beyond or there, 1.0 if beyond else length, False
+
         self.goes_well = length == 1 and there.over_rounding < _GOOD_STEP * here.over_rounding
         if not (keeps and length):
             self.slots = _NO_SLOTS
@@ -103,9 +109,28 @@ class Newton(DescentMethod):
         if length == 1:
             self.shift = max(self.shift / _SHIFT_FALL, _LEAST_SHIFT)
         elif not length or (length < _SHORT_STEP and objective.loss.can_separate):
-            # Not for the hinge, whose short steps each find a row that the next will allow for.
             self.shift = min(max(self.shift * _SHIFT_RISE, _FIRST_SHIFT), 1.0)
         return there
+
+    def _full_steps(
+        self, point: np.ndarray, slots: np.ndarray, rival: Certificate
+    ) -> Certificate | None:
+        """Go on from a point that was too high, in case that leads below `rival`.
+
+        A step that is cut short at a hinge finds one row that it had not allowed for. A full one
+        finds them all, and a few of those usually settle which rows count.
+        """
+        for _ in range(_MOST_FULL_STEPS):
+            # As it stands: the best intercept would unsettle those rows again.
+            here = certify(self.objective, point, best_intercept=False)
+            if not math.isfinite(here.value):
+                break
+            if here.value < rival.value:
+                return certify(self.objective, point)
+            self.slots, point = _NO_SLOTS, here.point.copy()
+            with blas_threads():
+                point[slots, : self.objective.n_outputs] += self._direction(here, slots)
+        return None
 
     def _direction(self, here: Certificate, slots: np.ndarray) -> np.ndarray:
         objective, n_classes = self.objective, self.objective.n_outputs

@@ -10,7 +10,7 @@ from .._problem.resources import fits_in_memory
 from .method import AsynchronousMethod
 from .settings import Settings
 from .sharing import plan_sharing
-from .step_control import Steering, balanced_step, column_scales
+from .step_control import Steering, column_scales, saga_steps
 
 # A smaller relative change of the step or the curvature is not worth a pass over the slots.
 _SMALLEST_CHANGE = 0.1
@@ -18,8 +18,6 @@ _SMALLEST_CHANGE = 0.1
 
 class RowMethod(AsynchronousMethod):
     published_step: ClassVar[float] = 0.2  # what is proved for serial SAGA
-    highest_step: ClassVar[float] = 64.0  # only very weak penalties on wide data get this far
-    first_step: ClassVar[float | None] = None  # None: from the problem
     is_steered: ClassVar[bool] = True
 
     snapshot: np.ndarray | None = None
@@ -46,9 +44,13 @@ class RowMethod(AsynchronousMethod):
             self.kernel.pack(self._next_key())
         self.step = settings.step_size or self.published_step
         if settings.step_size is None and settings.tuned and self.is_steered:
-            self.steering = Steering(objective, self.highest_step)
-            self.step = self.first_step or balanced_step(self.objective, self.highest_step)
+            self.step, highest = self._step_range()
+            self.steering = Steering(objective, highest)
         self._scale_steps()
+
+    def _step_range(self) -> tuple[float, float]:
+        """The first step, and the longest."""
+        return saga_steps(self.objective)
 
     def _packing_pays(self) -> bool:
         """A packed copy halves an epoch's time, but data near the size of memory stays put."""
@@ -152,10 +154,10 @@ class RowMethod(AsynchronousMethod):
     def change_penalty(self, here: Certificate) -> None:
         self.objective = cast(LocalObjective, here.objective)
         if self.steering:
-            self.steering.highest = self.highest_step
+            first, self.steering.highest = self._step_range()
             if self.objective.design.is_wide:
                 # On wide data the right step follows the penalty, and quicker than steering would.
-                self.step = self.first_step or balanced_step(self.objective, self.highest_step)
+                self.step = first
         self._scale_steps()
         # The loss is the same, so the memories still hold.
         self._go_to(here.point, informed=False)

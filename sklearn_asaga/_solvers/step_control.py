@@ -21,6 +21,8 @@ _INTERCEPT_BOOST = 4
 _SHORT_FIRST_STEP, _LONG_FIRST_STEP = 0.25, 4.0
 # With more rows than this to a column, shorter steps still cross the whole way within an epoch.
 _ROWS_PER_COLUMN, _SHORTEST_FIRST_STEP = 100, 0.01
+# Longer steps gain nothing, and those beyond the second would magnify rounding errors.
+_HIGHEST_STEP, _HIGHEST_RIDGE_STEP = 16.0, 1e10
 # Below this a step makes no progress, whatever the noise says.
 _LOWEST_STEP = 1e-4
 # Cosines between successive moves: above the first they drift, below the second they oscillate.
@@ -67,16 +69,19 @@ def column_scales(objective: Objective) -> np.ndarray:
     return scales
 
 
-def balanced_step(objective: Objective, highest: float) -> float:
-    """SAGA's first step, from how the curvature of a row compares with the penalty."""
+def saga_steps(objective: Objective) -> tuple[float, float]:
+    """The first step and the longest, from how the curvature of a row compares with the penalty."""
     design = objective.design
-    row_square = float(design.squares[1:].sum()) / design.n_rows
-    ratio = objective.loss.largest_curvature * row_square / max(objective.l2 + objective.l1, TINY)
+    row = objective.loss.largest_curvature * float(design.squares[1:].sum()) / design.n_rows
+    ratio = row / max(objective.l2 + objective.l1, TINY)
     if design.is_wide and ratio > 1:
-        # Rows of a wide matrix hardly disturb each other, so each can be fitted in one step.
-        return min(ratio, highest)
+        # Rows of a wide matrix hardly disturb each other, so each can be fitted in one step. A
+        # ridge bounds what a step of any length does, as in dual coordinate ascent.
+        is_ridge = objective.penalised and not (objective.l1 or objective.has_free_columns)
+        highest = min(max(ratio * is_ridge, _HIGHEST_STEP), _HIGHEST_RIDGE_STEP)
+        return min(ratio, highest), highest
     enough = max(_ROWS_PER_COLUMN * design.n_slots / design.n_rows, _SHORTEST_FIRST_STEP)
-    return min(max(ratio**0.5, _SHORT_FIRST_STEP), _LONG_FIRST_STEP, highest, enough)
+    return min(max(ratio**0.5, _SHORT_FIRST_STEP), _LONG_FIRST_STEP, enough), _HIGHEST_STEP
 
 
 class Steering:

@@ -11,6 +11,8 @@ import numpy as np
 
 from .row_method import RowMethod
 
+# Far from the snapshot the noise is that of plain SGD, which bears no step beyond 1 / L.
+_FIRST_STEP, _HIGHEST_STEP = 0.25, 1.0
 # Over fewer passes than this, the direction of a move says little.
 _SHORTEST_STEERED_STRETCH = 1.5
 # A rise of less than this share of the intercept-only objective may be rounding.
@@ -18,11 +20,12 @@ _HARMLESS_RISE = 1e-12
 
 
 class _Svrg(RowMethod):
-    # Far from the snapshot the noise is that of plain SGD, which bears no step beyond 1 / L.
-    highest_step, first_step = 1.0, 0.25
     saves_memory = True
 
     due = True  # for a new snapshot
+
+    def _step_range(self) -> tuple[float, float]:
+        return _FIRST_STEP, _HIGHEST_STEP
 
     def _remember(self, point: np.ndarray, informed: bool) -> None:
         self.due, self.snapshot, self.steered_at = True, None, self.passes

@@ -94,6 +94,7 @@ def test_older_spellings(older, newer):
 @pytest.mark.parametrize("alias", ["saga", "sag"])
 def test_saga_takes_asagas_steps_but_may_hand_over_to_newton(alias):
     X, y = small_problem(ours.LogisticRegression)
+    X = 30 * X  # a weak penalty, and so many epochs
     first_epochs = [
         make(ours.LogisticRegression, solver=solver, tol=0, max_iter=8).fit(X, y)
         for solver in (alias, "asaga")

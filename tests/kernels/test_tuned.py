@@ -107,10 +107,13 @@ class Plain:
         (slope,) = self.slopes(p, [i])
         implicit = np.eye(len(slope)) + q * self.hessian(i, slope, memory)
         delta = np.linalg.solve(implicit, slope - memory)
-        if len(slope) > 1 and q > LONG_ROW and q * np.linalg.norm(delta) > LONG_MOVE:
+        is_long = q > LONG_ROW and q * np.linalg.norm(delta) > LONG_MOVE
+        if is_long or self.reference.loss == "squared_hinge":
             self.n_exact += 1
-            exact = optimize.root(lambda d: memory + d - self.slopes(p - q * d, [i])[0], delta)
-            assert exact.success
+            exact = optimize.root(
+                lambda d: memory + d - self.slopes(p - q * d, [i])[0], delta, tol=1e-12
+            )
+            assert np.abs(exact.fun).max() < 1e-9
             return exact.x
         return delta
 
@@ -147,7 +150,7 @@ def assert_follows_plain_python(reference, solver, n_epochs):
     w = plain.run(solver, start, n_epochs)
     expected = w[0] - plain.centres @ w[1:]
     assert np.abs(w[1:]).max() > 0.1
-    assert plain.n_exact or reference.loss != "softmax"
+    assert plain.n_exact or reference.loss == "squared" or plain.n == MANY_ROWS
     # The kernel keeps 20 bits of each step.
     assert_allclose(coef, w[1:].T, atol=2e-5)
     assert_allclose(intercept, expected - (expected.mean() if len(coef) > 1 else 0), atol=2e-5)

@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sklearn_asaga._problem import Model, Penalty
+from sklearn_asaga._problem import Model, Penalty, certify
+from sklearn_asaga._problem.memories import with_memories
 from sklearn_asaga._solvers import SOLVERS, Settings, solve, solve_path
+from sklearn_asaga._solvers.asaga import Asaga
 from sklearn_asaga._solvers.newton import Newton
-from tests.core import EXACT_SOLVERS, as_problem, example, fit
+from tests.core import EXACT_SOLVERS, LOSSES, as_problem, example, fit
+from tests.judges import lowest_objective_near
 
 SHAPE = (1700, 100, 10)
 WEIGHTS = 0.5 + np.arange(SHAPE[0]) % 3
@@ -69,9 +72,8 @@ def test_gap_is_never_below_the_suboptimality(solver, variant, case):
 @every_case
 def test_default_tol_bounds_the_gap_and_the_violation(case):
     reference, result = problem(case), fit(problem(case))
-    own = as_problem(reference)
     assert reference.residual(*result.model) <= 1e-4
-    assert result.gap <= 1e-4 * own.null_value * own.design.unit or not own.penalised
+    assert result.gap <= 1e-4 * result.objective
 
 
 @both_variants
@@ -159,3 +161,34 @@ def test_a_penalty_that_leaves_almost_the_null_model(solver):
         result = fit(reference, solver=solver, tol=1e-5, seed=seed)
         assert result.warning is None
         assert reference.residual(*result.model) <= 1e-5
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("l1", [0, 0.01])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_memories_give_a_true_gap_and_at_times_a_far_smaller_one(loss, l1, fit_intercept):
+    reference = example(
+        loss, shape=SHAPE, l1=l1, l2=0.1, weights=WEIGHTS, fit_intercept=fit_intercept
+    )
+    lowest = lowest_objective_near(reference, *fit(reference, tol=1e-10).model)
+    objective, shares = as_problem(reference), []
+    method = Asaga(objective, Settings())
+    method.start()
+    for _ in range(10):
+        method.advance()
+        own = certify(objective, method.point())
+        gap = with_memories(own, method.memory).gap
+        assert reference.objective(*objective.to_model(own.point)) - lowest <= WEIGHTS.mean() * gap
+        shares.append(gap / own.gap)
+    assert max(shares) <= 1
+    assert min(shares) < 0.5
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+@pytest.mark.parametrize("loss", ["logistic", "squared_hinge", "squared"])
+def test_a_very_weak_ridge_on_wide_rows(loss, n_threads):
+    reference = example(loss, shape=(500, 8000, 60), l2=1e-6)
+    result = fit(reference, n_threads)
+    assert result.warning is None
+    assert result.n_iter < 100
+    assert result.objective <= (1 + 1e-4) * lowest_objective_near(reference, *result.model)

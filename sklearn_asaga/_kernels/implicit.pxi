@@ -1,4 +1,4 @@
-# The implicit step of a row under the softmax: the delta for which m + delta = l'(p - q delta).
+# The delta for which m + delta = l'(p - q delta), where step.pxi's linear formula is too rough.
 
 cdef enum:
     # A probability that is too high falls by e an iteration, and must fall to about 1 / q.
@@ -12,6 +12,44 @@ cdef double LEAST_CURVATURE = 1e-3
 cdef double LONG_ROW = 16.0, LONG_MOVE = 0.7
 # Newton's error after a step of this length is about its square.
 cdef double LAST_MOVE = 1e-3
+
+
+cdef inline Lanes refined(
+    int kind, Lanes delta, Lanes p, Lanes q, Lanes m, Lanes target
+) noexcept nogil:
+    """For four rows with one output, from the linear formula's delta."""
+    cdef Lanes slack, rough
+    cdef double deltas[4]
+    cdef int lane
+    if kind == SQUARED_HINGE:
+        # Beyond the hinge l'(p) is 0, which would not say how far beyond.
+        slack = lanes_max(lanes_all(0.0), 1.0 - target * (p + q * m))
+        return -2.0 * target * slack / (1.0 + 2.0 * q) - m
+    rough = lanes_min(q - LONG_ROW, q * lanes_max(delta, -delta) - LONG_MOVE)
+    if kind != LOGISTIC or not lanes_sum(lanes_max(rough, lanes_all(0.0))) > 0:
+        return delta
+    lanes_store(deltas, delta)
+    for lane in range(4):
+        if lanes_at(rough, lane) > 0:
+            deltas[lane] = -lanes_at(m, lane) - lanes_at(target, lane) * exact_logistic(
+                lanes_at(-target * (p + q * m), lane), lanes_at(q, lane)
+            )
+    return lanes_collect(deltas)
+
+
+cdef double exact_logistic(double level, double q) noexcept nogil:
+    """The probability r with logit(r) + q r = level, by Newton's method from above."""
+    cdef bint mirrored = level > q / 2
+    level = q - level if mirrored else level
+    cdef double logit = min(level, 0.0), r = 0.0, move = 0.0
+    for _ in range(MOST_ITERATIONS):
+        r = 1.0 / (1.0 + exp(-logit))
+        move = (level - logit - q * r) / (1.0 + q * r * (1.0 - r))
+        logit += move
+        if not fabs(move) > LAST_MOVE:
+            break
+    r += r * (1.0 - r) * move
+    return 1.0 - r if mirrored else r
 
 
 cdef struct Implicit:
