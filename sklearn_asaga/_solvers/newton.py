@@ -97,7 +97,8 @@ class Newton(DescentMethod):
         there, length = descend(here, lambda length: here.point + length * direction)
         objective.expect_hessian(_NO_SLOTS)
 
-        if length < _SHORT_STEP and not (is_constant or objective.loss.can_separate):
+        has_hinge = not (is_constant or objective.loss.can_separate)
+        if length < _SHORT_STEP and has_hinge and not objective.l1:
             beyond = self._full_steps(here.point + direction, slots, there)
             there, length, keeps = beyond or there, 1.0 if beyond else length, False
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .._problem import Certificate, Model, certify
-from .._problem.decrement import with_decrement
+from .._problem.decrement import despite_weak_penalty, with_decrement
 from .._problem.separation import has_one_sided_column, separates
 from .newton import Newton
 from .settings import Settings
@@ -30,8 +30,7 @@ def polished(here: Certificate, tol: float, earlier: Certificate | None = None) 
     if objective.has_free_columns or (tol > 0 and not objective.penalised):
         here = _with_free_columns_judged(here, earlier)
     if tol > 0 and objective.penalised and not here.separable and here.is_stuck_above(tol):
-        # The penalty is too weak to bound anything.
-        here = with_decrement(here, objective.design.usable)[0]
+        here = despite_weak_penalty(here)
     return here
 
 

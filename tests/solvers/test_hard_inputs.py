@@ -184,3 +184,12 @@ def test_gap_holds_when_an_unpenalised_column_separates_the_classes():
     result = fit(reference)
     # The infimum is 0, so the whole objective is suboptimality.
     assert result.gap >= result.objective
+
+
+def test_separation_is_seen_where_a_row_has_lost_all_its_curvature():
+    reference = Reference([[1.0, 0], [1, 0], [1, 0], [0, 1]], [0, 1, 1, 1], fit_intercept=False)
+    start = Model(np.array([[0.5, 3000.0]]), np.zeros(1))
+    mixing = np.array([[1.0, 2], [-1, 1]])  # so that no single column shows it
+    mixed = replace(reference, X=reference.X @ mixing)
+    result = fit(mixed, start=start._replace(coef=np.linalg.solve(mixing, start.coef.T).T))
+    assert "are separable" in result.warning
