@@ -33,7 +33,7 @@ eps : float, default=1e-3
 copy_X : bool, default=True
     Has no effect: X is never written to.
 precompute : False or "auto"
-    Only for compatibility: no solver uses a Gram matrix, and other values are refused.
+    Only for compatibility: the solver decides on a Gram matrix, and other values are refused.
 selection : {"cyclic", "random"}, default="cyclic"
     Has no effect: each solver chooses its own order.
 dual : False or "auto"
@@ -59,14 +59,13 @@ step_size : "auto" or float, default="auto"
 epoch_size : int, default=None
     The steps between Kromagnon's full gradients. None means twice the number of rows.
 tol : float, default=1e-4
-    Stop when the duality gap is at most `tol` times the objective of the
-    intercept-only model, and the optimality violation is at most `tol`. Without a
-    penalty only the second test applies. 0 runs exactly `max_iter` epochs.
+    A fit that does not warn has a duality gap of at most `tol` times its own objective, and an
+    optimality violation of at most `tol`, down to rounding error. 0 runs exactly `max_iter` epochs.
 max_iter : int, default=1000
     The most epochs (passes over the rows) to run. Ending short of `tol` warns.
 n_jobs : int, default=None
-    The most threads to use: None is one, and -1 all that the process may use. Small
-    inputs use fewer.
+    The most threads to use: None is one unless `joblib.parallel_config` says otherwise, and -1
+    all that the process may use. Small inputs use fewer.
 random_state : int or RandomState, default=None
     Seeds the order of the steps. One thread with a seed is reproducible bit for bit.
 verbose : int, default=0

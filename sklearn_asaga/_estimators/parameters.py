@@ -126,7 +126,7 @@ RULES: dict[str, Rule] = {
         "ovr",
         advice="Write multi_class='ovr', or use LogisticRegression to fit the classes jointly.",
     ),
-    "precompute": one_of(False, "auto", advice="Leave it out: no solver uses a Gram matrix."),
+    "precompute": one_of(False, "auto", advice="Leave it out: the solver decides."),
     "use_legacy_attributes": one_of(
         False,
         unlisted=(RETIRED, "warn"),

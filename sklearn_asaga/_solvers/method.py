@@ -58,7 +58,7 @@ class Method(ABC):
 
     def change_penalty(self, here: Certificate) -> None:
         """Go on from the last solution, measured under the next penalty."""
-        self.objective = here.objective
+        self.objective, self.stalled = here.objective, False
         self.resume(here)
 
 

@@ -57,7 +57,7 @@ class Monitor:
     def is_due(self, method: Method, epoch: int, signal: float) -> bool:
         negligible = _NEGLIGIBLE_SIGNAL * self.objective.null_value
         suspicious = not signal <= _SUSPICIOUS_RISE * self.lowest_signal + negligible
-        fall = signal / max(self.lowest_signal, TINY) if self.lowest_signal < math.inf else 1.0
+        fall = signal / self.lowest_signal if signal < self.lowest_signal < math.inf else 1.0
         self.lowest_signal = signal if suspicious else min(self.lowest_signal, signal)
         if suspicious or not math.isfinite(signal):
             return True
