@@ -35,7 +35,7 @@ from scipy import optimize, sparse
 from benchmarks import machine, tables, workloads
 from benchmarks.objective import objective
 from sklearn_asaga import LogisticRegression
-from sklearn_asaga._estimators.on_dask import fitting
+from sklearn_asaga._estimators import base
 from sklearn_asaga._problem import certify
 from sklearn_asaga._solvers import HISTORY, Result, solve
 
@@ -124,7 +124,7 @@ def loopback_bytes() -> int:
 def run_on_shards(case: Case, X: Any, y: Any, method: Callable, max_iter: int = 1) -> Run:
     """Time our `fit` with `method` as its loop of rounds."""
     model = LogisticRegression(tol=0, max_iter=max_iter, n_jobs=-1, random_state=0)
-    with mock.patch.object(fitting, "solve", side_effect=method) as loop:
+    with mock.patch.object(base, "solve", side_effect=method) as loop:
         sent, began = loopback_bytes(), time.perf_counter()
         model.fit(X, y)
         seconds, sent = time.perf_counter() - began, loopback_bytes() - sent
@@ -139,7 +139,7 @@ def rounds_needed(case: Case, X: Any, y: Any) -> int:
         return solve(shards, settings, None, lambda now: now.objective <= goal)
 
     model = LogisticRegression(tol=0, max_iter=MOST_ITERATIONS, n_jobs=-1, random_state=0)
-    with mock.patch.object(fitting, "solve", until_goal):
+    with mock.patch.object(base, "solve", until_goal):
         return int(model.fit(X, y).n_iter_[0])
 
 

@@ -5,7 +5,9 @@ import gzip
 import json
 import lzma
 import math
+from functools import partial
 
+import dask
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,7 +15,7 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from benchmarks import robustness, scaling, workloads
+from benchmarks import cluster, robustness, scaling, workloads
 from benchmarks.libsvm import read_libsvm
 from benchmarks.objective import lower_bound, objective
 from benchmarks.race import report
@@ -238,3 +240,15 @@ def test_robustness_tells_a_finished_fit_from_an_unfinished_one(svm_file):
     *_, violation, warned = robustness.try_fit(X, y, {"max_iter": 1, "variant": "paper"})
     assert float(violation) > 1e-4
     assert warned == "ConvergenceWarning"
+
+
+def test_the_cluster_benchmark_drives_the_fit():
+    case = cluster.Case.__new__(cluster.Case)
+    case.name, (case.X, case.y) = "generated", workloads.zipf(1000, 400, 8)
+    case.goal = 0.99 * np.log(2)
+    X, y = cluster.chunked(case.X, 2), cluster.chunked(case.y, 2)
+    with dask.config.set(scheduler="synchronous"):
+        rounds = cluster.rounds_needed(case, X, y)
+        baseline = partial(cluster.lbfgs, goal=case.goal, scaled=True)
+        assert cluster.run_on_shards(case, X, y, cluster.solve, rounds).exchanges > rounds
+        assert cluster.run_on_shards(case, X, y, baseline).exchanges > 2

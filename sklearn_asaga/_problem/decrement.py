@@ -34,7 +34,7 @@ def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, n
     """
     objective, moves = here.objective, among.copy()
     if objective.penalty.positive:
-        moves[1:] &= ((here.point > 0) | (here.sums.gradient < 0)).any(axis=1)[1:]
+        moves[1:] &= (here.point[1:, 0] > 0) | (here.sums.gradient[1:, 0] < 0)
     slots, step = np.flatnonzero(moves), objective.new_point(zeros=True)
     cells, ridge = (slots, slice(objective.n_outputs)), objective.l2 * objective.factors[slots]
     slope, gradient = here.slope()[cells], here.sums.gradient.copy()
@@ -62,7 +62,7 @@ def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, n
 def _judge_step(
     here: Certificate, step: np.ndarray, decrement: float, factor: Factor, slots: np.ndarray
 ) -> tuple[bool, bool]:
-    """Whether the loss can have the slopes that the step leads to; and whether it has no minimum."""
+    """Whether the loss can have the step's slopes, and whether it has no minimum."""
     objective = here.objective
     if not objective.loss.can_separate:
         # Any step that matters may take a row off the hinge, where the curvature ends.

@@ -17,6 +17,8 @@ _LAST_STEP = 3e-8
 _MOST_STEPS = 100
 # Multiples of the machine's precision by which a summed slope and a summed loss may be off.
 _SLOPE_ROUNDINGS, _LOSS_ROUNDINGS = 8, 450
+# On shards a slope within this multiple of its worst rounding stays. A certificate allows twice it.
+_WORTH_AN_EXCHANGE = 60
 # Keep the step finite where every row is certain, and the system regular.
 _LEAST_CURVATURE, _DIAGONAL_BOOST = 1e-200, 1 + 1e-12
 # BLAS starts no threads for a system of up to so many classes.
@@ -47,12 +49,15 @@ def best_shift(objective: Objective, sums_at: AlongIntercept) -> tuple[np.ndarra
     for _ in range(_MOST_STEPS):
         if not np.isfinite(sums.loss):
             break
+        slope, n_rows = np.abs(sums.intercept_gradient).max(), objective.design.n_rows
+        noise = _SLOPE_ROUNDINGS * EPSILON * np.sqrt(sums.squared_slopes * n_rows)
+        if objective.is_sharded and slope <= _WORTH_AN_EXCHANGE * noise * n_rows**0.5:
+            break
         step = newton_step(sums, objective.n_outputs)
         size = np.abs(step).max()
         if isinstance(objective.loss, Squared) or size < _LAST_STEP:
             return shift + step, first.loss
-        noise = _SLOPE_ROUNDINGS * EPSILON * np.sqrt(sums.squared_slopes * objective.design.n_rows)
-        if np.abs(sums.intercept_gradient).max() <= noise or radius < _SMALLEST_RADIUS:
+        if slope <= noise or radius < _SMALLEST_RADIUS:
             break
         step *= min(1.0, radius / size)
         trial = sums_at(shift + step, False)

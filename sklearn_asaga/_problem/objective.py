@@ -94,7 +94,7 @@ class Objective(ABC):
     def hessian_matrix(
         self, point: np.ndarray, slots: np.ndarray, basis: np.ndarray | None = None
     ) -> np.ndarray:
-        """The loss's Hessian over these slots, or over X[:, slots] @ basis; by column, then class."""
+        """The loss's Hessian over X[:, slots], or that @ basis; by column, then by class."""
 
     @abstractmethod
     def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -22,6 +22,7 @@ class RowMethod(AsynchronousMethod):
 
     snapshot: np.ndarray | None = None
     merge_weights: np.ndarray | None = None
+    weighed_at: np.ndarray  # the step and the curvature that the merge weights are for
     steering: Steering | None = None
     gamma = 0.0
 

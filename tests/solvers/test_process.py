@@ -191,7 +191,8 @@ def test_overlapping_fits_leave_blas_as_it_was():
                 time.sleep(0.1)
 
         def fit(n):
-            (LassoCV(alphas=10, cv=3, n_jobs=2) if n % 2 else Ridge()).fit(D[: 200 * n], y[: 200 * n])
+            model = LassoCV(alphas=10, cv=3, n_jobs=2) if n % 2 else Ridge()
+            model.fit(D[: 200 * n], y[: 200 * n])
 
         before, D = counts(), X[:, :20].toarray()
         with ThreadPoolExecutor(3) as pool:
