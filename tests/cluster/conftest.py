@@ -1,3 +1,6 @@
+import os
+from unittest import mock
+
 import dask
 import pytest
 from distributed import Client, LocalCluster
@@ -6,6 +9,8 @@ from distributed import Client, LocalCluster
 @pytest.fixture(scope="package")
 def shared_client():
     with (
+        # Dask sets OMP_NUM_THREADS=1 in this process, and later tests' children would inherit it.
+        mock.patch.dict(os.environ),
         LocalCluster(
             n_workers=2,
             threads_per_worker=2,

@@ -22,7 +22,6 @@ OTHER_SOLVERS = re.compile(r"liblinear|newton|\bsag\b")
 
 # The first cell of a row in doc/migrating.md, and the tests that fail because of it.
 DIFFERENCES = {
-    "`tol`": [r"logistic_cv\[.*False"],
     "Solver names": [
         "check_solver_option",
         r"c_inf_no_warning\[lbfgs",
@@ -51,6 +50,7 @@ DIFFERENCES = {
     "`max_iter`": [r"zero_max_iter\[saga", r"logistic_regression_callback_support\[0"],
 }
 if sklearn.__version__.startswith("1.9."):
+    DIFFERENCES["`tol`"] = [r"logistic_cv\[.*False"]  # later releases pass a lower tol here
     DIFFERENCES["`use_legacy_attributes`"] += [
         "LogisticRegressionCV_(no_refit|elasticnet_attribute_shapes|on_folds)",
         "scores_attribute_layout_elasticnet",
