@@ -8,6 +8,7 @@ import numpy as np
 from .._kernels import kernels
 from .._problem import Certificate, Model, certify
 from .._problem.decrement import despite_weak_penalty, with_decrement
+from .._problem.intercept import EPSILON
 from .._problem.separation import has_one_sided_column, separates
 from .newton import Newton
 from .settings import Settings
@@ -80,7 +81,7 @@ def as_returned(here: Certificate, single: bool) -> tuple[Model, float]:
     if not single:
         # Only the intercept is rounded, as it takes up the columns' centres.
         centres = np.abs(objective.design.centres)
-        error = np.finfo(np.float64).eps * np.sum(centres[:, None] * abs(point[: len(centres)]))
+        error = EPSILON * np.sum(centres[:, None] * abs(point[: len(centres)]))
         curvature = objective.loss.largest_curvature * objective.design.n_rows
         return objective.to_model(point), curvature * error**2
     model = objective.to_model(point, np.float32)

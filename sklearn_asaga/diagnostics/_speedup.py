@@ -9,13 +9,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from .._estimators.parameters import COUNT, POSITIVE, warn
+from .._problem.resources import MOST_THREADS
 from ._docstrings import documented
 from ._experiment import Experiment, check_thread_counts, repeated
 from ._plotting import ExperimentDisplay, plot_repeats, thread_axis
 from ._progress import Bar
 
-# The largest common machine, and the most threads that a fit would start.
-_USUALLY_SIMULATED, _MOST_SIMULATED = 64, 1024
+# The largest common machine.
+_USUALLY_SIMULATED = 64
 
 
 @documented
@@ -126,8 +127,8 @@ def speedup_curve(
 
 def _simulated_counts(n_threads: Sequence[int] | None) -> list[int]:
     counts = check_thread_counts(n_threads, _USUALLY_SIMULATED)
-    if counts[-1] > _MOST_SIMULATED:
-        raise ValueError(f"At most {_MOST_SIMULATED} threads are simulated. Got {counts[-1]}.")
+    if counts[-1] > MOST_THREADS:
+        raise ValueError(f"At most {MOST_THREADS} threads are simulated. Got {counts[-1]}.")
     return counts
 
 
