@@ -1,5 +1,6 @@
 """The fit, prediction and pickling that all estimators share."""
 
+import math
 import statistics
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +18,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._problem import Design, Model, Penalty, threads_allowed
-from .._solvers import Result, Settings, solve
+from .._solvers import Result, Settings, Solutions, solve
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .constructor import SolverParameters
 from .inputs import Data, check_prediction_set
@@ -52,7 +53,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     step_size_ : float or ndarray of shape (n_targets,)
         The last step, in the unit of `step_size`.
     solver_ : str
-        The method that found the model: a value of `solver`, "direct", "newton", or on Dask
+        The method that found the model: a value of `solver`, "direct", "gram", "newton" or
         "lbfgs". With several targets, the one that found the most.
     n_threads_ : int
         The threads that it ran on.
@@ -97,7 +98,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         """`n_iter_` in the namesake's shape, from each target's epochs."""
         return np.array(epochs, dtype=np.int32)
 
-    def _scale(self, target: Target) -> float:
+    def _scale(self, total_weight: float) -> float:
         """The documented objective divided by the summed one that the solvers minimise."""
         return 1.0
 
@@ -164,6 +165,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             start = self._warm_start(previous, self._shape(data))
             routed = route(self, "fit", None if sample_weight is None else weights, params)
             task = Task.root(self, X, y, weights, routed, self._n_subtasks(data, settings)).begin()
+            settings = replace(settings, single=data.X.dtype == np.float32)
             self._run(Fit(data, settings, n_threads, routed, task), targets, start)
         task.end(dict)
 
@@ -198,9 +200,9 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             raise ValueError("warm_start=True, but coef_ or intercept_ contains NaN or infinity.")
         return Model(np.ascontiguousarray(coef), intercept)
 
-    def _penalty(self, data: Data, target: Target, alpha: float, l1_ratio: float) -> Penalty:
-        strength = float(alpha) / self._scale(target)
-        if not np.isfinite(strength):
+    def _penalty(self, data: Data, total_weight: float, alpha: float, l1_ratio: float) -> Penalty:
+        strength = float(alpha) / self._scale(total_weight)
+        if not math.isfinite(strength):
             raise ValueError("The penalty is so strong that it overflows. Lower alpha, or raise C.")
         return Penalty(
             l1=strength * float(l1_ratio),
@@ -210,7 +212,13 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         )
 
     def _solve(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
-        """Solve each target in turn, and set the fitted attributes."""
+        """Solve all targets, and set the fitted attributes."""
+        self._solve_each(fit, targets, start, None)
+
+    def _solve_each(
+        self, fit: Fit, targets: Iterator[Target], start: Model | None, solved: Solutions | None
+    ) -> None:
+        """Those that are among the `solved` are only reported."""
         n_targets, n_rows = self._shape(fit.data)
         # Holds the finished targets and the others' starting points, for callbacks to see.
         whole = start or Model(
@@ -226,8 +234,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         results = []
         for index, target in enumerate(targets):
             rows = slice(index * n_rows, (index + 1) * n_rows)
-            scale = self._scale(target)
-            penalty = self._penalty(fit.data, target, *self._strength(index))
+            scale = self._scale(target.design.total_weight)
             task, label = fit.task, ""
             if n_targets > 1:
                 task = task.subtask("target", fit.settings.max_iter + 1).begin()
@@ -238,14 +245,16 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 label=label if self.verbose else None,
                 scale=scale,
             )
-            objective = target.objective_of(target.design, target.loss, penalty)
-            result = solve(
-                objective,
-                replace(fit.settings, single=fit.data.X.dtype == np.float32),
-                start and target.restrict(Model(start.coef[rows], start.intercept[rows])),
-                reporter.on_epoch if self.verbose or task.is_followed else None,
-            )
-            objective.close()
+            on_epoch = reporter.on_epoch if self.verbose or task.is_followed else None
+            if solved and solved.certified[index]:
+                result = solved.result(index, on_epoch)
+            else:
+                weight = target.design.total_weight
+                penalty = self._penalty(fit.data, weight, *self._strength(index))
+                objective = target.objective_of(target.design, target.loss, penalty)
+                own = start and target.restrict(Model(start.coef[rows], start.intercept[rows]))
+                result = solve(objective, fit.settings, own, on_epoch)
+                objective.close()
             reporter.finish(result)
             results.append(result)
             if n_targets > 1:
@@ -312,7 +321,8 @@ def _one_or_array(values: list[float]) -> Any:
 
 def joined_history(runs: Sequence[np.ndarray], scale: float) -> np.ndarray:
     """The solvers' histories, numbered by target and in the units of the documented objective."""
-    history = np.concatenate(runs)
+    # np.concatenate works out a common type for each pair of structured arrays.
+    history = np.frombuffer(b"".join([run.tobytes() for run in runs]), runs[0].dtype).copy()
     history["target"] = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
     history["objective"] *= scale
     history["gap"] *= scale

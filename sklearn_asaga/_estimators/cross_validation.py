@@ -3,12 +3,12 @@
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
-from scipy import sparse
 from sklearn import config_context, get_config
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
@@ -18,15 +18,14 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from .._kernels import bound_cores
 from .._problem import Model
 from .._problem.resources import blas_threads
-from .._solvers import Settings, solve_path
+from .._solvers import Settings
 from .base import Fit, LinearModel
 from .callbacks import Task
+from .folds import Fold, Judge
 from .inputs import Data
 from .parameters import warn
 from .progress import say, summary
-
-# Scores one model on one fold's held-out rows; greater is better.
-Judge = Callable[[Model], float]
+from .target import Target
 
 
 @dataclass
@@ -85,10 +84,16 @@ class CrossValidated(LinearModel):
         return folds
 
     def _search(
-        self, fit: Fit, l1_ratios: np.ndarray, alphas: np.ndarray, *, keep_models: bool
+        self,
+        fit: Fit,
+        folds: list[tuple[np.ndarray, np.ndarray]],
+        l1_ratios: np.ndarray,
+        alphas: np.ndarray,
+        *,
+        keep_models: bool = False,
+        fold_of: Callable[..., Fold] = lambda index, *parts: Fold(*parts),
     ) -> Search:
         """Fit and score every penalty on every fold."""
-        folds = self._folds(fit)
         shape = (len(folds), *alphas.shape)
         model_shape = (self._shape(fit.data)[1], self.n_features_in_ + self.fit_intercept)
         models = np.empty(shape + model_shape, fit.data.X.dtype) if keep_models else None
@@ -99,19 +104,25 @@ class CrossValidated(LinearModel):
         config = get_config()  # it is local to each thread
         abandoned = threading.Event()
 
-        def run(index: int, n_threads: int) -> None:
-            with config_context(**config):
-                self._run_fold(fit, search, index, folds[index], tasks[index], n_threads, abandoned)
+        # The folds' models are scored, and not returned.
+        settings = replace(fit.settings, single=False)
 
-        try:
-            with blas_threads():
-                for indices, n_workers, n_threads in share_threads(len(folds), fit.n_threads):
-                    Parallel(n_workers, backend="threading", batch_size=1)(
-                        delayed(run)(index, n_threads) for index in indices
-                    )
-        finally:
-            # After Ctrl-C or one fold's error, joblib leaves the other threads running.
-            abandoned.set()
+        def run(index: int, n_threads: int) -> None:
+            train, test = folds[index]
+
+            def make_target() -> Target:
+                return next(self._targets(fit.data, n_threads, train))
+
+            parts = make_target, partial(self._judge, fit, test), partial(self._penalty, fit.data)
+            with config_context(**config):
+                tasks[index].begin()
+                self._run_fold(search, index, fold_of(index, *parts, settings, abandoned))
+                if not abandoned.is_set():
+                    tasks[index].end()
+
+        for indices, n_workers, n_threads in share_threads(len(folds), fit.n_threads):
+            with blas_threads(settings.blas_threads(n_threads) if n_workers == 1 else 1):
+                _side_by_side(partial(run, n_threads=n_threads), indices, n_workers, abandoned)
         parent.end()
         if search.warnings:
             warn(
@@ -121,34 +132,12 @@ class CrossValidated(LinearModel):
             )
         return search
 
-    def _run_fold(
-        self,
-        fit: Fit,
-        search: Search,
-        index: int,
-        fold: tuple[np.ndarray, np.ndarray],
-        task: Task,
-        n_threads: int,
-        abandoned: threading.Event,
-    ) -> None:
-        task.begin()
-        train, test = fold
-        (target,) = self._targets(fit.data, n_threads, train)
-        judge = self._judge(fit, test)
-        scale = self._scale(target)
+    def _run_fold(self, search: Search, index: int, fold: Fold) -> None:
         for row, (l1_ratio, alphas) in enumerate(zip(search.l1_ratios, search.alphas, strict=True)):
             order = np.argsort(-alphas, kind="stable")  # each solution starts the next weaker one
-            penalties = (
-                self._penalty(fit.data, target, alpha, l1_ratio) for alpha in alphas[order]
-            )
-            path = solve_path(
-                target.design, target.loss, penalties, fit.settings, lambda _: abandoned.is_set()
-            )
-            for column, result in zip(order, path, strict=True):
-                if abandoned.is_set():
-                    return
-                cell, model = (index, row, column), target.expand(result.model)
-                search.scores[cell] = judge(model)
+            for column, (result, model, score) in zip(order, fold.path(alphas[order], l1_ratio)):
+                cell = index, row, column
+                search.scores[cell] = score
                 # Finding the last solution still optimal took a pass too.
                 search.epochs[cell] = max(result.n_iter, 1)
                 if search.models is not None:
@@ -161,9 +150,10 @@ class CrossValidated(LinearModel):
                 if self.verbose:
                     say(
                         f"fold {index}  l1_ratio {l1_ratio:g}  alpha {alphas[column]:.3e}  "
-                        f"score {search.scores[cell]:.5g}  {summary(result, scale)}"
+                        f"score {score:.5g}  {summary(result, self._scale(fold.weight))}"
                     )
-        task.end()
+            if fold.abandoned.is_set():
+                return
 
     def _refit(self, fit: Fit, targets: Iterator[Any], start: Model | None) -> None:
         task = fit.task.subtask("refit", fit.settings.max_iter + 1).begin()
@@ -184,6 +174,25 @@ class CrossValidated(LinearModel):
         return self._router().add(splitter=splitter, method_mapping=to_split)
 
 
+def _side_by_side(
+    run: Callable[[int], None], indices: range, n_workers: int, abandoned: threading.Event
+) -> None:
+    if n_workers == 1:
+        for index in indices:
+            run(index)
+        return
+    # Not joblib, which looks for finished tasks every 10 ms.
+    pool = ThreadPoolExecutor(n_workers)
+    try:
+        for done in as_completed([pool.submit(run, index) for index in indices]):
+            done.result()
+    except BaseException:
+        abandoned.set()  # After Ctrl-C or one fold's error, the others stop by themselves.
+        raise
+    finally:
+        pool.shutdown(wait=not abandoned.is_set(), cancel_futures=True)
+
+
 def share_threads(n_folds: int, budget: int) -> Iterator[tuple[range, int, int]]:
     """Yield (folds, workers, threads for each) so that the whole budget is busy throughout.
 
@@ -199,7 +208,6 @@ def share_threads(n_folds: int, budget: int) -> Iterator[tuple[range, int, int]]
 
 
 def held_out_scores(X: Any, model: Model) -> np.ndarray:
-    """The (rows, K) linear scores on one thread: BLAS would take cores beyond the budget."""
-    coef = model.coef.astype(X.dtype, copy=False)
-    products = X @ coef.T if sparse.issparse(X) else np.einsum("ij,kj->ik", X, coef)
-    return products + model.intercept
+    """The (rows, K) linear scores, on one thread."""
+    with blas_threads():
+        return X @ model.coef.astype(X.dtype, copy=False).T + model.intercept

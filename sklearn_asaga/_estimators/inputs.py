@@ -46,6 +46,9 @@ def check_training_set(
     """
     if sparse.issparse(y):
         raise ValueError("y must be dense, not a sparse matrix. Pass y.toarray().")
+    if _needs_no_conversion(X, y, multi_output):
+        estimator.n_features_in_ = X.shape[1]
+        return np.ascontiguousarray(X), y
     return validate_data(
         estimator,
         _as_float_csr(X) if sparse.issparse(X) else _with_float_columns(X),
@@ -56,6 +59,15 @@ def check_training_set(
         ensure_all_finite=False,
         multi_output=multi_output,
     )
+
+
+def _needs_no_conversion(X: Any, y: Any, multi_output: bool) -> bool:
+    """The usual arrays are spared scikit-learn's checks, which take as long as a small fit."""
+    if not (type(X) is type(y) is np.ndarray and X.ndim == 2 and X.size and y.size):
+        return False
+    has_shape = y.shape[:1] == X.shape[:1] and y.ndim <= 1 + multi_output
+    is_finite = y.dtype.kind in "biu" or (y.dtype.kind == "f" and np.isfinite(y).all())
+    return has_shape and X.dtype in (np.float64, np.float32) and bool(is_finite)
 
 
 def _with_float_columns(X: Any) -> Any:

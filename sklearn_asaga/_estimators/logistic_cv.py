@@ -15,8 +15,9 @@ from .._solvers import HISTORY
 from .base import Fit
 from .callbacks import route
 from .constructor import with_constructor
-from .cross_validation import CrossValidated, Judge, Search
+from .cross_validation import CrossValidated, Search
 from .docstrings import documented
+from .folds import Judge
 from .logistic import LogisticModel
 from .parameters import RETIRED, RULES, is_set, one_of, warn
 from .scoring import classifier_judge, takes_sample_weight
@@ -123,7 +124,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
             warn(f"The scorer {self.scoring!r} takes no sample_weight, so its scores ignore it.")
 
         alphas = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
-        search = self._search(fit, self.l1_ratios_, alphas, keep_models=True)
+        search = self._search(fit, self._folds(fit), self.l1_ratios_, alphas, keep_models=True)
         ratio_of, alpha_of = _best_cells(search.scores, shared=self.refit)
         mean = (lambda values: values[0]) if self.refit else np.mean
         self.alpha_, self.C_ = map(float, self._as_alpha_and_c(mean(grid[alpha_of])))

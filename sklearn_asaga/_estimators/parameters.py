@@ -6,11 +6,13 @@ import warnings
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from sklearn.metrics import get_scorer_names
 from sklearn.utils import check_random_state
 
+from .._problem.resources import configured_jobs
 from .._solvers import SOLVERS, Settings
 
 DEFAULT_MAX_ITER = 1000
@@ -136,12 +138,19 @@ RULES: dict[str, Rule] = {
 }
 
 
+# get_params reads the constructor's signature anew, which is a tenth of a small fit.
+_parameter_names: WeakKeyDictionary[type, tuple[str, ...]] = WeakKeyDictionary()
+
+
 def check_parameters(estimator: Any, rules: Mapping[str, Rule]) -> None:
     """Raise a ValueError for the first parameter that breaks its rule."""
-    for name, value in estimator.get_params(deep=False).items():
+    kind = type(estimator)
+    if kind not in _parameter_names:
+        _parameter_names[kind] = tuple(estimator.get_params(deep=False))
+    for name in _parameter_names[kind]:
         # A user's subclass may add parameters of its own.
-        if name in rules:
-            rules[name].check(value, f"The {name!r} parameter of {type(estimator).__name__}")
+        if name in rules and not rules[name].accepts(value := getattr(estimator, name)):
+            rules[name].check(value, f"The {name!r} parameter of {kind.__name__}")
 
 
 def is_set(value: Any) -> bool:
@@ -171,6 +180,7 @@ def solver_settings(estimator: Any) -> Settings:
         max_iter=DEFAULT_MAX_ITER if estimator.max_iter is None else int(estimator.max_iter),
         epoch_size=None if estimator.epoch_size is None else int(estimator.epoch_size),
         seed=int(seed),
+        limits_blas=estimator.n_jobs is not None or configured_jobs(None) != 1,
         insists=estimator.solver not in _SAGA_ALIASES,
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
+from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,8 +11,9 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._problem import Model, Squared
-from .base import LinearModel, as_csr
+from .._problem import LocalObjective, Model, Squared
+from .._solvers import Batch, Solutions
+from .base import Fit, LinearModel, as_csr
 from .constructor import with_constructor
 from .docstrings import documented
 from .inputs import (
@@ -54,6 +56,25 @@ class LinearRegressor(RegressorMixin, LinearModel):
         for column in np.atleast_2d(data.y.T):
             yield Target(design, Squared(np.ascontiguousarray(column)))
 
+    def _solve(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+        first = next(targets)
+        solved = None if start or first.objective_of is not LocalObjective else self._at_once(fit, first)
+        if not solved or not solved.certified.all() or self.verbose or fit.task.is_followed:
+            self._solve_each(fit, chain([first], targets), start, solved)
+            return
+        results = [solved.result(index) for index in range(len(solved.certified))]
+        scale = self._scale(first.design.total_weight)
+        self._store(self._coefficient_attributes(solved.model, fit.data), results, scale)
+
+    def _at_once(self, fit: Fit, first: Target) -> Solutions | None:
+        data, batch = fit.data, Batch(first.design, fit.settings)
+        strengths = [self._strength(index) for index in range(self._shape(data)[0])]
+        weight = first.design.total_weight
+        distinct = {each: self._penalty(data, weight, *each) for each in set(strengths)}
+        penalties = [distinct[each] for each in strengths]
+        route = batch.route(penalties, is_path=False)
+        return route and batch.solve(route, data.y.reshape(len(data.y), -1), penalties)
+
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
         coef = model.coef.astype(data.X.dtype, copy=False)
         intercept: Any = model.intercept.astype(data.X.dtype)
@@ -78,8 +99,8 @@ class LinearRegressor(RegressorMixin, LinearModel):
 class MeanSquaresRegressor(LinearRegressor):
     """The scaling of the lasso and the elastic net, whose loss is a mean and not a sum."""
 
-    def _scale(self, target: Target) -> float:
-        return 1 / target.design.total_weight
+    def _scale(self, total_weight: float) -> float:
+        return 1 / total_weight
 
     def _n_iter_attribute(self, epochs: list[int]) -> Any:
         return epochs[0] if len(epochs) == 1 else epochs
@@ -131,10 +152,10 @@ class Ridge(MultiOutputMixin, LinearRegressor):
         return data
 
     def _strength(self, target: int) -> tuple[float, float]:
-        alphas = np.ravel(self.alpha)
+        alphas: Any = [self.alpha] if isinstance(self.alpha, float) else np.ravel(self.alpha)
         return 2 * float(alphas[target if len(alphas) > 1 else 0]), 0.0
 
-    def _scale(self, target: Target) -> float:
+    def _scale(self, total_weight: float) -> float:
         return 2.0
 
 

@@ -9,11 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem import LocalObjective, Model, Penalty, Squared
-from .._solvers import solve
+from .._problem.gram import matrix_fits
+from .._problem.moments import Moments
+from .._problem.resources import blas_threads
+from .._solvers import Batch, Route, solve
 from .base import Fit
 from .constructor import with_constructor
-from .cross_validation import CrossValidated, Judge, held_out_scores
+from .cross_validation import CrossValidated, held_out_scores
 from .docstrings import documented
+from .folds import Fold, Judge, LeastSquaresFold, partitions_rows
 from .parameters import FRACTION, RULES, array_of
 from .regression import MeanSquaresRegressor
 from .target import Target
@@ -52,13 +56,41 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
             self.alphas_ = np.sort(np.asarray(self.alphas, dtype=np.float64))[::-1]
             alphas = np.tile(self.alphas_, (len(l1_ratios), 1))
 
-        errors = -self._search(fit, l1_ratios, alphas, keep_models=False).scores
+        folds, batch = self._folds(fit), Batch(whole.design, replace(fit.settings, single=False))
+        weight, strongest = whole.design.total_weight, alphas[0, 0]
+        typical = [self._penalty(fit.data, weight, strongest, l1_ratios[0])] * alphas.size
+        parts = self._held_out_moments(fit, batch, folds, typical)
+
+        def fold_of(index: int, *arguments: Any) -> Fold:
+            def moments() -> tuple[Moments, Moments]:
+                return Moments.joined(parts[:index] + parts[index + 1 :]), parts[index]
+
+            own = fit.data, folds[index][1], batch, moments if parts else None
+            return LeastSquaresFold(*arguments, *own)  # type: ignore[call-arg]
+
+        errors = -self._search(fit, folds, l1_ratios, alphas, fold_of=fold_of).scores
         self.mse_path_ = np.squeeze(np.moveaxis(errors, 0, -1))
         row, column = np.unravel_index(errors.mean(axis=0).argmin(), alphas.shape)
         self.alpha_ = float(alphas[row, column])
         if hasattr(self, "l1_ratio"):
             self.l1_ratio_ = float(l1_ratios[row])
         self._refit(fit, iter([whole]), None)
+
+    def _held_out_moments(
+        self, fit: Fit, whole: Batch, folds: list, penalties: list[Penalty]
+    ) -> list[Moments]:
+        """Each fold's test rows' moments, where those of its training rows are the others' sum."""
+        design, data = whole.design, fit.data
+        is_wanted = whole.route(penalties, is_path=True) is Route.GRAM
+        is_wanted = is_wanted and matrix_fits(design, int(len(whole.columns) * len(folds) ** 0.5))
+        if not (is_wanted and partitions_rows(folds, len(data.y))):
+            return []
+        parts = []
+        with blas_threads(fit.settings.blas_threads(design.n_threads)):
+            for _, test in folds:
+                own = self._design(data, fit.n_threads, test)
+                parts.append(Moments.of(own, whole.columns, own.source.select(data.y)[:, None]))
+        return parts
 
     def _automatic_alphas(
         self, fit: Fit, whole: Target, l1_ratios: np.ndarray, count: int
@@ -88,7 +120,7 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
             X = data.X[:, is_free]
             design = self._design(replace(data, X=X), fit.n_threads, None)
             unpenalised = LocalObjective(design, loss, Penalty(positive=self.positive))
-            base = solve(unpenalised, fit.settings)
+            base = solve(unpenalised, replace(fit.settings, single=False))
             loss = Squared(data.y - held_out_scores(X, base.model)[:, 0])
         (gradient,) = LocalObjective(whole.design, loss, Penalty()).null_gradient()
         pull = -gradient if self.positive else np.abs(gradient)

@@ -10,7 +10,8 @@ from sklearn import metrics
 
 from .._problem import Model
 from .classifier import winning_class
-from .cross_validation import Judge, held_out_scores
+from .cross_validation import held_out_scores
+from .folds import Judge
 from .logistic import LogisticRegression
 
 # Metrics that can score a fold which lacks a class, if they are told all the labels.

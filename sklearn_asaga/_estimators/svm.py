@@ -84,7 +84,7 @@ class LinearSVC(LinearClassifier):
     def _strength(self, target: int) -> tuple[float, float]:
         return 1.0, float(self.penalty == "l1")
 
-    def _scale(self, target: Target) -> float:
+    def _scale(self, total_weight: float) -> float:
         return float(self.C)
 
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:

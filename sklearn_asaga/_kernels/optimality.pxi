@@ -17,6 +17,11 @@ cdef struct Measures:
     double free_violation       # norm_violation of the unpenalised coefficients
 
 
+FIRST_MEASURES = (
+    "penalty", "penalty_gap", "alignment", "squared_scores", "n_spurious", "dual_norm", "violation"
+)
+
+
 cdef inline double soft_threshold(double value, double threshold, bint positive) noexcept nogil:
     if positive:
         return max(value - threshold, 0.0)
@@ -25,7 +30,7 @@ cdef inline double soft_threshold(double value, double threshold, bint positive)
 
 cdef void measure_slots(
     Matrix X, Loss loss, Penalty penalty, int64_t first, double* coef, const double* gradient,
-    bint zero_spurious, Measures* out,
+    bint zero_spurious, bint has_intercept, Measures* out,
 ) noexcept nogil:
     cdef Measures total = out[0]
     cdef int64_t slot, cell
@@ -35,7 +40,7 @@ cdef void measure_slots(
         l1 = penalty.l1 * penalty.factors[slot]
         l2 = penalty.l2 * penalty.factors[slot]
         half_over_l2 = 0.5 / l2 if l2 > 0 else 0.0
-        positive = penalty.positive and slot > 0
+        positive = penalty.positive and (slot > 0 or not has_intercept)
         worst, squares, stiffness = 0.0, X.squares[slot], loss.largest_curvature * X.squares[slot]
         for cell in range(slot * loss.width, (slot + 1) * loss.width):
             x = coef[cell]
@@ -81,10 +86,39 @@ def measure(Problem problem not None, coef, gradient, bint zero_spurious=False):
     for block in prange(n_blocks, nogil=True, num_threads=team_for(n_cells, problem.X.n_threads)):
         measure_slots(
             problem.X, problem.loss, problem.penalty, block * SLOT_BLOCK, point, slopes,
-            zero_spurious, out + block,
+            zero_spurious, True, out + block,
         )
     if n_blocks > 1:
         blocks[0] = *blocks[:, :N_SUMS].sum(axis=0), *blocks[:, N_SUMS:].max(axis=0)
     out.entry_violation, out.norm_violation = sqrt(out.entry_violation), sqrt(out.norm_violation)
     out.free_violation = sqrt(out.free_violation)
     return out[0]
+
+
+def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
+    """The Measures of many least-squares problems, as a dict of arrays with a value for each.
+
+    `coef` and `gradient` have a row for each problem, and no place for the intercept.
+    """
+    cdef int64_t count = coef.shape[0], n_slots = coef.shape[1], number, block
+    cdef double* points = writing(coef, 0)
+    cdef const double* slopes = reading(gradient, count * n_slots)
+    cdef const double* all_l1 = reading(l1, count)
+    cdef const double* all_l2 = reading(l2, count)
+    cdef const double* weights = reading(factors, n_slots)
+    cdef Loss loss = Loss(SQUARED, 1, 1, 1.0, NULL)
+    cdef Penalty penalty
+    cdef Matrix X
+    X.n_slots, X.squares = n_slots, reading(squares, n_slots)
+    X.counts = X.squares  # only `entry_violation` reads them, and that is not returned
+    table = np.zeros((count, sizeof(Measures) // sizeof(double)))
+    cdef Measures* out = <Measures*>writing(table, 0)
+    with nogil:
+        for number in range(count):
+            penalty = Penalty(all_l1[number], all_l2[number], positive, weights)
+            for block in range(count_blocks(n_slots)):
+                measure_slots(
+                    X, loss, penalty, block * SLOT_BLOCK, points + number * n_slots,
+                    slopes + number * n_slots, False, False, out + number,
+                )
+    return dict(zip(FIRST_MEASURES, table.T))

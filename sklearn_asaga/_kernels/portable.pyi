@@ -33,7 +33,6 @@ class Fault(IntEnum):
 
 CENTRED_SHARE: float
 
-def densify(rows: Rows, positions: ndarray, first: int, out: ndarray) -> None: ...
 def take_census(rows: Rows, origins: ndarray | None, tallies: ndarray) -> tuple[int, int]: ...
 def number_columns(rows: Rows, tallies: ndarray, centre: bool) -> tuple[ndarray, ...]: ...
 def to_columns(rows: Rows, by_slot: ndarray) -> ndarray: ...
@@ -82,6 +81,23 @@ def sweep(
 def measure(
     problem: Problem, coef: ndarray, gradient: ndarray, zero_spurious: bool = False
 ) -> Measures: ...
+def measure_each(
+    coef: ndarray, gradient: ndarray, squares: ndarray, factors: ndarray,
+    l1: ndarray, l2: ndarray, positive: bool,
+) -> dict[str, ndarray]: ...  # fmt: skip
+
+# gram.pxi and quadratic.pxi
+class Chosen:
+    def __init__(self, rows: Rows, slots: ndarray, scales: ndarray | None) -> None: ...
+
+def densify(chosen: Chosen, rows: ndarray, out: ndarray) -> None: ...
+def gram(
+    chosen: Chosen, targets: ndarray | None, origins: ndarray, n_workers: int
+) -> tuple[ndarray, ndarray, ndarray]: ...
+def minimise_quadratics(
+    gram: ndarray, linear: ndarray, factors: ndarray, positive: ndarray,
+    l1: ndarray, l2: ndarray, start: ndarray, enough: float,
+) -> ndarray: ...  # fmt: skip
 
 # records.pxi and epoch.pxi
 class Records:

@@ -3,8 +3,8 @@
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
-from libc.float cimport DBL_MAX
-from libc.math cimport INFINITY, NAN, exp, fabs, isnan, log, log1p, sqrt
+from libc.float cimport DBL_EPSILON, DBL_MAX
+from libc.math cimport INFINITY, NAN, copysign, exp, fabs, isnan, log, log1p, sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
 
@@ -70,6 +70,16 @@ cdef extern from "lanes.h" nogil:
     Cells cells_gather_constants(const double* records, const uint32_t* offsets)
     void cells_scatter(double* records, const uint32_t* offsets, Lanes coef, Lanes sums)
 
+cdef extern from "tiles.h" nogil:
+    ctypedef struct Left:
+        const double* cells
+        int64_t down
+        int64_t across
+    void add_product(
+        double* out, int64_t out_stride, Left left, const double* right, int64_t right_stride,
+        int64_t height, int64_t width, int64_t depth, bint lower,
+    )
+
 
 cdef enum:
     # Entries x classes per thread between two looks at Ctrl-C: a fraction of a second.
@@ -129,6 +139,11 @@ cdef inline int64_t round_up(int64_t size, int64_t multiple) noexcept nogil:
 cdef inline int64_t padded(int64_t size) noexcept nogil:
     """Doubles to set aside per thread so that no two threads write to one cache line."""
     return round_up(size, DOUBLES_PER_LINE) + 2 * DOUBLES_PER_LINE
+
+
+cdef inline int64_t in_odd_lines(int64_t size) noexcept nogil:
+    """A stride of doubles at which a matrix's rows do not evict each other from the cache."""
+    return round_up(size, DOUBLES_PER_LINE) | DOUBLES_PER_LINE
 
 
 cdef inline int64_t count_lines(int64_t n_bytes) noexcept nogil:

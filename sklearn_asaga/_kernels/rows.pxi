@@ -255,21 +255,3 @@ cdef void direct_product(
         product[0] += X.intercept * scale
         for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
             product[1 + column_at(&X, at)] += value_at(X.values, at, X.single) * scale
-
-
-def densify(Rows rows not None, positions, int64_t first, out):
-    """Write rows from `first` on into `out`, slot s in column positions[s] unless that is -1."""
-    cdef Matrix X = rows.X
-    cdef int64_t n_rows = out.shape[0], n_columns = out.shape[1], i, at, column
-    cdef const int32_t* position = <const int32_t*>memory_of(positions, np.int32, X.n_slots)
-    cdef double* target = writing(out, n_rows * n_columns)
-    scratch = np.empty(row_size(&X))
-    cdef Row row = new_row(&X, writing(scratch, 0))
-    with nogil:
-        memset(target, 0, n_rows * n_columns * sizeof(double))
-        for i in range(n_rows):
-            read_row(&X, first + i, &row)
-            for at in range(row.length):
-                column = position[row.slots[at]]
-                if column >= 0:
-                    target[i * n_columns + column] = row.values[at]

@@ -18,6 +18,8 @@ cdef enum:
     # The threads' private sums together take at most this fraction of the size of X.
     PRIVATE_SHARE = 4
     FEWEST_PRIVATE_BYTES = 1 << 18  # for each thread: these stay in its cache
+    # Dense rows with several classes are multiplied so many at once, which stay in the cache too.
+    BLOCK_ROWS = 16
 
 # Above this probability, the softmax's loss as a difference of scores has lost three digits.
 cdef double NEARLY_CERTAIN = 0.999
@@ -35,6 +37,7 @@ cdef struct Sweep:
     double* product         # X' theta
     int64_t n_private       # slots of the product that each thread sums by itself
     bint direct             # see direct_scores
+    bint in_blocks          # see sweep_blocks
     bint intercept_hessian
     # Each thread's scratch memory, totals and private sums, so many doubles apart.
     double* scratch
@@ -184,6 +187,32 @@ cdef inline void apply_curvature(const Sweep* job, int64_t i, double* theta) noe
             theta[k] = weight * stored[k] * (1.0 - stored[k])
 
 
+cdef inline void exchange_scores(
+    const Sweep* job, int64_t first, int64_t count, double* theta
+) noexcept nogil:
+    """Fetch the rows' scores if they were given, or store them if they were asked for."""
+    cdef int64_t width = job.loss.width
+    if job.scores != NULL and job.coef == NULL:
+        copy_doubles(theta, job.scores + first * width, count * width)
+    elif job.scores != NULL:
+        copy_doubles(job.scores + first * width, theta, count * width)
+
+
+cdef inline void evaluate_rows(
+    const Sweep* job, int64_t first, int64_t count, double* theta, double* totals
+) noexcept nogil:
+    """From scores to theta, in all cases but that of `evaluate_scalar`."""
+    cdef int64_t width = job.loss.width, at
+    exchange_scores(job, first, count, theta)
+    for at in range(count):
+        if job.task == REMEMBERED_SLOPES:
+            evaluate_remembered(job, first + at, theta + at * width, totals)
+        elif job.task != HESSIAN_PRODUCT and job.task != HESSIAN_DIAGONAL:
+            evaluate_softmax(job, first + at, theta + at * width, totals)
+        elif job.product != NULL:
+            apply_curvature(job, first + at, theta + at * width)
+
+
 cdef void make_absolute(double* values, int64_t count) noexcept nogil:
     cdef int64_t at
     for at in range(count):
@@ -212,22 +241,11 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
                     row_scores(
                         own.rows + lane, job.coef, width, job.X.indptr == NULL, theta + lane * width
                     )
-        if job.scores != NULL and job.coef == NULL:
-            copy_doubles(theta, job.scores + first * width, count * width)
-        elif job.scores != NULL:
-            copy_doubles(job.scores + first * width, theta, count * width)
-
-        if job.task == REMEMBERED_SLOPES:
-            for lane in range(count):
-                evaluate_remembered(job, first + lane, theta + lane * width, own.totals)
-        elif job.task == HESSIAN_PRODUCT or job.task == HESSIAN_DIAGONAL:
-            for lane in range(count if job.product != NULL else 0):
-                apply_curvature(job, first + lane, theta + lane * width)
-        elif width == 1:
+        if width == 1 and job.task in (SLOPES, ABSOLUTE_SLOPES):
+            exchange_scores(job, first, count, theta)
             evaluate_scalar(job, first, count, theta, sums)
         else:
-            for lane in range(count):
-                evaluate_softmax(job, first + lane, theta + lane * width, own.totals)
+            evaluate_rows(job, first, count, theta, own.totals)
 
         if job.product != NULL and job.direct:
             direct_product(&job.X, first, first + count, theta, own.partial)
@@ -241,6 +259,40 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
         own.totals[lane] += lanes_sum(sums[lane])
     own.totals[N_TOTALS] += lanes_sum(sums[3])
     own.totals[N_TOTALS + 1] += lanes_sum(sums[4])
+
+
+cdef void sweep_blocks(
+    const Sweep* job, Sweeper* own, double* block, int64_t start, int64_t stop
+) noexcept nogil:
+    """`sweep_chunk` for dense rows and several classes, where it is two products of matrices."""
+    cdef int64_t width = job.loss.width, n_slots = job.X.n_slots, whole = n_slots & ~3
+    cdef int64_t stride = in_odd_lines(job.X.n_slots), number, first, count, at, slot, k
+    cdef double* theta = block + BLOCK_ROWS * stride
+    cdef Row row
+    for number in range((stop - start + BLOCK_ROWS - 1) // BLOCK_ROWS):
+        first = start + number * BLOCK_ROWS
+        count = min(BLOCK_ROWS, stop - first)
+        if job.coef != NULL or job.product != NULL:
+            for at in range(round_up(count, 4)):
+                row.values = block + at * stride
+                read_dense_row(&job.X, first + min(at, count - 1), &row)
+        if job.coef != NULL:
+            memset(theta, 0, BLOCK_ROWS * width * sizeof(double))
+            add_product(
+                theta, width, Left(block, stride, 1), job.coef, width, round_up(count, 4), width,
+                n_slots, False,
+            )
+        evaluate_rows(job, first, count, theta, own.totals)
+        if job.product != NULL:
+            add_product(
+                own.partial, width, Left(block, 1, stride), theta, width, whole, width, count, False
+            )
+            for slot in range(whole, n_slots):
+                for at in range(count):
+                    for k in range(width):
+                        own.partial[slot * width + k] += (
+                            block[at * stride + slot] * theta[at * width + k]
+                        )
 
 
 cdef void sweep_rows(void* sweep, int worker) noexcept nogil:
@@ -258,8 +310,12 @@ cdef void sweep_rows(void* sweep, int worker) noexcept nogil:
     own.partial = job.product if partial < 0 else job.partials + partial * job.partial_size
     if job.product != NULL and job.claims.stop <= slice_rows(&job.X, job.loss.width):
         memset(own.partial, 0, job.n_private * job.loss.width * sizeof(double))
-    while claim(&job.claims, chunk_rows(&job.X, job.loss.width), &first, &last):
-        sweep_chunk(job, &own, first, last)
+    cdef int64_t chunk = round_up(chunk_rows(&job.X, job.loss.width), BLOCK_ROWS)
+    while claim(&job.claims, chunk, &first, &last):
+        if job.in_blocks:
+            sweep_blocks(job, &own, own.theta, first, last)
+        else:
+            sweep_chunk(job, &own, first, last)
 
 
 cdef object in_column_order(const Matrix* X, const double* coef):
@@ -320,20 +376,25 @@ def sweep(
         width == 1 and job.X.indptr != NULL and job.X.n_leading <= 1
         and task not in (ABSOLUTE_SLOPES, HESSIAN_DIAGONAL) and 8 * job.X.n_columns <= private_bytes
     )
+    job.in_blocks = (
+        width > 1 and job.X.indptr == NULL and task not in (ABSOLUTE_SLOPES, HESSIAN_DIAGONAL)
+        and (n_threads == 1 or 8 * n_cells <= 4 * private_bytes)
+    )
     job.n_private = job.X.n_slots
     if job.direct:
         job.n_private = 1 + job.X.n_columns
         if coef is not None:
             coef = in_column_order(&job.X, job.coef)
             job.coef = reading(coef, 0)
-    elif n_threads > 1 and product is not None:
+    elif n_threads > 1 and product is not None and not job.in_blocks:
         job.n_private = min(job.X.n_slots, 1 + private_bytes // (8 * width))
         product[job.n_private:] = 0
 
     cdef int n_partials = 0 if product is None else n_threads - (not job.direct)
     cdef int64_t side = width if intercept_hessian or width == 1 else 0
     job.totals_size = padded(N_TOTALS + width + side * side)
-    job.scratch_size = padded(4 * row_size(&job.X) + 4 * width)
+    cdef int64_t block = job.in_blocks * BLOCK_ROWS * (in_odd_lines(job.X.n_slots) + width)
+    job.scratch_size = padded(4 * row_size(&job.X) + max(block, 4 * width))
     job.partial_size = padded(job.n_private * width)
     totals = np.zeros((n_threads, job.totals_size))
     scratch = allocate([n_threads * job.scratch_size + n_partials * job.partial_size])

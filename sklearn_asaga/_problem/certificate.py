@@ -5,7 +5,9 @@ coefficients are optimal, so the intercept is first moved to its best value. For
 unpenalised columns, see decrement.py.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -130,6 +132,25 @@ def certify(
     return measure(objective, point, sums, given)
 
 
+def duality_gap(
+    measures: Mapping[str, Any], loss: Any, shrink_cost: Any, has_l1: bool, has_l2: bool
+) -> Any:
+    """Of one problem or, with arrays for numbers, of many."""
+    gap = measures["penalty_gap"] if has_l2 else np.inf
+    if has_l1:
+        # Shrunk until the L1 constraints hold, the slopes are a dual point with or without L2.
+        shrink = 1 - 1 / np.maximum(measures["dual_norm"], 1.0)
+        loss_gap = shrink * np.fmin(loss, (shrink + TINY) * shrink_cost)
+        penalty_gap = measures["penalty"] + (1 - shrink) * measures["alignment"]
+        gap = np.fmin(gap, loss_gap + np.maximum(penalty_gap, 0.0))
+    return np.maximum(gap, 0.0)
+
+
+def sum_rounding(n_terms: int) -> float:
+    """The share of their norm by which a sum of products may be off."""
+    return EPSILON * (_SUM_ROUNDINGS + n_terms**0.5)
+
+
 def measure(
     objective: Objective,
     point: np.ndarray,
@@ -145,19 +166,14 @@ def measure(
 
     # A gradient's rounding error over its column's norm: from adding n terms, and from the scores.
     score_error = _SCORE_ROUNDINGS * objective.loss.largest_curvature * score_norm
-    slope_error = (_SUM_ROUNDINGS + n_rows**0.5) * sums.squared_slopes**0.5
-    rounding = EPSILON * (slope_error + score_error) + TINY
+    rounding = sum_rounding(n_rows) * sums.squared_slopes**0.5 + EPSILON * score_error + TINY
     slope_norm = sums.squared_slopes**0.5 + EPSILON * score_error
     rounding_error = EPSILON * (_SUM_ROUNDINGS * value + score_error * slope_norm)
 
-    expected = measures["penalty_gap"] if objective.l2 > 0 else np.inf
-    if objective.l1 > 0:
-        # Shrunk until the L1 constraints hold, the slopes are a dual point with or without L2.
-        shrink = 1 - 1 / max(measures["dual_norm"], 1.0)
-        loss_gap = min(shrink * sums.loss, shrink**2 * sums.shrink_cost) if shrink else 0.0
-        alignment = measures["alignment"]
-        expected = min(expected, loss_gap + max(penalty + (1 - shrink) * alignment, 0.0))
-    expected = max(expected, 0.0) if objective.penalised else 0.0
+    expected = 0.0
+    if objective.penalised:
+        has_l1, has_l2 = objective.l1 > 0, objective.l2 > 0
+        expected = float(duality_gap(measures, sums.loss, sums.shrink_cost, has_l1, has_l2))
     is_bound = objective.penalised and not objective.has_free_columns
     is_bound &= free_violation <= AS_GOOD_AS_ZERO * rounding
     # No loss is negative, so the value is itself a bound.

@@ -7,6 +7,7 @@ the coordinates and not the optimum.
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,20 @@ class Design:
     @property
     def is_wide(self) -> bool:
         return self.n_slots > self.n_rows
+
+    @cached_property
+    def root_weights(self) -> np.ndarray | None:
+        return None if self.source.weights is None else np.sqrt(self.source.weights)
+
+    @cached_property
+    def pairs(self) -> float:
+        """Of a sparse matrix's entries that share a row."""
+        assert self.source.indptr is not None
+        lengths = self.source.select(np.diff(self.source.indptr)) + (1.0 + len(self.centres))
+        return float(np.square(lengths, out=lengths).sum()) / 2
+
+    def centres_of(self, slots: np.ndarray) -> np.ndarray:
+        return self.centres[slots] if self.dense else np.append(self.centres, 0.0).take(slots, mode="clip")
 
     @property
     def compiled(self) -> "kernels.Rows":

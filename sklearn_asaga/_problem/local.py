@@ -7,6 +7,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .design import Design
+from .gram import dense_blocks, products
 from .losses import Squared
 from .objective import POINTS_HELD, AlongIntercept, Model, Objective, Penalty, RowSums
 from .resources import require_memory
@@ -15,8 +16,6 @@ Task = kernels.Task
 
 # An array of rows x classes up to this size is not worth saving.
 _CHEAP_BYTES = 2**24
-# Rows are made dense for BLAS in blocks that stay in the cache.
-_BLOCK_CELLS = 2**18
 # The most coefficients of a Hessian matrix, which is then 50 MB, and the most epochs that it may
 # cost. It gives the better step, so that is more than conjugate gradients take.
 _LARGEST_MATRIX, _DEAREST_MATRIX = 2500, 300
@@ -70,31 +69,23 @@ class LocalObjective(Objective):
         self.sweep(point, curvatures=curvatures)
         return curvatures
 
-    def dense_rows(self, slots: np.ndarray, first: int, last: int) -> np.ndarray:
-        positions = np.full(self.design.n_slots, -1, dtype=np.int32)
-        positions[slots] = np.arange(len(slots))
-        rows = np.empty((min(last, self.design.n_rows) - first, len(slots)))
-        kernels.densify(self.design.compiled, positions, first, rows)
-        return rows
-
     def hessian_matrix(
         self, point: np.ndarray, slots: np.ndarray, basis: np.ndarray | None = None
     ) -> np.ndarray:
-        design, curvatures, n_classes = self.design, self._curvatures(point), self.n_outputs
+        design, n_classes, scales = self.design, self.n_outputs, self.design.root_weights
+        if not isinstance(self.loss, Squared):
+            curvatures = self._curvatures(point)
+            scales = np.sqrt(curvatures[:, 0]) if n_classes == 1 else scales
+        if n_classes == 1 and basis is None:
+            return products(design, slots, scales).gram
         n_slots = len(slots) if basis is None else basis.shape[1]
         matrix = np.zeros((n_slots * n_classes,) * 2)
-        # A block also takes a pass over all slots, and one over the matrix.
-        height = max(max(_BLOCK_CELLS, design.n_slots) // len(matrix), len(matrix))
-        for first in range(0, design.n_rows, height):
-            stored = curvatures[first : first + height, :n_classes]
-            block = self.dense_rows(slots, first, first + height)
+        # A block also takes a pass over the matrix.
+        for rows, block in dense_blocks(design, slots, scales, len(matrix), n_classes):
             block = block if basis is None else block @ basis
-            if n_classes == 1:
-                block *= np.sqrt(stored)
-            else:
-                if design.source.weights is not None:
-                    block *= np.sqrt(design.source.weights[first : first + height, None])
-                block = (block[:, :, None] * stored[:, None, :]).reshape(len(block), -1)
+            if n_classes > 1:
+                chances = curvatures[rows, None, :n_classes]
+                block = (block[:, :, None] * chances).reshape(len(block), -1)
             matrix += block.T @ block
         if n_classes > 1:
             # diag(p) - p p' has rows that sum to 0, which gives its diagonal without cancellation.

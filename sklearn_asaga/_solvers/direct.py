@@ -1,6 +1,7 @@
-"""Dense least squares under a ridge, by one factorisation on the smaller side of the matrix.
+"""Dense least squares under a weak ridge or none, by a factorisation on the smaller side.
 
-An epoch is one solve. Any after the first refines it.
+It works on the rows, and so resolves what a Gram matrix alone cannot. An epoch is one solve. Any
+after the first refines it.
 """
 
 from collections.abc import Callable
@@ -8,14 +9,19 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from .._problem import Certificate, LocalObjective, Objective, Squared, certify
+from .._problem import Certificate, Design, LocalObjective, Objective, Squared, certify
 from .._problem.factor import WEAK_PIVOT, Factor, cholesky, once_per_design
+from .._problem.gram import dense_copy, matrix_fits
 from .._problem.resources import blas_threads, fits_in_memory
 from .method import Method
 from .settings import Settings
 
-# Square matrices of the smaller side that a factorisation holds at once.
-_MATRICES_HELD = 8
+
+def smaller_side_fits(design: Design) -> bool:
+    """A wide matrix is also copied, and once more by an SVD."""
+    copies = design.is_wide * 2 * 8 * design.n_entries
+    side = min(design.n_rows, design.n_slots - 1)
+    return matrix_fits(design, side) and fits_in_memory(2 * (copies + design.source.nbytes))
 
 
 class Direct(Method):
@@ -28,10 +34,8 @@ class Direct(Method):
         is_ridge = isinstance(objective.loss, Squared) and not objective.has_kinks
         if not (is_ridge and design.dense and isinstance(objective, LocalObjective)):
             return False
-        cells = _MATRICES_HELD * min(design.n_rows, design.n_slots) ** 2
-        cells += design.is_wide * 2 * design.n_entries
         can_solve = design.usable[1:].any() and not (design.is_wide and objective.has_free_columns)
-        return bool(can_solve) and fits_in_memory(2 * (8 * cells + design.source.nbytes))
+        return bool(can_solve) and smaller_side_fits(design)
 
     def start(self) -> None:
         self.certificate, self.current = None, self.objective.null_point()
@@ -44,7 +48,7 @@ class Direct(Method):
         return self.current.copy()
 
     def advance(self) -> float:
-        with blas_threads(self.objective.n_threads):
+        with blas_threads(self.settings.blas_threads(self.objective.n_threads)):
             point = self._by_rows() if self.objective.design.is_wide else self._by_columns()
         before, here = self.certificate, certify(self.objective, point)
         self.stalled = before is not None and not here.over_rounding < before.over_rounding / 2
@@ -65,12 +69,11 @@ class Direct(Method):
         objective, design, point = self.objective, self.objective.design, self.point()
         slots, l2 = 1 + np.flatnonzero(design.usable[1:]), objective.l2 * objective.penalised
         units = objective.factors[slots] ** -0.5 if l2 else np.ones(len(slots))
-        roots = 1.0 if design.source.weights is None else np.sqrt(design.source.weights)
+        roots = 1.0 if design.root_weights is None else design.root_weights
 
         def scaled_rows() -> np.ndarray:
-            rows = objective.dense_rows(slots, 0, design.n_rows)
+            rows = dense_copy(design, slots, design.root_weights)
             rows *= units
-            rows *= np.reshape(roots, (-1, 1))
             return rows
 
         rows = once_per_design(objective, "rows", [units], scaled_rows)

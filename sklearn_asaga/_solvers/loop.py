@@ -35,12 +35,13 @@ def solve_path(
     loss: Loss,
     penalties: Iterable[Penalty],
     settings: Settings,
+    start: Model | None = None,
     on_epoch: OnEpoch | None = None,
 ) -> Iterator[Result]:
     """Solve under each penalty in turn, each time from the last solution and its memories."""
     design, fit = design if settings.tuned else design.uncentred(), None
     for penalty in penalties:
-        fit = _Fit(LocalObjective(design, loss, penalty), settings, fit)
+        fit = _Fit(LocalObjective(design, loss, penalty), settings, fit or start)
         yield fit.run(on_epoch)
 
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import NamedTuple
 
-from .._problem import Certificate, LocalObjective, Objective, Squared
+from .._problem import Certificate, Design, LocalObjective, Objective, Penalty, Squared, costs
+from .._problem.gram import matrix_fits
 from .asaga import Asaga
-from .direct import Direct
+from .direct import Direct, smaller_side_fits
 from .hogwild import Hogwild
 from .lbfgs import Lbfgs
 from .method import Method
@@ -31,6 +33,8 @@ _PLANNED_SHARE = 0.7
 _SHARDED_AT_ONCE, _SHARDED_PER_ROUND = 128, 8
 # Checks without improvement after which a method that cannot reach the optimum is given up.
 _PLATEAU = 5
+# Epochs that a least-squares fit is expected to take from nothing, and from the last on a path.
+_USUAL_EPOCHS, _PATH_EPOCHS = 10, 1
 
 
 class Policy:
@@ -92,8 +96,7 @@ def _may_choose_steps(fit: Policy) -> bool:
 
 def _wants_only_the_answer(fit: Policy) -> bool:
     is_first = fit.running is None or isinstance(fit.running, Direct)
-    counts_epochs = fit.settings.tol == 0 or fit.settings.max_iter == 0
-    return is_first and _is_automatic(fit) and _may_choose_steps(fit) and not counts_epochs
+    return is_first and fit.settings.wants_only_the_answer
 
 
 def _few_columns_will_matter(fit: Policy) -> bool:
@@ -161,3 +164,29 @@ RULES = [
     Rule(Direct, _wants_only_the_answer, by_name=False),
 ]
 SOLVERS = tuple(dict.fromkeys(rule.method.name for rule in RULES if rule.by_name))
+
+
+class Route(Enum):
+    """How a batch of least-squares problems is solved."""
+
+    GRAM = auto()  # on the Gram matrix of all columns
+    ROWS = auto()  # on that of the rows
+    WORKING_SETS = auto()
+
+
+def route_for_batch(
+    design: Design, settings: Settings, penalty: Penalty, count: int, is_path: bool
+) -> Route | None:
+    """For so many problems like this one; None if they are better left to RULES, one by one."""
+    if not settings.wants_only_the_answer:
+        return None
+    is_ridge = not (penalty.l1 or penalty.positive)
+    if is_ridge and design.dense:
+        route = Route.ROWS if design.is_wide else Route.GRAM
+        return route if smaller_side_fits(design) else None
+    if matrix_fits(design, size := design.n_slots - 1):
+        epochs = _USUAL_EPOCHS + (count - 1) * (_PATH_EPOCHS if is_path else _USUAL_EPOCHS)
+        cost = costs.gram(design, design.n_slots) + costs.factorisation(min(size, design.n_rows))
+        if cost + count * costs.descent(size) <= epochs * costs.epoch(design):
+            return Route.GRAM
+    return Route.WORKING_SETS if is_path and design.dense and penalty.l1 else None

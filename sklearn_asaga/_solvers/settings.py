@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._problem import Model
+from .._problem.resources import MOST_THREADS
 
 # The estimators' `history_`. They number the targets.
 HISTORY = np.dtype(
@@ -27,6 +28,7 @@ class Settings:
     seed: int = 0
     single: bool = False  # whether the model is to be stored in float32
     insists: bool = True  # on a named solver, even where Newton's steps would be quicker
+    limits_blas: bool = True  # to the fit's own threads; else it keeps those that it has
     # For experiments: so many workers that take turns on one thread; and writes that may be lost.
     simulated_threads: int | None = None
     atomic: bool = True
@@ -34,6 +36,15 @@ class Settings:
     @property
     def tuned(self) -> bool:
         return self.variant == "tuned"
+
+    @property
+    def wants_only_the_answer(self) -> bool:
+        """Whether nothing was said of the method, its steps or their number."""
+        names_steps = self.solver != "auto" or not self.tuned or self.step_size is not None
+        return not names_steps and self.tol > 0 and self.max_iter > 0
+
+    def blas_threads(self, n_threads: int) -> int:
+        return n_threads if self.limits_blas else MOST_THREADS
 
 
 @dataclass(frozen=True)

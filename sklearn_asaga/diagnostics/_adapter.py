@@ -74,10 +74,10 @@ class Setup:
 
     def scale(self, target: Target) -> float:
         """The estimator's documented objective over the summed one."""
-        return self.estimator._scale(target)
+        return self.estimator._scale(target.design.total_weight)
 
     def penalty(self, target: Target, alpha: float, l1_ratio: float) -> Penalty:
-        return self.estimator._penalty(self.data, target, alpha, l1_ratio)
+        return self.estimator._penalty(self.data, target.design.total_weight, alpha, l1_ratio)
 
     def problems(self, n_threads: int) -> Iterator[tuple[Target, LocalObjective]]:
         for index, target in enumerate(self.targets(n_threads)):

@@ -1,0 +1,133 @@
+"""One fold of a cross-validation: its path of fits, and their scores on its held-out rows."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._problem import Model, Penalty
+from .._solvers import Batch, Result, Route, Settings, solve_path
+from .._problem.moments import Moments
+from .inputs import Data
+from .target import Target
+
+# Scores one model on one fold's held-out rows; greater is better.
+Judge = Callable[[Model], float]
+# Held-out scores of many models are taken in blocks of so many cells.
+_BLOCK_CELLS = 2**18
+
+
+@dataclass
+class Fold:
+    """What it needs is made when it is first wanted, on the thread that runs it."""
+
+    make_target: Callable[[], Target]
+    make_judge: Callable[[], Judge]
+    penalty_of: Callable[[float, float, float], Penalty]  # from total weight, alpha and l1_ratio
+    settings: Settings
+    abandoned: threading.Event
+
+    @cached_property
+    def target(self) -> Target:
+        return self.make_target()
+
+    @cached_property
+    def judge(self) -> Judge:
+        return self.make_judge()
+
+    @property
+    def weight(self) -> float:
+        return self.target.design.total_weight
+
+    def path(self, alphas: np.ndarray, l1_ratio: float) -> Iterator[tuple[Result, Model, float]]:
+        """Each strength's fit, its model in the estimator's classes, and its score."""
+        penalties = [self.penalty_of(self.weight, alpha, l1_ratio) for alpha in alphas.tolist()]
+        return self._walk(penalties)
+
+    def _walk(
+        self, penalties: Sequence[Penalty], start: Model | None = None
+    ) -> Iterator[tuple[Result, Model, float]]:
+        target, is_abandoned = self.target, self.abandoned.is_set
+        for result in solve_path(
+            target.design, target.loss, penalties, self.settings, start, lambda _: is_abandoned()
+        ):
+            if is_abandoned():
+                return
+            model = target.expand(result.model)
+            yield result, model, self.judge(model)
+
+
+@dataclass
+class LeastSquaresFold(Fold):
+    """Solves as much of a path at once as the policy allows."""
+
+    data: Data
+    test: np.ndarray
+    whole: Batch
+    # Of the training rows and of the test rows, if one pass found those of all folds.
+    make_moments: Callable[[], tuple[Moments, Moments]] | None
+
+    @cached_property
+    def moments(self) -> tuple[Moments, Moments] | None:
+        return self.make_moments() if self.make_moments else None
+
+    @property
+    def weight(self) -> float:
+        return self.moments[0].weight if self.moments else super().weight
+
+    @cached_property
+    def batch(self) -> Batch:
+        return Batch(self.target.design, self.settings)
+
+    @cached_property
+    def own_moments(self) -> Moments:
+        return self.batch.moments(self.data.y[:, None])
+
+    def _walk(
+        self, penalties: Sequence[Penalty], start: Model | None = None
+    ) -> Iterator[tuple[Result, Model, float]]:
+        batch, done = self.whole if self.moments else self.batch, 0
+        if route := batch.route(penalties, is_path=True):
+            if self.moments or route is Route.GRAM:
+                found = batch.solve_moments(
+                    self.moments[0] if self.moments else self.own_moments, penalties
+                )
+            else:
+                found = batch.solve(route, self.data.y[:, None], penalties, self.abandoned.is_set)
+            done = len(penalties) if found.certified.all() else int(found.certified.argmin())
+            errors = self._squared_errors(Model(*(part[:done] for part in found.model)))
+            for index, error in enumerate(errors.tolist()):
+                result = found.result(index)
+                start = result.model
+                yield result, result.model, -error
+        if done < len(penalties):
+            yield from super()._walk(penalties[done:], start)
+
+    def _squared_errors(self, models: Model) -> np.ndarray:
+        if self.moments:
+            return self.moments[1].squared_errors(models.coef[:, self.whole.columns], models.intercept)
+        data, used = self.data, np.flatnonzero(models.coef.any(axis=0))
+        coef = np.ascontiguousarray(models.coef[:, used].T)
+        weights = np.ones(len(self.test)) if data.weights is None else data.weights[self.test]
+        errors, height = np.zeros(len(models.coef)), 1 + _BLOCK_CELLS // (sum(coef.shape) + 1)
+        for first in range(0, len(self.test), height):
+            rows = self.test[first : first + height]
+            residuals = data.X[rows][:, used] @ coef + models.intercept - data.y[rows, None]
+            errors += weights[first : first + height] @ residuals**2
+        return errors / weights.sum()
+
+
+def partitions_rows(folds: Sequence[tuple[np.ndarray, np.ndarray]], n_rows: int) -> bool:
+    """Whether each row is held out by exactly one fold, and used once by each of the others."""
+
+    def is_each_row_once(*parts: np.ndarray) -> bool:
+        seen = np.zeros(n_rows, dtype=bool)
+        for part in parts:
+            seen[part] = True
+        return sum(map(len, parts)) == n_rows and bool(seen.all())
+
+    return is_each_row_once(*(test for _, test in folds)) and all(
+        is_each_row_once(*fold) for fold in folds
+    )

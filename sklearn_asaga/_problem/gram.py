@@ -1,0 +1,99 @@
+"""Products of a design's columns with each other. X is read in blocks, and never copied whole."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import kernels
+from .design import Design
+from .resources import blas_thread_count, fits_in_memory
+
+# Rows are made dense for BLAS in blocks that stay in the cache.
+_BLOCK_CELLS = 2**18
+# From so many dense columns on, BLAS is quicker than the kernel; and from so many if it may use
+# threads that the kernel may not.
+_BLAS_COLUMNS, _THREADED_BLAS_COLUMNS = 512, 192
+# All threads' own sums together, beyond one matrix.
+_PRIVATE_BYTES = 2**26
+# Matrices of one size that a method holds at once, at most.
+_MATRICES_HELD = 8
+# A matrix may have as many cells as X has entries, or so many: 4,096 squared, or 128 MiB.
+_FEW_CELLS = 2**24
+
+
+class Products(NamedTuple):
+    gram: np.ndarray  # (slots, slots)
+    cross: np.ndarray  # (targets, slots)
+    squares: np.ndarray  # of each target
+
+
+def matrix_fits(design: Design, size: int, count: int = _MATRICES_HELD) -> bool:
+    """The one limit on Gram and Hessian matrices. With X, they may take half of the memory."""
+    is_small = size**2 <= max(_FEW_CELLS, design.n_entries)
+    return is_small and fits_in_memory(2 * (8 * count * size**2 + design.source.nbytes))
+
+
+def dense_blocks(
+    design: Design, slots: np.ndarray, scales: np.ndarray | None, least_rows: int, copies: int = 1
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the numbers of some rows, and those rows times their scales, unless that is 0.
+
+    A block is overwritten by the next. It is small enough for so many `copies` to be made of it.
+    """
+    chosen = kernels.Chosen(design.compiled, slots, scales)
+    numbers = np.arange(design.n_rows) if scales is None else np.flatnonzero(scales)
+    height = max(_BLOCK_CELLS // max(copies * len(slots), 1), least_rows)
+    block = kernels.allocate((min(height, len(numbers)), len(slots)))
+    for first in range(0, len(numbers), height):
+        rows = numbers[first : first + height]
+        kernels.densify(chosen, rows, block)
+        yield rows, block[: len(rows)]
+
+
+def dense_copy(design: Design, slots: np.ndarray, scales: np.ndarray | None) -> np.ndarray:
+    """All rows at once, for a dense matrix that has few."""
+    rows = kernels.allocate((design.n_rows, len(slots)))
+    kernels.densify(kernels.Chosen(design.compiled, slots, scales), np.arange(len(rows)), rows)
+    return rows
+
+
+def products(
+    design: Design,
+    slots: np.ndarray,
+    scales: np.ndarray | None,
+    targets: np.ndarray | None = None,
+    origins: np.ndarray | None = None,
+) -> Products:
+    """Of the slots and of targets - origins, with each row times its scale."""
+    origins = np.zeros(0) if origins is None else origins
+    size = len(slots) + len(origins)
+    if design.dense and size >= _THREADED_BLAS_COLUMNS:
+        is_threaded = blas_thread_count() > design.n_threads
+        if is_threaded or len(slots) >= _BLAS_COLUMNS:
+            return _by_blas(design, slots, scales, targets, origins)
+    n_workers = min(design.n_threads, 1 + _PRIVATE_BYTES // (8 * size * len(slots)))
+    chosen = kernels.Chosen(design.compiled, slots, scales)
+    return Products(*kernels.gram(chosen, targets, origins, n_workers))
+
+
+def _by_blas(
+    design: Design,
+    slots: np.ndarray,
+    scales: np.ndarray | None,
+    targets: np.ndarray | None,
+    origins: np.ndarray,
+) -> Products:
+    gram, cross = np.zeros((len(slots),) * 2), np.zeros((len(origins), len(slots)))
+    squares = np.zeros(len(origins))
+    # Each block also takes a pass over the matrix.
+    for rows, block in dense_blocks(design, slots, scales, least_rows=2 * len(slots)):
+        gram += block.T @ block
+        if targets is not None:
+            centred = targets[rows]
+            centred -= origins
+            if scales is not None:
+                centred *= scales[rows, None]
+            cross += centred.T @ block
+            squares += np.einsum("ik,ik->k", centred, centred)
+    return Products(gram, cross, squares)

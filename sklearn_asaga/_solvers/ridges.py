@@ -1,0 +1,74 @@
+"""Ridge regression of many targets by one Cholesky factor of the smaller Gram matrix.
+
+An ill-conditioned matrix is left to direct.py, which works on the rows.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._problem import Design
+from .._problem.batch import Penalties, Verdicts
+from .._problem.certificate import sum_rounding
+from .._problem.factor import WEAK_PIVOT
+from .._problem.gram import dense_copy
+from .._problem.resources import blas_threads
+
+
+def _by_strength(l2: np.ndarray) -> Iterator[tuple[float, np.ndarray | slice]]:
+    if (l2 == l2[0]).all():
+        yield l2[0], slice(None)
+    else:
+        yield from ((strength, l2 == strength) for strength in np.unique(l2))
+
+
+def solve_ridges(gram: np.ndarray, right: np.ndarray, l2: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Solve (gram + l2 x factors) x = right for each row of `right`; NaN where digits are lost."""
+    solutions = np.full(right.shape, np.nan)
+    # SciPy and NumPy each bring a BLAS, whose idle threads would hold the other's up.
+    with blas_threads():
+        for strength, chosen in _by_strength(l2):
+            matrix, diagonal = gram.copy(), gram.diagonal() + strength * factors
+            np.fill_diagonal(matrix, diagonal)
+            root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+            if not failed and (root.diagonal() ** 2 > WEAK_PIVOT * diagonal).all():
+                solutions[chosen] = lapack.dpotrs(root, right[chosen].T, lower=True)[0].T
+    return solutions
+
+
+def ridges_by_rows(
+    design: Design, slots: np.ndarray, centred: np.ndarray, penalties: Penalties
+) -> tuple[np.ndarray, Verdicts]:
+    """For dense rows that are fewer than the columns, and targets that have a row each.
+
+    With A the rows in units of their penalty and K = A A', w = A' a and (K + l2) a = y. Then l2 a is
+    a dual point, whose gap is half the square of what that equation misses by.
+    """
+    n_rows, l2, factors = design.n_rows, penalties.l2 * design.n_rows, penalties.factors
+    roots = np.ones(n_rows) if design.root_weights is None else design.root_weights
+    rows, targets = dense_copy(design, slots, design.root_weights), centred * roots
+    units = factors**-0.5
+    if has_units := bool((factors != 1).any()):
+        rows *= units
+    kernel = rows @ rows.T
+    trace = kernel.trace()
+    # Centred rows sum to 0, and so do the targets, so any curvature will do along that sum.
+    blind = design.fit_intercept * trace / n_rows**2 * np.outer(roots, roots)
+    duals = solve_ridges(kernel + blind, targets, l2, np.ones(n_rows))
+    coef, scores = duals @ rows, duals @ kernel
+    if has_units:
+        coef *= units
+
+    def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.einsum("ki,ki->k", first, second)
+
+    residuals = targets - scores
+    missed = residuals - l2[:, None] * duals
+    size = trace * np.sqrt(dots(duals, duals)) + np.sqrt(dots(targets, targets))
+    # Centres that are off by their rounding leave the rows a little off centre.
+    drift = np.abs(scores @ roots) * design.fit_intercept / n_rows**0.5
+    miss = np.sqrt(dots(missed, missed)) + sum_rounding(len(slots)) * size + drift
+    value = (dots(residuals, residuals) + l2 * dots(duals, scores)) / 2
+    violation = miss * np.sqrt(design.squares[slots].max())
+    return coef, Verdicts(value / n_rows, miss**2 / 2 / n_rows, violation / n_rows)
