@@ -69,10 +69,10 @@ cdef void renew_gradient(Quadratic* model) noexcept nogil:
             add_multiple(model.gradient, model.x[j], model.gram + j * size, size)
 
 
-cdef bint is_within(const Quadratic* model, double share) noexcept nogil:
-    """Whether no coordinate's violation exceeds this share of its L1 weight, but for rounding."""
-    cdef int64_t j
-    cdef double scores = 0.0, l1, violation, rounding
+cdef int64_t worst_violator(const Quadratic* model, double share) noexcept nogil:
+    """Of those beyond this share of their L1 weight and beyond rounding; -1 if there are none."""
+    cdef int64_t j, worst = -1
+    cdef double scores = 0.0, highest = 0.0, l1, violation, rounding, gain
     for j in range(model.size):
         scores += fabs(model.x[j]) * model.norms[j]
     for j in range(model.size):
@@ -82,16 +82,19 @@ cdef bint is_within(const Quadratic* model, double share) noexcept nogil:
             violation = smooth_slope(model, j)
         rounding = GRADIENT_ROUNDING * (model.norms[j] * scores + fabs(model.linear[j]) + l1)
         if fabs(violation) > share * l1 + rounding and curvature_of(model, j) > 0:
-            return False
-    return True
+            gain = violation * violation / curvature_of(model, j)
+            if gain >= highest:
+                worst, highest = j, gain
+    return worst
 
 
-cdef int64_t descend_once(Quadratic* model, int64_t* n_moved) noexcept nogil:
+cdef int64_t descend_once(Quadratic* model, int64_t first, int64_t* n_moved) noexcept nogil:
     """Return how many coordinates changed their sign, zero counting as one."""
-    cdef int64_t size = model.size, j, n_changed = 0
+    cdef int64_t size = model.size, at, j, n_changed = 0
     cdef double old, new, curvature
     n_moved[0] = 0
-    for j in range(size):
+    for at in range(first, first + size):
+        j = at if at < size else at - size
         old, curvature = model.x[j], curvature_of(model, j)
         new = soft_threshold(
             model.gram[j * (size + 1)] * old - model.gradient[j], model.l1 * model.factors[j],
@@ -171,7 +174,7 @@ cdef bint solve_on_nonzeros(Quadratic* model) noexcept nogil:
 
 
 cdef int minimise_model(Quadratic* model) except -1 nogil:
-    cdef int64_t n_changed, n_moved, n_rounds = 0, n_repeats = 0
+    cdef int64_t worst, n_changed, n_moved, n_rounds = 0, n_repeats = 0
     cdef double spent = 0.0, one_pass
     renew_gradient(model)
     if model.factor.size and model.l2 == model.factor_l2:
@@ -180,20 +183,24 @@ cdef int minimise_model(Quadratic* model) except -1 nogil:
         while solve_on_nonzeros(model):
             follow_nonzeros(model)
     while n_rounds < MOST_ROUNDS and n_repeats < MOST_REPEATS:
-        if is_within(model, 0.0 if spent == 0 else model.enough):
+        worst = worst_violator(model, 0.0 if spent == 0 else model.enough)
+        if worst < 0:
             break
-        n_changed = descend_once(model, &n_moved)
+        # Of columns that are alike the first to be met enters, so that should be the best. Passes
+        # that follow keep one order, in which they converge sooner.
+        n_changed = descend_once(model, worst if spent == 0 else 0, &n_moved)
+        if n_changed:
+            n_repeats = 0
         one_pass = (1.0 + n_moved) * model.size
         spent += one_pass
         spend(model, <int64_t>one_pass)
         if spent + 2 * one_pass < cost_of_factor(model) + PASSES_PER_DROP * n_changed * one_pass:
             continue
-        n_repeats = n_repeats + 1 if n_changed == 0 else 0
         follow_nonzeros(model)
         while solve_on_nonzeros(model):
             follow_nonzeros(model)
         renew_gradient(model)
-        spent, n_rounds = 0.0, n_rounds + 1
+        spent, n_rounds, n_repeats = 0.0, n_rounds + 1, n_repeats + 1
     return 0
 
 

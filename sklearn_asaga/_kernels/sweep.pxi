@@ -213,6 +213,12 @@ cdef inline void evaluate_rows(
             apply_curvature(job, first + at, theta + at * width)
 
 
+cdef inline void square_values(Row* row) noexcept nogil:
+    cdef int64_t at
+    for at in range(row.length):
+        row.values[at] *= row.values[at]
+
+
 cdef void make_absolute(double* values, int64_t count) noexcept nogil:
     cdef int64_t at
     for at in range(count):
@@ -220,7 +226,7 @@ cdef void make_absolute(double* values, int64_t count) noexcept nogil:
 
 
 cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t stop) noexcept nogil:
-    cdef int64_t width = job.loss.width, first, at
+    cdef int64_t width = job.loss.width, first
     cdef int count, lane
     cdef double* theta = own.theta
     cdef Lanes sums[5]
@@ -235,8 +241,7 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
             for lane in range(count):
                 read_row(&job.X, first + lane, own.rows + lane)
                 if job.task == HESSIAN_DIAGONAL:
-                    for at in range(own.rows[lane].length):
-                        own.rows[lane].values[at] *= own.rows[lane].values[at]
+                    square_values(own.rows + lane)
                 if job.coef != NULL:
                     row_scores(
                         own.rows + lane, job.coef, width, job.X.indptr == NULL, theta + lane * width
@@ -276,6 +281,8 @@ cdef void sweep_blocks(
             for at in range(round_up(count, 4)):
                 row.values = block + at * stride
                 read_dense_row(&job.X, first + min(at, count - 1), &row)
+                if job.task == HESSIAN_DIAGONAL:
+                    square_values(&row)
         if job.coef != NULL:
             memset(theta, 0, BLOCK_ROWS * width * sizeof(double))
             add_product(
@@ -377,7 +384,7 @@ def sweep(
         and task not in (ABSOLUTE_SLOPES, HESSIAN_DIAGONAL) and 8 * job.X.n_columns <= private_bytes
     )
     job.in_blocks = (
-        width > 1 and job.X.indptr == NULL and task not in (ABSOLUTE_SLOPES, HESSIAN_DIAGONAL)
+        width > 1 and job.X.indptr == NULL and task != ABSOLUTE_SLOPES
         and (n_threads == 1 or 8 * n_cells <= 4 * private_bytes)
     )
     job.n_private = job.X.n_slots

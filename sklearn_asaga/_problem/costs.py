@@ -36,14 +36,19 @@ def product(n_rows: int, n_columns: int, n_threads: int = 1) -> float:
     return _PRODUCT * n_rows * n_columns**2 / 2 / n_threads
 
 
-def gram(design: Design, slots: np.ndarray | int) -> float:
-    """X' D X over these slots, or so many of the most frequent."""
-    counts = design.counts[:slots] if isinstance(slots, int) else design.counts[slots]
+def gram(design: Design, n_slots: int) -> float:
+    """X' D X over so many slots, at most: they may be the most frequent."""
+    counts = design.counts[:n_slots]
     if design.dense:
         return one_pass(design) / 2 + product(design.n_rows, len(counts), design.n_threads)
     share = min(float(counts.sum()) / (design.n_entries + design.n_rows), 1.0)
     pairs = _PAIR * design.pairs * share**2 / design.n_threads
     return one_pass(design) + pairs + _SPARSE_ENTRY * len(counts) ** 2
+
+
+def blocks(design: Design, size: int) -> float:
+    """A matrix of this size, from rows that are written out densely for BLAS on one thread."""
+    return one_pass(design) + design.n_rows * size * _SPARSE_ENTRY + product(design.n_rows, size)
 
 
 def factorisation(size: int) -> float:

@@ -14,11 +14,11 @@ from scipy import linalg
 
 from .design import Design
 from .losses import Squared
-from .objective import Objective
+from .objective import WEAK_PIVOT, Objective
 
-# A pivot above this still has half its digits. Each further pass resolves as much again, so three
-# resolve columns that cancel to 3e-14 of their size. Beyond that they differ by rounding alone.
-WEAK_PIVOT, _PASSES = 1e-9, 3
+# Each pass resolves as much as a weak pivot again, so three resolve columns that cancel to 3e-14 of
+# their size. Beyond that they differ by rounding alone.
+_PASSES = 3
 # Added to a unit diagonal in turn, until rounding lets Cholesky through.
 _JITTERS = (0.0, 1e-14, 1e-11, 1e-8, 1e-4)
 
@@ -48,9 +48,9 @@ def cholesky(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     balanced = matrix * scale * scale[:, None]
     for jitter in _JITTERS if len(matrix) else ():
         np.fill_diagonal(balanced, 1 + jitter)
-        root, failed = linalg.lapack.dpotrf(balanced)
+        root, failed = linalg.lapack.dpotrf(balanced.T, lower=True, clean=False)
         if not failed and root.diagonal().min() ** 2 > _JITTERS[1] / 2:
-            return lambda right: scale * linalg.lapack.dpotrs(root, scale * right)[0]
+            return lambda right: scale * linalg.lapack.dpotrs(root, scale * right, lower=True)[0]
     return np.zeros_like
 
 
@@ -65,15 +65,27 @@ class Factor:
         ridge: np.ndarray,
         matrix: np.ndarray,
     ) -> None:
-        design, n_classes = objective.design, objective.n_outputs
+        n_classes = objective.n_outputs
         self.ridge, self.is_column = ridge, slots > 0
         self.basis = self.null_space = None
-        # A column's rounding error is relative to its size before centring.
-        centres = np.append(design.centres, 0.0)[np.minimum(slots, len(design.centres))]
-        sizes = design.squares[slots] + design.n_rows * centres**2
-        scale = (objective.loss.largest_curvature * sizes + ridge) ** -0.5
+        hessian = matrix.copy()
+        np.fill_diagonal(hessian, matrix.diagonal() + ridge.repeat(n_classes))
+        if not objective.ridge_is_firm:
+            hessian = self._resolve(objective, point, slots, hessian)
+        if n_classes > 1:
+            # The loss is blind to what all classes share, which `step` leaves to the ridge alone.
+            shared = _over_classes(hessian, n_classes)[:, None, :, None] / n_classes**2
+            hessian.reshape((len(shared), n_classes) * 2)[...] += shared
+        self._solve = cholesky(hessian)
 
-        hessian = matrix + np.diag(np.repeat(ridge, n_classes))
+    def _resolve(
+        self, objective: Objective, point: np.ndarray, slots: np.ndarray, hessian: np.ndarray
+    ) -> np.ndarray:
+        """The Hessian again, in a basis in which it has no weak direction."""
+        design, n_classes, ridge = objective.design, objective.n_outputs, self.ridge
+        # A column's rounding error is relative to its size before centring.
+        sizes = design.squares[slots] + design.n_rows * design.centres_of(slots) ** 2
+        scale = (objective.loss.largest_curvature * sizes + ridge) ** -0.5
         basis, gram = np.diag(scale), _over_classes(hessian, n_classes) * scale * scale[:, None]
         for done in range(1, _PASSES + 1):
             order, root, rank = _pivoted_root(gram)
@@ -88,18 +100,19 @@ class Factor:
             hessian = objective.hessian_matrix(point, slots, basis)
             hessian += np.kron((basis.T * ridge) @ basis, np.eye(n_classes))
             gram = _over_classes(hessian, n_classes)
-        if n_classes > 1:
-            # The loss is blind to what all classes share, which `step` leaves to the ridge alone.
-            gram = _over_classes(hessian, n_classes)
-            hessian += np.kron(gram, np.full((n_classes, n_classes), n_classes**-2.0))
-        self._solve = cholesky(hessian)
+        return np.ascontiguousarray(hessian)
 
     @classmethod
     def at(
-        cls, objective: Objective, point: np.ndarray, slots: np.ndarray, ridge: np.ndarray
+        cls,
+        objective: Objective,
+        point: np.ndarray,
+        slots: np.ndarray,
+        ridge: np.ndarray,
+        matrix_of: Callable[[Objective, np.ndarray, np.ndarray], np.ndarray] = loss_hessian,
     ) -> "Factor":
         def make() -> Factor:
-            return cls(objective, point, slots, ridge, loss_hessian(objective, point, slots))
+            return cls(objective, point, slots, ridge, matrix_of(objective, point, slots))
 
         return once_per_design(objective, "factor", [slots, ridge], make)
 

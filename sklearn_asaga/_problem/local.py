@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._kernels import kernels
+from . import costs
 from .design import Design
-from .gram import dense_blocks, products
+from .gram import dense_blocks, matrix_fits, products
 from .losses import Squared
 from .objective import POINTS_HELD, AlongIntercept, Model, Objective, Penalty, RowSums
 from .resources import require_memory
@@ -16,18 +17,20 @@ Task = kernels.Task
 
 # An array of rows x classes up to this size is not worth saving.
 _CHEAP_BYTES = 2**24
-# The most coefficients of a Hessian matrix, which is then 50 MB, and the most epochs that it may
-# cost. It gives the better step, so that is more than conjugate gradients take.
-_LARGEST_MATRIX, _DEAREST_MATRIX = 2500, 300
-# The time of an epoch, in entries: a row's own work, and the interpreter's around the kernel.
-_ENTRIES_PER_ROW, _ENTRIES_PER_CALL = 8, 20_000
-# About how many of BLAS's multiplications take as long as one entry.
-_PRODUCTS_PER_ENTRY = 30
-# Under L1 a step solves about once for each pattern of signs that it tries.
-USUAL_SOLVES = 12
+# The most epochs that a Hessian matrix may cost. It gives the better step, so that is more than
+# conjugate gradients take.
+_DEAREST_MATRIX = 300
+# Under L1, finding the signs costs about so many factorisations.
+_USUAL_FACTORISATIONS = 3
 
 
 class LocalObjective(Objective):
+    keeps_curvatures = False
+    kept: tuple[np.ndarray, np.ndarray] | None = None  # a point, and the curvatures there
+
+    def expect_hessian(self, slots: np.ndarray) -> None:
+        self.keeps_curvatures = bool(len(slots)) and not isinstance(self.loss, Squared)
+
     def sweep(
         self,
         point: np.ndarray,
@@ -51,6 +54,8 @@ class LocalObjective(Objective):
         coef: np.ndarray | None = point
         if self.design.fit_intercept and self.per_row_array_is_cheap():
             scores = kernels.allocate((self.design.n_rows, self.width))
+        if keeps := curvatures is None and self.keeps_curvatures:
+            self.kept, curvatures = None, self.per_row_array("the curvatures")
 
         def sums_at(shift: np.ndarray, with_gradient: bool) -> RowSums:
             nonlocal coef
@@ -60,11 +65,17 @@ class LocalObjective(Objective):
                 product=gradient if with_gradient else None, intercept_hessian=not with_gradient,
             )  # fmt: skip
             coef = point if scores is None else None
+            if keeps and with_gradient and curvatures is not None:
+                self.kept = point.copy(), curvatures
+                self.kept[0][0] += shift
             return RowSums(*totals, gradient)
 
         return sums_at
 
-    def _curvatures(self, point: np.ndarray) -> np.ndarray:
+    def curvatures(self, point: np.ndarray) -> np.ndarray:
+        """Each row's, times its weight; for the softmax, its probabilities."""
+        if self.kept is not None and np.array_equal(point, self.kept[0]):
+            return self.kept[1]
         curvatures = self.per_row_array("the curvatures")
         self.sweep(point, curvatures=curvatures)
         return curvatures
@@ -74,7 +85,7 @@ class LocalObjective(Objective):
     ) -> np.ndarray:
         design, n_classes, scales = self.design, self.n_outputs, self.design.root_weights
         if not isinstance(self.loss, Squared):
-            curvatures = self._curvatures(point)
+            curvatures = self.curvatures(point)
             scales = np.sqrt(curvatures[:, 0]) if n_classes == 1 else scales
         if n_classes == 1 and basis is None:
             return products(design, slots, scales).gram
@@ -110,13 +121,14 @@ class LocalObjective(Objective):
         return RowSums(*totals, gradient)
 
     def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        curvatures = self._curvatures(point)
+        curvatures = self.curvatures(point)
         return lambda direction: self._product(
             Task.HESSIAN_PRODUCT, direction, curvatures=curvatures
         )
 
-    def hessian_diagonal(self, point: np.ndarray) -> np.ndarray:
-        return self._product(Task.HESSIAN_DIAGONAL, None, curvatures=self._curvatures(point))
+    def hessian_diagonal(self, point: np.ndarray, curvatures: np.ndarray | None = None) -> np.ndarray:
+        curvatures = self.curvatures(point) if curvatures is None else curvatures
+        return self._product(Task.HESSIAN_DIAGONAL, None, curvatures=curvatures)
 
     def absolute_gradient(self, point: np.ndarray) -> np.ndarray:
         return self._product(Task.ABSOLUTE_SLOPES, point)
@@ -132,11 +144,15 @@ class LocalObjective(Objective):
 
     def hessian_cost(self, n_slots: int) -> float:
         size, design = n_slots * self.n_outputs, self.design
-        entries = design.n_entries + _ENTRIES_PER_ROW * design.n_rows
-        epoch = _PRODUCTS_PER_ENTRY * (entries * (1 + self.width / 4) + _ENTRIES_PER_CALL)
-        solves = USUAL_SOLVES if self.has_kinks else 1
-        cost = size**2 * (design.n_rows + solves * size) / 2 / epoch
-        return cost if size <= _LARGEST_MATRIX and cost < _DEAREST_MATRIX else np.inf
+        cost = costs.factorisation(size) * (_USUAL_FACTORISATIONS if self.has_kinks else 1)
+        # Without a firm ridge, a factorisation may have to go back to dense blocks of the rows.
+        is_once = design.dense or (self.l1 and not self.has_free_columns) or self.ridge_is_firm
+        if self.n_outputs == 1 and is_once:
+            cost += costs.gram(design, n_slots)
+        else:
+            cost += costs.blocks(design, size)
+        cost /= costs.epoch(design, self.width)
+        return cost if cost < _DEAREST_MATRIX and matrix_fits(design, size) else np.inf
 
     def per_row_array(self, purpose: str) -> np.ndarray:
         """Zeros, one for each row and class."""

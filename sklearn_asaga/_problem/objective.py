@@ -21,6 +21,8 @@ from .resources import require_memory
 TINY = 1e-300
 # The most arrays of the size of a point that a fit holds at once.
 POINTS_HELD = 6
+# A pivot above this share of its diagonal entry still has half its digits.
+WEAK_PIVOT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,16 @@ class Objective(ABC):
     def is_free(self) -> np.ndarray:
         """Which slots matter and have no penalty."""
         return self.design.usable & ((self.factors == 0) | (not self.penalised))
+
+    @property
+    def ridge_is_firm(self) -> bool:
+        """Whether it keeps the Hessian's pivots from being weak, however alike the columns are."""
+        if not self.l2:
+            return False
+        design = self.design
+        room = self.l2 / (WEAK_PIVOT * self.loss.largest_curvature) * self.factors - design.squares
+        room[: len(design.centres)] -= design.n_rows * design.centres**2
+        return bool(room[1:].min(initial=1.0) > 0)
 
     @cached_property
     def constant(self) -> Constant:

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import linalg
 
 from .._problem import Certificate, Design, LocalObjective, Objective, Squared, certify
-from .._problem.factor import WEAK_PIVOT, Factor, cholesky, once_per_design
+from .._problem.factor import Factor, cholesky, once_per_design
 from .._problem.gram import dense_copy, matrix_fits
+from .._problem.objective import WEAK_PIVOT
 from .._problem.resources import blas_threads, fits_in_memory
 from .method import Method
 from .settings import Settings

@@ -13,6 +13,7 @@ from .._problem import Design
 from .._problem.batch import Penalties, Verdicts, certify_each
 from .._problem.gram import dense_blocks, matrix_fits
 from .._problem.moments import Moments
+from .working_set import largest, pulls
 
 # A violation of this share of tol x the L1 weight leaves the gap well within tol.
 _SHARE_OF_TOL = 0.1
@@ -36,11 +37,6 @@ def descend_on_gram(
     )  # fmt: skip
 
 
-def largest(scores: np.ndarray, count: int) -> np.ndarray:
-    """The positions of the highest scores, in no order."""
-    return np.argpartition(-scores, count)[:count] if count < len(scores) else np.arange(len(scores))
-
-
 def descend_on_working_sets(
     design: Design,
     slots: np.ndarray,
@@ -57,8 +53,7 @@ def descend_on_working_sets(
     variances = design.squares[slots] / design.n_rows, 2 * loss
     done, stretch, has_moved = 0, _FIRST_STRETCH, True
     while done < count and not is_abandoned():
-        pull = -gradient if penalties.positive else np.abs(gradient)
-        scores = pull.max(axis=0) / penalties.factors
+        scores = pulls(gradient, penalties.positive).max(axis=0) / penalties.factors
         kept = np.flatnonzero(start) if has_moved else held
         scores[kept] = np.inf
         room = max(int(_GROWTH * np.count_nonzero(start)), _SMALLEST_WORKING_SET)
@@ -76,7 +71,7 @@ def descend_on_working_sets(
             whole[problems] = part
 
         # A problem that fails although it lacks no column gains nothing from another set.
-        lacking = (-gradient if penalties.positive else np.abs(gradient)) / penalties.factors
+        lacking = pulls(gradient, penalties.positive) / penalties.factors
         lacking[:, held] = 0.0
         is_open = ~judged.meet(tol) & (lacking.max(axis=1) > own.l1)
         n_settled = int(is_open.argmax()) if is_open.any() else len(own)

@@ -1,4 +1,4 @@
-"""L-BFGS whose first guess of the inverse Hessian is the shards' local solves.
+"""L-BFGS whose first guess of the inverse Hessian is a diagonal, or the shards' local solves.
 
 Nocedal's two loops, restricted to one pattern of signs at a time where the penalty has kinks, as
 in Andrew and Gao's OWL-QN. Shards that are not alike overshoot in directions that their own rows
@@ -14,6 +14,7 @@ from .._problem import TINY, Certificate, Objective
 from .line_search import descend
 from .method import DescentMethod
 from .settings import Settings
+from .working_set import pulls
 
 # The local solves' step starts safe for any data, and at most halves or doubles in a round.
 _FIRST_STEP, _HIGHEST_STEP, _MOST_CHANGE = 0.5, 8.0, 2.0
@@ -44,11 +45,15 @@ class Lbfgs(DescentMethod):
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
-        design, usable = objective.design, objective.design.usable
         self.shards = objective if isinstance(objective, SolvesLocally) else None
         self.n_solves, self.step = 0, settings.step_size or _FIRST_STEP
         n_pairs = np.clip(_PAIR_CELLS // np.prod(objective.shape), _FEWEST_PAIRS, _MOST_PAIRS)
         self.pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=int(n_pairs))
+        self._set_penalty()
+
+    def _set_penalty(self) -> None:
+        objective, design = self.objective, self.objective.design
+        usable = design.usable
         self.movable = usable[:, None] & (np.arange(objective.width) < objective.n_outputs)
         self.l1 = objective.l1 * objective.factors[:, None]
         self.positive = (objective.penalty.positive & (np.arange(design.n_slots) > 0))[:, None]
@@ -57,6 +62,17 @@ class Lbfgs(DescentMethod):
         curvature = np.where(usable, data + objective.l2 * objective.factors, np.inf)
         boost = (1 + design.counts * data / curvature) ** _FREQUENCY_POWER
         self.diagonal = (boost / curvature)[:, None]
+
+    def change_penalty(self, here: Certificate) -> None:
+        # The loss is the same, so the pairs hold once they have the new ridge.
+        ridge = (here.objective.l2 - self.objective.l2) * self.objective.factors[:, None]
+        for step, change in self.pairs:
+            change += ridge * step
+        super().change_penalty(here)
+        self._set_penalty()
+
+    def precondition(self, slope: np.ndarray) -> np.ndarray:
+        return self.diagonal * slope
 
     def advance(self) -> float:
         here = self.certificate
@@ -73,7 +89,7 @@ class Lbfgs(DescentMethod):
         point, slope, free = here.point, here.slope(), self.movable
         signs = None
         if self.objective.has_kinks:
-            enters = np.where(self.positive, -slope, np.abs(slope)) > self.l1
+            enters = pulls(slope, self.positive) > self.l1
             signs = np.where(point == 0, -np.sign(slope) * enters, np.sign(point)) * self.kinked
             free = free & ((signs != 0) | ~self.kinked)
             slope = slope + self.l1 * signs
@@ -83,7 +99,8 @@ class Lbfgs(DescentMethod):
             moved = point + length * direction
             return moved if signs is None else np.where(moved * signs < 0, 0.0, moved)
 
-        there, length = descend(here, path, shortest=1 / _WORST_LOCAL_LENGTH if self.shards else 0)
+        shortest = 1 / _WORST_LOCAL_LENGTH if self.shards else 0
+        there, length = descend(here, path, self.evaluate, shortest)
         if self.shards and length:
             # Too long a local step overshoots, and too short a one stops early.
             step, change = there.point - point, there.slope() - here.slope()
@@ -113,10 +130,10 @@ class Lbfgs(DescentMethod):
             seed = (self.settings.seed, self.n_solves)
             direction = self.shards.local_change(point, slope, self.step, seed)
         else:
-            direction = -self.diagonal * slope
+            direction = -self.precondition(slope)
             if pairs:
                 _, change, curvature = pairs[-1]
-                direction *= curvature / _dot(change, self.diagonal * change)
+                direction *= curvature / max(_dot(change, self.precondition(change)), TINY)
             else:
                 direction *= self._first_length(direction, slope)
         for (step, change, curvature), weight in zip(pairs, reversed(weights)):

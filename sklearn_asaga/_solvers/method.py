@@ -87,8 +87,11 @@ class DescentMethod(Method):
 
     certificate: Certificate
 
+    def evaluate(self, point: np.ndarray) -> Certificate:
+        return certify(self.objective, point)
+
     def start(self) -> None:
-        self.certificate = certify(self.objective, self.objective.null_point())
+        self.certificate = self.evaluate(self.objective.null_point())
 
     def resume(self, here: Certificate) -> None:
         self.certificate = here

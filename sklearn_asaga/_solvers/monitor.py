@@ -27,7 +27,7 @@ _NOISE_SHARE, _NOISE_GAPS = 0.25, 30
 _NULL_PRECISION = 1e-9
 # The excess of a point that was expected to pass and did not.
 _STILL_SHORT = 2.0
-# The rate is taken over so many checks, since one may be lucky.
+# The rate is taken over the last third of the checks, and at least so many: one may be lucky.
 _RATE_CHECKS = 3
 
 
@@ -121,7 +121,7 @@ class Monitor:
         """The fall of log(excess) per epoch over the last checks; infinite until there are two."""
         if len(self.checks) < 2:
             return math.inf
-        (then, earlier), *_, (now, later) = self.checks[-_RATE_CHECKS:]
+        (then, earlier), *_, (now, later) = self.checks[-max(_RATE_CHECKS, len(self.checks) // 3) :]
         if not 0 < later < earlier:
             return 0.0
         return (math.log(earlier) - math.log(later)) / max(now - then, 1)

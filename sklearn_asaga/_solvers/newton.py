@@ -9,18 +9,21 @@ import math
 import numpy as np
 
 from .._problem import Certificate, Objective, Squared, certify
-from .._problem.factor import Factor, loss_hessian, once_per_design
+from .._problem.factor import Factor, loss_hessian
 from .._problem.resources import blas_threads
 from .line_search import descend
 from .method import DescentMethod
-from .quadratic import Hessian, HessianMatrix, HessianOperator, minimise
+from .quadratic import HessianOperator, minimise, minimise_exactly
 from .settings import Settings
+from .working_set import working_set
 
 # In epochs: a step's passes apart from the Hessian's, and conjugate gradients on a problem that
 # is hard enough to need them. A matrix that costs more than the passes is worth keeping.
 _PASSES_COST, _OPERATOR_COST = 3.0, 120.0
 # Under L1, a zero whose gradient is this share of its threshold may move during the step.
 _NEARLY_ENTERING = 0.9
+# Of those, a step takes in so many for each non-zero, and at least so many.
+_GROWTH, _SMALLEST_WORKING_SET = 1.0, 128
 # Levenberg and Marquardt's multiple of each coordinate's largest curvature. It falls after a full
 # step, and rises after one cut below _SHORT_STEP, far enough to matter within a few steps.
 _FIRST_SHIFT, _LEAST_SHIFT, _SHIFT_FALL, _SHIFT_RISE, _SHORT_STEP = 1e-12, 1e-20, 30, 100, 0.2
@@ -39,12 +42,11 @@ _NO_SLOTS = np.zeros(0, dtype=np.intp)
 
 
 def moving_slots(here: Certificate) -> np.ndarray:
-    objective, moving = here.objective, here.objective.design.usable
-    if objective.l1 > 0:
-        thresholds = _NEARLY_ENTERING * objective.l1 * objective.factors
-        is_near = np.abs(here.sums.gradient).max(axis=1) >= thresholds
-        moving = moving & (is_near | here.point.any(axis=1))
-    return np.flatnonzero(moving)
+    if not here.objective.l1:
+        return np.flatnonzero(here.objective.design.usable)
+    # On shards it is the number of steps that costs.
+    fewest = np.inf if here.objective.is_sharded else _SMALLEST_WORKING_SET
+    return np.flatnonzero(working_set(here, _NEARLY_ENTERING, _GROWTH, fewest))
 
 
 def step_cost(here: Certificate) -> float:
@@ -139,32 +141,30 @@ class Newton(DescentMethod):
         ridge, l1 = (weight * objective.factors[slots] for weight in (objective.l2, objective.l1))
         positive = (slots > 0) & objective.penalty.positive
         shift = self.shift * objective.loss.largest_curvature * objective.design.squares[slots]
-        hessian: Hessian
-        if math.isinf(objective.hessian_cost(len(slots))):
-            self.slots = _NO_SLOTS
-            hessian = HessianOperator(
-                objective, here.point, slots, (ridge + shift).repeat(n_classes)
-            )
-        elif l1.any() or positive.any():
-            hessian = HessianMatrix(self._matrix(here, slots), (ridge + shift).repeat(n_classes))
-        else:
+        has_matrix = math.isfinite(objective.hessian_cost(len(slots)))
+        if has_matrix and not (l1.any() or positive.any()):
             # This solve needs no shift, which would hide weak directions, until a step has failed.
             total = ridge + shift * (self.shift > _FIRST_SHIFT)
-            factor = once_per_design(
-                objective,
-                "factor",
-                [slots, total],
-                lambda: Factor(objective, here.point, slots, total, self._matrix(here, slots)),
-            )
+            factor = Factor.at(objective, here.point, slots, total, self._matrix)
             return factor.step(start, slope)
-        kinks = l1.repeat(n_classes), positive.repeat(n_classes)
-        return minimise(hessian, start.ravel(), slope.ravel(), *kinks).reshape(start.shape) - start
+        total, l1, positive = (each.repeat(n_classes) for each in (ridge + shift, l1, positive))
+        model = start.ravel(), slope.ravel(), l1, positive
+        if has_matrix:
+            matrix = self._matrix(objective, here.point, slots)
+            found = minimise_exactly(matrix.copy(), total, *model)
+        else:
+            self.slots = _NO_SLOTS
+            found = minimise(HessianOperator(objective, here.point, slots, total), *model)
+        return found.reshape(start.shape) - start
 
-    def _matrix(self, here: Certificate, slots: np.ndarray) -> np.ndarray:
-        if not np.isin(slots, self.slots).all():
-            self.slots, self.matrix = slots, loss_hessian(self.objective, here.point, slots)
-        cells = self.objective.cells(np.searchsorted(self.slots, slots))
-        return self.matrix[np.ix_(cells, cells)]
+    def _matrix(self, objective: Objective, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(self.slots, slots)
+        if places[-1] == len(self.slots) or (self.slots[places] != slots).any():
+            self.slots, self.matrix = slots, loss_hessian(objective, point, slots)
+        if len(slots) == len(self.slots):
+            return self.matrix
+        cells = objective.cells(places)
+        return self.matrix[cells].take(cells, axis=1)
 
     def _correct(self, here: Certificate, there: Certificate) -> None:
         """The BFGS update of the kept matrix."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from .._problem import Certificate, Design, LocalObjective, Objective, Penalty, Squared, costs
 from .._problem.gram import matrix_fits
 from .asaga import Asaga
+from .dense_lbfgs import DenseLbfgs
 from .direct import Direct, smaller_side_fits
 from .hogwild import Hogwild
 from .lbfgs import Lbfgs
@@ -20,8 +21,9 @@ from .svrg import Ahsvrg, Kromagnon
 
 # SACD's coordinate passes run on one thread, which would hold a larger machine back.
 _MOST_SACD_THREADS = 8
-# Multiplications for a Newton step that take less time than Python does around an epoch.
-_TINY_PRODUCTS = 2 * 10**6
+# Newton's method runs from the start if a step's matrix costs at most so many epochs. On sparse
+# rows it has to beat some ten epochs of ASAGA, and on dense ones twice as many passes of L-BFGS.
+_CHEAP_SPARSE_MATRIX, _CHEAP_DENSE_MATRIX = 1.0, 2.0
 # Newton steps that a fit is expected to need once epochs have brought it near.
 _NEWTON_STEPS = 4
 # The rate of epochs often improves, so they first get so many, and this share of Newton's cost.
@@ -114,11 +116,25 @@ def _newton_pays(fit: Policy) -> bool:
     if not (_may_choose_steps(fit) and fit.settings.tol > 0 and fit.settings.max_iter):
         return False
     if fit.running is None:
-        size = objective.design.n_slots * objective.n_outputs
-        return _is_automatic(fit) and size**2 * (objective.design.n_rows + size) <= _TINY_PRODUCTS
+        return _is_automatic(fit) and _newton_starts(objective)
     if fit.running.saves_memory and not objective.per_row_array_is_cheap():
         return False
-    return isinstance(fit.running, Newton) or (fit.running.reaches_optimum and _is_too_slow(fit))
+    if isinstance(fit.running, Newton) or DenseLbfgs in fit.stalled:
+        return True
+    return fit.running.reaches_optimum and _is_too_slow(fit)
+
+
+def _newton_starts(objective: LocalObjective) -> bool:
+    design = objective.design
+    if design.dense and objective.l1 and objective.width == 1:
+        return True  # on a working set
+    cheap = _CHEAP_DENSE_MATRIX if design.dense else _CHEAP_SPARSE_MATRIX
+    return objective.hessian_cost(design.n_slots) <= cheap
+
+
+def _passes_are_products(fit: Policy) -> bool:
+    """On dense rows a full gradient is several times quicker than an epoch."""
+    return fit.settings.wants_only_the_answer and Newton not in fit.methods
 
 
 def _is_too_slow(fit: Policy) -> bool:
@@ -131,7 +147,9 @@ def _is_too_slow(fit: Policy) -> bool:
     allowed = _PLANNED_SHARE * epochs_left
     if _is_automatic(fit) or not fit.settings.insists:
         allowed = min(allowed, cost)
-    return tried >= min(_TRIAL_SHARE * cost, epochs_left) and monitor.epochs_to_go() > allowed
+    # L-BFGS makes its own Hessians, and its gap does not fall steadily.
+    share = 1.0 if isinstance(fit.running, DenseLbfgs) else _TRIAL_SHARE
+    return tried >= min(share * cost, epochs_left) and monitor.epochs_to_go() > allowed
 
 
 def _hessian_is_a_small_message(fit: Policy) -> bool:
@@ -160,6 +178,7 @@ RULES = [
     Rule(PublishedSacd),
     Rule(TunedSacd, _few_columns_will_matter),
     Rule(Lbfgs, lambda fit: fit.objective.is_sharded, by_name=False),
+    Rule(DenseLbfgs, _passes_are_products, by_name=False),
     Rule(Newton, _newton_pays, by_name=False),
     Rule(Direct, _wants_only_the_answer, by_name=False),
 ]

@@ -1,47 +1,40 @@
 """Minimise a quadratic model plus an L1 term, with the Hessian as a matrix or as an operator.
 
-Vectors are over chosen coordinates. Both forms add `ridge` to the loss's diagonal, and `solve` over
-the coordinates that are `free`, at most `solves_left` times: once for each pattern of signs.
+Vectors are over chosen coordinates. Both forms add `ridge` to the loss's diagonal.
 """
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from .._kernels import kernels
 from .._problem import Objective
-from .._problem.factor import cholesky
-from .._problem.local import USUAL_SOLVES
+from .working_set import pulls
 
-# A step under L1 may spend about a second's multiplications on solves, each with its overhead.
-_SOLVING_PRODUCTS, _MOST_SOLVES = 2e9, 300
 # The model is only a model, so conjugate gradients stop at this residual, or after so many passes.
 _ENOUGH_RESIDUAL, _MOST_ITERATIONS = 0.02, 250
+# They run once for each pattern of signs that is tried.
+_MOST_SOLVES = 2
 # Shares of a step to try beyond the first change of sign.
 _TRIAL_LENGTHS = (1.0, 0.3, 0.1, 0.01)
 
 
-class HessianMatrix:
-    exact = True
-
-    def __init__(self, matrix: np.ndarray, ridge: np.ndarray) -> None:
-        """`matrix` is taken over."""
-        self.matrix = matrix
-        matrix[np.diag_indices_from(matrix)] += ridge
-        affordable = int(_SOLVING_PRODUCTS / len(matrix) ** 3)
-        self.solves_left = max(USUAL_SOLVES, min(affordable, _MOST_SOLVES))
-
-    def multiply(self, vector: np.ndarray) -> np.ndarray:
-        return self.matrix @ vector
-
-    def solve(self, free: np.ndarray, right: np.ndarray) -> np.ndarray:
-        solution = np.zeros(len(right))
-        solution[free] = cholesky(self.matrix[free][:, free])(right[free])
-        return solution
+def minimise_exactly(
+    matrix: np.ndarray,
+    ridge: np.ndarray,
+    start: np.ndarray,
+    slope: np.ndarray,
+    l1: np.ndarray,
+    positive: np.ndarray,
+) -> np.ndarray:
+    """`matrix` is taken over."""
+    np.fill_diagonal(matrix, matrix.diagonal() + ridge)
+    linear = (matrix @ start - slope)[None]
+    return kernels.minimise_quadratics(
+        matrix, linear, l1, positive, np.ones(1), np.zeros(1), start, 0.0
+    )[0]
 
 
 class HessianOperator:
-    exact = False
-    solves_left = 2
-
     def __init__(
         self, objective: Objective, point: np.ndarray, slots: np.ndarray, ridge: np.ndarray
     ) -> None:
@@ -62,34 +55,28 @@ class HessianOperator:
         return scale * scaled
 
 
-Hessian = HessianMatrix | HessianOperator
-
-
 def minimise(
-    hessian: Hessian, start: np.ndarray, slope: np.ndarray, l1: np.ndarray, positive: np.ndarray
+    hessian: HessianOperator,
+    start: np.ndarray,
+    slope: np.ndarray,
+    l1: np.ndarray,
+    positive: np.ndarray,
 ) -> np.ndarray:
     """Minimise the quadratic model plus l1 . |x| by solving on one pattern of signs at a time."""
     x, kinked = start, (l1 > 0) | positive
     if not kinked.any():
         return x - hessian.solve(~kinked, slope)
     settled, entered = True, False
-    while hessian.solves_left > 0:
+    for _ in range(_MOST_SOLVES):
         # Zeros may enter only once the non-zeros have found their values, or they would zigzag.
-        entering = (x == 0) & kinked & (np.where(positive, -slope, np.abs(slope)) > l1) & settled
+        entering = (x == 0) & kinked & (pulls(slope, positive) > l1) & settled
         if settled and entered and not entering.any():
             break
         signs = np.where(entering, -np.sign(slope), np.sign(x)) * kinked
-        while True:
-            free = (x != 0) | ~kinked | entering
-            if not free.any():
-                return x
-            step = hessian.solve(free, -(slope + l1 * signs))
-            hessian.solves_left -= 1
-            backwards = entering & (step * signs <= 0)
-            step[backwards] = 0.0
-            if not (backwards.any() and hessian.exact and hessian.solves_left > 0):
-                break
-            entering &= ~backwards
+        if not (free := (x != 0) | ~kinked | entering).any():
+            break
+        step = hessian.solve(free, -(slope + l1 * signs))
+        step[entering & (step * signs <= 0)] = 0.0
 
         # Beyond the first sign change, stopping each coefficient at zero may or may not help.
         crossings = np.divide(-x, step, out=np.full(len(x), np.inf), where=step * signs < 0)

@@ -11,8 +11,8 @@ from scipy.linalg import lapack
 from .._problem import Design
 from .._problem.batch import Penalties, Verdicts
 from .._problem.certificate import sum_rounding
-from .._problem.factor import WEAK_PIVOT
 from .._problem.gram import dense_copy
+from .._problem.objective import WEAK_PIVOT
 from .._problem.resources import blas_threads
 
 

@@ -13,6 +13,7 @@ from .._problem import Certificate, Design, Objective, certify, require_memory
 from .line_search import descend
 from .method import AsynchronousMethod
 from .settings import Settings
+from .working_set import working_set
 
 # The working set takes in this many violators for each non-zero, and at least so many: an epoch's
 # passes over all columns cost more than coordinates that turn out to be zero.
@@ -101,26 +102,11 @@ class TunedSacd(_Sacd):
 
     def _working_set(self, here: Certificate) -> tuple["kernels.Columns", np.ndarray]:
         """Columns that hold the non-zeros and the worst violators, and which of them those are."""
-        objective, design = self.objective, self.objective.design
-        usable, gradient = design.usable, here.sums.gradient
-        wanted = usable.copy()
-        if objective.has_kinks:
-            pull = -gradient if objective.penalty.positive else np.abs(gradient)
-            pull = pull.max(axis=1) - objective.l1 * objective.factors
-            wanted &= here.point.any(axis=1)
-            wanted[0] = usable[0]
-            outside = np.flatnonzero((pull > 0) & usable & ~wanted)
-            room = max(_SMALLEST_WORKING_SET, _GROWTH * int(wanted.sum()))
-            if len(outside) > room:
-                gains = pull[outside] ** 2 / design.squares[outside]
-                outside = outside[np.argpartition(-gains, room)[:room]]
-            wanted[outside] = True
+        wanted = working_set(here, 1.0, _GROWTH, _SMALLEST_WORKING_SET)
         if self.columns is None or wanted[self.columns.slots].sum() < wanted.sum():
-            stored = wanted.copy()
-            if objective.has_kinks:
-                stored |= usable & (pull > -_NEARLY_VIOLATING * objective.l1 * objective.factors)
+            stored = working_set(here, 1 - _NEARLY_VIOLATING, 0.0, np.inf)
             self.columns = None
-            self.columns = by_column(design, np.flatnonzero(stored))
+            self.columns = by_column(self.objective.design, np.flatnonzero(stored))
         return self.columns, wanted[self.columns.slots]
 
     def _minimise_model(self, here: Certificate) -> np.ndarray:
