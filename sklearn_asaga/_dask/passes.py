@@ -103,7 +103,7 @@ class _TiltedAsaga(Asaga):
         self.scales *= slope.any(axis=1)
         self._go_to(point, informed=False)
         self.objective.sweep(point, slopes=self.memory)
-        ridge = self.objective.l2 * self.objective.factors[:, None]
+        ridge = self.objective.ridge[:, None]
         self.records.load(slope - ridge * point, sums=True)
 
     def _packing_pays(self) -> bool:

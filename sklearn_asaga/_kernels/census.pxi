@@ -107,6 +107,7 @@ def take_census(Rows rows not None, origins, tallies):
     job.cells, job.stride = writing(tallies, n_workers * 4 * job.X.n_columns), tallies.shape[1]
     job.reports = <int64_t*>memory_of(reports, np.int64, 0, True)
     cdef Work tally = tally_dense if job.X.indptr == NULL else tally_sparse
+    n_workers = n_workers if pass_team(&job.X, 1) > 1 else 1
     run_team(tally, &job, &job.claims, n_workers, job.X.n_rows, slice_rows(&job.X, 1))
     return int(np.bitwise_or.reduce(reports[:, 0])), int(reports[:, 1].max())
 

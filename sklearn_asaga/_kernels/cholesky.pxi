@@ -85,3 +85,39 @@ cdef void drop_member(Cholesky* factor, int64_t place) noexcept nogil:
             below[j] = cosine * below[j] - sine * upper
         factor.members[i] = factor.members[i + 1]
     factor.size = size
+
+
+cdef void solve_in_single(const float* root, int64_t size, double* vector) noexcept nogil:
+    """Like `solve_both`, for a full factor that is stored in float32."""
+    cdef int64_t i, j, done
+    cdef const float* row
+    cdef Lanes total, other
+    cdef double value
+    for i in range(size):
+        row = root + i * size
+        value = vector[i] = vector[i] / row[i]
+        for j in range(i + 1, size):
+            vector[j] -= value * row[j]
+    for i in range(size - 1, -1, -1):
+        row, total, other = root + i * size, lanes_all(0.0), lanes_all(0.0)
+        done = size - (size - i - 1) % 8
+        for j in range(i + 1, done, 8):
+            total = total + lanes_widen(row + j) * lanes_load(vector + j)
+            other = other + lanes_widen(row + j + 4) * lanes_load(vector + j + 4)
+        value = vector[i] - lanes_sum(total + other)
+        for j in range(done, size):
+            value -= row[j] * vector[j]
+        vector[i] = value / row[i]
+
+
+def solve_each(roots, vectors, int n_threads):
+    """Solve R' R x = vector in place, with an upper triangle R for each vector or one for all."""
+    cdef int64_t count = vectors.shape[0], size = vectors.shape[1], number
+    cdef int64_t stride = size * size * (len(roots) > 1)
+    cdef const float* cells = <const float*>memory_of(
+        roots, np.float32, size * size + stride * (count - 1)
+    )
+    cdef double* values = writing(vectors, 0)
+    cdef int team = team_for((count - 1) * size * size // 16, n_threads)
+    for number in prange(count, nogil=True, num_threads=team, schedule="dynamic"):
+        solve_in_single(cells + number * stride, size, values + number * size)

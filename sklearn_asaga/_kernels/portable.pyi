@@ -86,7 +86,7 @@ def measure_each(
     l1: ndarray, l2: ndarray, positive: bool,
 ) -> dict[str, ndarray]: ...  # fmt: skip
 
-# gram.pxi and quadratic.pxi
+# gram.pxi, cholesky.pxi and quadratic.pxi
 class Chosen:
     def __init__(self, rows: Rows, slots: ndarray, scales: ndarray | None) -> None: ...
 
@@ -94,6 +94,7 @@ def densify(chosen: Chosen, rows: ndarray, out: ndarray) -> None: ...
 def gram(
     chosen: Chosen, targets: ndarray | None, origins: ndarray, n_workers: int
 ) -> tuple[ndarray, ndarray, ndarray]: ...
+def solve_each(roots: ndarray, vectors: ndarray, n_threads: int) -> None: ...
 def minimise_quadratics(
     gram: ndarray, linear: ndarray, factors: ndarray, positive: ndarray,
     l1: ndarray, l2: ndarray, start: ndarray, enough: float,

@@ -121,6 +121,12 @@ cdef inline int64_t row_size(const Matrix* X) noexcept nogil:
     return X.row_capacity + X.row_capacity // 2
 
 
+cdef inline int pass_team(const Matrix* X, int64_t width) noexcept nogil:
+    """Threads for a pass over the rows. A dense entry takes a quarter of a sparse one's time."""
+    cdef int64_t entries = X.row_length // (4 if X.indptr == NULL else 1) * (1 + width // 4)
+    return team_for(X.n_rows * (entries + 4 * width) // 2, X.n_threads)
+
+
 cdef inline int64_t slice_rows(const Matrix* X, int64_t width) noexcept nogil:
     return max(1, SLICE_WORK // (X.row_length * width)) * X.n_threads
 
@@ -227,7 +233,7 @@ cdef inline void row_scores(
     scores[0] = rest
 
 
-# With one output and no centred column, a pass can skip the slots and the copy into a Row. Then
+# With one output and no centred sparse column, a pass can skip the slots and the copy into a Row. Then
 # `coef` and `product` hold the intercept, followed by all columns in their own order.
 cdef void direct_scores(
     const Matrix* matrix, int64_t first, int64_t last, const double* coef, double* scores
@@ -255,3 +261,60 @@ cdef void direct_product(
         product[0] += X.intercept * scale
         for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
             product[1 + column_at(&X, at)] += value_at(X.values, at, X.single) * scale
+
+
+# The same for up to four dense rows side by side, centred as they are read.
+cdef inline Lanes centred_lanes(
+    const Matrix* X, int64_t start, int64_t column, bint single
+) noexcept nogil:
+    cdef Lanes centres = lanes_load(X.centres + 1 + column)
+    if single:
+        return lanes_widen(<const float*>X.values + start + column) - centres
+    return lanes_load(<const double*>X.values + start + column) - centres
+
+
+cdef inline double centred_value(const Matrix* X, int64_t start, int64_t column) noexcept nogil:
+    return value_at(X.values, start + column, X.single) - X.centres[1 + column]
+
+
+cdef void dense_scores(
+    const Matrix* matrix, int64_t first, int64_t last, const double* coef, double* scores
+) noexcept nogil:
+    cdef Matrix X = matrix[0]
+    cdef int64_t whole = X.n_columns & ~3, column, row
+    cdef int64_t starts[4]
+    cdef Lanes totals[4]
+    for row in range(4):
+        starts[row] = stored_row(&X, min(first + row, last - 1)) * X.n_columns
+        totals[row] = lanes_all(0.0)
+    for column in range(0, whole, 4):
+        for row in range(4):
+            totals[row] = totals[row] + (
+                centred_lanes(&X, starts[row], column, X.single) * lanes_load(coef + 1 + column)
+            )
+    for row in range(4):
+        scores[row] = X.intercept * coef[0] + lanes_sum(totals[row])
+        for column in range(whole, X.n_columns):
+            scores[row] += centred_value(&X, starts[row], column) * coef[1 + column]
+
+
+cdef void dense_product(
+    const Matrix* matrix, int64_t first, int64_t last, const double* theta, double* product
+) noexcept nogil:
+    cdef Matrix X = matrix[0]
+    cdef int64_t whole = X.n_columns & ~3, column, row
+    cdef int64_t starts[4]
+    cdef double scales[4]
+    cdef Lanes total
+    for row in range(4):
+        starts[row] = stored_row(&X, min(first + row, last - 1)) * X.n_columns
+        scales[row] = theta[row] if first + row < last else 0.0
+    product[0] += X.intercept * ((scales[0] + scales[1]) + (scales[2] + scales[3]))
+    for column in range(0, whole, 4):
+        total = lanes_load(product + 1 + column)
+        for row in range(4):
+            total = total + scales[row] * centred_lanes(&X, starts[row], column, X.single)
+        lanes_store(product + 1 + column, total)
+    for column in range(whole, X.n_columns):
+        for row in range(4):
+            product[1 + column] += scales[row] * centred_value(&X, starts[row], column)

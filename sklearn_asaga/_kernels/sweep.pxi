@@ -37,6 +37,7 @@ cdef struct Sweep:
     double* product         # X' theta
     int64_t n_private       # slots of the product that each thread sums by itself
     bint direct             # see direct_scores
+    bint in_fours           # see dense_scores
     bint in_blocks          # see sweep_blocks
     bint intercept_hessian
     # Each thread's scratch memory, totals and private sums, so many doubles apart.
@@ -234,9 +235,11 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
         sums[lane] = lanes_all(0.0)
     for first in range(start, stop, 4):
         count = min(4, stop - first)
-        if job.direct:
-            if job.coef != NULL:
+        if job.direct or job.in_fours:
+            if job.coef != NULL and job.direct:
                 direct_scores(&job.X, first, first + count, job.coef, theta)
+            elif job.coef != NULL:
+                dense_scores(&job.X, first, first + count, job.coef, theta)
         elif job.coef != NULL or job.product != NULL:
             for lane in range(count):
                 read_row(&job.X, first + lane, own.rows + lane)
@@ -254,6 +257,8 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
 
         if job.product != NULL and job.direct:
             direct_product(&job.X, first, first + count, theta, own.partial)
+        elif job.product != NULL and job.in_fours:
+            dense_product(&job.X, first, first + count, theta, own.partial)
         elif job.product != NULL:
             for lane in range(count):
                 if job.task == ABSOLUTE_SLOPES:
@@ -366,7 +371,8 @@ def sweep(
     job.X, job.loss = problem.X, problem.loss
     cdef int64_t width = job.loss.width, n_cells = job.X.n_slots * width
     cdef int64_t entry_bytes = (8 >> job.X.single) + (job.X.indptr != NULL) * 4
-    cdef int n_threads = job.X.n_threads
+    cdef int n_threads = pass_team(&job.X, width)
+    job.X.n_threads = n_threads
     private_bytes = private_bytes or max(
         FEWEST_PRIVATE_BYTES, job.X.n_stored * entry_bytes // (PRIVATE_SHARE * n_threads)
     )
@@ -379,21 +385,22 @@ def sweep(
     job.curvatures = writing(curvatures, job.X.n_rows * width)
     job.product = writing(product, n_cells)
     job.intercept_hessian = intercept_hessian
+    cdef bint is_plain = task not in (ABSOLUTE_SLOPES, HESSIAN_DIAGONAL)
+    # Dense rows touch every sum, so sharing those would cost more than the threads gain.
+    cdef bint is_dense = job.X.indptr == NULL and (n_threads == 1 or n_cells <= private_bytes // 2)
     job.direct = (
-        width == 1 and job.X.indptr != NULL and job.X.n_leading <= 1
-        and task not in (ABSOLUTE_SLOPES, HESSIAN_DIAGONAL) and 8 * job.X.n_columns <= private_bytes
+        width == 1 and job.X.indptr != NULL and job.X.n_leading <= 1 and is_plain
+        and 8 * job.X.n_columns <= private_bytes
     )
-    job.in_blocks = (
-        width > 1 and job.X.indptr == NULL and task != ABSOLUTE_SLOPES
-        and (n_threads == 1 or 8 * n_cells <= 4 * private_bytes)
-    )
+    job.in_fours = is_dense and width == 1 and is_plain
+    job.in_blocks = is_dense and width > 1 and task != ABSOLUTE_SLOPES
     job.n_private = job.X.n_slots
     if job.direct:
         job.n_private = 1 + job.X.n_columns
         if coef is not None:
             coef = in_column_order(&job.X, job.coef)
             job.coef = reading(coef, 0)
-    elif n_threads > 1 and product is not None and not job.in_blocks:
+    elif n_threads > 1 and product is not None and not is_dense:
         job.n_private = min(job.X.n_slots, 1 + private_bytes // (8 * width))
         product[job.n_private:] = 0
 

@@ -5,6 +5,7 @@ coefficients are optimal, so the intercept is first moved to its best value. For
 unpenalised columns, see decrement.py.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -57,8 +58,7 @@ class Certificate:
 
     def slope(self, slots: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The gradient of the loss and the ridge."""
-        ridge = self.objective.l2 * self.objective.factors[slots, None]
-        return self.sums.gradient[slots] + ridge * self.point[slots]
+        return self.sums.gradient[slots] + self.objective.ridge[slots, None] * self.point[slots]
 
     def is_no_worse_than(self, other: "Certificate") -> bool:
         return self.value <= other.value + other.rounding_error
@@ -87,7 +87,7 @@ class Certificate:
         A gradient within so many `roundings` is good enough for any `tol`, if the gap is small.
         """
         objective, gap = self.objective, self.expected_gap if expected else self.gap
-        if not np.isfinite(self.value + self.violation) or np.isnan(gap):
+        if not math.isfinite(self.value + self.violation) or math.isnan(gap):
             return np.inf
         violation = self.violation
         if not objective.penalised:

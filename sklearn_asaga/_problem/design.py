@@ -89,13 +89,18 @@ class Design:
         return float(np.square(lengths, out=lengths).sum()) / 2
 
     def centres_of(self, slots: np.ndarray) -> np.ndarray:
-        return self.centres[slots] if self.dense else np.append(self.centres, 0.0).take(slots, mode="clip")
+        centres = self.centres if self.dense else np.append(self.centres, 0.0)
+        return centres.take(slots, mode="clip")
 
-    @property
+    @cached_property
     def compiled(self) -> "kernels.Rows":
         slots = self.slot_of, self.centres, self.counts, self.squares
         sizes = self.n_entries, self.longest_row
         return self.source.compiled.in_slots(*slots, *sizes, self.fit_intercept)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may be changed, and the kernels' classes cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "compiled"}
 
     def _weigh(
         self, source: Source, weights: np.ndarray | None, rows: np.ndarray | None, n_threads: int

@@ -20,7 +20,7 @@ from .objective import WEAK_PIVOT, Objective
 # their size. Beyond that they differ by rounding alone.
 _PASSES = 3
 # Added to a unit diagonal in turn, until rounding lets Cholesky through.
-_JITTERS = (0.0, 1e-14, 1e-11, 1e-8, 1e-4)
+_JITTERS = (1e-14, 1e-11, 1e-8, 1e-4)
 
 _kept: WeakKeyDictionary[Design, dict[str, tuple[bytes, Any]]] = WeakKeyDictionary()
 
@@ -44,12 +44,16 @@ def loss_hessian(objective: Objective, point: np.ndarray, slots: np.ndarray) -> 
 def cholesky(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """The solver of a system that is positive definite but for rounding."""
     diagonal = matrix.diagonal()
+    if len(matrix):
+        plain, failed = linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
+        if not failed and (plain.diagonal() ** 2 > _JITTERS[0] / 2 * diagonal).all():
+            return lambda right: linalg.lapack.dpotrs(plain, right, lower=True)[0]
     scale = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(matrix)), where=diagonal > 0)
     balanced = matrix * scale * scale[:, None]
     for jitter in _JITTERS if len(matrix) else ():
         np.fill_diagonal(balanced, 1 + jitter)
         root, failed = linalg.lapack.dpotrf(balanced.T, lower=True, clean=False)
-        if not failed and root.diagonal().min() ** 2 > _JITTERS[1] / 2:
+        if not failed and root.diagonal().min() ** 2 > _JITTERS[0] / 2:
             return lambda right: scale * linalg.lapack.dpotrs(root, scale * right, lower=True)[0]
     return np.zeros_like
 
@@ -119,14 +123,16 @@ class Factor:
     def step(self, start: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """Newton's step, as (slots, classes). Of several, the one that moves the columns least."""
         is_softmax = slope.shape[1] > 1
-        right = is_softmax * slope.mean(axis=1, keepdims=True) - slope
+        right = slope.mean(axis=1, keepdims=True) - slope if is_softmax else -slope
         right = right if self.basis is None else self.basis.T @ right
         solution = self._solve(right.ravel()).reshape(right.shape)
         solution = solution if self.basis is None else self.basis @ solution
         if self.null_space is not None:
             null_space, columns = self.null_space, self.is_column
             solution -= null_space @ linalg.lstsq(null_space[columns], solution[columns])[0]
-        return solution - is_softmax * (self.ridge > 0)[:, None] * start.mean(axis=1, keepdims=True)
+        if is_softmax:
+            solution -= (self.ridge > 0)[:, None] * start.mean(axis=1, keepdims=True)
+        return solution
 
 
 def _over_classes(hessian: np.ndarray, n_classes: int) -> np.ndarray:

@@ -14,8 +14,12 @@ _BLOCK_CELLS = 2**18
 # From so many dense columns on, BLAS is quicker than the kernel; and from so many if it may use
 # threads that the kernel may not.
 _BLAS_COLUMNS, _THREADED_BLAS_COLUMNS = 512, 192
+# Sums of squares within this factor of 1 are far from the limits of float32.
+_SINGLE_RANGE = 1e20
 # All threads' own sums together, beyond one matrix.
 _PRIVATE_BYTES = 2**26
+# Fewer multiplications end before a sleeping thread has woken.
+_FEWEST_PARALLEL_PRODUCTS = 2**22
 # Matrices of one size that a method holds at once, at most.
 _MATRICES_HELD = 8
 # A matrix may have as many cells as X has entries, or so many: 4,096 squared, or 128 MiB.
@@ -64,15 +68,22 @@ def products(
     scales: np.ndarray | None,
     targets: np.ndarray | None = None,
     origins: np.ndarray | None = None,
+    rough: bool = False,
 ) -> Products:
-    """Of the slots and of targets - origins, with each row times its scale."""
+    """Of the slots and of targets - origins, with each row times its scale.
+
+    If `rough`, the Gram matrix may be summed in float32.
+    """
     origins = np.zeros(0) if origins is None else origins
     size = len(slots) + len(origins)
     if design.dense and size >= _THREADED_BLAS_COLUMNS:
         is_threaded = blas_thread_count() > design.n_threads
-        if is_threaded or len(slots) >= _BLAS_COLUMNS:
-            return _by_blas(design, slots, scales, targets, origins)
+        rough = rough and _SINGLE_RANGE**-1 < design.squares[slots].min() <= design.squares.max() < _SINGLE_RANGE
+        if is_threaded or len(slots) >= _BLAS_COLUMNS or (rough and design.n_threads == 1):
+            return _by_blas(design, slots, scales, targets, origins, rough)
     n_workers = min(design.n_threads, 1 + _PRIVATE_BYTES // (8 * size * len(slots)))
+    if design.n_rows * size * len(slots) < _FEWEST_PARALLEL_PRODUCTS:
+        n_workers = 1
     chosen = kernels.Chosen(design.compiled, slots, scales)
     return Products(*kernels.gram(chosen, targets, origins, n_workers))
 
@@ -83,12 +94,14 @@ def _by_blas(
     scales: np.ndarray | None,
     targets: np.ndarray | None,
     origins: np.ndarray,
+    rough: bool,
 ) -> Products:
     gram, cross = np.zeros((len(slots),) * 2), np.zeros((len(origins), len(slots)))
     squares = np.zeros(len(origins))
     # Each block also takes a pass over the matrix.
     for rows, block in dense_blocks(design, slots, scales, least_rows=2 * len(slots)):
-        gram += block.T @ block
+        stored = block.astype(np.float32) if rough else block
+        gram += stored.T @ stored
         if targets is not None:
             centred = targets[rows]
             centred -= origins

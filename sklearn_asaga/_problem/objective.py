@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ TINY = 1e-300
 POINTS_HELD = 6
 # A pivot above this share of its diagonal entry still has half its digits.
 WEAK_PIVOT = 1e-9
+_DERIVED = ("compiled", "ridge", "ridge_is_firm")
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,11 @@ class Objective(ABC):
     def close(self) -> None:  # noqa: B027
         """Let go of what is held elsewhere."""
 
-    @property
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may be changed, and the kernels' classes cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
+
+    @cached_property
     def compiled(self) -> "kernels.Problem":
         loss = self.loss
         return kernels.Problem(
@@ -136,13 +141,18 @@ class Objective(ABC):
         """Which slots matter and have no penalty."""
         return self.design.usable & ((self.factors == 0) | (not self.penalised))
 
-    @property
+    @cached_property
+    def ridge(self) -> np.ndarray:
+        """Each slot's L2 weight."""
+        return self.l2 * self.factors
+
+    @cached_property
     def ridge_is_firm(self) -> bool:
         """Whether it keeps the Hessian's pivots from being weak, however alike the columns are."""
         if not self.l2:
             return False
         design = self.design
-        room = self.l2 / (WEAK_PIVOT * self.loss.largest_curvature) * self.factors - design.squares
+        room = self.ridge / (WEAK_PIVOT * self.loss.largest_curvature) - design.squares
         room[: len(design.centres)] -= design.n_rows * design.centres**2
         return bool(room[1:].min(initial=1.0) > 0)
 

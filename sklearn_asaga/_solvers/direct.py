@@ -60,7 +60,7 @@ class Direct(Method):
         objective, point, slope = self.objective, self.point(), self.objective.new_point()
         objective.sweep(point, gradient=slope)
         slots = np.flatnonzero(objective.design.usable)
-        ridge = objective.l2 * objective.factors[slots]
+        ridge = objective.ridge[slots]
         slope = slope[slots] + ridge[:, None] * point[slots]
         point[slots] += Factor.at(objective, point, slots, ridge).step(point[slots], slope)
         return point

@@ -6,7 +6,7 @@ do not constrain. Once that shows, the first guess is a diagonal instead, at hal
 """
 
 from collections import deque
-from typing import Protocol, runtime_checkable
+from typing import ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from .working_set import pulls
 # The local solves' step starts safe for any data, and at most halves or doubles in a round.
 _FIRST_STEP, _HIGHEST_STEP, _MOST_CHANGE = 0.5, 8.0, 2.0
 # Pairs are kept up to 16 MiB, within the range in which L-BFGS gains from them.
-_FEWEST_PAIRS, _MOST_PAIRS, _PAIR_CELLS = 8, 30, 2**20
+_FEWEST_PAIRS, _PAIR_CELLS = 8, 2**20
 # A local direction whose length is off by more than this factor is not worth its exchange.
 _WORST_LOCAL_LENGTH = 5
 # Frequent columns get longer steps than their curvature alone allows, by this power of their
@@ -42,12 +42,13 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 class Lbfgs(DescentMethod):
     name = "lbfgs"
+    most_pairs: ClassVar[int] = 30
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
         self.shards = objective if isinstance(objective, SolvesLocally) else None
         self.n_solves, self.step = 0, settings.step_size or _FIRST_STEP
-        n_pairs = np.clip(_PAIR_CELLS // np.prod(objective.shape), _FEWEST_PAIRS, _MOST_PAIRS)
+        n_pairs = np.clip(_PAIR_CELLS // np.prod(objective.shape), _FEWEST_PAIRS, self.most_pairs)
         self.pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=int(n_pairs))
         self._set_penalty()
 
@@ -59,7 +60,7 @@ class Lbfgs(DescentMethod):
         self.positive = (objective.penalty.positive & (np.arange(design.n_slots) > 0))[:, None]
         self.kinked = (self.l1 > 0) | self.positive
         data = objective.loss.usual_curvature * design.squares
-        curvature = np.where(usable, data + objective.l2 * objective.factors, np.inf)
+        curvature = np.where(usable, data + objective.ridge, np.inf)
         boost = (1 + design.counts * data / curvature) ** _FREQUENCY_POWER
         self.diagonal = (boost / curvature)[:, None]
 
@@ -73,6 +74,10 @@ class Lbfgs(DescentMethod):
 
     def precondition(self, slope: np.ndarray) -> np.ndarray:
         return self.diagonal * slope
+
+    def scale_of_guess(self, change: np.ndarray, curvature: float) -> float:
+        """What makes the first guess right along the last step."""
+        return curvature / max(_dot(change, self.precondition(change)), TINY)
 
     def advance(self) -> float:
         here = self.certificate
@@ -132,8 +137,7 @@ class Lbfgs(DescentMethod):
         else:
             direction = -self.precondition(slope)
             if pairs:
-                _, change, curvature = pairs[-1]
-                direction *= curvature / max(_dot(change, self.precondition(change)), TINY)
+                direction *= self.scale_of_guess(*pairs[-1][1:])
             else:
                 direction *= self._first_length(direction, slope)
         for (step, change, curvature), weight in zip(pairs, reversed(weights)):
@@ -144,5 +148,5 @@ class Lbfgs(DescentMethod):
         """The best length if the columns were orthogonal."""
         objective = self.objective
         curvature = objective.loss.largest_curvature * objective.design.squares
-        curvature = (curvature + objective.l2 * objective.factors)[:, None]
+        curvature = (curvature + objective.ridge)[:, None]
         return -_dot(direction, slope) / max(_dot(direction, curvature * direction), TINY)

@@ -11,6 +11,7 @@ from .._problem import Certificate, Design, LocalObjective, Loss, Model, Objecti
 from .._problem.certificate import AS_GOOD_AS_ZERO
 from .endings import Ending, rounding_warning, warning
 from .monitor import Monitor
+from .path import ahead_on_path
 from .policy import Policy
 from .polish import as_returned, polished
 from .settings import HISTORY, Progress, Result, Settings
@@ -61,8 +62,12 @@ class _Fit:
         self.first_method = self.method = method = self.policy.first(last)
         self.solver = method.name  # of the method that found `here`
         self.here: Certificate | None = None  # of the current point, if this epoch checked it
+        self.earlier: Certificate | None = None  # the solution before this one on a path
         if isinstance(start, _Fit):
             self.here = start.returned.under(objective)
+            self.earlier = start.returned
+            if start.earlier is not None and settings.wants_only_the_answer:
+                self.here = ahead_on_path(start.earlier, start.returned, self.here, method)
             (method.change_penalty if method is last else method.resume)(self.here)
         elif isinstance(start, Model):
             self.here = certify(objective, objective.to_start(start))

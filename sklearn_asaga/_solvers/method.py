@@ -88,7 +88,8 @@ class DescentMethod(Method):
     certificate: Certificate
 
     def evaluate(self, point: np.ndarray) -> Certificate:
-        return certify(self.objective, point)
+        """The steps move the intercept too, and the last check makes it exact."""
+        return certify(self.objective, point, best_intercept=False)
 
     def start(self) -> None:
         self.certificate = self.evaluate(self.objective.null_point())

@@ -38,6 +38,8 @@ _FRUITFUL_FALL, _FRUITFUL_VIOLATION = 1e-3, 0.7
 _PATIENCE, _ROUNDINGS_MOVED, _STANDSTILL = 25, 100, 10
 # Steps that may go uphill, before the line search's point is taken after all.
 _MOST_FULL_STEPS = 8
+# A matrix of up to so many coefficients is not worth BLAS's threads.
+_FEW_COEFFICIENTS = 128
 _NO_SLOTS = np.zeros(0, dtype=np.intp)
 
 
@@ -47,6 +49,11 @@ def moving_slots(here: Certificate) -> np.ndarray:
     # On shards it is the number of steps that costs.
     fewest = np.inf if here.objective.is_sharded else _SMALLEST_WORKING_SET
     return np.flatnonzero(working_set(here, _NEARLY_ENTERING, _GROWTH, fewest))
+
+
+def _has_kinks(objective: Objective, slots: np.ndarray) -> bool:
+    is_bounded = objective.penalty.positive and slots[-1] > 0
+    return bool(is_bounded or (objective.l1 and objective.factors[slots].any()))
 
 
 def step_cost(here: Certificate) -> float:
@@ -90,13 +97,12 @@ class Newton(DescentMethod):
         if not len(slots):
             return here
         direction = objective.new_point(zeros=True)
-        with blas_threads():
-            direction[slots, :n_classes] = self._direction(here, slots)
-
         cost, is_constant = objective.hessian_cost(len(slots)), isinstance(objective.loss, Squared)
+        direction[slots, :n_classes] = self._direction(here, slots, math.isfinite(cost))
+
         keeps = is_constant or (cost > _PASSES_COST and self.goes_well)
         objective.expect_hessian(_NO_SLOTS if keeps or math.isinf(cost) else slots)
-        there, length = descend(here, lambda length: here.point + length * direction)
+        there, length = descend(here, lambda length: here.point + length * direction, self.evaluate)
         objective.expect_hessian(_NO_SLOTS)
 
         has_hinge = not (is_constant or objective.loss.can_separate)
@@ -131,30 +137,35 @@ class Newton(DescentMethod):
             if here.value < rival.value:
                 return certify(self.objective, point)
             self.slots, point = _NO_SLOTS, here.point.copy()
-            with blas_threads():
-                point[slots, : self.objective.n_outputs] += self._direction(here, slots)
+            has_matrix = math.isfinite(self.objective.hessian_cost(len(slots)))
+            point[slots, : self.objective.n_outputs] += self._direction(here, slots, has_matrix)
         return None
 
-    def _direction(self, here: Certificate, slots: np.ndarray) -> np.ndarray:
+    def _direction(self, here: Certificate, slots: np.ndarray, has_matrix: bool) -> np.ndarray:
         objective, n_classes = self.objective, self.objective.n_outputs
         start, slope = here.point[slots, :n_classes], here.slope(slots)[:, :n_classes]
-        ridge, l1 = (weight * objective.factors[slots] for weight in (objective.l2, objective.l1))
-        positive = (slots > 0) & objective.penalty.positive
-        shift = self.shift * objective.loss.largest_curvature * objective.design.squares[slots]
-        has_matrix = math.isfinite(objective.hessian_cost(len(slots)))
-        if has_matrix and not (l1.any() or positive.any()):
-            # This solve needs no shift, which would hide weak directions, until a step has failed.
-            total = ridge + shift * (self.shift > _FIRST_SHIFT)
-            factor = Factor.at(objective, here.point, slots, total, self._matrix)
-            return factor.step(start, slope)
-        total, l1, positive = (each.repeat(n_classes) for each in (ridge + shift, l1, positive))
-        model = start.ravel(), slope.ravel(), l1, positive
-        if has_matrix:
-            matrix = self._matrix(objective, here.point, slots)
-            found = minimise_exactly(matrix.copy(), total, *model)
-        else:
-            self.slots = _NO_SLOTS
-            found = minimise(HessianOperator(objective, here.point, slots, total), *model)
+        is_smooth = not (objective.has_kinks and _has_kinks(objective, slots))
+        ridge = objective.ridge[slots]
+        # A factorisation needs no shift, which would hide weak directions, until a step has failed.
+        if not (is_smooth and has_matrix) or self.shift > _FIRST_SHIFT:
+            ridge += self.shift * objective.loss.largest_curvature * objective.design.squares[slots]
+        if has_matrix and not objective.is_sharded and len(slots) * n_classes > _FEW_COEFFICIENTS:
+            with blas_threads(self.settings.blas_threads(objective.n_threads)):
+                self._matrix(objective, here.point, slots)
+        with blas_threads():
+            if is_smooth and has_matrix:
+                factor = Factor.at(objective, here.point, slots, ridge, self._matrix)
+                return factor.step(start, slope)
+            l1, positive = objective.l1 * objective.factors[slots], slots > 0
+            positive &= objective.penalty.positive
+            ridge, l1, positive = (each.repeat(n_classes) for each in (ridge, l1, positive))
+            model = start.ravel(), slope.ravel(), l1, positive
+            if has_matrix:
+                matrix = self._matrix(objective, here.point, slots)
+                found = minimise_exactly(matrix.copy(), ridge, *model)
+            else:
+                self.slots = _NO_SLOTS
+                found = minimise(HessianOperator(objective, here.point, slots, ridge), *model)
         return found.reshape(start.shape) - start
 
     def _matrix(self, objective: Objective, point: np.ndarray, slots: np.ndarray) -> np.ndarray:

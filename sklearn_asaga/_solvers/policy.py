@@ -24,10 +24,14 @@ _MOST_SACD_THREADS = 8
 # Newton's method runs from the start if a step's matrix costs at most so many epochs. On sparse
 # rows it has to beat some ten epochs of ASAGA, and on dense ones twice as many passes of L-BFGS.
 _CHEAP_SPARSE_MATRIX, _CHEAP_DENSE_MATRIX = 1.0, 2.0
+# Under L1 it starts on any dense rows, and gives way to L-BFGS once a matrix costs so many.
+_DEAR_WORKING_SET = 6.0
 # Newton steps that a fit is expected to need once epochs have brought it near.
 _NEWTON_STEPS = 4
 # The rate of epochs often improves, so they first get so many, and this share of Newton's cost.
 _TRIAL_EPOCHS, _TRIAL_SHARE = 8, 1 / 6
+# L-BFGS gets more: it makes its own Hessians, and its gap falls too unevenly to tell its rate.
+_LBFGS_TRIAL_SHARE = 1.0
 # The share of the epochs left that a method may plan to use, since its rate is a guess.
 _PLANNED_SHARE = 0.7
 # On shards Newton moves this many coefficients from the start, a Hessian of 128 KiB, and so many
@@ -119,7 +123,9 @@ def _newton_pays(fit: Policy) -> bool:
         return _is_automatic(fit) and _newton_starts(objective)
     if fit.running.saves_memory and not objective.per_row_array_is_cheap():
         return False
-    if isinstance(fit.running, Newton) or DenseLbfgs in fit.stalled:
+    if isinstance(fit.running, Newton):
+        return not _working_set_has_grown_dear(fit)
+    if DenseLbfgs in fit.stalled:
         return True
     return fit.running.reaches_optimum and _is_too_slow(fit)
 
@@ -132,9 +138,17 @@ def _newton_starts(objective: LocalObjective) -> bool:
     return objective.hessian_cost(design.n_slots) <= cheap
 
 
+def _working_set_has_grown_dear(fit: Policy) -> bool:
+    objective = fit.objective
+    if not (objective.design.dense and objective.l1 and list(fit.methods) == [Newton]):
+        return False
+    n_slots = len(moving_slots(fit.monitor.best()))
+    return _is_automatic(fit) and objective.hessian_cost(n_slots) > _DEAR_WORKING_SET
+
+
 def _passes_are_products(fit: Policy) -> bool:
     """On dense rows a full gradient is several times quicker than an epoch."""
-    return fit.settings.wants_only_the_answer and Newton not in fit.methods
+    return fit.settings.wants_only_the_answer and Newton not in fit.stalled
 
 
 def _is_too_slow(fit: Policy) -> bool:
@@ -143,13 +157,18 @@ def _is_too_slow(fit: Policy) -> bool:
     tried = fit.epoch - monitor.began
     if tried < _TRIAL_EPOCHS:
         return False
-    cost = _NEWTON_STEPS * step_cost(monitor.best()) / max(fit.passes_per_epoch, 1.0)
+    cost = _NEWTON_STEPS * step_cost(monitor.best())
+    if isinstance(fit.running, DenseLbfgs):
+        design, width = fit.objective.design, fit.objective.width
+        cost *= costs.epoch(design, width) / costs.one_pass(design, width)
+        trial = _LBFGS_TRIAL_SHARE * cost
+    else:
+        cost /= max(fit.passes_per_epoch, 1.0)
+        trial = _TRIAL_SHARE * cost
     allowed = _PLANNED_SHARE * epochs_left
     if _is_automatic(fit) or not fit.settings.insists:
         allowed = min(allowed, cost)
-    # L-BFGS makes its own Hessians, and its gap does not fall steadily.
-    share = 1.0 if isinstance(fit.running, DenseLbfgs) else _TRIAL_SHARE
-    return tried >= min(share * cost, epochs_left) and monitor.epochs_to_go() > allowed
+    return tried >= min(trial, epochs_left) and monitor.epochs_to_go() > allowed
 
 
 def _hessian_is_a_small_message(fit: Policy) -> bool:

@@ -68,7 +68,7 @@ class RowMethod(AsynchronousMethod):
         if self.settings.tuned:
             self.scales = column_scales(objective)
             return
-        ridge = objective.l2 * objective.factors
+        ridge = objective.ridge
         smoothness = objective.loss.largest_curvature * self.largest_row
         self.smoothness = smoothness + ridge.max() / design.n_rows or 1.0
         if self.settings.step_size is None and ridge.any():
