@@ -27,9 +27,13 @@ _kept: WeakKeyDictionary[Design, dict[str, tuple[bytes, Any]]] = WeakKeyDictiona
 
 def once_per_design(objective: Objective, name: str, inputs: list, make: Callable[[], Any]) -> Any:
     """The Hessian of least squares is the same at every point, and for every target."""
-    if not isinstance(objective.loss, Squared):
-        return make()
-    kept, key = _kept.setdefault(objective.design, {}), b"".join(each.tobytes() for each in inputs)
+    is_constant = isinstance(objective.loss, Squared)
+    return kept_with(objective.design, name, inputs, make) if is_constant else make()
+
+
+def kept_with(design: Design, name: str, inputs: list, make: Callable[[], Any]) -> Any:
+    """Make it again only if the inputs have changed since the last time for this design."""
+    kept, key = _kept.setdefault(design, {}), b"".join(each.tobytes() for each in inputs)
     if name not in kept or kept[name][0] != key:
         kept[name] = key, make()
     return kept[name][1]

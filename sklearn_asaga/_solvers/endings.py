@@ -4,6 +4,7 @@ from enum import Enum, auto
 
 from .._problem import TINY, Certificate
 from .settings import Settings
+from .trend import Fault
 
 # What float32 costs even well-scaled columns: the first as a share of the objective, and where
 # that is all but zero, the second as a share of the scores' squares.
@@ -19,11 +20,17 @@ class Ending(Enum):
 
 
 def warning(
-    ending: Ending, here: Certificate, settings: Settings, name: str, step: float, n_iter: int
+    ending: Ending,
+    here: Certificate,
+    settings: Settings,
+    name: str,
+    step: float,
+    n_iter: int,
+    fault: Fault | None,
 ) -> str | None:
     if ending is Ending.OVERFLOW:
         return (
-            f"{name} diverged with step_size={step:g}; the best model seen was kept. "
+            f"{name} diverged: step_size={step:g} is too large. The best model seen was kept. "
             "Use a smaller step_size, or 'auto'."
         )
     if ending is Ending.CALLBACK or settings.tol == 0:
@@ -43,12 +50,14 @@ def warning(
     if ending is Ending.STALLED:
         when = f": it stopped improving after {n_iter} {epochs}, where"
         advice = "Raise tol, or strengthen the penalty."
-        if settings.solver == "hogwild":
-            advice = f"A step below step_size={step:g} gets closer; solver='asaga' gets there."
-    elif settings.step_size is not None and not is_sharded:
-        advice = f"The given step_size={step:g} may be too large or too small: try 'auto'."
     elif not settings.tuned:
         advice = "Raise max_iter, scale the columns, or use variant='tuned'."
+    if settings.solver == "hogwild" and fault is Fault.TOO_LARGE:
+        advice = f"step_size={step:g} is too large to get closer; solver='asaga' gets there."
+    elif settings.step_size is not None and fault is not None:
+        advice = f"step_size={step:g} is {fault.value}: try 'auto'. The best model seen was kept."
+    elif settings.step_size is not None and ending is Ending.MAX_ITER and not is_sharded:
+        advice = f"Raise max_iter, or try 'auto' for step_size={step:g}."
     if here.objective.has_free_columns or not here.objective.penalised:
         advice += " Columns without a penalty may be nearly collinear"
         advice += ", or separate the classes." if here.objective.loss.can_separate else "."

@@ -52,13 +52,15 @@ class _Fit:
         self, objective: Objective, settings: Settings, start: "Model | _Fit | None"
     ) -> None:
         self.objective, self.settings, self.began = objective, settings, time.perf_counter()
-        self.monitor = Monitor(objective, settings.tol)
+        self.monitor = Monitor(objective, settings)
         self.policy = Policy(objective, settings, self.monitor)
         self.history: list[tuple] = []
         self.epoch = 0
         self.ending: Ending | None = None
 
-        last = start.first_method if isinstance(start, _Fit) else None
+        last = None
+        if isinstance(start, _Fit):
+            last = start.method if settings.wants_only_the_answer else start.first_method
         self.first_method = self.method = method = self.policy.first(last)
         self.solver = method.name  # of the method that found `here`
         self.here: Certificate | None = None  # of the current point, if this epoch checked it
@@ -122,6 +124,7 @@ class _Fit:
     def _salvage(self) -> None:
         """Choose the point to return from a fit that has ended without passing a check."""
         here, tol = self.here or certify(self.objective, self.method.point()), self.settings.tol
+        self.monitor.trend.note(self.epoch, here)
         if not math.isfinite(here.value + here.gap):
             self.ending = Ending.OVERFLOW
         elif tol == 0 and not self.settings.tuned:
@@ -164,6 +167,9 @@ class _Fit:
         steps = [method.step for method in self.policy.methods.values() if method.step]
         step = steps[0] if steps else settings.step_size or 1.0
         name = next(iter(self.policy.methods)).name
+        fault = None
+        if self.method.has_constant_step and self.ending is not Ending.CONVERGED:
+            fault = self.monitor.trend.fault(step, self.method.longest_step)
         return Result(
             model=model,
             objective=objective.design.unit * here.value,
@@ -173,7 +179,7 @@ class _Fit:
             step_size=float(step),
             n_threads=settings.simulated_threads or objective.n_threads,
             history=np.array(self.history, dtype=HISTORY),
-            warning=warning(self.ending, here, settings, name, step, self.epoch)
+            warning=warning(self.ending, here, settings, name, step, self.epoch, fault)
             or rounding_warning(here, settings, loss),
             overlap=self.first_method.overlap,
         )

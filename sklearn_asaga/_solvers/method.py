@@ -17,6 +17,8 @@ class Method(ABC):
     # True for the methods that are chosen because they keep nothing of size rows x classes.
     saves_memory: ClassVar[bool] = False
 
+    longest_step = 1.0  # that is ever of use
+    has_constant_step = False  # so nothing but its user can mend it
     step = 0.0  # a, for a step of a / L; 0 if the method has none
     certificate: Certificate | None = None  # of its point, if it computes that anyway
     memory: np.ndarray | None = None  # a slope for each row, if it keeps them
@@ -71,6 +73,8 @@ class AsynchronousMethod(Method):
         super().__init__(objective, settings)
         self.n_workers = settings.simulated_threads or objective.n_threads
         self.simulated = settings.simulated_threads is not None
+        is_steered = settings.tuned and settings.step_size is None and self.reaches_optimum
+        self.has_constant_step = not is_steered
         self.random = np.random.default_rng(settings.seed)
 
     @classmethod

@@ -7,6 +7,8 @@ from .._problem.certificate import NEAR_ROUNDING
 from .._problem.memories import with_memories
 from .method import Method
 from .polish import polished
+from .settings import Settings
+from .trend import LONGEST_INTERVAL, Trend
 
 # The signal tells of the epoch that has passed, so the faster it falls, the further the gap is
 # below it. Before the first check they are taken as equal at this fall, and within these factors.
@@ -34,12 +36,12 @@ _RATE_CHECKS = 3
 class Monitor:
     """Keeps the best point, and predicts the gap from the methods' free signal."""
 
-    def __init__(self, objective: Objective, tol: float) -> None:
-        self.objective, self.tol = objective, tol
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        self.objective, self.tol = objective, settings.tol
+        self.trend = Trend(objective.null_value, settings.tol, settings.max_iter)
         self.lowest: Certificate | None = None
         self.lowest_by = ""  # the name of the method that found it
         self.converged = False
-        self.idle_checks = 0  # in a row, that found no point better by `tol`
         # Until a check has measured the excess per signal, it is guessed from this value.
         self.value, self.knows_value = objective.null_value, False
         self.excess_per_signal = math.nan
@@ -55,6 +57,7 @@ class Monitor:
         self.began, self.next_check = epoch, epoch + _FIRST_CHECK
 
     def is_due(self, method: Method, epoch: int, signal: float) -> bool:
+        self.trend.signals.append(signal)
         negligible = _NEGLIGIBLE_SIGNAL * self.objective.null_value
         suspicious = not signal <= _SUSPICIOUS_RISE * self.lowest_signal + negligible
         fall = signal / self.lowest_signal if signal < self.lowest_signal < math.inf else 1.0
@@ -63,8 +66,7 @@ class Monitor:
             return True
         if self.tol == 0:
             return False
-        # Only its value can tell that a method which never arrives has stopped improving.
-        if not method.reaches_optimum or (epoch >= self.next_check and fall > _HEALTHY_FALL):
+        if epoch >= self.next_check and fall > _HEALTHY_FALL:
             return True
         if not math.isnan(self.excess_per_signal):
             return signal * self.excess_per_signal <= 1
@@ -91,10 +93,10 @@ class Monitor:
             if signal > 0:
                 self.excess_per_signal = min(excess, 1 / TINY) * min(excess, _LATENESS) / signal
             interval = max(_SHORTEST_INTERVAL, (epoch - self.began) // _CHECKS_PER_DOUBLING)
+            if by.has_constant_step:
+                interval = min(interval, LONGEST_INTERVAL)
+                self.trend.note(epoch, here)
             self.next_check = epoch + interval
-            enough = self.tol * self.objective.null_value
-            improved = lowest is None or here.value < lowest.value - enough
-            self.idle_checks = 0 if improved else self.idle_checks + 1
         if math.isfinite(here.value) and (
             self.converged or lowest is None or here.is_no_worse_than(lowest)
         ):

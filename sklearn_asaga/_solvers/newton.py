@@ -76,6 +76,10 @@ class Newton(DescentMethod):
         self.objective.expect_hessian(np.flatnonzero(self.objective.design.usable))
         super().start()
 
+    def change_penalty(self, here: Certificate) -> None:
+        self.shift, self.fruitless = _FIRST_SHIFT, 0
+        super().change_penalty(here)
+
     def advance(self) -> float:
         here = self.certificate
         self.certificate = there = self.step_from(here, moving_slots(here))

@@ -3,7 +3,7 @@
 import math
 
 from .._problem import Certificate, certify
-from .method import DescentMethod, Method
+from .method import AsynchronousMethod, Method
 
 # A guess goes at most so many times as far as the last two solutions are apart.
 _FURTHEST = 1.5
@@ -14,7 +14,7 @@ def ahead_on_path(
 ) -> Certificate:
     """Go on in a straight line, by the logarithm of the ridge, if that is lower than `here`."""
     first, second, third = (each.objective.l2 for each in (earlier, last, here))
-    suits = isinstance(method, DescentMethod) and not here.objective.has_kinks
+    suits = not isinstance(method, AsynchronousMethod) and not here.objective.has_kinks
     if not (suits and first > second > third > 0):
         return here
     length = min(math.log(second / third) / math.log(first / second), _FURTHEST)

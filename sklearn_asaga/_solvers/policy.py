@@ -15,6 +15,7 @@ from .lbfgs import Lbfgs
 from .method import Method
 from .monitor import Monitor
 from .newton import Newton, moving_slots, step_cost
+from .row_space import RowSpace
 from .sacd import PublishedSacd, TunedSacd
 from .settings import Settings
 from .svrg import Ahsvrg, Kromagnon
@@ -24,8 +25,12 @@ _MOST_SACD_THREADS = 8
 # Newton's method runs from the start if a step's matrix costs at most so many epochs. On sparse
 # rows it has to beat some ten epochs of ASAGA, and on dense ones twice as many passes of L-BFGS.
 _CHEAP_SPARSE_MATRIX, _CHEAP_DENSE_MATRIX = 1.0, 2.0
+# Or if it costs as little as so many steps of the interpreter.
+_TINY_MATRIX = 4
 # Under L1 it starts on any dense rows, and gives way to L-BFGS once a matrix costs so many.
 _DEAR_WORKING_SET = 6.0
+# With so many columns to a row it pays to work in the rows' span; L-BFGS takes so many passes.
+_WIDE, _USUAL_PASSES = 1.5, 15
 # Newton steps that a fit is expected to need once epochs have brought it near.
 _NEWTON_STEPS = 4
 # The rate of epochs often improves, so they first get so many, and this share of Newton's cost.
@@ -37,8 +42,6 @@ _PLANNED_SHARE = 0.7
 # On shards Newton moves this many coefficients from the start, a Hessian of 128 KiB, and so many
 # more for each round that has been used.
 _SHARDED_AT_ONCE, _SHARDED_PER_ROUND = 128, 8
-# Checks without improvement after which a method that cannot reach the optimum is given up.
-_PLATEAU = 5
 # Epochs that a least-squares fit is expected to take from nothing, and from the last on a path.
 _USUAL_EPOCHS, _PATH_EPOCHS = 10, 1
 
@@ -63,6 +66,8 @@ class Policy:
 
     def first(self, last: Method | None = None) -> Method:
         """The method to begin with, which is `last`, from another penalty, if that suits."""
+        if self.settings.wants_only_the_answer:
+            self.running = last  # Weaker penalties need whatever the last one came to need.
         kind = self._choose()
         if kind is None:
             raise ValueError(f"solver={self.settings.solver!r} cannot run on this data.")
@@ -78,7 +83,7 @@ class Policy:
         if epoch and self.settings.step_size is None and monitor.has_diverged(here):
             method.retreat(monitor.best())
             monitor.forget_signal()
-        if method.stalled or (not method.reaches_optimum and monitor.idle_checks >= _PLATEAU):
+        if method.stalled or (method.has_constant_step and monitor.trend.has_stopped()):
             self.stalled.add(type(method))
         else:
             self.stalled.clear()
@@ -135,12 +140,14 @@ def _newton_starts(objective: LocalObjective) -> bool:
     if design.dense and objective.l1 and objective.width == 1:
         return True  # on a working set
     cheap = _CHEAP_DENSE_MATRIX if design.dense else _CHEAP_SPARSE_MATRIX
+    cheap = max(cheap, _TINY_MATRIX * costs.STEP / costs.epoch(design, objective.width))
     return objective.hessian_cost(design.n_slots) <= cheap
 
 
 def _working_set_has_grown_dear(fit: Policy) -> bool:
     objective = fit.objective
-    if not (objective.design.dense and objective.l1 and list(fit.methods) == [Newton]):
+    is_first = list(fit.methods) == [Newton]
+    if not (objective.design.dense and objective.l1 and is_first):
         return False
     n_slots = len(moving_slots(fit.monitor.best()))
     return _is_automatic(fit) and objective.hessian_cost(n_slots) > _DEAR_WORKING_SET
@@ -151,6 +158,18 @@ def _passes_are_products(fit: Policy) -> bool:
     return fit.settings.wants_only_the_answer and Newton not in fit.stalled
 
 
+def _rows_are_few(fit: Policy) -> bool:
+    """Their Gram matrix is made at once if it is cheap, or else once L-BFGS has cost as much."""
+    design = fit.objective.design
+    if isinstance(fit.running, RowSpace) or RowSpace in fit.methods:
+        return isinstance(fit.running, RowSpace)
+    if not fit.settings.wants_only_the_answer or design.n_slots < _WIDE * design.n_rows:
+        return False
+    cost = costs.product(design.n_slots, design.n_rows, design.n_threads)
+    cost += costs.factorisation(design.n_rows)
+    return cost <= max(_USUAL_PASSES, fit.epoch) * costs.one_pass(design, fit.objective.width)
+
+
 def _is_too_slow(fit: Policy) -> bool:
     """Whether epochs would not arrive in time or, unless they were asked for, would cost more."""
     monitor, epochs_left = fit.monitor, fit.settings.max_iter - fit.epoch
@@ -158,7 +177,7 @@ def _is_too_slow(fit: Policy) -> bool:
     if tried < _TRIAL_EPOCHS:
         return False
     cost = _NEWTON_STEPS * step_cost(monitor.best())
-    if isinstance(fit.running, DenseLbfgs):
+    if isinstance(fit.running, DenseLbfgs | RowSpace):
         design, width = fit.objective.design, fit.objective.width
         cost *= costs.epoch(design, width) / costs.one_pass(design, width)
         trial = _LBFGS_TRIAL_SHARE * cost
@@ -198,6 +217,7 @@ RULES = [
     Rule(TunedSacd, _few_columns_will_matter),
     Rule(Lbfgs, lambda fit: fit.objective.is_sharded, by_name=False),
     Rule(DenseLbfgs, _passes_are_products, by_name=False),
+    Rule(RowSpace, _rows_are_few, by_name=False),
     Rule(Newton, _newton_pays, by_name=False),
     Rule(Direct, _wants_only_the_answer, by_name=False),
 ]

@@ -14,6 +14,8 @@ from .step_control import Steering, column_scales, saga_steps
 
 # A smaller relative change of the step or the curvature is not worth a pass over the slots.
 _SMALLEST_CHANGE = 0.1
+# The papers search for their steps up to 10 / L.
+_LONGEST_PUBLISHED = 10.0
 
 
 class RowMethod(AsynchronousMethod):
@@ -44,9 +46,9 @@ class RowMethod(AsynchronousMethod):
         elif self._packing_pays():
             self.kernel.pack(self._next_key())
         self.step = settings.step_size or self.published_step
+        first, self.longest_step = self._step_range() if settings.tuned else (0, _LONGEST_PUBLISHED)
         if settings.step_size is None and settings.tuned and self.is_steered:
-            self.step, highest = self._step_range()
-            self.steering = Steering(objective, highest)
+            self.step, self.steering = first, Steering(objective, self.longest_step)
         self._scale_steps()
 
     def _step_range(self) -> tuple[float, float]:
