@@ -3,9 +3,10 @@
     python -m benchmarks.everyday [PATTERN] [--jobs 2]
 
 The data is generated, or comes with scikit-learn. A peer whose objective is more than 1e-4 of the
-intercept-only one above the lowest seen gets a tighter `tol` until it is not. Cross-validating
-estimators are compared on time alone. Whole `fit` calls are timed in turns, and a ratio of medians
-above 1 is a win. With celer or skglm installed, their lasso paths are raced too.
+intercept-only one above the lowest seen gets a tighter `tol` until it is not. scikit-learn's
+cross-validating estimators and `LinearSVC` are compared on time alone. Whole `fit` calls are timed
+in turns, and a ratio of medians above 1 is a win. With celer or skglm installed, their lasso paths
+are raced too, to that accuracy at the weakest penalty.
 """
 
 import argparse
@@ -24,6 +25,7 @@ from scipy import signal, sparse
 from scipy.special import logsumexp
 from sklearn import datasets, linear_model, svm
 from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.preprocessing import PolynomialFeatures, normalize, scale
 
@@ -32,6 +34,7 @@ from benchmarks import machine, tables
 from benchmarks.workloads import zipf
 
 Data = tuple[Any, np.ndarray]
+PATH_PEERS = "celer and skglm"
 # The share of the intercept-only objective that a peer may be above the lowest.
 ALLOWED_EXCESS = 1e-4
 # BLAS's idle threads spin for about this many seconds, which the next fit should not pay for.
@@ -141,7 +144,7 @@ CASES = [
     *_each("LinearSVC", "small|wide, 2 classes|embeddings|one-hot|text"),
     *_each("LogisticRegressionCV", "small|one-hot|embeddings"),
     *_each("LogisticRegressionCV", "small|one-hot|embeddings|text", "GridSearchCV"),
-    *_each("LassoCV", "table|wide|square|text, a target", "celer and skglm", eps=0.01),
+    *_each("LassoCV", "table|wide|square|text, a target", PATH_PEERS, eps=0.01),
 ]
 
 
@@ -150,13 +153,20 @@ def load(name: str) -> Data:
     return DATA[name]()
 
 
+def path_alphas(X: Any, y: np.ndarray, eps: float) -> np.ndarray:
+    return np.geomspace(1, eps, 100) * np.abs(X.T @ (y - y.mean())).max() / len(y)
+
+
 class PathSearch(BaseEstimator):
-    """`LassoCV`'s work on another library's path. celer's own class fails on scikit-learn 1.9."""
+    """`LassoCV`'s work on another library's path. celer's own class fails on scikit-learn 1.9.
+
+    `coef_` and `intercept_` are of the last fold at the weakest penalty, by which it is judged.
+    """
 
     def __init__(self, library: str, eps: float, tol: float = 1e-4) -> None:
         self.library, self.eps, self.tol = library, eps, tol
 
-    def _path(self, X: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def path(self, X: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means = np.asarray(X.mean(axis=0)).ravel()
         if self.library == "skglm":
             import skglm
@@ -172,12 +182,13 @@ class PathSearch(BaseEstimator):
         return coef, y.mean() - means @ coef
 
     def fit(self, X: Any, y: np.ndarray) -> "PathSearch":
-        alphas = np.geomspace(1, self.eps, 100) * np.abs(X.T @ (y - y.mean())).max() / len(y)
+        alphas = path_alphas(X, y, self.eps)
         errors = np.zeros(len(alphas))
         for train, test in KFold().split(X):
-            coef, intercept = self._path(X[train], y[train], alphas)
+            coef, intercept = self.path(X[train], y[train], alphas)
+            self.coef_, self.intercept_ = coef[:, -1], intercept[-1]
             errors += np.mean((X[test] @ coef + intercept - y[test, None]) ** 2, axis=0)
-        self._path(X, y, alphas[[errors.argmin()]])
+        self.path(X, y, alphas[[errors.argmin()]])
         return self
 
 
@@ -187,7 +198,7 @@ def peers(case: Case, jobs: int | None) -> Iterator[tuple[str, Any]]:
         grid = {"alpha": np.geomspace(1e4, 1e-4, 10)}
         yield case.peers, GridSearchCV(sklearn_asaga.LogisticRegression(), grid, n_jobs=jobs)
         return
-    if case.peers != "scikit-learn":
+    if case.peers == PATH_PEERS:
         libraries = filter(find_spec, ["celer", "skglm"])
         yield from ((library, PathSearch(library, **case.options)) for library in libraries)
         return
@@ -205,13 +216,22 @@ def peers(case: Case, jobs: int | None) -> Iterator[tuple[str, Any]]:
     yield from ((name, namesake(**case.options, **own)) for name, own in variants.items())
 
 
+def judged_problem(case: Case) -> tuple[Any, np.ndarray, float]:
+    """The rows and the lasso's strength by which a fit is judged."""
+    X, y = load(case.data)
+    if case.estimator != "LassoCV":
+        return X, y, case.options.get("alpha", 1.0)
+    *_, (train, _) = KFold().split(X)
+    return X[train], y[train], path_alphas(X, y, case.options["eps"])[-1]
+
+
 def objective(case: Case, coef: np.ndarray, intercept: Any) -> float:
-    (X, y), W = load(case.data), np.atleast_2d(coef).astype(float)
+    (X, y, alpha), W = judged_problem(case), np.atleast_2d(coef).astype(float)
     scores = X @ W.T + intercept
     if case.estimator == "Ridge":
         return np.sum((scores - y.reshape(len(y), -1)) ** 2) + np.sum(W**2)
-    if case.estimator == "Lasso":
-        return np.mean((scores[:, 0] - y) ** 2) / 2 + case.options["alpha"] * np.abs(W).sum()
+    if case.estimator.startswith("Lasso"):
+        return np.mean((scores[:, 0] - y) ** 2) / 2 + alpha * np.abs(W).sum()
     scores = np.c_[np.zeros(len(y)), scores] if len(W) == 1 else scores
     loss = np.sum(logsumexp(scores, axis=1) - scores[np.arange(len(y)), y])
     penalty = np.abs(W).sum() if case.options.get("l1_ratio") else np.sum(W**2) / 2
@@ -219,7 +239,7 @@ def objective(case: Case, coef: np.ndarray, intercept: Any) -> float:
 
 
 def null_objective(case: Case) -> float:
-    X, y = load(case.data)
+    X, y, _ = judged_problem(case)
     if case.estimator == "LogisticRegression":
         odds = np.log(np.bincount(y) / np.sum(y == 0))
         intercept = odds[1:] if len(odds) == 2 else odds
@@ -241,10 +261,19 @@ def seconds_of(model: Any, data: Data, least: float = 0.05) -> float:
 
 def _tighten(case: Case, model: Any, ceiling: float, pipe: Any) -> None:
     warnings.simplefilter("ignore")
+    data, caught = load(case.data), []
+    if isinstance(model, PathSearch):
+        model.path(*data, path_alphas(*data, model.eps)[:2])  # skglm compiles itself
     for tol in (None, 1e-4, 3e-5, 1e-5, 1e-6, 1e-8):
-        model = clone(model).set_params(tol=tol, max_iter=20_000) if tol else model
+        if tol == 1e-4 and not caught:
+            continue  # That is the default, which fell short without running out of iterations.
+        if tol:
+            more = {"max_iter": 20_000} if hasattr(model, "max_iter") else {}
+            model = clone(model).set_params(tol=tol, **more)
         pipe.send(None)
-        seconds = seconds_of(model, load(case.data))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ConvergenceWarning)
+            seconds = seconds_of(model, data)
         if np.isinf(ceiling) or objective(case, model.coef_, model.intercept_) <= ceiling:
             pipe.send((seconds, clone(model)))
             return
@@ -275,20 +304,22 @@ def race(case: Case, jobs: int | None, repeats: int, limit: float) -> tuple[list
     if not entrants:
         return None
     ours = getattr(sklearn_asaga, case.estimator)(**case.options, n_jobs=jobs).fit(*data)
-    ceiling = np.inf
-    if case.estimator in ("Ridge", "Lasso", "LogisticRegression"):
-        ceiling = objective(case, ours.coef_, ours.intercept_)
+    ceiling, judged = np.inf, ours
+    if has_paths := case.peers == PATH_PEERS:
+        X, y, alpha = judged_problem(case)
+        judged = sklearn_asaga.Lasso(alpha).fit(X, y)
+    if has_paths or case.estimator in ("Ridge", "Lasso", "LogisticRegression"):
+        ceiling = objective(case, judged.coef_, judged.intercept_)
         ceiling += ALLOWED_EXCESS * null_objective(case)
     best, winner, rival = limit, f"none within {limit:g} s", None
     for name, model in entrants.items():
         # LIBLINEAR penalises the intercept, so its objective cannot be held to ours.
         own_ceiling = np.inf if name == "liblinear" else ceiling
-        # The allowance covers the pause before a fit, and skglm's compiling.
-        found = qualify(case, model, own_ceiling, min(limit, 2 * best) + 1 + 30 * (name == "skglm"))
-        if found and name == "skglm":
-            found = seconds_of(found[1].fit(*data), data), found[1]
+        found = qualify(case, model, own_ceiling, min(limit, 2 * best) + 2 * SETTLING)
         if found and found[0] < best:
             winner, (best, rival) = name, found
+    if isinstance(rival, PathSearch):
+        rival.path(*data, path_alphas(*data, rival.eps)[:2])
     turns = [
         (seconds_of(ours, data), seconds_of(rival, data) if rival else limit) for _ in range(repeats)
     ]

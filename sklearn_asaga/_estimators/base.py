@@ -18,7 +18,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._problem import Design, Model, Penalty, threads_allowed
-from .._solvers import Result, Settings, Solutions, solve
+from .._solvers import Settings, Solutions, solve
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .constructor import SolverParameters
 from .inputs import Data, check_prediction_set
@@ -262,19 +262,34 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 task.end()
             else:
                 whole = target.expand(result.model)
-        self._store(self._coefficient_attributes(whole, fit.data), results, scale)
-
-    def _store(self, coefficients: dict[str, Any], results: Sequence[Result], scale: float) -> None:
-        self.__dict__.update(coefficients)
-        self.n_iter_ = self._n_iter_attribute([result.n_iter for result in results])
-        self.dual_gap_ = _one_or_array([scale * result.gap for result in results])
-        self.step_size_ = _one_or_array([result.step_size for result in results])
-        self.solver_ = statistics.mode(result.solver for result in results)
-        self.n_threads_ = max(result.n_threads for result in results)
-        self.history_ = joined_history([result.history for result in results], scale)
+        self._store(
+            self._coefficient_attributes(whole, fit.data),
+            epochs=[result.n_iter for result in results],
+            gaps=[scale * result.gap for result in results],
+            steps=[result.step_size for result in results],
+            solver=statistics.mode(result.solver for result in results),
+            n_threads=max(result.n_threads for result in results),
+            history=joined_history([result.history for result in results], scale),
+        )
         for message in dict.fromkeys(result.warning for result in results):
             if message:
                 warn(message, ConvergenceWarning)
+
+    def _store(
+        self,
+        coefficients: dict[str, Any],
+        *,
+        epochs: list[int],
+        gaps: list[float],
+        steps: list[float],
+        solver: str,
+        n_threads: int,
+        history: np.ndarray,
+    ) -> None:
+        self.__dict__.update(coefficients)
+        self.n_iter_ = self._n_iter_attribute(epochs)
+        self.dual_gap_, self.step_size_ = _one_or_array(gaps), _one_or_array(steps)
+        self.solver_, self.n_threads_, self.history_ = solver, n_threads, history
 
     def _scores(self, X: Any) -> Any:
         """X @ coef_.T + intercept_, from which every prediction is made."""
@@ -321,8 +336,7 @@ def _one_or_array(values: list[float]) -> Any:
 
 def joined_history(runs: Sequence[np.ndarray], scale: float) -> np.ndarray:
     """The solvers' histories, numbered by target and in the units of the documented objective."""
-    # np.concatenate works out a common type for each pair of structured arrays.
-    history = np.frombuffer(b"".join([run.tobytes() for run in runs]), runs[0].dtype).copy()
+    history = np.concatenate(runs)
     history["target"] = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
     history["objective"] *= scale
     history["gap"] *= scale

@@ -57,16 +57,27 @@ class LinearRegressor(RegressorMixin, LinearModel):
             yield Target(design, Squared(np.ascontiguousarray(column)))
 
     def _solve(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
-        first = next(targets)
-        solved = None if start or first.objective_of is not LocalObjective else self._at_once(fit, first)
-        if not solved or not solved.certified.all() or self.verbose or fit.task.is_followed:
+        first, solved = next(targets), None
+        if start is None and first.objective_of is LocalObjective:
+            solved = self._solve_at_once(fit, first)
+        if not (solved and solved.certified.all()) or self.verbose or fit.task.is_followed:
             self._solve_each(fit, chain([first], targets), start, solved)
             return
-        results = [solved.result(index) for index in range(len(solved.certified))]
-        scale = self._scale(first.design.total_weight)
-        self._store(self._coefficient_attributes(solved.model, fit.data), results, scale)
+        history, count = solved.history, len(solved.history)
+        history["target"] = np.arange(count)
+        for name in ("objective", "gap"):
+            history[name] *= self._scale(first.design.total_weight)
+        self._store(
+            self._coefficient_attributes(solved.model, fit.data),
+            epochs=[1] * count,
+            gaps=history["gap"].tolist(),
+            steps=[1.0] * count,
+            solver=solved.solver,
+            n_threads=solved.n_threads,
+            history=history,
+        )
 
-    def _at_once(self, fit: Fit, first: Target) -> Solutions | None:
+    def _solve_at_once(self, fit: Fit, first: Target) -> Solutions | None:
         data, batch = fit.data, Batch(first.design, fit.settings)
         strengths = [self._strength(index) for index in range(self._shape(data)[0])]
         weight = first.design.total_weight

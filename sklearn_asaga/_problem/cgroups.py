@@ -1,8 +1,10 @@
 """The limits that Linux's control groups, of either version, put on this process."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
 MEMBERSHIPS, MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -26,6 +28,12 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def memory_limit() -> float:
+    return _memory_limit_at(MEMBERSHIPS, int(time.monotonic()))
+
+
+@lru_cache(maxsize=1)
+def _memory_limit_at(memberships: Path, second: int) -> float:
+    # This reads a dozen files, and a fit asks at every step.
     names = ("memory.max", "memory.limit_in_bytes")
     found = [word for at in _folders("memory") for name in names for word in _words(at / name)]
     return min((int(word) for word in found if word.isdigit()), default=math.inf)

@@ -4,8 +4,12 @@ Leblond, Pedregosa and Lacoste-Julien, "ASAGA: Asynchronous Parallel SAGA" (2017
 penalty it is their ProxASAGA, and on one thread Sparse SAGA. The step is in _kernels/step.pxi.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from .._problem import Certificate
+from .path import Guess
 from .row_method import RowMethod
 
 # Rows enough to estimate a mean loss.
@@ -14,6 +18,8 @@ _SAMPLE = 2000
 
 class Asaga(RowMethod):
     name = "asaga"
+    # On a path, the memories and their sums over l2 at the last two solutions.
+    duals: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
     def _remember(self, point: np.ndarray, informed: bool) -> None:
         if self.memory is None:
@@ -23,6 +29,26 @@ class Asaga(RowMethod):
             self.objective.sweep(point, slopes=self.memory, gradient=sums)
             self.records.load(sums, sums=True)
             self.passes += 1
+
+    def change_penalty(self, here: Certificate) -> None:
+        objective = self.objective
+        if objective.design.is_wide and objective.l2 and not objective.has_kinks:
+            assert self.memory is not None
+            sums = self.records.read(sums=True)
+            self.duals = [*self.duals[-1:], (self.memory / objective.l2, sums / objective.l2)]
+        super().change_penalty(here)
+
+    def try_guess(self, guess: Guess, here: Certificate) -> None:
+        if len(self.duals) < 2:
+            self._go_to(guess.point, informed=True)
+            return
+        # A rare column is held to -(its sum) / l2, so the memories must go along with the point.
+        self.memory, sums = (
+            self.objective.l2 * (last + guess.length * (last - earlier))
+            for earlier, last in zip(*self.duals)
+        )
+        self.records.load(sums, sums=True)
+        self._go_to(guess.point, informed=False)
 
     def _take_steps(self, n_steps: int) -> None:
         if self.steering:

@@ -57,13 +57,8 @@ class Batch:
 
     def moments(self, targets: np.ndarray) -> Moments:
         """`targets` has a row for each row of X, and a column for each target."""
-        with blas_threads(self._blas_threads):
-            own = np.ascontiguousarray(self.design.source.select(targets))
-            return Moments.of(self.design, self.columns, own)
-
-    @property
-    def _blas_threads(self) -> int:
-        return self.settings.blas_threads(self.design.n_threads)
+        own = np.require(self.design.source.select(targets), requirements=["C", "ALIGNED"])
+        return Moments.of(self.design, self.columns, own)
 
     @np.errstate(all="ignore")
     def solve(
@@ -74,22 +69,33 @@ class Batch:
         is_abandoned: Callable[[], bool] = lambda: False,
     ) -> Solutions:
         """There is one target, or one for each penalty."""
-        design, began = self.design, time.perf_counter()
-        if route is Route.GRAM:
-            return self.solve_moments(self.moments(targets), penalties, began)
+        began = time.perf_counter()
+        with blas_threads(self.settings.blas_threads(self.design.n_threads)):
+            if route is Route.GRAM:
+                return self.solve_moments(self.moments(targets), penalties, began)
+            return self._solve_rows(route, targets, penalties, is_abandoned, began)
+
+    def _solve_rows(
+        self,
+        route: Route,
+        targets: np.ndarray,
+        penalties: Sequence[Penalty],
+        is_abandoned: Callable[[], bool],
+        began: float,
+    ) -> Solutions:
+        design = self.design
         own = self._per_weight(penalties, design.total_weight)
         targets, means = design.source.select(targets), np.zeros(targets.shape[1])
         if design.fit_intercept:
             means = np.average(targets, axis=0, weights=design.source.weights)
         centred = (targets - means).T
-        with blas_threads(self._blas_threads):
-            if route is Route.ROWS:
-                centred = np.broadcast_to(centred, (len(own), design.n_rows))
-                coef, verdicts = ridges_by_rows(design, self.slots, centred, own)
-            else:
-                coef, verdicts = descend_on_working_sets(
-                    design, self.slots, centred[0], own, self.settings.tol, is_abandoned
-                )
+        if route is Route.ROWS:
+            centred = np.broadcast_to(centred, (len(own), design.n_rows))
+            coef, verdicts = ridges_by_rows(design, self.slots, centred, own)
+        else:
+            coef, verdicts = descend_on_working_sets(
+                design, self.slots, centred[0], own, self.settings.tol, is_abandoned
+            )
         variances = design.squares[self.slots] / design.n_rows
         statistics = design.centres[self.slots], variances, means, design.total_weight
         return self._solutions(own, coef, verdicts, *statistics, began)
@@ -103,10 +109,9 @@ class Batch:
         if own.has_kinks:
             coef = descend_on_gram(moments, own, self.settings.tol)
         else:
-            right = np.broadcast_to(moments.cross, (len(own), len(self.slots)))
+            right = moments.cross.repeat(len(own) // len(moments.cross), axis=0)
             coef = solve_ridges(moments.gram, right, own.l2, own.factors)
-        with blas_threads():
-            loss, gradient = moments.loss_and_gradient(coef)
+        loss, gradient = moments.loss_and_gradient(coef)
         variances = np.maximum(moments.gram.diagonal(), 0.0)
         verdicts = certify_each(
             own, coef, loss, gradient, (variances, moments.variances), moments.n_rows

@@ -11,7 +11,7 @@ from .._problem import Certificate, Design, LocalObjective, Loss, Model, Objecti
 from .._problem.certificate import AS_GOOD_AS_ZERO
 from .endings import Ending, rounding_warning, warning
 from .monitor import Monitor
-from .path import ahead_on_path
+from .path import guess_ahead
 from .policy import Policy
 from .polish import as_returned, polished
 from .settings import HISTORY, Progress, Result, Settings
@@ -67,10 +67,10 @@ class _Fit:
         self.earlier: Certificate | None = None  # the solution before this one on a path
         if isinstance(start, _Fit):
             self.here = start.returned.under(objective)
-            self.earlier = start.returned
-            if start.earlier is not None and settings.wants_only_the_answer:
-                self.here = ahead_on_path(start.earlier, start.returned, self.here, method)
             (method.change_penalty if method is last else method.resume)(self.here)
+            self.earlier = start.returned
+            if start.earlier and method is last and settings.wants_only_the_answer:
+                self._look_ahead(start.earlier, start.returned, self.here)
         elif isinstance(start, Model):
             self.here = certify(objective, objective.to_start(start))
             method.resume(self.here if settings.tuned else self.here.as_given())
@@ -80,6 +80,10 @@ class _Fit:
             self._check(known, 0.0, 0.0)
         if self.ending is None and not settings.max_iter:
             self.ending, self.here = Ending.MAX_ITER, self._as_it_stands()
+
+    def _look_ahead(self, earlier: Certificate, last: Certificate, here: Certificate) -> None:
+        if here.excess(self.settings.tol) > 1 and (guess := guess_ahead(earlier, last, here)):
+            self.method.try_guess(guess, here)
 
     def run(self, on_epoch: OnEpoch | None) -> Result:
         while self.ending is None:

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from .._problem import Certificate, LocalObjective, Objective, certify
+from .path import Guess
 from .settings import Settings
 
 
@@ -62,6 +63,11 @@ class Method(ABC):
         """Go on from the last solution, measured under the next penalty."""
         self.objective, self.stalled = here.objective, False
         self.resume(here)
+
+    def try_guess(self, guess: Guess, here: Certificate) -> None:
+        """Just after `change_penalty`, go to a point that is likely to be better."""
+        if (there := certify(self.objective, guess.point)).value < here.value:
+            self.resume(there)
 
 
 class AsynchronousMethod(Method):

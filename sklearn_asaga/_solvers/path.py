@@ -1,22 +1,41 @@
 """Where to start on a path, given its last two solutions."""
 
 import math
+from typing import NamedTuple
 
-from .._problem import Certificate, certify
-from .method import AsynchronousMethod, Method
+import numpy as np
 
-# A guess goes at most so many times as far as the last two solutions are apart.
+from .._problem import TINY, Certificate
+
+# Unless the curvature asks for more, a guess goes at most so many times as far as the last two
+# solutions are apart.
 _FURTHEST = 1.5
 
 
-def ahead_on_path(
-    earlier: Certificate, last: Certificate, here: Certificate, method: Method
-) -> Certificate:
-    """Go on in a straight line, by the logarithm of the ridge, if that is lower than `here`."""
-    first, second, third = (each.objective.l2 for each in (earlier, last, here))
-    suits = not isinstance(method, AsynchronousMethod) and not here.objective.has_kinks
-    if not (suits and first > second > third > 0):
-        return here
-    length = min(math.log(second / third) / math.log(first / second), _FURTHEST)
-    there = certify(here.objective, last.point + length * (last.point - earlier.point))
-    return there if there.value < here.value else here
+class Guess(NamedTuple):
+    point: np.ndarray
+    length: float  # as a multiple of the last move
+
+
+def guess_ahead(earlier: Certificate, last: Certificate, here: Certificate) -> Guess | None:
+    """Go on in a straight line. `here` is the last solution under the next penalty."""
+    objective, move = here.objective, last.point - earlier.point
+    first, second, third = (each.objective.l1 or each.objective.l2 for each in (earlier, last, here))
+    if not (first > second > third > 0 and move.any()):
+        return None
+    if objective.l1:
+        # The lasso's path is straight between changes of sign.
+        length = (second - third) / (first - second)
+    else:
+        # Under a weak ridge, coefficients grow with its logarithm. Under a strong one they grow
+        # faster, and the loss is nearly the parabola through the last two gradients.
+        length = math.log(second / third) / math.log(first / second)
+    length = min(length, _FURTHEST)
+    if not objective.l1:
+        change = last.sums.gradient - earlier.sums.gradient + objective.ridge[:, None] * move
+        fall, curvature = (np.einsum("vk,vk", move, each) for each in (-here.slope(), change))
+        length = max(length, min(fall / max(curvature, TINY), second / third))
+    point = last.point + length * move
+    if objective.has_kinks:
+        point[1:] *= point[1:] * last.point[1:] > 0
+    return Guess(point, float(length))

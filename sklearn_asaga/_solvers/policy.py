@@ -28,7 +28,8 @@ _CHEAP_SPARSE_MATRIX, _CHEAP_DENSE_MATRIX = 1.0, 2.0
 # Or if it costs as little as so many steps of the interpreter.
 _TINY_MATRIX = 4
 # Under L1 it starts on any dense rows, and gives way to L-BFGS once a matrix costs so many.
-_DEAR_WORKING_SET = 6.0
+# That of least squares may cost more, since it is exact and serves every step.
+_DEAR_WORKING_SET, _DEAR_GRAM = 6.0, 24.0
 # With so many columns to a row it pays to work in the rows' span; L-BFGS takes so many passes.
 _WIDE, _USUAL_PASSES = 1.5, 15
 # Newton steps that a fit is expected to need once epochs have brought it near.
@@ -54,13 +55,20 @@ class Policy:
         self.methods: dict[type[Method], Method] = {}  # in the order in which they began
         self.running: Method | None = None
         self.stalled: set[type[Method]] = set()
+        self.accepted: dict[type[Method], bool] = {}
         self.epoch, self.passes_per_epoch = 0, 1.0
+
+    def _accepts(self, kind: type[Method]) -> bool:
+        if kind not in self.accepted:
+            self.accepted[kind] = kind.accepts(self.objective, self.settings)
+        return self.accepted[kind]
 
     def _choose(self) -> type[Method] | None:
         for kind, suits, by_name in reversed(RULES):
             is_named = by_name and kind.name == self.settings.solver
-            can_run = kind not in self.stalled and kind.accepts(self.objective, self.settings)
-            if can_run and (is_named or suits(self)):
+            if kind in self.stalled or not self._accepts(kind):
+                continue
+            if is_named or suits(self):
                 return kind
         return None
 
@@ -150,7 +158,8 @@ def _working_set_has_grown_dear(fit: Policy) -> bool:
     if not (objective.design.dense and objective.l1 and is_first):
         return False
     n_slots = len(moving_slots(fit.monitor.best()))
-    return _is_automatic(fit) and objective.hessian_cost(n_slots) > _DEAR_WORKING_SET
+    most = _DEAR_GRAM if isinstance(objective.loss, Squared) else _DEAR_WORKING_SET
+    return _is_automatic(fit) and objective.hessian_cost(n_slots) > most
 
 
 def _passes_are_products(fit: Policy) -> bool:

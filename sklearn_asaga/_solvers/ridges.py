@@ -4,6 +4,7 @@ An ill-conditioned matrix is left to direct.py, which works on the rows.
 """
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,6 +15,10 @@ from .._problem.certificate import sum_rounding
 from .._problem.gram import dense_copy
 from .._problem.objective import WEAK_PIVOT
 from .._problem.resources import blas_threads
+
+# SciPy and NumPy each bring a BLAS, whose idle threads hold the other's up. Only a factor of so
+# many rows makes up for that.
+_THREADED_SIZE = 2048
 
 
 def _by_strength(l2: np.ndarray) -> Iterator[tuple[float, np.ndarray | slice]]:
@@ -26,8 +31,7 @@ def _by_strength(l2: np.ndarray) -> Iterator[tuple[float, np.ndarray | slice]]:
 def solve_ridges(gram: np.ndarray, right: np.ndarray, l2: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Solve (gram + l2 x factors) x = right for each row of `right`; NaN where digits are lost."""
     solutions = np.full(right.shape, np.nan)
-    # SciPy and NumPy each bring a BLAS, whose idle threads would hold the other's up.
-    with blas_threads():
+    with blas_threads() if len(gram) < _THREADED_SIZE else nullcontext():
         for strength, chosen in _by_strength(l2):
             matrix, diagonal = gram.copy(), gram.diagonal() + strength * factors
             np.fill_diagonal(matrix, diagonal)
@@ -52,10 +56,11 @@ def ridges_by_rows(
     if has_units := bool((factors != 1).any()):
         rows *= units
     kernel = rows @ rows.T
-    trace = kernel.trace()
+    trace, system = kernel.trace(), np.outer(roots, roots)
     # Centred rows sum to 0, and so do the targets, so any curvature will do along that sum.
-    blind = design.fit_intercept * trace / n_rows**2 * np.outer(roots, roots)
-    duals = solve_ridges(kernel + blind, targets, l2, np.ones(n_rows))
+    system *= design.fit_intercept * trace / n_rows**2
+    system += kernel
+    duals = solve_ridges(system, targets, l2, np.ones(n_rows))
     coef, scores = duals @ rows, duals @ kernel
     if has_units:
         coef *= units

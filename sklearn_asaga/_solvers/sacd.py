@@ -12,6 +12,7 @@ from .._kernels import kernels
 from .._problem import Certificate, Design, Objective, certify, require_memory
 from .line_search import descend
 from .method import AsynchronousMethod
+from .path import Guess
 from .settings import Settings
 from .working_set import working_set
 
@@ -99,6 +100,10 @@ class TunedSacd(_Sacd):
         self.passes += 1
         sums_at = self.objective.along_intercept(point, self.curvatures)
         return certify(self.objective, point, sums_at=sums_at)
+
+    def try_guess(self, guess: Guess, here: Certificate) -> None:
+        if (there := self._certify(guess.point)).value < here.value:
+            self.certificate, self.current = there, there.point
 
     def _working_set(self, here: Certificate) -> tuple["kernels.Columns", np.ndarray]:
         """Columns that hold the non-zeros and the worst violators, and which of them those are."""
