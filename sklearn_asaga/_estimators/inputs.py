@@ -7,14 +7,22 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import check_array, compute_class_weight
+from sklearn.utils import check_array, check_X_y, compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import validate_data
 
-from .._problem import check_sparse_structure
+from .._kernels import kernels
+from .._problem import check_sparse_structure, threads_allowed
 
 # Beyond this, a sum of squares over the rows can overflow.
 _LARGEST_TARGET = 1e140
+_FLOAT_MATRIX: dict[str, Any] = {
+    "accept_sparse": "csr",
+    "dtype": [np.float64, np.float32],
+    "ensure_all_finite": False,
+}
+# A frame of so many cells is converted in so many blocks.
+_LARGE_FRAME, _FRAME_BLOCKS = 2**21, 16
 
 
 @dataclass
@@ -48,17 +56,45 @@ def check_training_set(
         raise ValueError("y must be dense, not a sparse matrix. Pass y.toarray().")
     if _needs_no_conversion(X, y, multi_output):
         estimator.n_features_in_ = X.shape[1]
-        return np.ascontiguousarray(X), y
-    return validate_data(
-        estimator,
-        _as_float_csr(X) if sparse.issparse(X) else _with_float_columns(X),
-        y,
-        accept_sparse="csr",
-        dtype=[np.float64, np.float32],
-        order="C",
-        ensure_all_finite=False,
-        multi_output=multi_output,
+        if not X.flags.c_contiguous:
+            X = _copy_into_rows(estimator, X, kernels.allocate(X.shape, X.dtype))
+        return X, y
+    X = _as_float_csr(X) if sparse.issparse(X) else _with_float_columns(X)
+    options = {**_FLOAT_MATRIX, "order": "C", "multi_output": multi_output}
+    if hasattr(X, "columns") and (rows := _large_frame_by_rows(estimator, X)) is not None:
+        validate_data(estimator, X, y, skip_check_array=True)
+        return check_X_y(rows, y, estimator=estimator, **options)
+    return validate_data(estimator, X, y, **options)
+
+
+def _large_frame_by_rows(estimator: Any, X: Any) -> np.ndarray | None:
+    """Converted whole, a frame is first copied by column, and then again by row."""
+    shape = getattr(X, "shape", ())
+    if len(shape) != 2 or not all(isinstance(size, int) for size in shape):
+        return None
+    n_rows, n_columns = shape
+    if n_rows * n_columns < _LARGE_FRAME:
+        return None
+    rows, height, slicer = None, 1 + n_rows // _FRAME_BLOCKS, getattr(X, "iloc", X)
+    is_plain = slicer is not X and all(
+        isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(X.dtypes)
     )
+    for first in range(0, n_rows, height):
+        part = slicer[first : first + height]
+        if rows is not None and is_plain:
+            block = part.to_numpy(rows.dtype)  # without the milliseconds of each check
+        else:
+            block = check_array(part, estimator=estimator, input_name="X", **_FLOAT_MATRIX)
+        if sparse.issparse(block):
+            return None
+        rows = kernels.allocate(shape, block.dtype) if rows is None else rows
+        _copy_into_rows(estimator, block, rows[first : first + height])
+    return rows
+
+
+def _copy_into_rows(estimator: Any, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    n_threads = threads_allowed(estimator.n_jobs) if kernels.openmp_version() else 1
+    return kernels.copy_into_rows(source.astype(target.dtype, copy=False), target, n_threads)
 
 
 def _needs_no_conversion(X: Any, y: Any, multi_output: bool) -> bool:

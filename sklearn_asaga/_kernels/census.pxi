@@ -81,19 +81,32 @@ cdef void tally_dense(void* census, int worker) noexcept nogil:
     """The first half of a worker's cells takes the totals and the second the squares."""
     cdef Census* job = <Census*>census
     cdef Matrix X = job.X
-    cdef const double* origins = job.origins
     cdef double* sums = job.cells + worker * job.stride
     cdef double* squares = sums + 2 * X.n_columns
-    cdef int64_t first, last, i, start, column
-    cdef double weight, value
-    while claim(&job.claims, TALLY_ROWS, &first, &last):
-        for i in range(first, last):
-            start = row_start(&X, stored_row(&X, i))
-            weight = weight_of(&X, i)
-            for column in range(X.n_columns):
-                value = value_at(X.values, start + column, X.single) - origins[column]
-                sums[column] += weight * value
-                squares[column] += weight * value * value
+    cdef int64_t whole = X.n_columns & ~3, first, last, i, row, column
+    cdef int64_t starts[4]
+    cdef double weights[4]
+    cdef double value
+    cdef Lanes values, total, total_square
+    while claim(&job.claims, chunk_rows(&X, 1), &first, &last):
+        for i in range(first, last, 4):
+            for row in range(4):
+                starts[row] = row_start(&X, stored_row(&X, min(i + row, last - 1)))
+                weights[row] = weight_of(&X, i + row) if i + row < last else 0.0
+            for column in range(0, whole, 4):
+                total, total_square = lanes_load(sums + column), lanes_load(squares + column)
+                for row in range(4):
+                    values = lanes_at_entry(&X, starts[row] + column)
+                    values = values - lanes_load(job.origins + column)
+                    total = total + weights[row] * values
+                    total_square = total_square + weights[row] * values * values
+                lanes_store(sums + column, total)
+                lanes_store(squares + column, total_square)
+            for column in range(whole, X.n_columns):
+                for row in range(4):
+                    value = value_at(X.values, starts[row] + column, X.single) - job.origins[column]
+                    sums[column] += weights[row] * value
+                    squares[column] += weights[row] * value * value
 
 
 def take_census(Rows rows not None, origins, tallies):

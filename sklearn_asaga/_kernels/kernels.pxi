@@ -1,6 +1,7 @@
 # Every kernel, in an order in which each file needs only those above it.
 
 include "primitives.pxi"
+include "layout.pxi"
 include "rows.pxi"
 include "census.pxi"
 include "losses.pxi"

@@ -72,15 +72,19 @@ cdef void renew_gradient(Quadratic* model) noexcept nogil:
 cdef int64_t worst_violator(const Quadratic* model, double share) noexcept nogil:
     """Of those beyond this share of their L1 weight and beyond rounding; -1 if there are none."""
     cdef int64_t j, worst = -1
-    cdef double scores = 0.0, highest = 0.0, l1, violation, rounding, gain
+    cdef double scores = 0.0, highest = 0.0, least = INFINITY, l1, violation, rounding, gain
     for j in range(model.size):
         scores += fabs(model.x[j]) * model.norms[j]
+        if model.l1 * model.factors[j] > 0 and model.norms[j] > 0:
+            least = min(least, model.l1 * model.factors[j] / model.norms[j])
     for j in range(model.size):
         l1 = model.l1 * model.factors[j]
         violation = soft_threshold(-model.gradient[j], l1, model.positive[j])
         if model.x[j] != 0:
             violation = smooth_slope(model, j)
         rounding = GRADIENT_ROUNDING * (model.norms[j] * scores + fabs(model.linear[j]) + l1)
+        if l1 == 0 and least < INFINITY:
+            l1 = least * model.norms[j]  # it is held as tightly as any other
         if fabs(violation) > share * l1 + rounding and curvature_of(model, j) > 0:
             gain = violation * violation / curvature_of(model, j)
             if gain >= highest:

@@ -96,6 +96,12 @@ cdef inline double value_at(const char* array, int64_t at, bint single) noexcept
     return (<const double*>array)[at]
 
 
+cdef inline Lanes lanes_at_entry(const Matrix* X, int64_t at) noexcept nogil:
+    if X.single:
+        return lanes_widen(<const float*>X.values + at)
+    return lanes_load(<const double*>X.values + at)
+
+
 cdef inline int64_t stored_row(const Matrix* X, int64_t i) noexcept nogil:
     check_index(i, X.n_rows)
     return i if X.subset == NULL else X.subset[i]
@@ -264,13 +270,8 @@ cdef void direct_product(
 
 
 # The same for up to four dense rows side by side, centred as they are read.
-cdef inline Lanes centred_lanes(
-    const Matrix* X, int64_t start, int64_t column, bint single
-) noexcept nogil:
-    cdef Lanes centres = lanes_load(X.centres + 1 + column)
-    if single:
-        return lanes_widen(<const float*>X.values + start + column) - centres
-    return lanes_load(<const double*>X.values + start + column) - centres
+cdef inline Lanes centred_lanes(const Matrix* X, int64_t start, int64_t column) noexcept nogil:
+    return lanes_at_entry(X, start + column) - lanes_load(X.centres + 1 + column)
 
 
 cdef inline double centred_value(const Matrix* X, int64_t start, int64_t column) noexcept nogil:
@@ -290,7 +291,7 @@ cdef void dense_scores(
     for column in range(0, whole, 4):
         for row in range(4):
             totals[row] = totals[row] + (
-                centred_lanes(&X, starts[row], column, X.single) * lanes_load(coef + 1 + column)
+                centred_lanes(&X, starts[row], column) * lanes_load(coef + 1 + column)
             )
     for row in range(4):
         scores[row] = X.intercept * coef[0] + lanes_sum(totals[row])
@@ -313,7 +314,7 @@ cdef void dense_product(
     for column in range(0, whole, 4):
         total = lanes_load(product + 1 + column)
         for row in range(4):
-            total = total + scales[row] * centred_lanes(&X, starts[row], column, X.single)
+            total = total + scales[row] * centred_lanes(&X, starts[row], column)
         lanes_store(product + 1 + column, total)
     for column in range(whole, X.n_columns):
         for row in range(4):

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .design import Design
-from .resources import blas_thread_count, fits_in_memory
+from .resources import blas_thread_count, blas_threads, fits_in_memory
 
 # Rows are made dense for BLAS in blocks that stay in the cache.
 _BLOCK_CELLS = 2**18
@@ -20,6 +20,8 @@ _SINGLE_RANGE = 1e20
 _PRIVATE_BYTES = 2**26
 # Fewer multiplications end before a sleeping thread has woken.
 _FEWEST_PARALLEL_PRODUCTS = 2**22
+# New columns' products cannot use the symmetry, and run on one thread.
+_MOST_NEW_SHARE = 0.5
 # Matrices of one size that a method holds at once, at most.
 _MATRICES_HELD = 8
 # A matrix may have as many cells as X has entries, or so many: 4,096 squared, or 128 MiB.
@@ -86,6 +88,25 @@ def products(
         n_workers = 1
     chosen = kernels.Chosen(design.compiled, slots, scales)
     return Products(*kernels.gram(chosen, targets, origins, n_workers))
+
+
+def extended_gram(
+    design: Design, known: np.ndarray, matrix: np.ndarray, slots: np.ndarray
+) -> np.ndarray | None:
+    """The weighted Gram matrix of `slots` from that of the `known` ones, if that saves time."""
+    is_known = np.isin(slots, known)
+    old, new = np.flatnonzero(is_known), np.flatnonzero(~is_known)
+    if not design.dense or len(new) * design.n_threads > _MOST_NEW_SHARE * len(slots):
+        return None
+    fresh = np.zeros((len(new), len(slots)))
+    with blas_threads():
+        for _, block in dense_blocks(design, slots, design.root_weights, len(new)):
+            fresh += block.take(new, axis=1).T @ block
+    places = np.zeros(len(slots), dtype=np.intp)
+    places[old] = np.searchsorted(known, slots[old])
+    gram = matrix[places].take(places, axis=1)
+    gram[new], gram[:, new] = fresh, fresh.T
+    return gram
 
 
 def _by_blas(

@@ -13,10 +13,9 @@ from .._problem import Design
 from .._problem.batch import Penalties, Verdicts, certify_each
 from .._problem.gram import dense_blocks, matrix_fits
 from .._problem.moments import Moments
+from .quadratic import small_violation
 from .working_set import largest, pulls
 
-# A violation of this share of tol x the L1 weight leaves the gap well within tol.
-_SHARE_OF_TOL = 0.1
 # A working set has so many other columns for each non-zero, and at least so many.
 _GROWTH, _SMALLEST_WORKING_SET = 1.5, 96
 # The penalties of the first stretch, and of the longest.
@@ -33,7 +32,7 @@ def descend_on_gram(
     return kernels.minimise_quadratics(
         moments.gram, moments.cross, penalties.factors, np.full(size, penalties.positive), l1,
         penalties.l2, np.zeros(size) if start is None else start,
-        _SHARE_OF_TOL * tol / max(1.0, l1.max() * penalties.factors.max()),
+        small_violation(tol, l1.max() * penalties.factors.max()),
     )  # fmt: skip
 
 

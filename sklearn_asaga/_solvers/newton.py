@@ -10,10 +10,11 @@ import numpy as np
 
 from .._problem import Certificate, Objective, Squared, certify
 from .._problem.factor import Factor, loss_hessian
+from .._problem.gram import extended_gram
 from .._problem.resources import blas_threads
 from .line_search import descend
 from .method import DescentMethod
-from .quadratic import HessianOperator, minimise, minimise_exactly
+from .quadratic import HessianOperator, minimise, minimise_on_matrix, small_violation
 from .settings import Settings
 from .working_set import working_set
 
@@ -166,7 +167,8 @@ class Newton(DescentMethod):
             model = start.ravel(), slope.ravel(), l1, positive
             if has_matrix:
                 matrix = self._matrix(objective, here.point, slots)
-                found = minimise_exactly(matrix.copy(), ridge, *model)
+                enough = small_violation(self.settings.tol, l1.max() / objective.design.n_rows)
+                found = minimise_on_matrix(matrix.copy(), ridge, *model, enough)
             else:
                 self.slots = _NO_SLOTS
                 found = minimise(HessianOperator(objective, here.point, slots, ridge), *model)
@@ -175,7 +177,11 @@ class Newton(DescentMethod):
     def _matrix(self, objective: Objective, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
         places = np.searchsorted(self.slots, slots)
         if places[-1] == len(self.slots) or (self.slots[places] != slots).any():
-            self.slots, self.matrix = slots, loss_hessian(objective, point, slots)
+            matrix = None
+            if isinstance(objective.loss, Squared) and not objective.is_sharded:
+                matrix = extended_gram(objective.design, self.slots, self.matrix, slots)
+            self.matrix = loss_hessian(objective, point, slots) if matrix is None else matrix
+            self.slots = slots
         if len(slots) == len(self.slots):
             return self.matrix
         cells = objective.cells(places)

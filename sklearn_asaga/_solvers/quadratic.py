@@ -10,6 +10,8 @@ from .._kernels import kernels
 from .._problem import Objective
 from .working_set import pulls
 
+# A violation of this share of tol x the L1 weight leaves the gap well within tol.
+_SHARE_OF_TOL = 0.1
 # The model is only a model, so conjugate gradients stop at this residual, or after so many passes.
 _ENOUGH_RESIDUAL, _MOST_ITERATIONS = 0.02, 250
 # They run once for each pattern of signs that is tried.
@@ -18,19 +20,25 @@ _MOST_SOLVES = 2
 _TRIAL_LENGTHS = (1.0, 0.3, 0.1, 0.01)
 
 
-def minimise_exactly(
+def small_violation(tol: float, largest_l1: float) -> float:
+    """The share of an L1 weight, of the mean objective, that coordinate descent may stop at."""
+    return _SHARE_OF_TOL * tol / max(1.0, largest_l1)
+
+
+def minimise_on_matrix(
     matrix: np.ndarray,
     ridge: np.ndarray,
     start: np.ndarray,
     slope: np.ndarray,
     l1: np.ndarray,
     positive: np.ndarray,
+    enough: float,
 ) -> np.ndarray:
     """`matrix` is taken over."""
     np.fill_diagonal(matrix, matrix.diagonal() + ridge)
     linear = (matrix @ start - slope)[None]
     return kernels.minimise_quadratics(
-        matrix, linear, l1, positive, np.ones(1), np.zeros(1), start, 0.0
+        matrix, linear, l1, positive, np.ones(1), np.zeros(1), start, enough
     )[0]
 
 

@@ -1,0 +1,34 @@
+# Copying a matrix of any layout into rows.
+
+cdef enum:
+    # A tile's lines, as they are read and as they are written, stay in the first cache.
+    TILE_ROWS = 64
+    TILE_COLUMNS = 8
+
+
+cdef void copy_band(const Py_buffer* source, int64_t first, char* target) noexcept nogil:
+    cdef int64_t last = min(first + TILE_ROWS, source.shape[0]), n_columns = source.shape[1]
+    cdef int64_t down = source.strides[0], across = source.strides[1], tile, i, j
+    cdef const char* cells = <const char*>source.buf
+    for tile in range((n_columns + TILE_COLUMNS - 1) // TILE_COLUMNS):
+        for i in range(first, last):
+            for j in range(tile * TILE_COLUMNS, min((tile + 1) * TILE_COLUMNS, n_columns)):
+                if source.itemsize == 8:
+                    memcpy(target + 8 * (i * n_columns + j), cells + i * down + j * across, 8)
+                else:
+                    memcpy(target + 4 * (i * n_columns + j), cells + i * down + j * across, 4)
+
+
+def copy_into_rows(source, target, int n_threads):
+    """`target` is C-ordered, and like `source` of float64 or float32; return it."""
+    if source.ndim != 2 or source.shape != target.shape or source.dtype not in ("f8", "f4"):
+        raise TypeError("A kernel needs two matrices of floats of one shape.")
+    cdef char* cells = <char*>memory_of(target, source.dtype, source.size, True)
+    cdef int64_t n_bands = (len(source) + TILE_ROWS - 1) // TILE_ROWS, band
+    cdef int team = team_for(source.size // 16, n_threads)
+    cdef Py_buffer view
+    PyObject_GetBuffer(source, &view, PyBUF_STRIDES)
+    for band in prange(n_bands, nogil=True, num_threads=team, schedule="static"):
+        copy_band(&view, band * TILE_ROWS, cells)
+    PyBuffer_Release(&view)
+    return target
