@@ -181,6 +181,9 @@ def gram(Chosen chosen not None, targets, origins, int n_workers):
     cdef int64_t length = count if dense else min(count, X.row_length)
     if not count:
         raise ValueError("A Gram matrix needs at least one slot.")
+    # As so many sparse entries.
+    cdef int64_t per_row = length * (length + n_targets) // (64 if dense else 4) + X.row_length
+    n_workers = n_workers if X.n_rows * per_row >= X.fewest_parallel else 1
     job.choice, job.n_targets = &chosen.choice, n_targets
     job.targets, job.origins = reading(targets, X.n_rows * n_targets), reading(origins, 0)
     job.stride, job.block_stride = in_odd_lines(count), in_odd_lines(count + n_targets)
@@ -193,7 +196,6 @@ def gram(Chosen chosen not None, targets, origins, int n_workers):
     job.cells = writing(cells, 0)
     cdef double* matrix = writing(out, 0)
     cdef Work work = gram_of_dense_rows if dense else gram_of_sparse_rows
-    cdef int64_t per_row = length * (length + n_targets) // (16 if dense else 2) + X.row_length
     run_team(work, &job, &job.claims, n_workers, X.n_rows, n_workers * (1 + SLICE_WORK // per_row))
     with nogil:
         for i in range(1, n_workers):

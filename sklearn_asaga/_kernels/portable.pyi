@@ -23,6 +23,7 @@ class Rows:
     def __init__(
         self, values: ndarray, indices: ndarray | None, indptr: ndarray | None, n_stored_rows: int,
         n_columns: int, subset: ndarray | None, weights: ndarray | None, n_threads: int,
+        fewest_parallel: int,
     ) -> None: ...  # fmt: skip
     def in_slots(
         self, slot_of: ndarray, centres: ndarray, counts: ndarray,

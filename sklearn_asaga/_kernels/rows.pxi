@@ -22,6 +22,7 @@ cdef struct Matrix:
     const int64_t* subset   # the rows fitted on; NULL for all
     const double* weights   # NULL for ones
     int n_threads
+    int64_t fewest_parallel  # entries of a pass that are worth the threads
     int64_t row_length      # on average
     # The rest is known once the columns have been counted.
     const int32_t* slot_of
@@ -49,12 +50,13 @@ cdef class Rows:
 
     def __init__(
         self, values, indices, indptr, int64_t n_stored_rows, int64_t n_columns, subset, weights,
-        int n_threads,
+        int n_threads, int64_t fewest_parallel,
     ):
         cdef Matrix* X = &self.X
         self.arrays = values, indices, indptr, subset, weights
         X.n_rows = n_stored_rows if subset is None else len(subset)
         X.n_columns, X.n_stored, X.n_threads = n_columns, values.size, n_threads
+        X.fewest_parallel = fewest_parallel
         X.row_length = X.n_stored // n_stored_rows + 1
         X.single = values.dtype == np.float32
         X.values = <const char*>memory_of(values, np.float32 if X.single else np.float64, 0)
@@ -130,7 +132,7 @@ cdef inline int64_t row_size(const Matrix* X) noexcept nogil:
 cdef inline int pass_team(const Matrix* X, int64_t width) noexcept nogil:
     """Threads for a pass over the rows. A dense entry takes a quarter of a sparse one's time."""
     cdef int64_t entries = X.row_length // (4 if X.indptr == NULL else 1) * (1 + width // 4)
-    return team_for(X.n_rows * (entries + 4 * width) // 2, X.n_threads)
+    return X.n_threads if X.n_rows * (entries + 4 * width) >= X.fewest_parallel else 1
 
 
 cdef inline int64_t slice_rows(const Matrix* X, int64_t width) noexcept nogil:

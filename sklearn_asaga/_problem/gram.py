@@ -13,13 +13,11 @@ from .resources import blas_thread_count, blas_threads, fits_in_memory
 _BLOCK_CELLS = 2**18
 # From so many dense columns on, BLAS is quicker than the kernel; and from so many if it may use
 # threads that the kernel may not.
-_BLAS_COLUMNS, _THREADED_BLAS_COLUMNS = 512, 192
+BLAS_COLUMNS, _THREADED_BLAS_COLUMNS = 512, 192
 # Sums of squares within this factor of 1 are far from the limits of float32.
 _SINGLE_RANGE = 1e20
 # All threads' own sums together, beyond one matrix.
 _PRIVATE_BYTES = 2**26
-# Fewer multiplications end before a sleeping thread has woken.
-_FEWEST_PARALLEL_PRODUCTS = 2**22
 # New columns' products cannot use the symmetry, and run on one thread.
 _MOST_NEW_SHARE = 0.5
 # Matrices of one size that a method holds at once, at most.
@@ -81,11 +79,9 @@ def products(
     if design.dense and size >= _THREADED_BLAS_COLUMNS:
         is_threaded = blas_thread_count() > design.n_threads
         rough = rough and _SINGLE_RANGE**-1 < design.squares[slots].min() <= design.squares.max() < _SINGLE_RANGE
-        if is_threaded or len(slots) >= _BLAS_COLUMNS or (rough and design.n_threads == 1):
+        if is_threaded or len(slots) >= BLAS_COLUMNS or (rough and design.n_threads == 1):
             return _by_blas(design, slots, scales, targets, origins, rough)
     n_workers = min(design.n_threads, 1 + _PRIVATE_BYTES // (8 * size * len(slots)))
-    if design.n_rows * size * len(slots) < _FEWEST_PARALLEL_PRODUCTS:
-        n_workers = 1
     chosen = kernels.Chosen(design.compiled, slots, scales)
     return Products(*kernels.gram(chosen, targets, origins, n_workers))
 

@@ -11,6 +11,8 @@ from .._kernels import kernels
 
 # Rows, and four times a column's number, are kept in 32 bits. Counts of entries have 64.
 _MOST_ROWS, _MOST_COLUMNS = 2**31 - 1, 2**29 - 16
+# A pass over fewer sparse entries is done before a thread has woken and found a core.
+FEWEST_PARALLEL_ENTRIES = 2**18
 BAD_INDPTR = "X is not a valid sparse matrix: its indptr must rise from 0 to the number of entries."
 
 
@@ -89,7 +91,7 @@ class Source:
     def compiled(self) -> "kernels.Rows":
         return kernels.Rows(
             self.values, self.indices, self.indptr, self.n_stored_rows, self.n_columns,
-            self.subset, self.weights, self.n_threads,
+            self.subset, self.weights, self.n_threads, FEWEST_PARALLEL_ENTRIES,
         )  # fmt: skip
 
     @property

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from .._kernels import kernels
 from .._problem import Certificate, LocalObjective, costs
-from .._problem.gram import matrix_fits, products
+from .._problem.gram import BLAS_COLUMNS, matrix_fits, products
 from .._problem.resources import blas_threads
 
 # A sample has so many rows for each column, and so many more shared out over the classes, whose
@@ -52,6 +52,9 @@ class ClassHessians:
         self.n_blocks = self.n_classes if all_fit else 1
         self.one_pass = costs.one_pass(design, objective.width)
         self.per_row = costs.product(self.n_blocks, size, design.n_threads)
+        largest = objective.loss.usual_curvature * design.squares[1:].max(initial=0.0)
+        if size >= BLAS_COLUMNS and objective.l2 >= _COVERS_SINGLE * largest:
+            self.per_row /= 2  # in float32
         rows = size * (_ROWS_PER_COLUMN + _SHARED_ROWS_PER_COLUMN / self.n_blocks)
         self.n_sampled = max(rows, _FREE_PASSES * self.one_pass / self.per_row)
         self.roots: np.ndarray | None = None  # of the blocks, scaled to a unit diagonal

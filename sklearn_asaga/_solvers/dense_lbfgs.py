@@ -18,9 +18,11 @@ from .settings import Settings
 _FEWEST_STEPS = 3
 # Hessians are made if the steps still expected cost more than they do, and the steps so far have
 # cost this share of it: for the first time under a penalty, and for each time after that.
-_FIRST_WAIT, _LATER_WAIT = 1 / 8, 1.2
+_FIRST_WAIT, _LATER_WAIT = 0.5, 1.5
 # A fit that needs them again is a hard one, so the sample grows by this factor, so many times.
 _SAMPLE_GROWTH, _MOST_GROWTHS = 1.4, 2
+# With one output there is no coupling of classes for old pairs to tell of, and they mislead.
+_PAIRS_KEPT = 2
 # The Hessians' scale takes a solve with them and changes little, so it serves so many steps.
 _SCALE_PERIOD = 4
 # Where the error falls as a power of the steps, a forecast stops at so many doublings.
@@ -69,6 +71,8 @@ class DenseLbfgs(Lbfgs):
             self.passes += hessians.cost
             hessians.renew(self.certificate, self.settings.blas_threads(self.objective.n_threads))
             self.excesses, self.wait, self.n_renewals = [], _LATER_WAIT, self.n_renewals + 1
+            while self.objective.n_outputs == 1 and len(self.pairs) > _PAIRS_KEPT:
+                self.pairs.popleft()
             if 1 < self.n_renewals <= 1 + _MOST_GROWTHS:
                 hessians.n_sampled *= _SAMPLE_GROWTH
         with blas_threads():

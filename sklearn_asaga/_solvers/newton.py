@@ -12,7 +12,7 @@ from .._problem import Certificate, Objective, Squared, certify
 from .._problem.factor import Factor, loss_hessian
 from .._problem.gram import extended_gram
 from .._problem.resources import blas_threads
-from .line_search import descend
+from .line_search import descend, stretched
 from .method import DescentMethod
 from .quadratic import HessianOperator, minimise, minimise_on_matrix, small_violation
 from .settings import Settings
@@ -108,6 +108,10 @@ class Newton(DescentMethod):
         keeps = is_constant or (cost > _PASSES_COST and self.goes_well)
         objective.expect_hessian(_NO_SLOTS if keeps or math.isinf(cost) else slots)
         there, length = descend(here, lambda length: here.point + length * direction, self.evaluate)
+        has_minimum = objective.penalised and not objective.has_free_columns
+        may_stretch = objective.loss.can_separate and has_minimum and not objective.has_kinks
+        if length == 1 and may_stretch and not objective.is_sharded:
+            there = stretched(here, there, self.evaluate)
         objective.expect_hessian(_NO_SLOTS)
 
         has_hinge = not (is_constant or objective.loss.can_separate)
