@@ -178,7 +178,9 @@ class PathSearch(BaseEstimator):
 
         centring = {"X_offset": means, "X_scale": np.ones(len(means))} if sparse.issparse(X) else {}
         X = X.tocsc() if centring else np.asfortranarray(X - means)
-        coef = celer.celer_path(X, y - y.mean(), "lasso", alphas=alphas, tol=self.tol, **centring)[1]
+        coef = celer.celer_path(X, y - y.mean(), "lasso", alphas=alphas, tol=self.tol, **centring)[
+            1
+        ]
         return coef, y.mean() - means @ coef
 
     def fit(self, X: Any, y: np.ndarray) -> "PathSearch":
@@ -280,7 +282,7 @@ def _tighten(case: Case, model: Any, ceiling: float, pipe: Any) -> None:
 
 
 def qualify(case: Case, model: Any, ceiling: float, limit: float) -> tuple[float, Any] | None:
-    """Its time and the settings at which it is below the ceiling, unless a fit exceeds the limit."""
+    """Its time and the settings that get below the ceiling, unless a fit exceeds the limit."""
     ours, theirs = multiprocessing.Pipe()
     child = multiprocessing.get_context("spawn").Process(
         target=_tighten, args=(case, model, ceiling, theirs)
@@ -321,7 +323,8 @@ def race(case: Case, jobs: int | None, repeats: int, limit: float) -> tuple[list
     if isinstance(rival, PathSearch):
         rival.path(*data, path_alphas(*data, rival.eps)[:2])
     turns = [
-        (seconds_of(ours, data), seconds_of(rival, data) if rival else limit) for _ in range(repeats)
+        (seconds_of(ours, data), seconds_of(rival, data) if rival else limit)
+        for _ in range(repeats)
     ]
     own, theirs = np.median(turns, axis=0)
     shape = "{:,} x {:,}".format(*data[0].shape)
@@ -331,7 +334,9 @@ def race(case: Case, jobs: int | None, repeats: int, limit: float) -> tuple[list
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("pattern", nargs="?", default="", help="of 'Estimator(...) data peers'")
     parser.add_argument("--jobs", type=int, help="n_jobs; without it, the default")
     parser.add_argument("--repeats", type=int, default=3)
@@ -351,7 +356,9 @@ def main(arguments: list[str] | None = None) -> None:
                 ratios += [outcome[1]] * (case.peers == "scikit-learn")
     if ratios:
         mean = statistics.geometric_mean(ratios)
-        print(f"\nAgainst scikit-learn: {mean:.1f} in the geometric mean, {min(ratios):.1f} at worst.")
+        print(
+            f"\nAgainst scikit-learn: {mean:.1f} in the geometric mean, {min(ratios):.1f} at worst."
+        )
 
 
 if __name__ == "__main__":

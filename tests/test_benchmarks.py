@@ -15,7 +15,7 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from benchmarks import cluster, robustness, scaling, workloads
+from benchmarks import cluster, everyday, robustness, scaling, workloads
 from benchmarks.libsvm import read_libsvm
 from benchmarks.objective import lower_bound, objective
 from benchmarks.race import report
@@ -252,3 +252,20 @@ def test_the_cluster_benchmark_drives_the_fit():
         baseline = partial(cluster.lbfgs, goal=case.goal, scaled=True)
         assert cluster.run_on_shards(case, X, y, cluster.solve, rounds).exchanges > rounds
         assert cluster.run_on_shards(case, X, y, baseline).exchanges > 2
+
+
+def test_everyday_fits_are_raced_against_a_peer_that_is_as_accurate(capsys):
+    everyday.main([r"^Lasso\(.* diabetes", "--repeats", "1"])
+    (row,) = [line for line in capsys.readouterr().out.splitlines() if "diabetes" in line]
+    _, _, _, solver, ours, peer, theirs, ratio = row.strip("| ").split(" | ")
+    assert (solver, peer in ("default", "Gram")) == ("gram", True)
+    assert float(ratio) == pytest.approx(float(theirs) / float(ours), rel=0.15, abs=0.06)
+
+
+def test_a_peer_that_stops_short_gets_a_tighter_tol():
+    case = everyday.Case("LogisticRegression", "small")
+    exact = everyday.sklearn_asaga.LogisticRegression(tol=1e-10).fit(*everyday.load("small"))
+    lowest = everyday.objective(case, exact.coef_, exact.intercept_)
+    peer = everyday.linear_model.LogisticRegression()
+    assert everyday.qualify(case, peer, lowest * (1 + 1e-9), 60)[1].tol < peer.tol
+    assert everyday.qualify(case, peer, lowest * 0.99, 60) is None

@@ -20,7 +20,6 @@ from .._problem import Model
 from .._problem.resources import blas_threads
 from .._solvers import Settings
 from .base import Fit, LinearModel
-from .callbacks import Task
 from .folds import Fold, Judge
 from .inputs import Data
 from .parameters import warn

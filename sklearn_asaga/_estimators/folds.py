@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from .._problem import Model, Penalty
-from .._solvers import Batch, Result, Route, Settings, solve_path
 from .._problem.moments import Moments
+from .._solvers import Batch, Result, Route, Settings, solve_path
 from .inputs import Data
 from .target import Target
 
@@ -107,7 +107,9 @@ class LeastSquaresFold(Fold):
 
     def _squared_errors(self, models: Model) -> np.ndarray:
         if self.moments:
-            return self.moments[1].squared_errors(models.coef[:, self.whole.columns], models.intercept)
+            return self.moments[1].squared_errors(
+                models.coef[:, self.whole.columns], models.intercept
+            )
         data, used = self.data, np.flatnonzero(models.coef.any(axis=0))
         coef = np.ascontiguousarray(models.coef[:, used].T)
         weights = np.ones(len(self.test)) if data.weights is None else data.weights[self.test]

@@ -69,7 +69,7 @@ def check_training_set(
 
 def _large_frame_by_rows(estimator: Any, X: Any) -> np.ndarray | None:
     """Converted whole, a frame is first copied by column, and then again by row."""
-    shape = getattr(X, "shape", ())
+    shape: Any = getattr(X, "shape", ())
     if len(shape) != 2 or not all(isinstance(size, int) for size in shape):
         return None
     n_rows, n_columns = shape

@@ -117,17 +117,32 @@ cdef inline void scores_to_slopes(const Loss* loss, double target, double* value
         values[0] = lanes_at(losses_at(loss.kind, lanes_all(values[0]), lanes_all(target)).slope, 0)
 
 
+# The intercept's Hessian needs the sum of weight x p p' below the diagonal; the rest follows from
+# rows that sum to 0. `pairs` holds that sum, then a count of rows that wait, then those rows.
+cdef enum:
+    WAITING_ROWS = 32
+
+
+cdef inline int64_t pairs_size(int64_t width) noexcept nogil:
+    return width * width + 4 + WAITING_ROWS * width
+
+
+cdef void flush_pairs(double* pairs, int64_t width) noexcept nogil:
+    cdef double* count = pairs + width * width
+    cdef const double* rows = count + 4
+    add_product(pairs, width, Left(rows, 1, width), rows, width, width, width, <int>count[0], True)
+    count[0] = 0
+
+
 cdef inline void add_pairs(
     double* pairs, const double* chances, double weight, int64_t width
 ) noexcept nogil:
-    """Add weight x p p' below the diagonal; the rest follows from rows that sum to 0."""
-    cdef int64_t first, other, k
-    cdef double* cells
-    cdef Lanes own, others
-    for first in range(0, width, 4):
-        own = weight * lanes_load(chances + first)
-        for other in range(0, first + 4, 4):
-            others = lanes_load(chances + other)
-            for k in range(4):
-                cells = pairs + (first + k) * width + other
-                lanes_store(cells, lanes_load(cells) + lanes_at(own, k) * others)
+    cdef double* count = pairs + width * width
+    cdef double* row = count + 4 + <int64_t>count[0] * width
+    cdef double root = sqrt(weight)
+    cdef int64_t k
+    for k in range(width):
+        row[k] = root * chances[k]
+    count[0] += 1
+    if count[0] == WAITING_ROWS:
+        flush_pairs(pairs, width)

@@ -241,8 +241,8 @@ cdef inline void row_scores(
     scores[0] = rest
 
 
-# With one output and no centred sparse column, a pass can skip the slots and the copy into a Row. Then
-# `coef` and `product` hold the intercept, followed by all columns in their own order.
+# With one output and no centred sparse column, a pass can skip the slots and the copy into a Row.
+# Then `coef` and `product` hold the intercept, followed by all columns in their own order.
 cdef void direct_scores(
     const Matrix* matrix, int64_t first, int64_t last, const double* coef, double* scores
 ) noexcept nogil:
@@ -271,7 +271,7 @@ cdef void direct_product(
             product[1 + column_at(&X, at)] += value_at(X.values, at, X.single) * scale
 
 
-# The same for up to four dense rows side by side, centred as they are read.
+# Dense rows with one output skip it too: up to four side by side, centred as they are read.
 cdef inline Lanes centred_lanes(const Matrix* X, int64_t start, int64_t column) noexcept nogil:
     return lanes_at_entry(X, start + column) - lanes_load(X.centres + 1 + column)
 

@@ -26,7 +26,9 @@ class Penalties:
     def __len__(self) -> int:
         return len(self.l1)
 
-    def some(self, problems: slice = slice(None), columns: np.ndarray | slice = slice(None)) -> Self:
+    def some(
+        self, problems: slice = slice(None), columns: np.ndarray | slice = slice(None)
+    ) -> Self:
         l1, l2, factors = self.l1[problems], self.l2[problems], self.factors[columns]
         return replace(self, l1=l1, l2=l2, factors=factors)
 

@@ -8,6 +8,7 @@ unpenalised columns, see decrement.py.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,9 +57,10 @@ class Certificate:
     def has_dual_point(self) -> bool:
         return self.free_over_rounding <= AS_GOOD_AS_ZERO
 
-    def slope(self, slots: np.ndarray | slice = slice(None)) -> np.ndarray:
+    @cached_property
+    def slope(self) -> np.ndarray:
         """The gradient of the loss and the ridge."""
-        return self.sums.gradient[slots] + self.objective.ridge[slots, None] * self.point[slots]
+        return self.sums.gradient + self.objective.ridge[:, None] * self.point
 
     def is_no_worse_than(self, other: "Certificate") -> bool:
         return self.value <= other.value + other.rounding_error

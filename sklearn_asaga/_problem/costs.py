@@ -1,7 +1,5 @@
 """What each kind of work costs, in nanoseconds on a core with AVX2. Only their ratios decide."""
 
-import numpy as np
-
 from .design import Design
 
 # What the interpreter does around one step of a method.
@@ -20,7 +18,9 @@ _DESCENT_CELL = 1.0
 
 def one_pass(design: Design, width: int = 1) -> float:
     """The loss and its gradient."""
-    entry, per_class = (_DENSE_ENTRY, _DENSE_CLASS) if design.dense else (_SPARSE_ENTRY, _SPARSE_CLASS)
+    entry, per_class = (
+        (_DENSE_ENTRY, _DENSE_CLASS) if design.dense else (_SPARSE_ENTRY, _SPARSE_CLASS)
+    )
     entries = design.n_entries * (entry + per_class * (width > 1) * width)
     return (entries + design.n_rows * (_ROW + _ROW_CLASS * width)) / design.n_threads + STEP
 

@@ -37,7 +37,7 @@ def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, n
         moves[1:] &= (here.point[1:, 0] > 0) | (here.sums.gradient[1:, 0] < 0)
     slots, step = np.flatnonzero(moves), objective.new_point(zeros=True)
     cells, ridge = (slots, slice(objective.n_outputs)), objective.ridge[slots]
-    slope, gradient = here.slope()[cells], here.sums.gradient.copy()
+    slope, gradient = here.slope[cells], here.sums.gradient.copy()
 
     if len(slots) and math.isfinite(objective.hessian_cost(len(slots))):
         with blas_threads():

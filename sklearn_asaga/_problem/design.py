@@ -26,6 +26,7 @@ _SMALLEST_SQUARES = 1e-290
 # Shares of a column's sum of squares: its spread is lost to rounding below the first, and has
 # lost half its digits below the second.
 _LOST_SPREAD, _INEXACT_SPREAD = 1e-15, 1e-8
+_DERIVED = ("compiled", "usable")
 
 
 class Design:
@@ -68,7 +69,7 @@ class Design:
         self.n_slots = len(self.counts)
         self.squares[self.squares < _SMALLEST_SQUARES] = 0.0
 
-    @property
+    @cached_property
     def usable(self) -> np.ndarray:
         """Which slots any prediction depends on."""
         return self.squares > 0
@@ -100,7 +101,7 @@ class Design:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy may be changed, and the kernels' classes cannot be pickled."""
-        return {name: value for name, value in vars(self).items() if name != "compiled"}
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
 
     def _weigh(
         self, source: Source, weights: np.ndarray | None, rows: np.ndarray | None, n_threads: int

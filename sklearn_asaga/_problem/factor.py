@@ -75,7 +75,8 @@ class Factor:
     ) -> None:
         n_classes = objective.n_outputs
         self.ridge, self.is_column = ridge, slots > 0
-        self.basis = self.null_space = None
+        self.basis: np.ndarray | None = None
+        self.null_space: np.ndarray | None = None
         hessian = matrix.copy()
         np.fill_diagonal(hessian, matrix.diagonal() + ridge.repeat(n_classes))
         if not objective.ridge_is_firm:

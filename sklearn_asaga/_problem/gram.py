@@ -14,8 +14,8 @@ _BLOCK_CELLS = 2**18
 # From so many dense columns on, BLAS is quicker than the kernel; and from so many if it may use
 # threads that the kernel may not.
 BLAS_COLUMNS, _THREADED_BLAS_COLUMNS = 512, 192
-# Sums of squares within this factor of 1 are far from the limits of float32.
-_SINGLE_RANGE = 1e20
+# Sums of squares within so many decades of 1 are far from the limits of float32.
+_SINGLE_DECADES = 20
 # All threads' own sums together, beyond one matrix.
 _PRIVATE_BYTES = 2**26
 # New columns' products cannot use the symmetry, and run on one thread.
@@ -78,7 +78,7 @@ def products(
     size = len(slots) + len(origins)
     if design.dense and size >= _THREADED_BLAS_COLUMNS:
         is_threaded = blas_thread_count() > design.n_threads
-        rough = rough and _SINGLE_RANGE**-1 < design.squares[slots].min() <= design.squares.max() < _SINGLE_RANGE
+        rough = rough and bool(np.abs(np.log10(design.squares[slots])).max() < _SINGLE_DECADES)
         if is_threaded or len(slots) >= BLAS_COLUMNS or (rough and design.n_threads == 1):
             return _by_blas(design, slots, scales, targets, origins, rough)
     n_workers = min(design.n_threads, 1 + _PRIVATE_BYTES // (8 * size * len(slots)))

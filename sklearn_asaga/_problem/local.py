@@ -126,7 +126,9 @@ class LocalObjective(Objective):
             Task.HESSIAN_PRODUCT, direction, curvatures=curvatures
         )
 
-    def hessian_diagonal(self, point: np.ndarray, curvatures: np.ndarray | None = None) -> np.ndarray:
+    def hessian_diagonal(
+        self, point: np.ndarray, curvatures: np.ndarray | None = None
+    ) -> np.ndarray:
         curvatures = self.curvatures(point) if curvatures is None else curvatures
         return self._product(Task.HESSIAN_DIAGONAL, None, curvatures=curvatures)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._problem import Design, Model, Penalty
+from .._problem import Design, Model, Penalty, costs
 from .._problem.batch import Penalties, Verdicts, certify_each
 from .._problem.intercept import EPSILON
 from .._problem.moments import Moments
@@ -18,6 +18,9 @@ from .lassos import descend_on_gram, descend_on_working_sets
 from .policy import Route, route_for_batch
 from .ridges import ridges_by_rows, solve_ridges
 from .settings import HISTORY, Progress, Result, Settings
+
+# Nanoseconds of products below which waiting for a busy core is the greater risk.
+_WORTH_BLAS_THREADS = 2e6
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,10 @@ class Batch:
         is_abandoned: Callable[[], bool] = lambda: False,
     ) -> Solutions:
         """There is one target, or one for each penalty."""
-        began = time.perf_counter()
-        with blas_threads(self.settings.blas_threads(self.design.n_threads)):
+        began, design = time.perf_counter(), self.design
+        short, long = sorted((design.n_rows, design.n_slots))
+        is_brief = costs.product(long, short + len(penalties)) < _WORTH_BLAS_THREADS
+        with blas_threads(1 if is_brief else self.settings.blas_threads(design.n_threads)):
             if route is Route.GRAM:
                 return self.solve_moments(self.moments(targets), penalties, began)
             return self._solve_rows(route, targets, penalties, is_abandoned, began)
@@ -156,5 +161,8 @@ class Batch:
         history = np.zeros(len(coef), HISTORY)
         history["epoch"], history["seconds"] = 1, time.perf_counter() - began
         history["objective"], history["gap"] = weight * verdicts.value, weight * verdicts.gap
-        certified, solver = verdicts.meet(self.settings.tol), "gram" if penalties.has_kinks else "direct"
+        certified, solver = (
+            verdicts.meet(self.settings.tol),
+            "gram" if penalties.has_kinks else "direct",
+        )
         return Solutions(Model(coef, stored), certified, history, solver, design.n_threads)

@@ -35,6 +35,7 @@ class DenseLbfgs(Lbfgs):
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
+        self.step = 0.0  # there are no local solves to have one
         self.hessians = ClassHessians(self.objective)
         self.excesses: list[float] = []  # of each step since they were made
         self.wait, self.n_renewals, self.scale = _FIRST_WAIT, 0, 1.0

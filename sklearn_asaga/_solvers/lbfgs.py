@@ -87,11 +87,11 @@ class Lbfgs(DescentMethod):
             self.shards = None
         self.certificate, self.stalled, self.passes = there, there is here, self.passes + 1
         if not self.stalled:
-            self.pairs.append((there.point - here.point, there.slope() - here.slope()))
+            self.pairs.append((there.point - here.point, there.slope - here.slope))
         return there.expected_gap
 
     def _try(self, here: Certificate) -> Certificate:
-        point, slope, free = here.point, here.slope(), self.movable
+        point, slope, free = here.point, here.slope, self.movable
         signs = None
         if self.objective.has_kinks:
             enters = pulls(slope, self.positive) > self.l1
@@ -108,7 +108,7 @@ class Lbfgs(DescentMethod):
         there, length = descend(here, path, self.evaluate, shortest)
         if self.shards and length:
             # Too long a local step overshoots, and too short a one stops early.
-            step, change = there.point - point, there.slope() - here.slope()
+            step, change = there.point - point, there.slope - here.slope
             best = -length * _dot(slope, step) / max(_dot(change, step), TINY)
             if self.settings.step_size is None:
                 factor = min(max(best, 1 / _MOST_CHANGE), _MOST_CHANGE)

@@ -46,19 +46,19 @@ def descend(
     for trial in range(_MOST_TRIALS):
         point, cut = path(length), _MILDEST_CUT
         # The full step nearly always holds, so its promise is not worked out in advance.
-        if np.isfinite(point).all() and (not trial or _change(here, point, here.slope()) < 0):
+        if np.isfinite(point).all() and (not trial or _change(here, point, here.slope) < 0):
             there = evaluate(point)
             change = there.value - here.value
             if is_flat := abs(change) < _FLAT * here.rounding_error:
                 # The gradients still tell.
-                change = _change(here, there.point, (here.slope() + there.slope()) / 2)
+                change = _change(here, there.point, (here.slope + there.slope) / 2)
                 shortest = max(shortest, _SHORTEST_FLAT_SHARE * length)
             if change < 0 and trial and not is_flat:
                 return _lengthened(here, there, path, evaluate, length, too_long)
             if change < 0:
                 return there, length
             # The minimum of the parabola through what is known.
-            promised = _change(here, path(length), here.slope())
+            promised = _change(here, path(length), here.slope)
             cut = promised / (2 * (promised - change)) if promised < 0 else cut
         too_long = length
         length *= min(cut, _MILDEST_CUT) if cut > _DEEPEST_CUT else _DEEPEST_CUT
@@ -72,7 +72,7 @@ def stretched(
 ) -> Certificate:
     """Try further along a full Newton step that ended on a slope, as it does where margins grow."""
     step = there.point - here.point
-    first, last = (np.einsum("vk,vk", each.slope(), step) for each in (here, there))
+    first, last = (here.slope * step).sum(), (there.slope * step).sum()
     if not first < last < _SLOPE_LEFT * first:
         return there
     further = evaluate(there.point + _STRETCH * last / first * step)
@@ -91,11 +91,11 @@ def _lengthened(
 
     A step that stops short of a row's hinge learns nothing of it, and the next fails the same way.
     """
-    first_slope = _change(here, there.point, here.slope()) / length
+    first_slope = _change(here, there.point, here.slope) / length
     for _ in range(_MOST_TRIALS):
         middle = (length + too_long) / 2
         point = there.point + (path(middle) - path(length))
-        if not _change(there, point, there.slope()) < (1 - _SLOPE_TAKEN) * first_slope * (
+        if not _change(there, point, there.slope) < (1 - _SLOPE_TAKEN) * first_slope * (
             middle - length
         ):
             break

@@ -50,6 +50,9 @@ class Method(ABC):
     def point(self) -> np.ndarray:
         """A copy of the current point."""
 
+    def evaluate(self, point: np.ndarray) -> Certificate:
+        return certify(self.objective, point)
+
     def value_estimate(self) -> float:
         """The objective's value within a factor of about two, at little cost; else infinity."""
         return np.inf
@@ -66,7 +69,7 @@ class Method(ABC):
 
     def try_guess(self, guess: Guess, here: Certificate) -> None:
         """Just after `change_penalty`, go to a point that is likely to be better."""
-        if (there := certify(self.objective, guess.point)).value < here.value:
+        if (there := self.evaluate(guess.point)).value < here.value:
             self.resume(there)
 
 

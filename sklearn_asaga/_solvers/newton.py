@@ -152,7 +152,7 @@ class Newton(DescentMethod):
 
     def _direction(self, here: Certificate, slots: np.ndarray, has_matrix: bool) -> np.ndarray:
         objective, n_classes = self.objective, self.objective.n_outputs
-        start, slope = here.point[slots, :n_classes], here.slope(slots)[:, :n_classes]
+        start, slope = here.point[slots, :n_classes], here.slope[slots, :n_classes]
         is_smooth = not (objective.has_kinks and _has_kinks(objective, slots))
         ridge = objective.ridge[slots]
         # A factorisation needs no shift, which would hide weak directions, until a step has failed.

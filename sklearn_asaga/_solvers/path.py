@@ -20,7 +20,9 @@ class Guess(NamedTuple):
 def guess_ahead(earlier: Certificate, last: Certificate, here: Certificate) -> Guess | None:
     """Go on in a straight line. `here` is the last solution under the next penalty."""
     objective, move = here.objective, last.point - earlier.point
-    first, second, third = (each.objective.l1 or each.objective.l2 for each in (earlier, last, here))
+    first, second, third = (
+        each.objective.l1 or each.objective.l2 for each in (earlier, last, here)
+    )
     if not (first > second > third > 0 and move.any()):
         return None
     if objective.l1:
@@ -33,7 +35,7 @@ def guess_ahead(earlier: Certificate, last: Certificate, here: Certificate) -> G
     length = min(length, _FURTHEST)
     if not objective.l1:
         change = last.sums.gradient - earlier.sums.gradient + objective.ridge[:, None] * move
-        fall, curvature = (np.einsum("vk,vk", move, each) for each in (-here.slope(), change))
+        fall, curvature = (np.einsum("vk,vk", move, each) for each in (-here.slope, change))
         length = max(length, min(fall / max(curvature, TINY), second / third))
     point = last.point + length * move
     if objective.has_kinks:

@@ -27,7 +27,7 @@ _MOST_SACD_THREADS = 8
 _CHEAP_SPARSE_MATRIX, _CHEAP_DENSE_MATRIX = 1.0, 2.0
 # Or if it costs as little as so many steps of the interpreter.
 _TINY_MATRIX = 4
-# Under L1 it starts on any dense rows, and gives way to L-BFGS once a matrix costs so many.
+# Under L1 it starts on any dense rows, and gives way to L-BFGS once a matrix costs so many epochs.
 # That of least squares may cost more, since it is exact and serves every step.
 _DEAR_WORKING_SET, _DEAR_GRAM = 6.0, 24.0
 # With so many columns to a row it pays to work in the rows' span; L-BFGS takes so many passes.
@@ -113,7 +113,7 @@ def _may_choose_steps(fit: Policy) -> bool:
     return fit.settings.tuned and fit.settings.step_size is None
 
 
-def _wants_only_the_answer(fit: Policy) -> bool:
+def _nothing_else_has_run(fit: Policy) -> bool:
     is_first = fit.running is None or isinstance(fit.running, Direct)
     return is_first and fit.settings.wants_only_the_answer
 
@@ -154,7 +154,7 @@ def _newton_starts(objective: LocalObjective) -> bool:
 
 def _working_set_has_grown_dear(fit: Policy) -> bool:
     objective = fit.objective
-    is_first = list(fit.methods) == [Newton]
+    is_first = list(fit.methods) == [Newton]  # and not back from L-BFGS
     if not (objective.design.dense and objective.l1 and is_first):
         return False
     n_slots = len(moving_slots(fit.monitor.best()))
@@ -228,7 +228,7 @@ RULES = [
     Rule(DenseLbfgs, _passes_are_products, by_name=False),
     Rule(RowSpace, _rows_are_few, by_name=False),
     Rule(Newton, _newton_pays, by_name=False),
-    Rule(Direct, _wants_only_the_answer, by_name=False),
+    Rule(Direct, _nothing_else_has_run, by_name=False),
 ]
 SOLVERS = tuple(dict.fromkeys(rule.method.name for rule in RULES if rule.by_name))
 

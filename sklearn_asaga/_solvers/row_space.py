@@ -69,8 +69,7 @@ class RowSpace(Method):
         design = objective.design
         if not (design.is_wide and design.dense and isinstance(objective, LocalObjective)):
             return False
-        # A weak ridge leaves weight on directions that A A' has lost to rounding.
-        is_ridge = not objective.has_kinks and objective.ridge_is_firm
+        is_ridge = objective.penalised and not (objective.has_kinks or objective.has_free_columns)
         return is_ridge and bool(design.usable[1:].any()) and smaller_side_fits(design)
 
     def _reduced(self, objective: Objective) -> LocalObjective:
@@ -84,7 +83,9 @@ class RowSpace(Method):
         objective.sweep(point, scores=(scores := objective.per_row_array("the scores")))
         scores = scores[self.basis.pivots, classes] - point[0, classes]
         with blas_threads():
-            coef = linalg.solve_triangular(self.basis.triangle, scores, lower=True, check_finite=False)
+            coef = linalg.solve_triangular(
+                self.basis.triangle, scores, lower=True, check_finite=False
+            )
         return certify(reduced, reduced.to_start(Model(coef.T, point[0, classes])))
 
     def start(self) -> None:
@@ -109,7 +110,8 @@ class RowSpace(Method):
     def point(self) -> np.ndarray:
         objective, basis = self.objective, self.basis
         coef, intercept = self.inner.objective.to_model(self.inner.certificate.point)
-        duals, point = np.zeros((objective.design.n_rows, len(coef))), objective.new_point(zeros=True)
+        duals = np.zeros((objective.design.n_rows, len(coef)))
+        point = objective.new_point(zeros=True)
         used = point[:, : len(coef)]
         with blas_threads():
             duals[basis.pivots] = linalg.solve_triangular(

@@ -96,13 +96,13 @@ class TunedSacd(_Sacd):
             # lines from each other. The other passes still use them all.
             self.n_workers = 1
 
-    def _certify(self, point: np.ndarray) -> Certificate:
+    def evaluate(self, point: np.ndarray) -> Certificate:
         self.passes += 1
         sums_at = self.objective.along_intercept(point, self.curvatures)
         return certify(self.objective, point, sums_at=sums_at)
 
     def try_guess(self, guess: Guess, here: Certificate) -> None:
-        if (there := self._certify(guess.point)).value < here.value:
+        if (there := self.evaluate(guess.point)).value < here.value:
             self.certificate, self.current = there, there.point
 
     def _working_set(self, here: Certificate) -> tuple["kernels.Columns", np.ndarray]:
@@ -160,10 +160,10 @@ class TunedSacd(_Sacd):
         return count
 
     def advance(self) -> float:
-        here = self.certificate or self._certify(self.current)
+        here = self.certificate or self.evaluate(self.current)
         direction = self._minimise_model(here)
-        there, length = descend(here, lambda t: here.point + t * direction, self._certify)
+        there, length = descend(here, lambda t: here.point + t * direction, self.evaluate)
         # After a search, the curvatures are those of its last trial.
-        self.certificate = there if length == 1 else self._certify(there.point.copy())
+        self.certificate = there if length == 1 else self.evaluate(there.point.copy())
         self.current = self.certificate.point
         return there.gap

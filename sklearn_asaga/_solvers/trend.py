@@ -29,7 +29,7 @@ class Fault(Enum):
 
 def _falls(series: list[float], share: float) -> bool:
     earlier, later = np.array(series[: len(series) // 2]), np.array(series[len(series) // 2 :])
-    return bool(len(earlier)) and np.mean(later[:, None] < earlier) >= share
+    return bool(len(earlier) and np.mean(later[:, None] < earlier) >= share)
 
 
 class Trend:
@@ -69,7 +69,7 @@ class Trend:
         return is_creeping and windows * (1 - min(excesses) / max(excesses)) <= _NEGLIGIBLE_FALL
 
     def fault(self, step: float, longest: float) -> Fault | None:
-        """What kept the fit from arriving, if that shows. Beyond the `longest`, steps gain nothing."""
+        """What kept the fit from arriving, if that shows. No step beyond `longest` is of use."""
         values = self.values[self._since(_WINDOW) :] if self.values else [0.0]
         rises = np.diff(values) > self.rounding_error
         if step > longest or (len(rises) > 1 and rises.mean() >= _RESTLESS):

@@ -14,7 +14,8 @@ def largest(scores: np.ndarray, count: int) -> np.ndarray:
 
 def pulls(gradient: np.ndarray, positive: bool | np.ndarray) -> np.ndarray:
     """How hard the loss draws coefficients away from zero. They leave it beyond their L1 weight."""
-    return np.abs(gradient) if positive is False else np.where(positive, -gradient, np.abs(gradient))
+    sizes = np.abs(gradient)
+    return np.where(positive, -gradient, sizes) if np.any(positive) else sizes
 
 
 def working_set(here: Certificate, share: float, growth: float, fewest: float) -> np.ndarray:

@@ -70,13 +70,27 @@ def test_gap_and_history_are_in_the_units_of_the_documented_objective(cls):
 def test_each_target_has_its_own_gap_and_history(cls):
     X, y = small_problem(cls, n_classes=3)
     columns = [y == k for k in range(3)] if cls is ours.LinearSVC else [y, -y, y**2]
-    model = make(cls, tol=1e-3).fit(X, y if cls is ours.LinearSVC else np.column_stack(columns))
+    one_by_one = {"tol": 1e-3, "solver": "asaga"}
+    model = make(cls, **one_by_one).fit(X, y if cls is ours.LinearSVC else np.column_stack(columns))
     for target, column in enumerate(columns):
-        alone = make(cls, tol=1e-3).fit(X, column)
+        alone = make(cls, **one_by_one).fit(X, column)
         assert_array_equal(model.coef_[target], alone.coef_.ravel())
         assert model.dual_gap_[target] == alone.dual_gap_
         history = model.history_[model.history_["target"] == target]
         assert_array_equal(history["objective"], alone.history_["objective"])
+
+
+@for_each([ours.Ridge, ours.Lasso])
+def test_targets_solved_at_once_are_those_solved_alone(cls):
+    X, y = small_problem(cls)
+    columns = [y, -y, y**2]
+    model = make(cls, tol=1e-3).fit(X, np.column_stack(columns))
+    for target, column in enumerate(columns):
+        alone = make(cls, tol=1e-3).fit(X, column)
+        assert_allclose(model.coef_[target], alone.coef_, rtol=1e-12)
+        assert_allclose(
+            model.history_["objective"][target], alone.history_["objective"], rtol=1e-12
+        )
 
 
 @for_each(SINGLE_FITS)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.special import softmax
 
 from sklearn_asaga._kernels import kernels
 from sklearn_asaga._problem import Design, Model
@@ -64,6 +65,33 @@ def test_objective_and_gradient(loss, storage, n_threads):
     expected, expected_intercept = reference.gradient(*model)
     assert_allclose(gradient[1:], expected.T[design.columns[1:]], rtol=1e-9, atol=1e-9)
     assert_allclose(gradient[0], expected_intercept * design.fit_intercept, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("n_columns", [1, 3, 8, 61])
+@pytest.mark.parametrize("n_classes", [2, 3, 9, 13, 17, 26])
+def test_dense_rows_give_what_sparse_ones_do_at_every_width(n_classes, n_columns):
+    X = np.random.default_rng(0).standard_normal((533, n_columns))
+    y, weights = np.arange(533) % n_classes, 1 + np.arange(533) % 4
+    reference = Reference(X, y, "softmax" if n_classes > 2 else "logistic", weights=weights)
+    found = []
+    for held in (X, sparse.csr_array(X)):
+        problem = as_problem(replace(reference, fit_intercept=False), 2, X=held)
+        point = problem.to_point(random_model(problem))
+        sums_at, shift = problem.along_intercept(point), np.zeros(problem.width)
+        found.append([sums_at(shift, True).gradient, problem.hessian_operator(point)(point)])
+        found[-1].append(problem.hessian_diagonal(point))
+    assert_allclose(np.array(found[0])[:, 1:], np.array(found[1])[:, 1:], atol=1e-10)
+
+
+@pytest.mark.parametrize("n_classes", [3, 13, 26])
+def test_the_intercept_hessian_holds_the_pairs_of_probabilities(n_classes):
+    X, weights = example(shape=SHAPE).X, 1 + np.arange(SHAPE[0]) % 3
+    reference = Reference(X, np.arange(SHAPE[0]) % n_classes, "softmax", weights=weights)
+    model = random_model(problem := as_problem(reference, 3))
+    sums = problem.along_intercept(problem.to_point(model))(np.zeros(problem.width), False)
+    chances = softmax(X @ model.coef.T + model.intercept, axis=1)
+    expected = np.tril((chances.T * weights) @ chances / weights.mean(), -1)
+    assert_allclose(np.tril(sums.intercept_hessian[:n_classes, :n_classes], -1), expected)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "softmax"])

@@ -44,12 +44,16 @@ def test_newton_can_run_from_the_start(loss, l1, monkeypatch):
 def test_a_named_solver_is_replaced_only_if_it_would_not_arrive():
     X, y = load_breast_cancer(return_X_y=True)
     X = X / X.std(axis=0)
-    automatic, named, hurried = (
+    aliased, named, hurried = (
         LogisticRegression(tol=1e-9, random_state=0, **options).fit(np.tile(X, (5, 1)), [*y] * 5)
-        for options in [{}, {"solver": "asaga"}, {"solver": "asaga", "max_iter": 25}]
+        for options in [
+            {"solver": "saga"},
+            {"solver": "asaga"},
+            {"solver": "asaga", "max_iter": 25},
+        ]
     )
-    assert [each.solver_ for each in (automatic, named, hurried)] == ["newton", "asaga", "newton"]
-    assert not automatic.history_["newton"][0] and automatic.history_["newton"][-1]
+    assert [each.solver_ for each in (aliased, named, hurried)] == ["newton", "asaga", "newton"]
+    assert not aliased.history_["newton"][0] and aliased.history_["newton"][-1]
     assert not named.history_["newton"].any()
 
 

@@ -21,8 +21,8 @@ from sklearn.model_selection import cross_validate
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_asaga import LogisticRegression
-from sklearn_asaga._problem import cgroups, resources
-from sklearn_asaga._solvers import Settings, newton, solve
+from sklearn_asaga._problem import cgroups, factor, resources
+from sklearn_asaga._solvers import Settings, solve
 from tests.core import as_problem, example, fit
 from tests.reference import Reference, matrix_b
 
@@ -175,6 +175,38 @@ def test_limits_are_read_along_the_own_cgroup(memberships, files, tmp_path, monk
     assert resources.fits_in_memory(300_000_000) and not resources.fits_in_memory(300_000_001)
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        "kernels.minimise_quadratics(G, C, np.ones(600), np.zeros(600, bool), L, L, C[0], 0.0)",
+        "products(Design(D, fit_intercept=True, rows=np.zeros(10**7, int)), np.arange(500), None)",
+    ],
+    ids=["descent", "products"],
+)
+def test_ctrl_c_lands_inside_work_on_a_matrix(call):
+    run_script(f"""
+        from threadpoolctl import threadpool_limits
+        from sklearn_asaga._kernels import kernels
+        from sklearn_asaga._problem import Design, design
+        from sklearn_asaga._problem.gram import products
+
+        D = np.random.default_rng(0).standard_normal((700, 600))
+        G, C, L = D.T @ D, D[:1], np.tile([1e-3, 1.0], 20_000)
+        design._take_census = lambda source, *_: (np.ones((1, 4 * 604)), 0, False)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threadpool_limits(1)
+        # Either call would take minutes.
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        began = time.process_time()
+        try:
+            {call}
+        except KeyboardInterrupt:
+            assert time.process_time() - began < 15
+        else:
+            raise AssertionError
+    """)
+
+
 def test_overlapping_fits_leave_blas_as_it_was():
     run_script("""
         from concurrent.futures import ThreadPoolExecutor
@@ -245,9 +277,9 @@ def test_newton_steps_keep_blas_to_one_thread_and_restore_it(monkeypatch):
     def blas_threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    seen, usual = [], newton.Factor
+    seen, usual = [], factor.cholesky
     resources._blas.cache_clear()
-    monkeypatch.setattr(newton, "Factor", lambda *args: seen.append(blas_threads()) or usual(*args))
+    monkeypatch.setattr(factor, "cholesky", lambda a: seen.append(blas_threads()) or usual(a))
     before = blas_threads()
     fit(Reference(*load_breast_cancer(return_X_y=True), l2=1.0))
     assert seen
@@ -304,4 +336,4 @@ def test_gradient_memory_that_cannot_fit_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr(resources, "_memory_limit", lambda: 2**28)
     X = np.random.default_rng(0).standard_normal((100_000, 1))
     with pytest.raises(MemoryError, match=r"0\.7 GiB .* 100,000 rows x 1,000 classes.*kromagnon"):
-        LogisticRegression().fit(X, np.arange(100_000) % 1000)
+        LogisticRegression(solver="asaga").fit(X, np.arange(100_000) % 1000)

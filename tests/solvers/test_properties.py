@@ -6,6 +6,7 @@ For a long run, which also prints the share of fits that warned:
 """
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from sklearn_asaga._solvers import Settings, solve
+from sklearn_asaga._solvers import Batch, Settings, solve
 from tests.core import EXACT_SOLVERS, LOSSES, as_dense, as_problem
 from tests.judges import is_separable, lowest_objective_near
 from tests.reference import Reference
@@ -99,6 +100,11 @@ def check(case, max_iter=1000):
     X = reference.X.astype(np.float32 if single else np.float64)
     options = Settings(case["solver"], tol=tol, max_iter=max_iter, seed=case["seed"], single=single)
     result = solve(as_problem(reference, case["n_threads"], X), options)
+    return judge(reference, result, case)
+
+
+def judge(reference, result, case):
+    tol, single = case["tol"], case["single"]
     (coef, intercept), warning = result.model, result.warning or ""
     assert np.isfinite(coef).all() and np.isfinite(intercept).all() and np.isfinite(result.gap)
     assert not single or (coef.astype(np.float32) == coef).all()
@@ -128,15 +134,50 @@ def check(case, max_iter=1000):
     return warning
 
 
+def for_cases(size):
+    n_cases, unchecked = round(N_CASES * SIZES[size][-1]), list(HealthCheck)
+    limits = settings(
+        max_examples=n_cases, deadline=None, database=None, suppress_health_check=unchecked
+    )
+    seeded = seed(int(os.environ.get("PROPERTY_SEED", "0")))
+    return lambda run: seeded(limits(given(cases(size))(run)))
+
+
+def check_batch(case):
+    """Assert the property of each problem that a short path certifies; return which those are."""
+    case = case | {"loss": "squared", "penalised": True, "factors": False}
+    reference, single = build(case), case["single"]
+    X = reference.X.astype(np.float32 if single else np.float64)
+    path = [replace(reference, l1=each * reference.l1, l2=each * reference.l2) for each in (5, 1)]
+    problems = [as_problem(each, case["n_threads"], X) for each in path]
+    batch = Batch(problems[0].design, Settings(tol=case["tol"], single=single))
+    penalties = [problem.penalty for problem in problems]
+    if not (route := batch.route(penalties, is_path=True)):
+        return []
+    found = batch.solve(route, reference.y[:, None], penalties)
+    for index in np.flatnonzero(found.certified):
+        judge(path[index], found.result(index), case)
+    return list(found.certified)
+
+
+@pytest.mark.parametrize("size", ["small", "wide"])
+def test_what_a_batch_certifies_is_optimal(size):
+    certified = []
+
+    @for_cases(size)
+    def run(case):
+        certified.extend(check_batch(case))
+
+    run()
+    print(f"\nOf {len(certified)}: {sum(certified)} certified at once")
+    assert np.mean(certified) > 0.5
+
+
 @pytest.mark.parametrize("size", SIZES)
 def test_optimal_or_warned(size):
-    warned, n_cases = [], round(N_CASES * SIZES[size][-1])
+    warned = []
 
-    @seed(int(os.environ.get("PROPERTY_SEED", "0")))
-    @settings(
-        max_examples=n_cases, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-    )
-    @given(cases(size))
+    @for_cases(size)
     def run(case):
         warned.append(check(case, 200 if size == "wide" else 1000))
 

@@ -1,0 +1,10 @@
+import pytest
+
+from sklearn_asaga._problem import source
+
+
+@pytest.fixture(autouse=True)
+def short_passes_take_threads(request, monkeypatch):
+    """Below the estimators, problems stay small and still reach the threaded code."""
+    if request.path.parent.name in ("kernels", "solvers"):
+        monkeypatch.setattr(source, "FEWEST_PARALLEL_ENTRIES", 0)
