@@ -100,7 +100,7 @@ def lbfgs(problem: Any, *_: Any, goal: float, scaled: bool) -> Result:
         seen[:] = [here := certify(problem, scale * unknowns[:, None])]
         if here.value <= goal * problem.design.n_rows:
             raise StopIteration
-        return here.value, (scale * here.slope()).ravel()
+        return here.value, (scale * here.slope).ravel()
 
     with suppress(StopIteration):
         start, options = (problem.null_point() / scale).ravel(), {"ftol": 0, "gtol": 0}
