@@ -6,7 +6,8 @@ from pathlib import Path
 
 import joblib
 
-LIBRARIES = ["numpy", "scipy", "scikit-learn", "snapml", "cyanure", "liblinear-multicore", "skglm"]
+PEERS = ["snapml", "cyanure", "liblinear-multicore", "skglm", "celer"]
+LIBRARIES = ["numpy", "scipy", "scikit-learn", *PEERS]
 
 
 def _processor() -> str:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ from .folds import Fold, Judge
 from .inputs import Data
 from .parameters import warn
 from .progress import say, summary
-from .target import Target
 
 
 @dataclass
@@ -103,16 +102,13 @@ class CrossValidated(LinearModel):
         config = get_config()  # it is local to each thread
         abandoned = threading.Event()
 
-        # The folds' models are scored, and not returned.
+        # The folds' models are scored before any rounding to float32.
         settings = replace(fit.settings, single=False)
 
         def run(index: int, n_threads: int) -> None:
             train, test = folds[index]
-
-            def make_target() -> Target:
-                return next(self._targets(fit.data, n_threads, train))
-
-            parts = make_target, partial(self._judge, fit, test), partial(self._penalty, fit.data)
+            target = cache(lambda: next(self._targets(fit.data, n_threads, train)))
+            parts = target, cache(partial(self._judge, fit, test)), partial(self._penalty, fit.data)
             with config_context(**config):
                 tasks[index].begin()
                 self._run_fold(search, index, fold_of(index, *parts, settings, abandoned))

@@ -23,7 +23,7 @@ warm_start : bool, default=False
     the same classes or number of targets.
 cv : int, splitter or iterable of (train, test), default=None
     The folds, as in scikit-learn: 5 by default, stratified for a classifier. Each goes
-    from the strongest penalty to the weakest, starting each fit where the last one ended.
+    from the strongest penalty to the weakest, starting each fit from the last ones.
     `n_jobs` is shared between the folds and the threads within them.
 alphas : int or array-like, default=100
     The strengths to try. An integer means so many, on a log scale, down from the weakest
@@ -65,7 +65,7 @@ max_iter : int, default=1000
     The most epochs (passes over the rows) to run. Ending short of `tol` warns.
 n_jobs : int, default=None
     The most threads to use: None is one unless `joblib.parallel_config` says otherwise, and -1
-    all that the process may use. Small inputs use fewer.
+    all that the process may use. Small inputs use fewer. None leaves BLAS its own threads.
 random_state : int or RandomState, default=None
     Seeds the order of the steps. One thread with a seed is reproducible bit for bit.
 verbose : int, default=0

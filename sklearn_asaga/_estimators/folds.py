@@ -3,13 +3,12 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._problem import Model, Penalty
 from .._problem.moments import Moments
-from .._solvers import Batch, Result, Route, Settings, solve_path
+from .._solvers import Batch, Result, Route, Settings, Solutions, solve_path
 from .inputs import Data
 from .target import Target
 
@@ -21,25 +20,17 @@ _BLOCK_CELLS = 2**18
 
 @dataclass
 class Fold:
-    """What it needs is made when it is first wanted, on the thread that runs it."""
+    """`target` and `judge` prepare their rows once, and only if they are wanted."""
 
-    make_target: Callable[[], Target]
-    make_judge: Callable[[], Judge]
+    target: Callable[[], Target]
+    judge: Callable[[], Judge]
     penalty_of: Callable[[float, float, float], Penalty]  # from total weight, alpha and l1_ratio
     settings: Settings
     abandoned: threading.Event
 
-    @cached_property
-    def target(self) -> Target:
-        return self.make_target()
-
-    @cached_property
-    def judge(self) -> Judge:
-        return self.make_judge()
-
     @property
     def weight(self) -> float:
-        return self.target.design.total_weight
+        return self.target().design.total_weight
 
     def path(self, alphas: np.ndarray, l1_ratio: float) -> Iterator[tuple[Result, Model, float]]:
         """Each strength's fit, its model in the estimator's classes, and its score."""
@@ -49,14 +40,14 @@ class Fold:
     def _walk(
         self, penalties: Sequence[Penalty], start: Model | None = None
     ) -> Iterator[tuple[Result, Model, float]]:
-        target, is_abandoned = self.target, self.abandoned.is_set
+        target, is_abandoned = self.target(), self.abandoned.is_set
         for result in solve_path(
             target.design, target.loss, penalties, self.settings, start, lambda _: is_abandoned()
         ):
             if is_abandoned():
                 return
             model = target.expand(result.model)
-            yield result, model, self.judge(model)
+            yield result, model, self.judge()(model)
 
 
 @dataclass
@@ -67,35 +58,28 @@ class LeastSquaresFold(Fold):
     test: np.ndarray
     whole: Batch
     # Of the training rows and of the test rows, if one pass found those of all folds.
-    make_moments: Callable[[], tuple[Moments, Moments]] | None
-
-    @cached_property
-    def moments(self) -> tuple[Moments, Moments] | None:
-        return self.make_moments() if self.make_moments else None
+    moments: tuple[Moments, Moments] | None
+    own_moments: Moments | None = None  # otherwise, kept from one l1_ratio to the next
 
     @property
     def weight(self) -> float:
         return self.moments[0].weight if self.moments else super().weight
 
-    @cached_property
-    def batch(self) -> Batch:
-        return Batch(self.target.design, self.settings)
-
-    @cached_property
-    def own_moments(self) -> Moments:
-        return self.batch.moments(self.data.y[:, None])
+    def _solve_at_once(self, penalties: Sequence[Penalty]) -> Solutions | None:
+        batch = self.whole if self.moments else Batch(self.target().design, self.settings)
+        route, targets = batch.route(penalties, is_path=True), self.data.y[:, None]
+        if route and self.moments:
+            return batch.solve_moments(self.moments[0], penalties)
+        if route is Route.GRAM:
+            self.own_moments = self.own_moments or batch.moments(targets)
+            return batch.solve_moments(self.own_moments, penalties)
+        return route and batch.solve(route, targets, penalties, self.abandoned.is_set)
 
     def _walk(
         self, penalties: Sequence[Penalty], start: Model | None = None
     ) -> Iterator[tuple[Result, Model, float]]:
-        batch, done = self.whole if self.moments else self.batch, 0
-        if route := batch.route(penalties, is_path=True):
-            if self.moments or route is Route.GRAM:
-                found = batch.solve_moments(
-                    self.moments[0] if self.moments else self.own_moments, penalties
-                )
-            else:
-                found = batch.solve(route, self.data.y[:, None], penalties, self.abandoned.is_set)
+        done = 0
+        if found := self._solve_at_once(penalties):
             done = len(penalties) if found.certified.all() else int(found.certified.argmin())
             errors = self._squared_errors(Model(*(part[:done] for part in found.model)))
             for index, error in enumerate(errors.tolist()):

@@ -62,10 +62,9 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
         parts = self._held_out_moments(fit, batch, folds, typical)
 
         def fold_of(index: int, *arguments: Any) -> Fold:
-            def moments() -> tuple[Moments, Moments]:
-                return Moments.joined(parts[:index] + parts[index + 1 :]), parts[index]
-
-            own = fit.data, folds[index][1], batch, moments if parts else None
+            others = parts[:index] + parts[index + 1 :]
+            moments = (Moments.joined(others), parts[index]) if parts else None
+            own = fit.data, folds[index][1], batch, moments
             return LeastSquaresFold(*arguments, *own)  # type: ignore[call-arg]
 
         errors = -self._search(fit, folds, l1_ratios, alphas, fold_of=fold_of).scores

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from .._kernels import kernels
 from .._problem import Certificate, LocalObjective, costs
 from .._problem.gram import BLAS_COLUMNS, matrix_fits, products
-from .._problem.resources import blas_threads
+from .._problem.resources import blas_threads, fits_in_memory
 
 # A sample has so many rows for each column, and so many more shared out over the classes, whose
 # coupling the blocks leave out anyway. It is larger if that costs no more than so many passes.
@@ -27,6 +27,8 @@ _JITTER = 1e-9
 _COVERS_SINGLE = 1e-4
 # Passes that the blocks cost apart from their products: the curvatures and the diagonal.
 _EXTRA_PASSES = 2
+# Arrays of rows x classes that are held while they are made.
+_PER_ROW_ARRAYS = 3
 
 
 def sample_weights(curvatures: np.ndarray, count: float) -> np.ndarray:
@@ -64,7 +66,8 @@ class ClassHessians:
     def cost(self) -> float:
         """Of a renewal, in passes."""
         size = len(self.slots)
-        if not (size and matrix_fits(self.design, size)):
+        per_row_bytes = 8 * _PER_ROW_ARRAYS * self.design.n_rows * self.n_classes
+        if not (size and matrix_fits(self.design, size) and fits_in_memory(2 * per_row_bytes)):
             return math.inf
         cost = self.per_row * min(self.n_sampled, self.design.n_rows)
         cost += self.n_blocks * (costs.factorisation(size) + 2 * costs.STEP)

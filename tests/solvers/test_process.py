@@ -337,3 +337,11 @@ def test_gradient_memory_that_cannot_fit_is_refused_with_its_size(monkeypatch):
     X = np.random.default_rng(0).standard_normal((100_000, 1))
     with pytest.raises(MemoryError, match=r"0\.7 GiB .* 100,000 rows x 1,000 classes.*kromagnon"):
         LogisticRegression(solver="asaga").fit(X, np.arange(100_000) % 1000)
+
+
+def test_dense_rows_need_no_array_of_rows_by_classes(monkeypatch):
+    X, y = np.random.default_rng(0).standard_normal((60_000, 3)), np.arange(60_000) % 200
+    X[:, 0] += y / 100
+    monkeypatch.setattr(resources, "_memory_limit", lambda: 2**28)
+    peak, _ = traced(lambda: LogisticRegression().fit(X, y))
+    assert peak < 8 * 60_000 * 200 / 4
