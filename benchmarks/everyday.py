@@ -11,17 +11,21 @@ are raced too, to that accuracy at the weakest penalty.
 
 import argparse
 import multiprocessing
+import os
 import re
+import signal
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal, sparse
+from scipy import sparse
+from scipy.signal import lfilter
 from scipy.special import logsumexp
 from sklearn import datasets, linear_model, svm
 from sklearn.base import BaseEstimator, clone
@@ -44,7 +48,7 @@ SETTLING = 0.15
 def correlated(n: int, d: int, correlation: float) -> np.ndarray:
     """Columns of unit variance, each correlated so much with its neighbour."""
     noise = np.random.default_rng(0).standard_normal((n, d + 200))
-    smooth = signal.lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], noise)
+    smooth = lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], noise)
     return np.ascontiguousarray(scale(smooth[:, 200:]))
 
 
@@ -262,6 +266,7 @@ def seconds_of(model: Any, data: Data, least: float = 0.05) -> float:
 
 
 def _tighten(case: Case, model: Any, ceiling: float, pipe: Any) -> None:
+    os.setpgrp()  # so that its workers can be ended with it
     warnings.simplefilter("ignore")
     data, caught = load(case.data), []
     if isinstance(model, PathSearch):
@@ -295,8 +300,11 @@ def qualify(case: Case, model: Any, ceiling: float, limit: float) -> tuple[float
             found = ours.recv()
     except EOFError:
         found = None
-    child.kill()
-    child.join()
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(child.pid, signal.SIGTERM)
+        child.kill()
+        child.join()
     return found
 
 

@@ -86,9 +86,7 @@ class Part:
         if n_threads >= self.objective.n_threads:
             return self.objective
         objective = copy.copy(self.objective)
-        objective.design = design = copy.copy(objective.design)
-        objective.n_threads = design.n_threads = n_threads
-        design.source = replace(design.source, n_threads=n_threads)
+        objective.design, objective.n_threads = objective.design.on_threads(n_threads), n_threads
         return objective
 
     def __sizeof__(self) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,13 +19,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._problem import Design, Model, Penalty, threads_allowed
-from .._solvers import Settings, Solutions, solve
+from .._solvers import OnEpoch, Result, Settings, Solutions, solve
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .constructor import SolverParameters
 from .inputs import Data, check_prediction_set
 from .lazy import is_lazy
 from .parameters import RULES, Rule, check_parameters, solver_settings, warn
 from .progress import EpochReporter
+from .side_by_side import solve_side_by_side, targets_gain_side_by_side
 from .target import Target
 
 # Raise this when a release stores anything that the one before would misread.
@@ -220,6 +222,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     ) -> None:
         """Those that are among the `solved` are only reported."""
         n_targets, n_rows = self._shape(fit.data)
+        first = next(targets)
+        numbered, scale = enumerate(chain([first], targets)), self._scale(first.design.total_weight)
         # Holds the finished targets and the others' starting points, for callbacks to see.
         whole = start or Model(
             np.zeros((n_targets * n_rows, self.n_features_in_)), np.zeros(n_targets * n_rows)
@@ -231,21 +235,11 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 _assign(snapshot, rows, target.expand(model))
             return self._coefficient_attributes(snapshot, fit.data)
 
-        results = []
-        for index, target in enumerate(targets):
+        by_target: dict[int, Result] = {}
+
+        def solve_one(index: int, target: Target, on_epoch: OnEpoch | None) -> None:
+            nonlocal whole
             rows = slice(index * n_rows, (index + 1) * n_rows)
-            scale = self._scale(target.design.total_weight)
-            task, label = fit.task, ""
-            if n_targets > 1:
-                task = task.subtask("target", fit.settings.max_iter + 1).begin()
-                label = f"target {index}  "
-            reporter = EpochReporter(
-                task,
-                partial(attributes_of, target, rows),
-                label=label if self.verbose else None,
-                scale=scale,
-            )
-            on_epoch = reporter.on_epoch if self.verbose or task.is_followed else None
             if solved and solved.certified[index]:
                 result = solved.result(index, on_epoch)
             else:
@@ -255,20 +249,39 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 own = start and target.restrict(Model(start.coef[rows], start.intercept[rows]))
                 result = solve(objective, fit.settings, own, on_epoch)
                 objective.close()
-            reporter.finish(result)
-            results.append(result)
+            by_target[index] = result
             if n_targets > 1:
                 _assign(whole, rows, target.expand(result.model))
-                task.end()
             else:
                 whole = target.expand(result.model)
+
+        is_watched, n_threads = self.verbose or fit.task.is_followed, 1
+        if n_targets > 1 and not is_watched and targets_gain_side_by_side(first):
+            n_threads = first.design.n_threads
+            solve_side_by_side(solve_one, numbered, n_targets, n_threads, fit.settings)
+        for index, target in numbered:
+            rows, task, label = slice(index * n_rows, (index + 1) * n_rows), fit.task, ""
+            if n_targets > 1:
+                task = task.subtask("target", fit.settings.max_iter + 1).begin()
+                label = f"target {index}  "
+            reporter = EpochReporter(
+                task,
+                partial(attributes_of, target, rows),
+                label=label if self.verbose else None,
+                scale=scale,
+            )
+            solve_one(index, target, reporter.on_epoch if is_watched else None)
+            reporter.finish(by_target[index])
+            if n_targets > 1:
+                task.end()
+        results = [by_target[index] for index in range(n_targets)]
         self._store(
             self._coefficient_attributes(whole, fit.data),
             epochs=[result.n_iter for result in results],
             gaps=[scale * result.gap for result in results],
             steps=[result.step_size for result in results],
             solver=statistics.mode(result.solver for result in results),
-            n_threads=max(result.n_threads for result in results),
+            n_threads=max(n_threads, *(result.n_threads for result in results)),
             history=joined_history([result.history for result in results], scale),
         )
         for message in dict.fromkeys(result.warning for result in results):

@@ -3,7 +3,6 @@
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
@@ -15,7 +14,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from .._kernels import bound_cores
 from .._problem import Model
 from .._problem.resources import blas_threads
 from .._solvers import Settings
@@ -24,6 +22,7 @@ from .folds import Fold, Judge
 from .inputs import Data
 from .parameters import warn
 from .progress import say, summary
+from .side_by_side import run_side_by_side
 
 
 @dataclass
@@ -115,9 +114,7 @@ class CrossValidated(LinearModel):
                 if not abandoned.is_set():
                     tasks[index].end()
 
-        for indices, n_workers, n_threads in share_threads(len(folds), fit.n_threads):
-            with blas_threads(settings.blas_threads(n_threads) if n_workers == 1 else 1):
-                _side_by_side(partial(run, n_threads=n_threads), indices, n_workers, abandoned)
+        run_side_by_side(run, len(folds), fit.n_threads, settings, abandoned)
         parent.end()
         if search.warnings:
             warn(
@@ -167,39 +164,6 @@ class CrossValidated(LinearModel):
         # Not check_cv, which would use up a generator of folds.
         splitter = self.cv if hasattr(self.cv, "split") else None
         return self._router().add(splitter=splitter, method_mapping=to_split)
-
-
-def _side_by_side(
-    run: Callable[[int], None], indices: range, n_workers: int, abandoned: threading.Event
-) -> None:
-    if n_workers == 1:
-        for index in indices:
-            run(index)
-        return
-    # Not joblib, which looks for finished tasks every 10 ms.
-    pool = ThreadPoolExecutor(n_workers)
-    try:
-        for done in as_completed([pool.submit(run, index) for index in indices]):
-            done.result()
-    except BaseException:
-        abandoned.set()  # After Ctrl-C or one fold's error, the others stop by themselves.
-        raise
-    finally:
-        pool.shutdown(wait=not abandoned.is_set(), cancel_futures=True)
-
-
-def share_threads(n_folds: int, budget: int) -> Iterator[tuple[range, int, int]]:
-    """Yield (folds, workers, threads for each) so that the whole budget is busy throughout.
-
-    Folds side by side need no atomics, so they come first; those left over get several threads.
-    """
-    done = 0
-    while left := n_folds - done:
-        # Where OpenMP binds threads, folds side by side would all be put on the first core.
-        n_workers = 1 if bound_cores() else min(budget, left)
-        count = left - left % n_workers
-        yield range(done, done + count), n_workers, budget // n_workers
-        done += count
 
 
 def held_out_scores(X: Any, model: Model) -> np.ndarray:

@@ -176,6 +176,14 @@ class Design:
         self.squares[slots] = _centred(totals, squares, n_rows)
         self.counts[slots] = n_rows
 
+    def on_threads(self, n_threads: int) -> "Design":
+        """The same design on at most so many threads."""
+        if n_threads >= self.n_threads:
+            return self
+        fewer = copy.copy(self)
+        fewer.n_threads, fewer.source = n_threads, replace(self.source, n_threads=n_threads)
+        return fewer
+
     def uncentred(self) -> "Design":
         """The same slots with the columns as given, for the methods as published."""
         if not self.centres.any():

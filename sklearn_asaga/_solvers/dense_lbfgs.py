@@ -9,6 +9,7 @@ import numpy as np
 
 from .._problem import Certificate, LocalObjective, Objective
 from .._problem.certificate import measure
+from .._problem.factor import cholesky
 from .._problem.resources import blas_threads
 from .class_hessians import ClassHessians
 from .lbfgs import Lbfgs
@@ -25,6 +26,8 @@ _SAMPLE_GROWTH, _MOST_GROWTHS = 1.4, 2
 _PAIRS_KEPT = 2
 # The Hessians' scale takes a solve with them and changes little, so it serves so many steps.
 _SCALE_PERIOD = 4
+# Within this factor of tol, so many last steps are mixed, if that promises this share of tol.
+_WITHIN_REACH, _MIXED_PAIRS, _PROMISING = 20.0, 16, 0.8
 # Where the error falls as a power of the steps, a forecast stops at so many doublings.
 _MOST_DOUBLINGS = 20
 
@@ -77,9 +80,26 @@ class DenseLbfgs(Lbfgs):
             if 1 < self.n_renewals <= 1 + _MOST_GROWTHS:
                 hessians.n_sampled *= _SAMPLE_GROWTH
         with blas_threads():
-            signal = super().advance()
-        self.excesses.append(self.certificate.excess(self.settings.tol, expected=True))
-        return signal
+            super().advance()
+            excess = self.certificate.excess(self.settings.tol, expected=True)
+            if 1 < excess < _WITHIN_REACH and self.objective.l2 and not self.objective.has_kinks:
+                self._finish_early(excess)
+        self.excesses.append(excess)
+        return self.certificate.expected_gap
+
+    def _finish_early(self, excess: float) -> None:
+        """The gap goes by the gradient's length, which a mix of the last points makes shorter."""
+        here, pairs = self.certificate, list(self.pairs)[-_MIXED_PAIRS:]
+        if len(pairs) < _FEWEST_STEPS:
+            return
+        steps, changes = (np.array([pair[side].ravel() for pair in pairs]) for side in (0, 1))
+        slope = here.slope.ravel()
+        weights = cholesky(changes @ changes.T)(changes @ slope)
+        left = slope - weights @ changes
+        if excess * (left @ left) < _PROMISING * (slope @ slope):
+            there = self.evaluate(here.point - (weights @ steps).reshape(here.point.shape))
+            if there.excess(self.settings.tol, expected=True) <= 1:
+                self.certificate = there
 
     def _steps_ahead(self) -> float:
         """Between what a steady rate gives, and what a steady fall in each doubling does."""

@@ -56,6 +56,8 @@ def warning(
         advice = f"step_size={step:g} is too large to get closer; solver='asaga' gets there."
     elif settings.step_size is not None and fault is not None:
         advice = f"step_size={step:g} is {fault.value}: try 'auto'. The best model seen was kept."
+    elif ending is Ending.STALLED and fault is not None:
+        advice = f"Its step of {step:g} is {fault.value}: set step_size, or use the defaults."
     elif settings.step_size is not None and ending is Ending.MAX_ITER and not is_sharded:
         advice = f"Raise max_iter, or try 'auto' for step_size={step:g}."
     if here.objective.has_free_columns or not here.objective.penalised:

@@ -176,6 +176,25 @@ def test_a_target_that_a_gram_matrix_cannot_certify_goes_to_the_rows():
     assert_allclose(model.coef_[1], np.arange(30), atol=1e-10)
 
 
+@pytest.mark.parametrize("model", [Ridge(), LinearSVC(), LinearSVC(class_weight={0: 3})])
+def test_sparse_targets_run_side_by_side_each_on_its_own_thread(model):
+    X, y = matrix_b(600, 3000, 20, n_classes=4)
+    y = y if is_classifier(model) else np.eye(4)[y]
+    alone, together = (clone(model).set_params(n_jobs=n, random_state=0).fit(X, y) for n in (1, 2))
+    assert together.n_threads_ == 2
+    assert_allclose(together.coef_, alone.coef_, atol=1e-9)
+    assert_array_equal(together.history_["target"], alone.history_["target"])
+
+
+def test_one_target_that_fails_ends_the_fit(monkeypatch):
+    def fail(*_):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr("sklearn_asaga._estimators.base.solve", fail)
+    with pytest.raises(MemoryError, match="no room"):
+        LinearSVC(n_jobs=2).fit(*matrix_b(600, 3000, 20, n_classes=5))
+
+
 SPLITTERS = {
     "partition": KFold(3),
     "overlapping": ShuffleSplit(3, test_size=0.3, random_state=0),
