@@ -209,9 +209,9 @@ cdef int minimise_model(Quadratic* model) except -1 nogil:
 
 
 def minimise_quadratics(gram, linear, factors, positive, l1, l2, start, double enough):
-    """Solve under each l1 and l2 in turn, each time from the last solution; return them as rows.
+    """Solve under each l1 and l2 in turn; return the solutions as rows. `positive` is a mask.
 
-    `linear` has one row for all problems or one for each, and `positive` is a mask.
+    With one row of `linear` for all, each begins at the last solution; with a row each, at zero.
     """
     cdef Quadratic model
     cdef int64_t size = len(start), count = len(l1), number
@@ -239,6 +239,10 @@ def minimise_quadratics(gram, linear, factors, positive, l1, l2, start, double e
         for number in range(count):
             model.linear = all_linear + number * linear_stride
             model.l1, model.l2 = all_l1[number], all_l2[number]
+            if linear_stride:
+                memset(model.x, 0, size * sizeof(double))
+                memset(model.is_member, 0, size)
+                model.factor.size = 0
             minimise_model(&model)
             memcpy(out + number * size, model.x, size * sizeof(double))
     return solutions

@@ -161,8 +161,6 @@ class Batch:
         history = np.zeros(len(coef), HISTORY)
         history["epoch"], history["seconds"] = 1, time.perf_counter() - began
         history["objective"], history["gap"] = weight * verdicts.value, weight * verdicts.gap
-        certified, solver = (
-            verdicts.meet(self.settings.tol),
-            "gram" if penalties.has_kinks else "direct",
-        )
+        certified = verdicts.meet(self.settings.tol)
+        solver = "gram" if penalties.has_kinks else "direct"
         return Solutions(Model(coef, stored), certified, history, solver, design.n_threads)
