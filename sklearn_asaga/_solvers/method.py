@@ -101,8 +101,12 @@ class DescentMethod(Method):
     certificate: Certificate
 
     def evaluate(self, point: np.ndarray) -> Certificate:
-        """The steps move the intercept too, and the last check makes it exact."""
-        return certify(self.objective, point, best_intercept=False)
+        """The steps move the intercept too, and under a penalty the last check makes it exact.
+
+        It must be: its gradient, times a column's mean, is part of that column's violation.
+        """
+        is_polished = self.objective.penalised and not self.objective.has_free_columns
+        return certify(self.objective, point, best_intercept=False if is_polished else None)
 
     def start(self) -> None:
         self.certificate = self.evaluate(self.objective.null_point())

@@ -188,3 +188,15 @@ def test_optimal_or_warned(size):
     print(f"\nOf {len(warned)}: {n_separable} separable, {n_rounded} rounded, {n_short} short")
     # A weak L1 penalty on wide, badly scaled columns is beyond 200 epochs.
     assert n_short / len(warned) < (0.25 if size == "wide" else 0.03)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "softmax", "squared_hinge"])
+def test_columns_far_from_zero_meet_tol_without_a_penalty(loss):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        X = rng.standard_normal((200, 3))
+        scores = X @ rng.standard_normal((3, 3 if loss == "softmax" else 2))
+        reference = Reference(X + 1e4, (scores + rng.gumbel(size=scores.shape)).argmax(1), loss)
+        result = solve(as_problem(reference), Settings())
+        assert result.warning is None
+        assert reference.residual(*result.model) <= 1e-4
