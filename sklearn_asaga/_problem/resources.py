@@ -4,12 +4,12 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 
 import joblib
 from joblib.parallel import get_active_backend
-from threadpoolctl import LibController, ThreadpoolController
+from threadpoolctl import ThreadpoolController
 
 from .._kernels import kernels, unbound
 from . import cgroups
@@ -80,13 +80,13 @@ def require_memory(n_bytes: int, purpose: str) -> None:
 
 
 @cache
-def _blas() -> list[LibController]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def blas_thread_count() -> int:
     """What BLAS may use at this moment."""
-    return min((library.num_threads for library in _blas()), default=1)
+    return min((library.num_threads for library in _blas().lib_controllers), default=1)
 
 
 @contextmanager
@@ -96,17 +96,13 @@ def blas_threads(most: int = 1) -> Iterator[None]:
     The count may be the whole process's, and only the thread that lowered it may put it back. So
     a thread that finds it low already leaves it alone, at both ends.
     """
-    lowered = []
-    try:
+    with ExitStack() as stack:
         with _blas_lock:
-            for library in _blas():
-                if (count := library.num_threads) > most:
-                    lowered.append((library, count))
-                    library.set_num_threads(most)
+            high = [each.filepath for each in _blas().lib_controllers if each.num_threads > most]
+            if high:
+                # Outside a `with`, threadpoolctl would ignore all other threads from then on.
+                stack.enter_context(_blas().select(filepath=high).limit(limits=most))
         yield
-    finally:
-        for library, count in lowered:
-            library.set_num_threads(count)
 
 
 def _renew_lock() -> None:

@@ -210,7 +210,7 @@ def test_ctrl_c_lands_inside_work_on_a_matrix(call):
 def test_overlapping_fits_leave_blas_as_it_was():
     run_script("""
         from concurrent.futures import ThreadPoolExecutor
-        from threadpoolctl import threadpool_info
+        from threadpoolctl import threadpool_info, threadpool_limits
         from sklearn_asaga import LassoCV, Ridge
         from sklearn_asaga._problem.resources import blas_threads
 
@@ -232,6 +232,9 @@ def test_overlapping_fits_leave_blas_as_it_was():
             assert counts() == before
             list(pool.map(fit, [1, 8, 3] * 4))
             assert counts() == before
+            # The pool's threads are still alive, and must not have kept BLAS for themselves.
+            with threadpool_limits(1):
+                assert set(counts()) <= {1}
     """)
 
 
