@@ -4,13 +4,19 @@ cpdef enum Fault:
     BAD_INDPTR = 1
     BAD_INDEX = 2
     DUPLICATE = 4
+    NOT_ONE = 8     # no fault, but found in the same way
 
 
 cdef enum:
     # Tier 0 holds the centred columns, tier t > 0 those in about 2^(1 - t) of the rows.
     N_TIERS = 64
     TALLY_ROWS = 128    # claimed at once
+    BAND_BITS = 6       # columns that differ in no higher bit are in one band
+    FEWEST_BANDS = 3    # each reads all indices, which two do not make up for
     TALLY_LEAD = 24     # entries that it takes to fetch a tally from memory
+
+# Times 2^32: its multiples scatter neighbouring numbers evenly.
+cdef uint32_t GOLDEN_RATIO = 0x9E3779B1
 
 # The mean's share of the sum of squares above which a sparse column is centred. Such a column is
 # in as large a share of the rows, so there is little to fill in.
@@ -27,54 +33,94 @@ cdef struct Tally:
 cdef struct Census:
     Matrix X
     const double* origins   # subtracted from each column's values; may be NULL if sparse
-    double* cells           # each worker's tallies, `stride` apart
+    double* cells           # each group's tallies, `stride` apart
     int64_t stride
     int64_t* reports        # each worker's faults and longest row
     Claims claims
+    # A group of workers shares its rows and its tallies, and each has its own band of columns.
+    int n_groups
+    int n_bands
+
+
+cdef inline int64_t tally_entry(
+    const Matrix* X, const double* origins, Tally* tallies, int64_t at, int64_t i
+) noexcept nogil:
+    """Return its faults."""
+    cdef int64_t column = column_at(X, at)
+    if <uint64_t>column >= <uint64_t>X.n_columns:
+        return BAD_INDEX
+    cdef double value = value_at(X.values, at, X.single), weight = weight_of(X, i)
+    cdef Tally* tally = tallies + column
+    cdef int64_t faults = NOT_ONE * (value != 1) | DUPLICATE * (tally.last_row == i + 1)
+    if origins != NULL:
+        value -= origins[column]
+    tally.count += 1
+    tally.total += weight * value
+    tally.squares += weight * value * value
+    tally.last_row = i + 1
+    return faults
+
+
+cdef inline void prefetch_tally(const Matrix* X, const Tally* tallies, int64_t at) noexcept nogil:
+    # In unsigned numbers, because this index has not been checked yet.
+    prefetch(<void*>(<uint64_t>tallies + sizeof(Tally) * <uint64_t>column_at(X, at)))
+
+
+cdef inline int64_t tally_band(
+    const Census* job, const Matrix* X, Tally* tallies, int band, int64_t start, int64_t stop,
+    int64_t i,
+) noexcept nogil:
+    cdef int64_t found[TALLY_ROWS]
+    cdef int64_t faults = 0, count, at
+    cdef uint32_t scattered
+    while start < stop:
+        count = 0
+        for at in range(start, min(start + TALLY_ROWS, stop)):
+            scattered = <uint32_t>(column_at(X, at) >> BAND_BITS) * GOLDEN_RATIO
+            found[count] = at
+            count += (<uint64_t>scattered * job.n_bands) >> 32 == <uint64_t>band
+        for at in range(count):
+            prefetch_tally(X, tallies, found[at])
+        for at in range(count):
+            faults |= tally_entry(X, job.origins, tallies, found[at], i)
+        start += TALLY_ROWS
+    return faults
+
+
+cdef void tally_rows(Census* job, int worker, int64_t first, int64_t last) noexcept nogil:
+    cdef Matrix X = job.X
+    cdef const double* origins = job.origins
+    cdef Tally* tallies = <Tally*>(job.cells + worker // job.n_bands * job.stride)
+    cdef int64_t* report = job.reports + DOUBLES_PER_LINE * worker
+    cdef int64_t i, stored, start, stop, at, longest = report[1], faults = 0
+    for i in range(first, last):
+        stored = stored_row(&X, i)
+        start = row_start(&X, stored)
+        stop = row_start(&X, stored + 1)
+        if start < 0 or stop < start or stop > X.n_stored:
+            faults |= BAD_INDPTR
+            continue
+        longest = max(longest, stop - start)
+        if job.n_bands > 1:
+            faults |= tally_band(job, &X, tallies, worker % job.n_bands, start, stop, i)
+            continue
+        for at in range(start, stop):
+            prefetch_tally(&X, tallies, min(at + TALLY_LEAD, X.n_stored - 1))
+            faults |= tally_entry(&X, origins, tallies, at, i)
+    report[0] |= faults
+    report[1] = longest
 
 
 cdef void tally_sparse(void* census, int worker) noexcept nogil:
     cdef Census* job = <Census*>census
-    cdef Matrix X = job.X
-    cdef const double* origins = job.origins
-    cdef Tally* tallies = <Tally*>(job.cells + worker * job.stride)
-    cdef int64_t* report = job.reports + 2 * worker
-    cdef int64_t first, last, i, stored, start, stop, at, column, longest = report[1], faults = 0
-    cdef double weight, value, stamp
-    cdef Tally* tally
+    cdef int64_t first = counter_read(&job.claims.cursor), last, size = job.claims.stop - first
+    cdef int group = worker // job.n_bands
+    if job.n_bands > 1:
+        last = first + size * (group + 1) // job.n_groups
+        tally_rows(job, worker, first + size * group // job.n_groups, last)
+        return
     while claim(&job.claims, TALLY_ROWS, &first, &last):
-        for i in range(first, last):
-            stored = stored_row(&X, i)
-            start = row_start(&X, stored)
-            stop = row_start(&X, stored + 1)
-            if start < 0 or stop < start or stop > X.n_stored:
-                faults |= BAD_INDPTR
-                continue
-            longest = max(longest, stop - start)
-            weight = weight_of(&X, i)
-            stamp = i + 1
-            for at in range(start, stop):
-                column = column_at(&X, at)
-                if <uint64_t>column >= <uint64_t>X.n_columns:
-                    faults |= BAD_INDEX
-                    break
-                if at + TALLY_LEAD < X.n_stored:
-                    # In unsigned numbers, because this index has not been checked yet.
-                    prefetch(<void*>(
-                        <uint64_t>tallies + sizeof(Tally) * <uint64_t>column_at(&X, at + TALLY_LEAD)
-                    ))
-                value = value_at(X.values, at, X.single)
-                if origins != NULL:
-                    value -= origins[column]
-                tally = tallies + column
-                if tally.last_row == stamp:
-                    faults |= DUPLICATE
-                tally.count += 1
-                tally.total += weight * value
-                tally.squares += weight * value * value
-                tally.last_row = stamp
-    report[0] |= faults
-    report[1] = longest
+        tally_rows(job, worker, first, last)
 
 
 cdef void tally_dense(void* census, int worker) noexcept nogil:
@@ -110,17 +156,20 @@ cdef void tally_dense(void* census, int worker) noexcept nogil:
 
 
 def take_census(Rows rows not None, origins, tallies):
-    """Add to `tallies` (zeros, workers x 4 columns); return (faults, longest row)."""
+    """Add to `tallies` (zeros, groups x 4 columns); return (faults, longest row)."""
     cdef Census job
-    cdef int n_workers = tallies.shape[0]
-    reports = np.zeros((n_workers, 2), dtype=np.int64)
-    job.X = rows.X
+    job.X, job.n_groups, job.n_bands = rows.X, tallies.shape[0], 1
+    if job.X.indptr != NULL and job.X.n_threads >= FEWEST_BANDS * job.n_groups:
+        job.n_bands = job.X.n_threads // job.n_groups
+    if pass_team(&job.X, 1) == 1:
+        job.n_groups = job.n_bands = 1
+    cdef int n_workers = job.n_groups * job.n_bands
+    reports = np.zeros((n_workers, DOUBLES_PER_LINE), dtype=np.int64)
     job.X.n_threads = n_workers
     job.origins = reading(origins, job.X.n_columns)
-    job.cells, job.stride = writing(tallies, n_workers * 4 * job.X.n_columns), tallies.shape[1]
+    job.cells, job.stride = writing(tallies, job.n_groups * 4 * job.X.n_columns), tallies.shape[1]
     job.reports = <int64_t*>memory_of(reports, np.int64, 0, True)
     cdef Work tally = tally_dense if job.X.indptr == NULL else tally_sparse
-    n_workers = n_workers if pass_team(&job.X, 1) > 1 else 1
     run_team(tally, &job, &job.claims, n_workers, job.X.n_rows, slice_rows(&job.X, 1))
     return int(np.bitwise_or.reduce(reports[:, 0])), int(reports[:, 1].max())
 

@@ -1,14 +1,10 @@
 # Remembered slopes as a dual point: moved as an intercept would move them, and their conjugates.
 
-cdef inline double shift_slope(int kind, double* slope, double shift) noexcept nogil:
-    """Add shift x a curvature that keeps a small shift within the loss's slopes; return that."""
-    cdef double size = fabs(slope[0]), curvature = 1.0
+cdef inline Lanes shift_curvature(int kind, Lanes slope) noexcept nogil:
+    """By how much a shift moves these slopes. A small one keeps them within the loss's."""
     if kind == LOGISTIC:
-        curvature = size * (1.0 - size)
-    elif kind == SQUARED_HINGE:
-        curvature = size
-    slope[0] += shift * curvature
-    return curvature
+        return size_of(slope) * (1.0 - size_of(slope))
+    return size_of(slope) if kind == SQUARED_HINGE else lanes_all(1.0)
 
 
 cdef inline void shifted_chances(
@@ -25,22 +21,31 @@ cdef inline void shifted_chances(
         lanes_store(chances + k, scale * lanes_load(chances + k) * (level + lanes_load(shift + k)))
 
 
-cdef inline double x_log_x(double x) noexcept nogil:
-    return x * log(x) if x > 0 else (0.0 if x == 0 else INFINITY)
+cdef inline Lanes x_log_x(Lanes x) noexcept nogil:
+    return lanes_by_sign(
+        x + DBL_MIN, lanes_all(INFINITY), x * lanes_log(lanes_max(x, lanes_all(DBL_MIN)))
+    )
 
 
-cdef inline double conjugate(const Loss* loss, const double* values, double target) noexcept nogil:
-    """At a slope, or the softmax's probabilities. Infinity, as for other losses, bounds nothing."""
-    cdef double slope = values[0], total = 0.0
-    cdef int k
-    if loss.kind == SOFTMAX:
-        for k in range(loss.n_outputs):
-            total += x_log_x(values[k])
-        return total
-    if loss.kind == LOGISTIC:
+cdef inline Lanes conjugates(int kind, Lanes slope, Lanes target) noexcept nogil:
+    """Of four rows with one output. Infinity, as for other losses, bounds nothing."""
+    if kind == LOGISTIC:
         return x_log_x(-target * slope) + x_log_x(1.0 + target * slope)
-    if loss.kind == SQUARED:
+    if kind == SQUARED:
         return slope * (0.5 * slope + target)
-    if loss.kind == SQUARED_HINGE and target * slope <= 0:
-        return slope * (0.25 * slope + target)
-    return INFINITY
+    if kind == SQUARED_HINGE:
+        return lanes_by_sign(
+            DBL_MIN - target * slope, lanes_all(INFINITY), slope * (0.25 * slope + target)
+        )
+    return lanes_all(INFINITY)
+
+
+cdef inline double softmax_conjugate(
+    int64_t width, const double* chances, double label, double scale
+) noexcept nogil:
+    """At `scale` times the slopes that these probabilities have."""
+    cdef Lanes total = lanes_all(0.0)
+    cdef int64_t k
+    for k in range(0, width, 4):
+        total = total + x_log_x(scale * lanes_load(chances + k) + (1 - scale) * is_label(k, label))
+    return lanes_sum(total)

@@ -83,6 +83,10 @@ LANES_INLINE double pack_steps(double first, double second) {
     return first;
 }
 
+LANES_INLINE Lanes lanes_pack_steps(Lanes first, Lanes second) {
+    return (Lanes)(((LaneBits)first >> 32 << 32) | ((LaneBits)second >> 32));
+}
+
 LANES_INLINE Lanes second_step(Lanes steps) { return (Lanes)((LaneBits)steps << 32); }
 
 LANES_INLINE Cells cells_gather(const double *records, const uint32_t *offsets) {
@@ -118,6 +122,31 @@ LANES_INLINE void cells_scatter(double *records, const uint32_t *offsets, Lanes 
 #endif
 }
 
+/* Four records that hold a coefficient and its steps, and nothing else. */
+LANES_INLINE Cells cells_of_pairs(const double *a, const double *b, const double *c,
+                                  const double *d) {
+#ifdef __AVX2__
+    __m256d ac = _mm256_loadu2_m128d(c, a), bd = _mm256_loadu2_m128d(d, b);
+    return (Cells){.coef = _mm256_unpacklo_pd(ac, bd), .steps = _mm256_unpackhi_pd(ac, bd)};
+#else
+    return (Cells){.coef = {a[0], b[0], c[0], d[0]}, .steps = {a[1], b[1], c[1], d[1]}};
+#endif
+}
+
+LANES_INLINE void store_pairs(double *records, Lanes coef, Lanes steps) {
+    lanes_store(records, (Lanes){coef[0], steps[0], coef[1], steps[1]});
+    lanes_store(records + 4, (Lanes){coef[2], steps[2], coef[3], steps[3]});
+}
+
+LANES_INLINE Lanes lanes_sqrt(Lanes x) {
+#ifdef __AVX2__
+    return _mm256_sqrt_pd(x);
+#else
+    for (int lane = 0; lane < 4; lane++) x[lane] = __builtin_sqrt(x[lane]);
+    return x;
+#endif
+}
+
 /* exp(x) for x <= 0, to 2 units in the last place; below -200 it stays at exp(-200), so that
  * products of a few such values never reach the slow subnormal range. */
 LANES_INLINE Lanes lanes_exp(Lanes x) {
@@ -141,6 +170,13 @@ LANES_INLINE Lanes lanes_log1p(Lanes x) {
     Lanes s2 = s * s, series = lanes_all(2.0 / 21);
     for (int odd = 19; odd > 0; odd -= 2) series = series * s2 + 2.0 / odd;
     return s * series + lanes_by_sign(halve, lanes_all(0.6931471805599453), lanes_all(0.0));
+}
+
+/* log(x) for normal x > 0, to a few units in the last place of the larger of it and 1. */
+LANES_INLINE Lanes lanes_log(Lanes x) {
+    const LaneBits one = (LaneBits)lanes_all(1.0), large = (LaneBits)lanes_all(0x1p52);
+    Lanes power = (Lanes)((LaneBits)x >> 52 | large) - (0x1p52 + 1023);
+    return power * 0.6931471805599453 + lanes_log1p((Lanes)((LaneBits)x << 12 >> 12 | one) - 1.0);
 }
 
 #endif

@@ -32,3 +32,19 @@ def copy_into_rows(source, target, int n_threads):
         copy_band(&view, band * TILE_ROWS, cells)
     PyBuffer_Release(&view)
     return target
+
+
+def copy_of(array, int n_threads):
+    """Of a C-ordered array of doubles. The threads share the page faults too."""
+    out = allocate(array.shape)
+    cdef int64_t size = array.size, block
+    cdef const double* source = reading(array, size)
+    cdef double* target = writing(out, size)
+    for block in prange(
+        count_blocks(size), nogil=True, num_threads=team_for(size, n_threads), schedule="static"
+    ):
+        memcpy(
+            target + block * SLOT_BLOCK, source + block * SLOT_BLOCK,
+            min(SLOT_BLOCK, size - block * SLOT_BLOCK) * sizeof(double),
+        )
+    return out

@@ -45,7 +45,7 @@ cdef void measure_slots(
         for cell in range(slot * loss.width, (slot + 1) * loss.width):
             x = coef[cell]
             slope = gradient[cell]
-            excess = soft_threshold(-slope, l1, positive)
+            excess = soft_threshold(-slope, l1, positive) if l1 > 0 or positive else -slope
             violation = fabs(l2 * x - excess)
             total.penalty_gap += violation * violation * half_over_l2
             if l1 > 0 or positive:

@@ -17,6 +17,7 @@ def avx2_supported() -> bool: ...
 
 # layout.pxi
 def copy_into_rows(source: ndarray, target: ndarray, n_threads: int) -> ndarray: ...
+def copy_of(array: ndarray, n_threads: int) -> ndarray: ...
 
 # rows.pxi and census.pxi
 class Rows:
@@ -34,6 +35,7 @@ class Fault(IntEnum):
     BAD_INDPTR = ...
     BAD_INDEX = ...
     DUPLICATE = ...
+    NOT_ONE = ...
 
 CENTRED_SHARE: float
 
@@ -80,7 +82,8 @@ class Measures(TypedDict):
 def sweep(
     problem: Problem, task: Task, coef: ndarray | None, shift: ndarray | None = None, *,
     scores: ndarray | None = None, slopes: ndarray | None = None, curvatures: ndarray | None = None,
-    product: ndarray | None = None, intercept_hessian: bool = False, private_bytes: int = 0,
+    product: ndarray | None = None, intercept_hessian: bool = False, scale: float = 1.0,
+    private_bytes: int = 0,
 ) -> tuple[float, float, float, ndarray, ndarray]: ...  # fmt: skip
 def measure(
     problem: Problem, coef: ndarray, gradient: ndarray, zero_spurious: bool = False
@@ -115,8 +118,9 @@ class Records:
     ) -> tuple[float, float]: ...
 
 def precondition(
-    problem: Problem, curvature: float, smallest: float, largest: float, floor: float, out: ndarray
-) -> float: ...
+    problem: Problem, curvature: float, smallest: float, largest: float, floor: float,
+    steeply: bool, out: ndarray,
+) -> float: ...  # fmt: skip
 
 class RowSteps:
     def __init__(
@@ -129,6 +133,34 @@ class RowSteps:
         self, problem: Problem, key: int, n_steps: int, *, gamma: float, memory: ndarray | None,
         snapshot: ndarray | None, merge_weights: ndarray | None, flag_chance: float,
     ) -> tuple[int, bool, float, ndarray]: ...  # fmt: skip
+
+# hands.pxi and rounds.pxi
+class Hands:
+    order: ndarray
+    bounds: ndarray
+    starts: ndarray
+    weights: ndarray | None
+    tray_starts: ndarray
+    tray_slots: ndarray
+    n_records: int
+    n_bytes: int
+    def __init__(
+        self, problem: Problem, key: int, n_workers: int, n_rounds: int, n_copied: int,
+        value_bytes: int,
+    ) -> None: ...  # fmt: skip
+    def by_row(self, dealt: ndarray, n_threads: int) -> ndarray: ...
+
+class Rounds:
+    point: ndarray
+    sums: ndarray
+    change: ndarray
+    def __init__(self, problem: Problem, tier_ends: ndarray, drift: float, team: int) -> None: ...
+    def release(self) -> None: ...
+    def run_epoch(
+        self, problem: Problem, hands: Hands, memory: ndarray, key: int, *, scales: ndarray,
+        step: float, momentum: float, coherence: float, reach: float, batch_size: int,
+        n_chunks: int,
+    ) -> tuple[float, float, float, float, float]: ...  # fmt: skip
 
 # coordinates.pxi
 class Columns:

@@ -4,8 +4,8 @@ from cpython.buffer cimport (
     PyBUF_C_CONTIGUOUS, PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer,
 )
 from cpython.exc cimport PyErr_CheckSignals
-from cython.parallel cimport prange
-from libc.float cimport DBL_EPSILON, DBL_MAX
+from cython.parallel cimport parallel, prange
+from libc.float cimport DBL_EPSILON, DBL_MAX, DBL_MIN
 from libc.math cimport INFINITY, NAN, copysign, exp, fabs, isnan, log, log1p, sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
@@ -64,12 +64,17 @@ cdef extern from "lanes.h" nogil:
     Lanes lanes_by_sign(Lanes test, Lanes negative, Lanes otherwise)
     Lanes lanes_min(Lanes a, Lanes b)
     Lanes lanes_max(Lanes a, Lanes b)
+    Lanes lanes_sqrt(Lanes x)
     Lanes lanes_exp(Lanes x)
     Lanes lanes_log1p(Lanes x)
+    Lanes lanes_log(Lanes x)
     double pack_steps(double first, double second)
+    Lanes lanes_pack_steps(Lanes first, Lanes second)
     Lanes second_step(Lanes steps)
     Cells cells_gather(const double* records, const uint32_t* offsets)
     Cells cells_gather_constants(const double* records, const uint32_t* offsets)
+    Cells cells_of_pairs(const double* a, const double* b, const double* c, const double* d)
+    void store_pairs(double* records, Lanes coef, Lanes steps)
     void cells_scatter(double* records, const uint32_t* offsets, Lanes coef, Lanes sums)
 
 cdef extern from "tiles.h" nogil:
@@ -202,6 +207,17 @@ cdef inline void copy_doubles(double* target, const double* source, int64_t coun
 cdef inline Lanes lanes_collect(const double* cells) noexcept nogil:
     """For values that were just stored one by one, which a single wide load would wait for."""
     return lanes_of(cells[0], cells[1], cells[2], cells[3])
+
+
+cdef inline Lanes some_lanes(const double* cells, int count) noexcept nogil:
+    """Zeros follow the first `count`."""
+    if count == 4:
+        return lanes_load(cells)
+    return lanes_of(cells[0], cells[1] if count > 1 else 0.0, cells[2] if count > 2 else 0.0, 0.0)
+
+
+cdef inline Lanes size_of(Lanes value) noexcept nogil:
+    return lanes_max(value, -value)
 
 
 cdef inline Lanes lanes_shared(const double* cells) noexcept nogil:

@@ -117,12 +117,14 @@ cdef class Records:
 
 
 def precondition(
-    Problem problem not None, double curvature, double smallest, double largest, double floor, out
+    Problem problem not None, double curvature, double smallest, double largest, double floor,
+    bint steeply, out,
 ):
     """Fill `out` with each slot's relative step; return their sum weighted by the squares.
 
     A column is rescaled if its mean square is below `smallest` over its entries, or above
-    `largest` over all rows. After that the step falls as the fourth root of its curvature.
+    `largest` over all rows. After that the step falls as the fourth root of its curvature, or
+    `steeply` as the square root.
     """
     cdef Penalty penalty = problem.penalty
     cdef int64_t n_slots = problem.X.n_slots, slot
@@ -136,7 +138,8 @@ def precondition(
         if squares[slot] > 0:
             ridge = penalty.l2 * penalty.factors[slot]
             rescaled = min(max(squares[slot], smallest * counts[slot]), largest * n_rows)
-            root = sqrt(sqrt(curvature * rescaled + ridge + floor))
+            root = sqrt(curvature * rescaled + ridge + floor)
+            root = root if steeply else sqrt(root)
             scales[slot] = (
                 (curvature * rescaled + ridge) / (curvature * squares[slot] + ridge) / root
             )

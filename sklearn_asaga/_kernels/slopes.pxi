@@ -26,6 +26,7 @@ cdef struct Sweep:
     int task
     const double* coef      # NULL: `scores` already holds X w
     const double* shift     # added to every row's scores
+    double scale            # of remembered slopes, where their conjugate is taken
     double* scores          # this and the next three may be NULL
     double* slopes
     double* curvatures      # for the softmax, the probabilities
@@ -107,24 +108,35 @@ cdef void evaluate_softmax(
         lanes_store(totals + N_TOTALS + k, lanes_load(totals + N_TOTALS + k) + slopes)
 
 
-cdef void evaluate_remembered(
+cdef inline void remember_scalar(
+    const Sweep* job, int64_t first, int count, double* theta, Lanes* sums
+) noexcept nogil:
+    """Like `evaluate_scalar`. With `intercept_hessian`, the conjugate is left out."""
+    cdef double ones[4]
+    lanes_store(ones, lanes_all(1.0))
+    cdef Lanes weight = some_lanes(job.X.weights + first if job.X.weights else ones, count)
+    cdef Lanes slope = some_lanes(job.slopes + first, count)
+    cdef Lanes curvature = shift_curvature(job.loss.kind, slope)
+    slope = slope + job.shift[0] * curvature
+    if not job.intercept_hessian:
+        sums[0] = sums[0] + weight * conjugates(
+            job.loss.kind, job.scale * slope, some_lanes(job.loss.targets + first, count)
+        )
+    sums[3], sums[4] = sums[3] + weight * slope, sums[4] + weight * curvature
+    lanes_store(theta, weight * slope)
+
+
+cdef void remember_softmax(
     const Sweep* job, int64_t i, double* theta, double* totals
 ) noexcept nogil:
-    """With `intercept_hessian`, the conjugate is left out."""
     cdef int64_t width = job.loss.width, k
-    cdef double weight = weight_of(&job.X, i), target = job.loss.targets[i]
-    cdef double* hessian = totals + N_TOTALS + width
-    if width == 1:
-        theta[0] = job.slopes[i]
-        hessian[0] += weight * shift_slope(job.loss.kind, theta, job.shift[0])
+    cdef double weight = weight_of(&job.X, i), label = job.loss.targets[i]
+    shifted_chances(width, job.slopes + i * width, label, job.shift, theta)
+    if job.intercept_hessian:
+        add_pairs(totals + N_TOTALS + width, theta, weight, width)
     else:
-        shifted_chances(width, job.slopes + i * width, target, job.shift, theta)
-        if job.intercept_hessian:
-            add_pairs(hessian, theta, weight, width)
-    if not job.intercept_hessian:
-        totals[TOTAL_LOSS] += weight * conjugate(&job.loss, theta, target)
-    if width > 1:
-        subtract_label(&job.loss, target, theta)
+        totals[TOTAL_LOSS] += weight * softmax_conjugate(width, theta, label, job.scale)
+    subtract_label(&job.loss, label, theta)
     for k in range(width):
         theta[k] *= weight
         totals[N_TOTALS + k] += theta[k]
@@ -160,12 +172,12 @@ cdef inline void exchange_scores(
 cdef inline void evaluate_rows(
     const Sweep* job, int64_t first, int64_t count, double* theta, double* totals
 ) noexcept nogil:
-    """From scores to theta, in all cases but that of `evaluate_scalar`."""
+    """From scores to theta, in cases other than those of `evaluate_scalar` and `remember_scalar`."""
     cdef int64_t width = job.loss.width, at
     exchange_scores(job, first, count, theta)
     for at in range(count):
         if job.task == REMEMBERED_SLOPES:
-            evaluate_remembered(job, first + at, theta + at * width, totals)
+            remember_softmax(job, first + at, theta + at * width, totals)
         elif job.task != HESSIAN_PRODUCT and job.task != HESSIAN_DIAGONAL:
             evaluate_softmax(job, first + at, theta + at * width, totals)
         elif job.product != NULL:

@@ -56,6 +56,7 @@ cdef struct Stepper:
     double noise            # q s delta^2
     double mismatch         # s (l'(p) - m)^2 / c
     double curvature        # s c / (1 + q c)
+    double pushes           # (s delta)^2
 
 
 cdef struct Batch:
@@ -155,6 +156,26 @@ cdef inline void solve_published(const Rule* rule, Stepper* own, const Packed* r
         own.mismatch += row.weight * delta * delta
 
 
+cdef inline Lanes implicit_deltas(
+    const Loss* loss, Stepper* own, Lanes p, Lanes q, Lanes m, Lanes s, Lanes target,
+    double coupling,
+) noexcept nogil:
+    """For four rows, each of whose p also falls by `coupling` x the sum of their s delta."""
+    cdef Lanes slope = losses_at(loss.kind, p, target).slope
+    cdef Lanes c = curvature_between(loss, slope, m), share = lanes_all(1.0) / (1.0 + q * c)
+    cdef Lanes delta = (slope - m) * share
+    cdef double curvature = lanes_sum(s * c * share), fall
+    if coupling:
+        fall = coupling * lanes_sum(s * delta) / (1.0 + coupling * curvature)
+        p, delta = p - fall, delta - fall * c * share
+    delta = refined(loss.kind, delta, p, q, m, target)
+    own.noise += lanes_sum(q * s * delta * delta)
+    own.mismatch += lanes_sum(s * (slope - m) * (slope - m) / (c + LEAST_CURVATURE))
+    own.curvature += curvature
+    own.pushes += lanes_sum(s * delta * s * delta)
+    return delta
+
+
 cdef inline void solve_tuned(const Rule* rule, Stepper* own, const Batch* batch) noexcept nogil:
     """The lanes are the rows of a batch. A permutation gives each m one writer."""
     cdef int lane
@@ -169,34 +190,24 @@ cdef inline void solve_tuned(const Rule* rule, Stepper* own, const Batch* batch)
                 own.recalled[lane] = rule.memory[batch.rows[lane].index]
     cdef Lanes m = lanes_collect(own.recalled), s = lanes_collect(weights)
     cdef Lanes p = lanes_collect(own.deltas), q = s * lanes_collect(own.spare)
-    cdef Lanes target = lanes_collect(targets)
-
-    cdef Lanes slope = losses_at(rule.loss.kind, p, target).slope
-    cdef Lanes c = curvature_between(&rule.loss, slope, m)
-    cdef Lanes delta = refined(rule.loss.kind, (slope - m) / (1.0 + q * c), p, q, m, target)
-
+    cdef Lanes delta = implicit_deltas(&rule.loss, own, p, q, m, s, lanes_collect(targets), 0.0)
     if rule.memory != NULL:
         for lane in range(BATCH):
             if lane < batch.count:
                 rule.memory[batch.rows[lane].index] = lanes_at(m + delta, lane)
     lanes_store(own.deltas, s * delta)
-    own.noise += lanes_sum(q * s * delta * delta)
-    own.mismatch += lanes_sum(s * (slope - m) * (slope - m) / (c + LEAST_CURVATURE))
-    own.curvature += lanes_sum(s * c / (1.0 + q * c))
 
 
-cdef inline void solve_tuned_softmax(
-    const Rule* rule, Stepper* own, const Packed* row, double q
+cdef inline void softmax_deltas(
+    const Loss* loss, Stepper* own, double label, double s, double q, double* m, bint remembers
 ) noexcept nogil:
     """The lanes are classes, and c is a matrix: see implicit.pxi."""
-    cdef int64_t width = rule.loss.width, k
-    cdef double* m = own.recalled if rule.memory == NULL else rule.memory + row.index * width
-    cdef double s = row.weight
+    cdef int64_t width = loss.width, k
     cdef Lanes delta
-    cdef Implicit found = implicit_softmax(&rule.loss, row.target, q, m, own.deltas, own.spare)
+    cdef Implicit found = implicit_softmax(loss, label, q, m, own.deltas, own.spare)
     for k in range(0, width, 4):
         delta = lanes_load(own.deltas + k)
-        if rule.memory != NULL:
+        if remembers:
             lanes_store(m + k, lanes_load(m + k) + delta)
         lanes_store(own.deltas + k, s * delta)
     own.noise += q * s * found.squared_delta
@@ -251,6 +262,7 @@ cdef inline void read_and_solve(
     cdef Lanes p, q
     cdef double squared_norm = 0.0
     cdef const char* stream
+    cdef const Packed* row = batch.rows[0]
     cdef int64_t k
     cdef int lane
     for lane in range(batch.count):
@@ -272,11 +284,15 @@ cdef inline void read_and_solve(
         own.deltas[lane], own.spare[lane] = lanes_sum(p), lanes_sum(q)
 
     if not plain and rule.published:
-        solve_published(rule, own, batch.rows[0])
+        solve_published(rule, own, row)
     elif rule.loss.width == 1:
         solve_tuned(rule, own, batch)
     else:
-        solve_tuned_softmax(rule, own, batch.rows[0], batch.rows[0].weight * squared_norm)
+        softmax_deltas(
+            &rule.loss, own, row.target, row.weight, row.weight * squared_norm,
+            rule.memory + row.index * rule.loss.width if rule.memory else own.recalled,
+            rule.memory != NULL,
+        )
 
 
 cdef inline void write(

@@ -23,6 +23,12 @@ cdef inline void add_row(
     cdef int64_t at, slot, n_private = job.n_private, width = job.loss.width, k
     cdef double scale = theta[0]
     cdef double* cells
+    if n_private < job.X.n_slots:
+        # An atomic addition waits for its line, so the lines are asked for together.
+        for at in range(row.length):
+            prefetch_to_write(
+                (job.product if slots[at] >= n_private else partial) + slots[at] * width
+            )
     if n_private < job.X.n_slots or width > 1:
         for at in range(row.length):
             slot = slots[at]
@@ -83,6 +89,8 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
         if width == 1 and job.task in (SLOPES, ABSOLUTE_SLOPES):
             exchange_scores(job, first, count, theta)
             evaluate_scalar(job, first, count, theta, sums)
+        elif width == 1 and job.task == REMEMBERED_SLOPES:
+            remember_scalar(job, first, count, theta, sums)
         else:
             evaluate_rows(job, first, count, theta, own.totals)
 
@@ -193,7 +201,8 @@ cdef void add_partials(const Sweep* job, int count) noexcept nogil:
 
 def sweep(
     Problem problem not None, Task task, coef, shift=None, *, scores=None, slopes=None,
-    curvatures=None, product=None, bint intercept_hessian=False, int64_t private_bytes=0,
+    curvatures=None, product=None, bint intercept_hessian=False, double scale=1.0,
+    int64_t private_bytes=0,
 ):
     """Pass over all rows and fill the arrays that are given.
 
@@ -210,7 +219,7 @@ def sweep(
         FEWEST_PRIVATE_BYTES, job.X.n_stored * entry_bytes // (PRIVATE_SHARE * n_threads)
     )
     shift = np.zeros(width) if shift is None else shift
-    job.task = task
+    job.task, job.scale = task, scale
     job.coef = reading(coef, n_cells)
     job.shift = reading(shift, width)
     job.scores = writing(scores, job.X.n_rows * width)

@@ -176,7 +176,7 @@ def measure(
     if objective.penalised:
         has_l1, has_l2 = objective.l1 > 0, objective.l2 > 0
         expected = float(duality_gap(measures, sums.loss, sums.shrink_cost, has_l1, has_l2))
-    is_bound = objective.penalised and not objective.has_free_columns
+    is_bound = objective.is_all_penalised
     is_bound &= free_violation <= AS_GOOD_AS_ZERO * rounding
     # No loss is negative, so the value is itself a bound.
     gap = expected if is_bound and expected < value else value

@@ -26,6 +26,8 @@ _SMALLEST_SQUARES = 1e-290
 # Shares of a column's sum of squares: its spread is lost to rounding below the first, and has
 # lost half its digits below the second.
 _LOST_SPREAD, _INEXACT_SPREAD = 1e-15, 1e-8
+# With less of their entries in the tail, rows disturb each other as those of a tall matrix do.
+_LONG_TAIL = 0.05
 _DERIVED = ("compiled", "usable")
 
 
@@ -41,6 +43,7 @@ class Design:
     squares: np.ndarray  # weighted sum of squares of each slot, after centring
     centres: np.ndarray  # of the leading slots, which every row has
     tier_ends: np.ndarray  # slots below tier_ends[t] are in over 2^-(t + 1) of the rows
+    all_ones = False  # whether every stored value of a sparse matrix is 1
 
     def __init__(
         self,
@@ -77,6 +80,14 @@ class Design:
     @property
     def is_wide(self) -> bool:
         return self.n_slots > self.n_rows
+
+    @cached_property
+    def has_long_tail(self) -> bool:
+        """Whether it is wide in effect: so much lies beyond as many columns as it has rows."""
+        if not self.is_wide:
+            return False
+        in_front = float(self.counts[1 : self.n_rows].sum())
+        return in_front < (1 - _LONG_TAIL) * self.n_entries
 
     @cached_property
     def root_weights(self) -> np.ndarray | None:
@@ -145,10 +156,11 @@ class Design:
 
     def _measure_sparse(self, X: Any) -> None:
         n_rows = self.n_rows
-        tallies, self.longest_row, duplicates = _take_census(self.source)
-        if duplicates:
+        tallies, self.longest_row, found = _take_census(self.source)
+        if found & kernels.Fault.DUPLICATE:
             self.source = _summed_duplicates(self.source, X)
-            tallies, self.longest_row, _ = _take_census(self.source)
+            tallies, self.longest_row, found = _take_census(self.source)
+        self.all_ones = not found & kernels.Fault.NOT_ONE
         self.slot_of, self.columns, self.counts, self.squares, tier_sizes = kernels.number_columns(
             self.source.compiled, tallies, self.fit_intercept
         )
@@ -207,8 +219,8 @@ def _centred(totals: np.ndarray, squares: np.ndarray, n_rows: int) -> np.ndarray
     return np.maximum(squares - totals * (totals / n_rows), _LOST_SPREAD * squares)
 
 
-def _take_census(source: Source, origins: np.ndarray | None = None) -> tuple[np.ndarray, int, bool]:
-    """Return each worker's tallies, the longest row, and whether an entry is stored twice."""
+def _take_census(source: Source, origins: np.ndarray | None = None) -> tuple[np.ndarray, int, int]:
+    """Return each worker's tallies, the longest row, and the harmless kinds of Fault."""
     size = 4 * (source.n_columns + 4)  # four fields, and cache lines between the workers'
     require_memory(8 * size, f"the statistics of {source.n_columns:,} columns")
     n_workers = min(source.n_threads, 1 + source.nbytes // 2 // (8 * size))  # within half of X
@@ -218,7 +230,7 @@ def _take_census(source: Source, origins: np.ndarray | None = None) -> tuple[np.
         raise ValueError(BAD_INDPTR)
     if faults & kernels.Fault.BAD_INDEX:
         raise ValueError(bad_index(source.n_columns))
-    return tallies, longest_row, bool(faults & kernels.Fault.DUPLICATE)
+    return tallies, longest_row, faults
 
 
 def _check_only(source: Source) -> None:

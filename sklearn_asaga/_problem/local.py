@@ -120,6 +120,16 @@ class LocalObjective(Objective):
         )  # fmt: skip
         return RowSums(*totals, gradient)
 
+    def conjugate(self, slopes: np.ndarray, shift: np.ndarray, scale: float) -> float:
+        """Of the loss, at `scale` times the shifted slopes."""
+        return kernels.sweep(
+            self.compiled, Task.REMEMBERED_SLOPES, None, shift, slopes=slopes, scale=scale
+        )[0]
+
+    def product_with(self, slopes: np.ndarray) -> np.ndarray:
+        """The gradient that the loss would have with these slopes."""
+        return self.remembered(slopes, np.zeros(self.width), True).gradient
+
     def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         curvatures = self.curvatures(point)
         return lambda direction: self._product(

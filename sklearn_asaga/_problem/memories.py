@@ -1,7 +1,7 @@
 """A second dual point: the slopes that SAGA remembers.
 
-A point's own slopes carry the noise of its last steps, which a weak ridge magnifies in the gap.
-The memories are spread over an epoch, and their gap is often a tenth of that or less.
+A point's own slopes carry the noise of its last steps, which a weak ridge or L1 magnifies in the
+gap. The memories are spread over an epoch, and their gap is often a tenth of that or less.
 """
 
 from dataclasses import replace
@@ -12,6 +12,7 @@ from .._kernels import kernels
 from .certificate import AS_GOOD_AS_ZERO, Certificate
 from .intercept import EPSILON, newton_step
 from .local import LocalObjective
+from .objective import RowSums
 
 # Multiples of the machine's precision that the dual value's terms may lose.
 _ROUNDINGS = 64
@@ -23,8 +24,7 @@ def with_memories(here: Certificate, memories: np.ndarray) -> Certificate:
     """The certificate with the smallest gap of the two dual points and their mean."""
     objective = here.objective
     assert isinstance(objective, LocalObjective)
-    is_ridge = objective.l2 > 0 and objective.penalised and not objective.has_free_columns
-    if not (is_ridge and np.isfinite(here.value)):
+    if not (objective.is_all_penalised and np.isfinite(here.value)):
         return here
     shift = np.zeros(objective.width)
     if objective.design.fit_intercept:
@@ -34,14 +34,31 @@ def with_memories(here: Certificate, memories: np.ndarray) -> Certificate:
     measures = kernels.measure(objective.compiled, here.point, sums.gradient)
     if not measures["free_violation"] <= AS_GOOD_AS_ZERO * here.gradient_rounding:
         return here
+    gap = _ridge_gap(here, sums, measures) if objective.l2 else np.inf
+    if objective.l1:
+        # Shrunk until the L1 constraints hold, they are a dual point with or without L2.
+        scale = 1 / max(measures["dual_norm"], 1.0)
+        terms = here.value, objective.conjugate(memories, shift, scale)
+        gap = min(gap, abs(sum(terms)) + _rounding(here, terms))
+    return replace(here, gap=gap, expected_gap=gap) if gap < here.gap else here
+
+
+def _rounding(here: Certificate, terms: tuple[float, ...]) -> float:
+    """The conjugate's terms hold the targets, which are as large as the scores.
+
+    A classifier's hold 1 - |slope|, which is rounded however small the loss is.
+    """
+    objective = here.objective
+    size = sum(map(abs, terms)) + objective.loss.can_separate * objective.design.n_rows
+    return 2 * here.rounding_error + _ROUNDINGS * EPSILON * size
+
+
+def _ridge_gap(here: Certificate, sums: RowSums, measures: "kernels.Measures") -> float:
     terms = here.sums.loss, sums.loss, -measures["alignment"]
-    # The conjugate's terms hold the targets, which are as large as the scores.
-    rounding = 2 * here.rounding_error + _ROUNDINGS * EPSILON * sum(map(abs, terms))
     gap = abs(sum(terms)) + measures["penalty_gap"]
     if here.has_dual_point and here.gap < _WORTH_MIXING * gap:
         # Halfway to the point's own slopes, the loss's part is at most half, since it is convex.
         halfway = (sums.gradient + here.sums.gradient) / 2
-        penalty_gap = kernels.measure(objective.compiled, here.point, halfway)["penalty_gap"]
+        penalty_gap = kernels.measure(here.objective.compiled, here.point, halfway)["penalty_gap"]
         gap = min(gap, abs(sum(terms)) / 2 + penalty_gap)
-    gap += rounding
-    return replace(here, gap=gap, expected_gap=gap) if gap < here.gap else here
+    return gap + _rounding(here, terms)

@@ -137,6 +137,11 @@ class Objective(ABC):
         )  # fmt: skip
 
     @property
+    def is_all_penalised(self) -> bool:
+        """Whether the intercept alone is free."""
+        return self.penalised and not self.has_free_columns
+
+    @property
     def is_free(self) -> np.ndarray:
         """Which slots matter and have no penalty."""
         return self.design.usable & ((self.factors == 0) | (not self.penalised))
@@ -176,6 +181,9 @@ class Objective(ABC):
 
     def new_point(self, zeros: bool = False) -> np.ndarray:
         return kernels.allocate(self.shape, zeros=zeros)
+
+    def copy_of(self, point: np.ndarray) -> np.ndarray:
+        return kernels.copy_of(point, self.n_threads)
 
     def null_point(self) -> np.ndarray:
         point = self.new_point(zeros=True)

@@ -1,6 +1,5 @@
 """The user's matrix, as arrays that the kernels may read, and the checks of its structure."""
 
-import mmap
 from dataclasses import dataclass
 from typing import Any
 
@@ -101,14 +100,6 @@ class Source:
     @property
     def nbytes(self) -> int:
         return self.values.nbytes + (0 if self.indices is None else self.indices.nbytes)
-
-    @property
-    def is_mapped(self) -> bool:
-        """Whether the values lie in a memory-mapped file."""
-        owner: Any = self.values
-        while isinstance(owner, np.ndarray | memoryview):
-            owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
-        return isinstance(owner, mmap.mmap)
 
     def select(self, per_row: np.ndarray) -> np.ndarray:
         """The values of the rows fitted on, from one value for each stored row."""

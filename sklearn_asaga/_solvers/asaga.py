@@ -4,8 +4,6 @@ Leblond, Pedregosa and Lacoste-Julien, "ASAGA: Asynchronous Parallel SAGA" (2017
 penalty it is their ProxASAGA, and on one thread Sparse SAGA. The step is in _kernels/step.pxi.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._problem import Certificate
@@ -18,8 +16,6 @@ _SAMPLE = 2000
 
 class Asaga(RowMethod):
     name = "asaga"
-    # On a path, the memories and their sums over l2 at the last two solutions.
-    duals: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
     def _remember(self, point: np.ndarray, informed: bool) -> None:
         if self.memory is None:
@@ -30,33 +26,20 @@ class Asaga(RowMethod):
             self.records.load(sums, sums=True)
             self.passes += 1
 
-    def change_penalty(self, here: Certificate) -> None:
-        objective = self.objective
-        if objective.design.is_wide and objective.l2 and not objective.has_kinks:
-            assert self.memory is not None
-            sums = self.records.read(sums=True)
-            self.duals = [*self.duals[-1:], (self.memory / objective.l2, sums / objective.l2)]
-        super().change_penalty(here)
+    def memories(self) -> np.ndarray | None:
+        return self.memory
 
     def try_guess(self, guess: Guess, here: Certificate) -> None:
-        if len(self.duals) < 2:
-            self._go_to(guess.point, informed=True)
-            return
-        # A rare column is held to -(its sum) / l2, so the memories must go along with the point.
-        self.memory, sums = (
-            self.objective.l2 * (last + guess.length * (last - earlier))
-            for earlier, last in zip(*self.duals)
-        )
-        self.records.load(sums, sums=True)
-        self._go_to(guess.point, informed=False)
+        self._go_to(guess.point, informed=True)
 
     def _take_steps(self, n_steps: int) -> None:
-        if self.steering:
-            self.steering.push(self.records)
+        if steering := self.steering:
+            self.moves.push(steering.momentum)
         self._run(n_steps)
-        if self.steering:
+        if steering:
             noise, mismatch, _ = self.epoch_sums.tolist()
-            self._change_step(self.steering.step_by_noise(self.records, self.step, noise, mismatch))
+            move = self.moves.measure(steering.momentum)
+            self._change_step(steering.step_by_noise(self.step, *move, noise, mismatch))
 
     def value_estimate(self) -> float:
         assert self.memory is not None

@@ -22,7 +22,7 @@ class Method(ABC):
     has_constant_step = False  # so nothing but its user can mend it
     step = 0.0  # a, for a step of a / L; 0 if the method has none
     certificate: Certificate | None = None  # of its point, if it computes that anyway
-    memory: np.ndarray | None = None  # a slope for each row, if it keeps them
+    expected_gap: float | None = None  # of its point, if it can tell that without a pass
     stalled = False  # it has found no way to go on from its point
     passes = 0.0  # over the data, so far
     overlap = 1.0
@@ -52,6 +52,10 @@ class Method(ABC):
 
     def evaluate(self, point: np.ndarray) -> Certificate:
         return certify(self.objective, point)
+
+    def memories(self) -> np.ndarray | None:
+        """A slope for each row, if it keeps them."""
+        return None
 
     def value_estimate(self) -> float:
         """The objective's value within a factor of about two, at little cost; else infinity."""
@@ -90,6 +94,9 @@ class AsynchronousMethod(Method):
     def accepts(cls, objective: Objective, settings: Settings) -> bool:
         return isinstance(objective, LocalObjective)
 
+    def _next_key(self) -> int:
+        return int(self.random.bit_generator.random_raw())
+
     def first_point(self) -> np.ndarray:
         objective = self.objective
         return objective.null_point() if self.settings.tuned else objective.new_point(zeros=True)
@@ -105,7 +112,7 @@ class DescentMethod(Method):
 
         It must be: its gradient, times a column's mean, is part of that column's violation.
         """
-        is_polished = self.objective.penalised and not self.objective.has_free_columns
+        is_polished = self.objective.is_all_penalised
         return certify(self.objective, point, best_intercept=False if is_polished else None)
 
     def start(self) -> None:

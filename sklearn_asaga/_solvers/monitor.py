@@ -68,9 +68,10 @@ class Monitor:
             return False
         if epoch >= self.next_check and fall > _HEALTHY_FALL:
             return True
+        gap = method.expected_gap
         if not math.isnan(self.excess_per_signal):
-            return signal * self.excess_per_signal <= 1
-        gap = signal * min(max((fall / _GAP_IS_SIGNAL) ** 2, _LEAST_GAP), _MOST_GAP)
+            return (gap or signal) * self.excess_per_signal <= 1
+        gap = gap or signal * min(max((fall / _GAP_IS_SIGNAL) ** 2, _LEAST_GAP), _MOST_GAP)
         if gap <= self.tol * self.value and not self.knows_value:
             self.value, self.knows_value = min(self.value, method.value_estimate()), True
         return gap <= self.tol * self.value
@@ -79,8 +80,8 @@ class Monitor:
         """Note a check; return the certificate, polished if it may be the last one."""
         lowest, self.value, self.knows_value = self.lowest, min(self.value, here.value), epoch > 0
         if self.tol > 0:
-            if epoch and by.memory is not None and here.lacks_only_gap(self.tol):
-                here = with_memories(here, by.memory)
+            if epoch and here.lacks_only_gap(self.tol) and (slopes := by.memories()) is not None:
+                here = with_memories(here, slopes)
             self.checks.append((epoch, here.excess(self.tol, expected=True)))
             roundings = NEAR_ROUNDING if self._rate() <= 0 else 1
             if here.over_rounding < roundings or self.checks[-1][1] <= 1:
@@ -90,7 +91,9 @@ class Monitor:
                 self.converged = has_arrived and not here.n_spurious
                 self.checks[-1] = epoch, max(here.excess(self.tol, expected=True), _STILL_SHORT)
             excess = self.checks[-1][1]
-            if signal > 0:
+            if by.expected_gap:
+                self.excess_per_signal = min(excess, 1 / TINY) / by.expected_gap
+            elif signal > 0:
                 self.excess_per_signal = min(excess, 1 / TINY) * min(excess, _LATENESS) / signal
             interval = max(_SHORTEST_INTERVAL, (epoch - self.began) // _CHECKS_PER_DOUBLING)
             if by.has_constant_step:

@@ -108,7 +108,7 @@ class Newton(DescentMethod):
         keeps = is_constant or (cost > _PASSES_COST and self.goes_well)
         objective.expect_hessian(_NO_SLOTS if keeps or math.isinf(cost) else slots)
         there, length = descend(here, lambda length: here.point + length * direction, self.evaluate)
-        has_minimum = objective.penalised and not objective.has_free_columns
+        has_minimum = objective.is_all_penalised
         may_stretch = objective.loss.can_separate and has_minimum and not objective.has_kinks
         if length == 1 and may_stretch and not objective.is_sharded:
             there = stretched(here, there, self.evaluate)

@@ -15,6 +15,7 @@ from .lbfgs import Lbfgs
 from .method import Method
 from .monitor import Monitor
 from .newton import Newton, moving_slots, step_cost
+from .rounds import AsagaInRounds
 from .row_space import RowSpace
 from .sacd import PublishedSacd, TunedSacd
 from .settings import Settings
@@ -219,6 +220,7 @@ class Rule(NamedTuple):
 # The last rule that applies wins, among the methods that accept the problem and have not stalled.
 RULES = [
     Rule(Asaga, _is_automatic),
+    Rule(AsagaInRounds, _is_automatic),
     Rule(Kromagnon),
     Rule(Ahsvrg),
     Rule(Hogwild),

@@ -10,7 +10,7 @@ from .._problem.resources import fits_in_memory
 from .method import AsynchronousMethod
 from .settings import Settings
 from .sharing import plan_sharing
-from .step_control import Steering, column_scales, saga_steps
+from .step_control import Moves, Steering, column_scales, saga_steps
 
 # A smaller relative change of the step or the curvature is not worth a pass over the slots.
 _SMALLEST_CHANGE = 0.1
@@ -22,6 +22,7 @@ class RowMethod(AsynchronousMethod):
     published_step: ClassVar[float] = 0.2  # what is proved for serial SAGA
     is_steered: ClassVar[bool] = True
 
+    memory: np.ndarray | None = None
     snapshot: np.ndarray | None = None
     merge_weights: np.ndarray | None = None
     weighed_at: np.ndarray  # the step and the curvature that the merge weights are for
@@ -48,7 +49,8 @@ class RowMethod(AsynchronousMethod):
         self.step = settings.step_size or self.published_step
         first, self.longest_step = self._step_range() if settings.tuned else (0, _LONGEST_PUBLISHED)
         if settings.step_size is None and settings.tuned and self.is_steered:
-            self.step, self.steering = first, Steering(objective, self.longest_step)
+            self.step, self.steering = first, Steering(self.longest_step)
+            self.moves = Moves(objective, self.records)
         self._scale_steps()
 
     def _step_range(self) -> tuple[float, float]:
@@ -58,12 +60,9 @@ class RowMethod(AsynchronousMethod):
     def _packing_pays(self) -> bool:
         """A packed copy halves an epoch's time, but data near the size of memory stays put."""
         source = self.objective.design.source
-        if source.indices is None or source.is_mapped:
+        if source.indices is None:
             return False
         return fits_in_memory(2 * (source.nbytes + self.kernel.packed_size()))
-
-    def _next_key(self) -> int:
-        return int(self.random.bit_generator.random_raw())
 
     def _scale_steps(self) -> None:
         objective, design = self.objective, self.objective.design
@@ -110,7 +109,8 @@ class RowMethod(AsynchronousMethod):
         # The implicit step meets c / (1 + q c), and q c is about half the step.
         self._weigh_merges(self.objective.loss.usual_curvature / (1 + self.step / 2))
         if self.steering:
-            self.steering.restart(point)
+            self.steering.restart()
+            self.moves.restart(point)
 
     def _remember(self, point: np.ndarray, informed: bool) -> None:
         """Reset the memory of past gradients, and their sum."""

@@ -69,7 +69,7 @@ class RowSpace(Method):
         design = objective.design
         if not (design.is_wide and design.dense and isinstance(objective, LocalObjective)):
             return False
-        is_ridge = objective.penalised and not (objective.has_kinks or objective.has_free_columns)
+        is_ridge = objective.is_all_penalised and not objective.has_kinks
         return is_ridge and bool(design.usable[1:].any()) and smaller_side_fits(design)
 
     def _reduced(self, objective: Objective) -> LocalObjective:

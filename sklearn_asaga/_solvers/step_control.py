@@ -12,7 +12,7 @@ _SAME_UNITS = 2.0
 # The usual units are those of so many leading slots, which hold most of the entries.
 _FREQUENT_SLOTS = 1024
 # Columns in fewer rows than about this all get the same step.
-_FEW_ROWS = 32
+_FEW_ROWS, _FEW_ROWS_IF_STEEP = 32, 8
 # Uncentred columns can stand in for the intercept, and only the penalty tells them not to. That is
 # the slowest direction, unless the intercept's step is longer by about this much. There is room for
 # that where rows hardly disturb each other, or where classes share the curvature out.
@@ -23,6 +23,12 @@ _SHORT_FIRST_STEP, _LONG_FIRST_STEP = 0.25, 4.0
 _ROWS_PER_COLUMN, _SHORTEST_FIRST_STEP = 100, 0.01
 # Longer steps gain nothing, and those beyond the second would magnify rounding errors.
 _HIGHEST_STEP, _HIGHEST_RIDGE_STEP = 16.0, 1e10
+# Under L1 as little as a hundredth of a row's length may be in use.
+_HIGHEST_L1_STEP = 100 * _HIGHEST_STEP
+# Steep scales give the rare columns longer steps, so the common factor starts at this share.
+_STEEP_SHARE = 0.4
+# Many workers shorten the frequent columns' steps. On wide data up to this much can be given back.
+_CROWD_BOOST = 2.0
 # Below this a step makes no progress, whatever the noise says.
 _LOWEST_STEP = 1e-4
 # Cosines between successive moves: above the first they drift, below the second they oscillate.
@@ -51,7 +57,7 @@ def usual_square(objective: Objective) -> float:
     return float(squares[middle] / counts[middle])
 
 
-def column_scales(objective: Objective) -> np.ndarray:
+def column_scales(objective: Objective, steeply: bool = False) -> np.ndarray:
     """Each slot's step at a = 1, at which the mean row has a step of 1 / L."""
     design, usual = objective.design, usual_square(objective)
     scales = kernels.allocate((design.n_slots,))
@@ -59,14 +65,30 @@ def column_scales(objective: Objective) -> np.ndarray:
         objective.loss.usual_curvature,
         (usual / _SAME_UNITS, usual * _SAME_UNITS),
     )
-    floor = _FEW_ROWS * curvature * usual
-    total = kernels.precondition(objective.compiled, curvature, *same_units, floor, scales)
+    floor = (_FEW_ROWS_IF_STEEP if steeply else _FEW_ROWS) * curvature * usual
+    total = kernels.precondition(objective.compiled, curvature, *same_units, floor, steeply, scales)
     if total > 0:
         scales *= design.n_rows / (objective.loss.largest_curvature * total)
     if not design.dense:
-        room = _INTERCEPT_BOOST if design.is_wide else objective.n_outputs**0.5
+        room = _INTERCEPT_BOOST if design.has_long_tail else objective.n_outputs**0.5
         scales[0] *= min(room, _INTERCEPT_BOOST)
     return scales
+
+
+def is_mostly_l1(objective: Objective) -> bool:
+    return objective.penalised and objective.l1 > 0 and objective.l1 >= objective.l2
+
+
+def steps_in_rounds(objective: Objective, n_workers: int) -> tuple[float, float]:
+    """Like `saga_steps`, for a step that counts only the coefficients that it moves."""
+    first, longest = saga_steps(objective)
+    if not objective.design.has_long_tail:
+        first *= _STEEP_SHARE
+    elif is_mostly_l1(objective):
+        first = _HIGHEST_STEP
+    else:
+        first = min(first * min(n_workers**0.25, _CROWD_BOOST), longest)
+    return first, _HIGHEST_L1_STEP if is_mostly_l1(objective) else longest
 
 
 def saga_steps(objective: Objective) -> tuple[float, float]:
@@ -74,14 +96,34 @@ def saga_steps(objective: Objective) -> tuple[float, float]:
     design = objective.design
     row = objective.loss.largest_curvature * float(design.squares[1:].sum()) / design.n_rows
     ratio = row / max(objective.l2 + objective.l1, TINY)
-    if design.is_wide and ratio > 1:
+    if design.has_long_tail and ratio > 1:
         # Rows of a wide matrix hardly disturb each other, so each can be fitted in one step. A
         # ridge bounds what a step of any length does, as in dual coordinate ascent.
-        is_ridge = objective.penalised and not (objective.l1 or objective.has_free_columns)
+        is_ridge = objective.is_all_penalised and not objective.l1
         highest = min(max(ratio * is_ridge, _HIGHEST_STEP), _HIGHEST_RIDGE_STEP)
         return min(ratio, highest), highest
     enough = max(_ROWS_PER_COLUMN * design.n_slots / design.n_rows, _SHORTEST_FIRST_STEP)
     return min(max(ratio**0.5, _SHORT_FIRST_STEP), _LONG_FIRST_STEP, enough), _HIGHEST_STEP
+
+
+class Moves:
+    """The changes of a row method's records from one look to the next."""
+
+    def __init__(self, objective: Objective, records: "kernels.Records") -> None:
+        self.records = records
+        self.previous, self.last_change = objective.new_point(), objective.new_point()
+
+    def restart(self, point: np.ndarray) -> None:
+        self.previous[:] = point
+        self.last_change.fill(0.0)
+
+    def measure(self, momentum: float) -> tuple[float, float]:
+        """Return the squared length of the last move and its cosine with the one before."""
+        return self.records.movement(self.previous, self.last_change, momentum)
+
+    def push(self, momentum: float) -> None:
+        if momentum:
+            self.records.load(self.last_change, multiple=momentum)
 
 
 class Steering:
@@ -91,47 +133,39 @@ class Steering:
     that undo each other are noise, which a shorter step lessens.
     """
 
-    def __init__(self, objective: Objective, highest: float) -> None:
+    def __init__(self, highest: float) -> None:
         self.highest = highest
-        self.previous, self.last_change = objective.new_point(), objective.new_point()
+        self.damps = True  # whether moves that undo each other shorten SAGA's step
+        self.restart()
 
-    def restart(self, point: np.ndarray) -> None:
-        self.previous[:] = point
-        self.last_change.fill(0.0)
+    def restart(self) -> None:
         self.last_mismatch: float | None = None
         self.hold = self.streak = 0
         self.momentum = 0.0
 
-    def observe(self, records: "kernels.Records") -> tuple[float, float]:
-        """Return the squared length of the last move and its cosine with the one before."""
-        length, cosine = records.movement(self.previous, self.last_change, self.momentum)
+    def _set_momentum(self, cosine: float) -> None:
         self.streak = self.streak + 1 if cosine > _DRIFTING else 0
         self.momentum = self.streak / (self.streak + 1)
-        return length, cosine
-
-    def push(self, records: "kernels.Records") -> None:
-        if self.momentum:
-            records.load(self.last_change, multiple=self.momentum)
 
     def step_by_noise(
-        self, records: "kernels.Records", step: float, noise: float, mismatch: float
+        self, step: float, length: float, cosine: float, noise: float, mismatch: float
     ) -> float:
-        """For SAGA: approach the step at which an epoch's move is as long as its noise."""
-        length, cosine = self.observe(records)
+        """For SAGA: approach the step at which an epoch's squared move is as long as its noise."""
+        self._set_momentum(cosine)
         last, self.last_mismatch = self.last_mismatch, mismatch
         if not noise > 0 or not math.isfinite(length + noise):
             return step
         has_risen = last is not None and mismatch > _MISMATCH_RISE * last
         self.hold = _HELD_EPOCHS if has_risen else self.hold - 1
         ceiling = 1.0 if self.hold > 0 or last is None else _MOST_GROWTH
-        ceiling = _OSCILLATION_CUT if cosine < _OSCILLATING else ceiling
+        ceiling = _OSCILLATION_CUT if cosine < _OSCILLATING and self.damps else ceiling
         return self._bounded(
             step * min(max((length / noise) ** _NOISE_POWER, _DEEPEST_CUT), ceiling)
         )
 
-    def step_by_direction(self, records: "kernels.Records", step: float) -> float:
+    def step_by_direction(self, step: float, cosine: float) -> float:
         """For SVRG, whose noise depends on the age of its snapshot more than on its step."""
-        cosine = self.observe(records)[1]
+        self._set_momentum(cosine)
         factor = _STRAIGHT_GROWTH if cosine > _STRAIGHT else _REVERSAL_CUT if cosine < 0 else 1.0
         return self._bounded(step * factor)
 

@@ -34,15 +34,17 @@ class _Svrg(RowMethod):
         steering, last = self.steering, self.snapshot
         if steering and self.passes - self.steered_at >= _SHORTEST_STEERED_STRETCH:
             self.steered_at = self.passes
-            self._change_step(steering.step_by_direction(self.records, self.step))
-            steering.push(self.records)
+            _, cosine = self.moves.measure(steering.momentum)
+            self._change_step(steering.step_by_direction(self.step, cosine))
+            self.moves.push(steering.momentum)
         value = self._take_snapshot(self.point())
         slack = _HARMLESS_RISE * self.objective.null_value
         if steering and last is not None and not value <= self.snapshot_value + slack:
             # The objective came for free, so a stretch that did harm can be undone at once.
             if not steering.momentum:
                 self._change_step(self.step / 2)
-            steering.restart(last)
+            steering.restart()
+            self.moves.restart(last)
             value = self._take_snapshot(last)
             self.records.load(last)
             self._set_steps()

@@ -1,0 +1,251 @@
+# What happens to the columns between two rounds. Each slot has one owner, so nothing is atomic.
+#
+#     w, S    the coefficients and the gradient sums, as in step.pxi
+#     u       w before its prox      h_v  the column's step      k_v  its step in a worker's copy
+#
+#     merge   dS = sum over the copies of (u_v - copy's u_v) / k_v,    S_v += dS,    u_v -= h_v dS
+#     drift   u_v += share (w_v - h_v (S_v + l2 f_v w_v) - u_v)
+#
+# The drift is SAGA's term in the mean gradient, for all of the column's rows since the last one.
+# k_v is above h_v where other workers are likely to move the column the same way.
+
+cdef enum:
+    # What an owner does to its slots.
+    BEGIN = 0
+    MERGE = 1
+    FINISH = 2
+
+
+cdef struct Owned:
+    # An owner's sums over its slots. The last three are in the metric 1 / h.
+    double coupling
+    double move             # squared: the change of w in this epoch, less its momentum
+    double product          # of that with the change before
+    double earlier          # squared: the change before
+
+
+cdef struct Merge:
+    Deal deal
+    Matrix X
+    Penalty penalty
+    int64_t width
+    # Slots below tier_ends[t] are merged, and drift, after every 2^t rounds.
+    int n_tiers
+    const int64_t* tier_ends
+    double drift            # its shares in an epoch, added up
+    const double* scales
+    double step
+    double momentum
+    double coherence        # of the moves of workers that touch the same column
+    double* point           # this and the next three: slots x width
+    double* sums
+    double* change          # of the point in the last epoch
+    double* u
+    double* h               # this and the next: by slot
+    double* steps           # as a record holds them
+    double* copies
+    int64_t copy_size
+
+
+# A *cell* is slot x width + class. Four cells are four slots, or four classes of one slot.
+
+cdef inline Lanes by_slot(const double* array, int64_t slot, bint has_classes) noexcept nogil:
+    return lanes_all(array[slot]) if has_classes else lanes_load(array + slot)
+
+
+cdef inline Lanes given(
+    const Merge* job, const double* array, int64_t slot, bint has_classes
+) noexcept nogil:
+    """`by_slot` for an array that ends with the last slot."""
+    if slot >= job.X.n_slots:
+        return lanes_all(0.0)
+    if has_classes:
+        return lanes_all(array[slot])
+    return some_lanes(array + slot, min(4, job.X.n_slots - slot))
+
+
+cdef inline Lanes kept_share(
+    const Merge* job, Lanes h, int64_t slot, bint has_classes
+) noexcept nogil:
+    return 1.0 - h * (job.penalty.l2 * given(job, job.penalty.factors, slot, has_classes))
+
+
+cdef inline Lanes choose_steps(
+    const Merge* job, int64_t slot, double wait, bint has_classes
+) noexcept nogil:
+    """Set h and the steps of slots that wait this share of an epoch; return their coupling."""
+    cdef Lanes factor = given(job, job.penalty.factors, slot, has_classes), zero = lanes_all(0.0)
+    cdef Lanes count = given(job, job.X.counts, slot, has_classes)
+    cdef Lanes h = job.step * given(job, job.scales, slot, has_classes), boost = lanes_all(1.0)
+    cdef Lanes l1 = job.penalty.l1 * factor, threshold = zero, crowd, steps
+    cdef double n_workers = job.deal.n_workers
+    h = h / (1.0 + h * (job.penalty.l2 * factor))
+    if n_workers > 1:
+        # The workers that move the column alike. k / h must be their number; half of that, in
+        # logarithms, comes from a shorter h, or the frequent columns would fill q.
+        crowd = (job.coherence * wait) * count
+        boost = lanes_sqrt(1.0 + (n_workers - 1.0) * crowd / (n_workers + crowd))
+        h = h / boost
+    if job.penalty.l1 > 0:
+        # A record rounds the threshold, so h follows it, and the optimum stays where it is.
+        threshold = second_step(lanes_pack_steps(zero, h * l1))
+        h = lanes_by_sign(DBL_MIN - threshold, threshold / lanes_max(l1, lanes_all(DBL_MIN)), h)
+    if job.penalty.positive:
+        threshold = lanes_by_sign(0.5 - (lanes_all(slot) if has_classes else class_numbers(slot)),
+                                  -threshold, threshold)
+    steps = lanes_pack_steps(h * boost * boost, threshold)
+    if has_classes:
+        job.h[slot], job.steps[slot] = lanes_at(h, 0), lanes_at(steps, 0)
+    else:
+        lanes_store(job.h + slot, h)
+        lanes_store(job.steps + slot, steps)
+    return steps * given(job, job.X.squares, slot, has_classes) * count
+
+
+cdef inline Lanes merged(
+    const Merge* job, int64_t slot, int64_t k, Lanes h, Lanes steps, bint has_classes
+) noexcept nogil:
+    """Add the copies' changes of four cells to S, and return their u."""
+    cdef int64_t cell = slot * job.width + k
+    cdef Lanes u = lanes_load(job.u + cell), moved = lanes_all(0.0)
+    cdef const double* record = job.copies + slot * record_stride(job.width) + k
+    if slot >= job.deal.n_copied:
+        return u
+    for _ in range(job.deal.n_workers):
+        prefetch_to_write(record + 4 * DOUBLES_PER_LINE)
+        if has_classes:
+            moved = moved + (u - lanes_load(record))
+        else:
+            moved = moved + (u - cells_of_pairs(record, record + 2, record + 4, record + 6).coef)
+        record += job.copy_size
+    moved = moved / lanes_max(steps, lanes_all(DBL_MIN))
+    lanes_store(job.sums + cell, lanes_load(job.sums + cell) + moved)
+    return u - h * moved
+
+
+cdef inline void hand_out(
+    const Merge* job, int64_t slot, int64_t k, Lanes u, Lanes steps, bint has_classes
+) noexcept nogil:
+    cdef double* record = job.copies + slot * record_stride(job.width) + k
+    lanes_store(job.u + slot * job.width + k, u)
+    for _ in range(job.deal.n_workers if slot < job.deal.n_copied else 0):
+        if has_classes:
+            lanes_store(record, u)
+            record[job.width - k] = lanes_at(steps, 0)
+        else:
+            store_pairs(record, u, steps)
+        record += job.copy_size
+
+
+cdef inline void visit_slots(
+    const Merge* job, int task, int64_t first, int64_t last, int tier, Lanes* totals,
+    bint has_classes,
+) noexcept nogil:
+    cdef double wait = <double>(1 << tier) / job.deal.n_rounds, share = min(job.drift * wait, 1.0)
+    cdef int64_t slot = first, k, cell
+    cdef Lanes h, steps, threshold, kept, u, w, target, earlier, change, weighed
+    if first >= job.deal.n_copied:
+        wait = 1.0 / job.deal.n_rounds
+    while slot < last:
+        if task == BEGIN:
+            totals[0] = totals[0] + choose_steps(job, slot, wait, has_classes)
+        h, steps = by_slot(job.h, slot, has_classes), by_slot(job.steps, slot, has_classes)
+        threshold, kept = second_step(steps), kept_share(job, h, slot, has_classes)
+        for k in range(0, job.width, 4):
+            cell = slot * job.width + k
+            if task == BEGIN:
+                w = lanes_load(job.point + cell)
+            else:
+                u = merged(job, slot, k, h, steps, has_classes)
+                w = u - held_back(u, threshold)
+            if task == FINISH:
+                earlier, change = lanes_load(job.change + cell), w - lanes_load(job.point + cell)
+                lanes_store(job.point + cell, w)
+                lanes_store(job.change + cell, change)
+                change = change - job.momentum * earlier
+                weighed = lanes_all(1.0) / lanes_max(h, lanes_all(DBL_MIN))
+                totals[1] = totals[1] + weighed * change * change
+                totals[2] = totals[2] + weighed * change * earlier
+                totals[3] = totals[3] + weighed * earlier * earlier
+                continue
+            target = kept * w - h * lanes_load(job.sums + cell)
+            if task == BEGIN:
+                # The u that stands for w under the new steps. At zero there is a choice.
+                u = w + lanes_by_sign(
+                    0.0 - size_of(w), lanes_by_sign(w, -size_of(threshold), size_of(threshold)),
+                    held_back(target, threshold),
+                )
+            u = u + share * (target - u)
+            if task == BEGIN:
+                u = u + job.momentum * kept * lanes_load(job.change + cell)
+            hand_out(job, slot, k, u, steps, has_classes)
+        slot += 1 if has_classes else 4
+
+
+cdef inline void visit_tiers(
+    const Merge* shared, int task, int owner, int n_tiers, Owned* owned
+) noexcept nogil:
+    """Each owner has one stretch of a tier's copied slots, and its own lines of the others."""
+    cdef Merge job = shared[0]
+    cdef int64_t n_workers = job.deal.n_workers, start = 0, copied, lines, first, last
+    cdef Lanes totals[4]
+    cdef int tier
+    for tier in range(4):
+        totals[tier] = lanes_all(0.0)
+    for tier in range(n_tiers):
+        copied = max(min(job.tier_ends[tier], job.deal.n_copied), start)
+        lines = (copied - start) // OWNED_SLOTS
+        first = start + OWNED_SLOTS * (lines * owner // n_workers)
+        last = start + OWNED_SLOTS * (lines * (owner + 1) // n_workers)
+        start = copied + OWNED_SLOTS * ((owner + n_workers - owner_of(&job.deal, copied)) % n_workers)
+        while first < job.tier_ends[tier]:
+            if job.width == 1:
+                visit_slots(&job, task, first, last, tier, totals, False)
+            else:
+                visit_slots(&job, task, first, last, tier, totals, True)
+            first, last = start, start + OWNED_SLOTS
+            start += OWNED_SLOTS * n_workers
+        start = job.tier_ends[tier]
+    if task != MERGE:
+        owned[0] = Owned(
+            lanes_sum(totals[0]), lanes_sum(totals[1]), lanes_sum(totals[2]), lanes_sum(totals[3])
+        )
+
+
+cdef enum:
+    # What an owner does to its records in the trays. All are read before any slot moves.
+    FILL = 0
+    READ = 1
+    APPLY = 2
+
+
+cdef inline void visit_trays(
+    const Merge* shared, int task, int owner, const int64_t* hands
+) noexcept nogil:
+    cdef Merge job = shared[0]
+    cdef const Deal* deal = &job.deal
+    cdef int64_t width = job.width, stride = record_stride(width), number, slot, k
+    cdef const int64_t* starts
+    cdef double* copy
+    cdef double* record
+    cdef int worker
+    for worker in range(deal.n_workers if deal.has_trays else 0):
+        starts = deal.tray_starts + hands[worker] * (deal.n_workers + 1) + owner
+        copy = job.copies + worker * job.copy_size
+        if task != APPLY and worker + 1 < deal.n_workers:
+            prefetch(deal.tray_slots + deal.tray_starts[hands[worker + 1] * (deal.n_workers + 1) + owner])
+        for number in range(starts[1] - starts[0]):
+            record = copy + tray_record(deal, owner, number) * stride
+            slot = deal.tray_slots[starts[0] + number]
+            if task == FILL:
+                record[width] = job.steps[slot]
+            elif task == READ and worker + 1 < deal.n_workers:
+                prefetch_to_write(record + job.copy_size)
+            for k in range(width):
+                if task == FILL:
+                    record[k] = job.u[slot * width + k]
+                elif task == READ:
+                    record[k] = (job.u[slot * width + k] - record[k]) / max(record[width], DBL_MIN)
+                    job.sums[slot * width + k] += record[k]
+                else:
+                    job.u[slot * width + k] -= job.h[slot] * record[k]

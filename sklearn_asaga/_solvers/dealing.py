@@ -1,0 +1,78 @@
+"""How an epoch on sparse rows is cut into rounds, and which columns each worker copies.
+
+A column that all threads wrote to would spend its time moving between their caches. So workers
+step on copies, and meet a few times an epoch to merge the columns that have changed enough.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._problem import Design
+
+# Slots are merged in whole cache lines.
+_LINE = 8
+# Rounds of an epoch: enough for the drift to be smooth, and more for workers that miss more of
+# each other's steps. Beyond the last, barriers cost more than the epochs that they save.
+_FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 8, 16, 32
+# Entries x classes of a hand: enough to outlast a barrier, and few enough for a prompt Ctrl-C.
+_SMALLEST_HAND, _LARGEST_HAND = 2**12, 2**24
+# A column waits for about so many rows to touch it before it is merged.
+_TOUCHES_PER_MERGE = 4
+# An entry on a tray costs as much as merging so many copies of a column.
+_TRAY_COST = 2
+# Copies may always take so many bytes together, and beyond that this share of X.
+_FREE_BYTES, _COPIES_SHARE = 2**24, 0.25
+# Up to so many workers copy all columns if they can. Their hands are few, and with trays the same
+# rows would meet in a round again and again.
+_FEW_WORKERS = 4
+
+
+@dataclass(frozen=True)
+class Deal:
+    n_workers: int
+    n_copied: int  # slots; the others reach a worker entry by entry, on its tray
+    tier_ends: np.ndarray  # slots below tier_ends[t] are merged after every 2^t rounds
+
+    @property
+    def n_rounds(self) -> int:
+        return 2 ** (len(self.tier_ends) - 1)
+
+
+def _whole_lines(n_slots: float) -> int:
+    return -(-int(n_slots) // _LINE) * _LINE
+
+
+def _slots_in(design: Design, n_rows: float) -> int:
+    """How many slots are in about so many rows or more."""
+    if n_rows <= 1:
+        return _whole_lines(design.n_slots)
+    tier = round(np.log2(design.n_rows / n_rows)) - 1
+    return _whole_lines(design.tier_ends[min(tier, len(design.tier_ends) - 1)] if tier >= 0 else 0)
+
+
+def _count_rounds(design: Design, width: int, n_workers: int) -> int:
+    work = (design.n_entries + design.n_rows) * width / n_workers
+    wanted = min(max(2 * n_workers, _USUAL_ROUNDS), _MOST_ROUNDS, work / _SMALLEST_HAND)
+    return 2 ** int(np.ceil(np.log2(max(wanted, _FEWEST_ROUNDS, work / _LARGEST_HAND))))
+
+
+def _count_copied(design: Design, width: int, n_workers: int, n_rounds: int) -> int:
+    worth_it = _whole_lines(design.n_slots)
+    if n_workers <= 2:
+        return worth_it
+    if n_workers > _FEW_WORKERS:
+        # Merges grow with a column's rows, as trays do, until they come after every round.
+        merges = 1 if n_workers <= _TRAY_COST * _TOUCHES_PER_MERGE else n_rounds
+        worth_it = _slots_in(design, n_workers * merges / _TRAY_COST)
+    room = max(_FREE_BYTES, _COPIES_SHARE * design.source.nbytes) / n_workers
+    return min(worth_it, _whole_lines(room / (8 * (2 if width == 1 else width + 4))))
+
+
+def plan_deal(design: Design, width: int, n_workers: int) -> Deal:
+    n_rounds = _count_rounds(design, width, n_workers)
+    merges = n_rounds >> np.arange(n_rounds.bit_length())
+    # A tier begins where the one above would be merged too often for its touches.
+    ends = [_slots_in(design, _TOUCHES_PER_MERGE * count / 2) for count in merges[:-1]]
+    tier_ends = np.array([*ends, _whole_lines(design.n_slots)])
+    return Deal(n_workers, _count_copied(design, width, n_workers, n_rounds), tier_ends)

@@ -1,0 +1,195 @@
+"""Tuned ASAGA on sparse rows, in rounds.
+
+The step is SAGA's, but its term in the mean gradient is applied a few times an epoch, in bulk. A
+row then reads and writes one number a column, and workers' changes simply add up. The step is in
+_kernels/playing.pxi, and the rest in _kernels/merging.pxi.
+"""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from .._kernels import kernels
+from .._problem import Certificate, LocalObjective, Objective
+from .._problem.certificate import duality_gap
+from .._problem.resources import fits_in_memory, usable_cores
+from .dealing import plan_deal
+from .method import AsynchronousMethod
+from .path import Guess
+from .settings import Settings
+from .step_control import Steering, column_scales, is_mostly_l1, steps_in_rounds
+
+# The drift's shares add up to this in an epoch. More than SAGA's 1 acts as a little momentum.
+_DRIFT = 2.0
+# The share of the workers at a column that are taken to move it the same way.
+_COHERENCE = 0.2
+# A large change of a row's slope, in units of the root mean square.
+_LARGE_PUSH = 2.0
+# Values are dealt as float32 until the mismatch falls to this share of the targets' size, which is
+# a hundred times the square of their rounding. The certificate always reads X itself.
+_ROUNDING_SHOWS = 1e-12
+# Mean squares of columns between which float32 neither overflows nor loses digits.
+_SINGLE_SQUARES = 1e-50, 1e50
+# From so many rows on, short ones are read four at a time.
+_MANY_ROWS, _LONGEST_BATCHED_ROW, _BATCH = 16384, 127, 4
+# Entries that keep their order from epoch to epoch: enough to be read as a stream.
+_CHUNK_ENTRIES = 4096
+# Rows enough to estimate a mean loss.
+_SAMPLE = 2000
+
+
+class AsagaInRounds(AsynchronousMethod):
+    name = "asaga"
+    # On a path, the memories and their sums over l2 at the last two solutions.
+    duals: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings)
+        design = objective.design
+        if not self.simulated:
+            self.n_workers = min(self.n_workers, usable_cores())
+        self.overlap = self.n_workers
+        self.deal = plan_deal(design, objective.width, self.n_workers)
+        team = min(design.n_threads, self.n_workers)
+        self.rounds = kernels.Rounds(objective.compiled, self.deal.tier_ends, _DRIFT, team)
+        self.shuffle_key, self.value_bytes = self._next_key(), self._fewest_value_bytes()
+        self._deal_hands()
+        self.dealt_memory = self.objective.per_row_array("the gradient memory")
+        self.step, self.longest_step = steps_in_rounds(objective, self.n_workers)
+        self.steering = Steering(self.longest_step)
+        self._scale_steps()
+
+        is_short = design.n_entries <= _LONGEST_BATCHED_ROW * design.n_rows
+        is_batched = is_short and design.n_rows >= _MANY_ROWS and objective.width == 1
+        self.batch_size = _BATCH if is_batched else 1
+        # Few rows stay in the cache, and are shuffled one by one.
+        chunks = design.n_rows if design.n_rows < _MANY_ROWS else design.n_entries // _CHUNK_ENTRIES
+        self.n_chunks = 1 + min(chunks, design.n_rows) // (self.n_workers * self.deal.n_rounds)
+
+    @classmethod
+    def accepts(cls, objective: Objective, settings: Settings) -> bool:
+        """Data near the size of memory stays put, and takes the step that needs no copy."""
+        design = objective.design
+        if not super().accepts(objective, settings) or design.dense:
+            return False
+        is_steered = settings.tuned and settings.step_size is None and settings.atomic
+        return is_steered and fits_in_memory(2 * (design.source.nbytes + 12 * design.n_entries))
+
+    def _scale_steps(self) -> None:
+        # Under L1 the gap waits for the rarest column, which steep scales and long steps hurry.
+        is_l1 = is_mostly_l1(self.objective)
+        self.scales = column_scales(
+            self.objective, is_l1 or not self.objective.design.has_long_tail
+        )
+        self.steering.damps = not is_l1
+
+    def _fewest_value_bytes(self) -> int:
+        design = self.objective.design
+        is_centred = len(design.centres) > 1
+        if design.all_ones and not is_centred:
+            return 0
+        smallest, largest = (design.n_rows * bound for bound in _SINGLE_SQUARES)
+        is_tiny = (
+            design.squares.min() < smallest and (design.squares[design.usable] < smallest).any()
+        )
+        return 8 if is_tiny or design.squares.max() > largest else 4
+
+    def _deal_hands(self) -> None:
+        deal = self.deal
+        self.hands = kernels.Hands(
+            self.objective.compiled, self.shuffle_key, deal.n_workers, deal.n_rounds, deal.n_copied,
+            self.value_bytes,
+        )  # fmt: skip
+
+    def _by_slot(self, padded: np.ndarray) -> np.ndarray:
+        return padded[: self.objective.design.n_slots]
+
+    def memories(self) -> np.ndarray:
+        return self.hands.by_row(self.dealt_memory, self.objective.n_threads)
+
+    def point(self) -> np.ndarray:
+        self.rounds.release()  # a check is about to need the room
+        return self.objective.copy_of(self._by_slot(self.rounds.point))
+
+    def start(self) -> None:
+        self.rounds.point[0, : self.objective.n_outputs] = self.objective.constant.scores
+        self.reach = _LARGE_PUSH * self.objective.constant.slope_size
+
+    def resume(self, here: Certificate) -> None:
+        slopes = self.objective.per_row_array("the gradient memory")
+        self.objective.sweep(here.point, slopes=slopes, gradient=self._by_slot(self.rounds.sums))
+        slopes.take(self.hands.order, axis=0, out=self.dealt_memory, mode="clip")
+        self.passes += 1
+        self._go_to(here.point)
+
+    def _go_to(self, point: np.ndarray) -> None:
+        self._by_slot(self.rounds.point)[:] = point
+        self.rounds.change.fill(0.0)
+        self.reach = _LARGE_PUSH * self.objective.constant.slope_size
+        self.steering.restart()
+
+    def advance(self) -> float:
+        objective, steering = self.objective, self.steering
+        noise, mismatch, pushes, move, cosine = self.rounds.run_epoch(
+            objective.compiled, self.hands, self.dealt_memory, self._next_key(), scales=self.scales,
+            step=self.step, momentum=steering.momentum, coherence=_COHERENCE, reach=self.reach,
+            batch_size=self.batch_size, n_chunks=self.n_chunks,
+        )  # fmt: skip
+        self.passes += 1
+        self.reach = _LARGE_PUSH * (pushes / objective.design.n_rows) ** 0.5
+        self.step = steering.step_by_noise(self.step, move, cosine, noise, mismatch)
+        self.expected_gap = mismatch + self._l1_gap() if objective.l1 else None
+        if self.value_bytes == 4 and mismatch < _ROUNDING_SHOWS * objective.target_size:
+            self._deal_exact_values()
+        return mismatch
+
+    def _l1_gap(self) -> float:
+        """The penalty's part of the memories' gap, which lags far behind the mismatch."""
+        objective, rounds = self.objective, self.rounds
+        measures = kernels.measure(objective.compiled, rounds.point, rounds.sums)
+        return float(duality_gap(measures, 0.0, 0.0, True, objective.l2 > 0))
+
+    def _deal_exact_values(self) -> None:
+        design = self.objective.design
+        self.value_bytes = 8
+        if design.source.values.itemsize == 8 or len(design.centres) > 1:
+            del self.hands
+            self._deal_hands()
+            self._by_slot(self.rounds.sums)[:] = self.objective.product_with(self.memories())
+
+    def value_estimate(self) -> float:
+        objective, rows = self.objective, slice(None, None, 1 + len(self.dealt_memory) // _SAMPLE)
+        sizes = objective.loss.at_slopes(np.abs(self.dealt_memory[rows]).max(axis=1))
+        weights = self.hands.weights
+        mean_loss = np.mean(sizes if weights is None else sizes * weights[rows])
+        penalty = objective.penalty_value(self._by_slot(self.rounds.point))
+        return float(mean_loss) * len(self.dealt_memory) + penalty
+
+    def retreat(self, here: Certificate) -> None:
+        self.steering.highest = self.step / 2
+        super().retreat(here)
+
+    def change_penalty(self, here: Certificate) -> None:
+        last, self.objective = self.objective, cast(LocalObjective, here.objective)
+        first, self.steering.highest = steps_in_rounds(self.objective, self.n_workers)
+        if last.design.has_long_tail and not is_mostly_l1(last):
+            # The right step follows the penalty, and quicker than steering would.
+            self.step = first
+            if last.l2 and not last.has_kinks and self.settings.wants_only_the_answer:
+                dual = self.dealt_memory / last.l2, self.rounds.sums / last.l2
+                self.duals = [*self.duals[-1:], dual]
+        self._scale_steps()
+        # The loss is the same, so the memories still hold.
+        self._go_to(here.point)
+
+    def try_guess(self, guess: Guess, here: Certificate) -> None:
+        if len(self.duals) < 2:
+            super().try_guess(guess, here)
+            return
+        # A rare column is held to -(its sum) / l2, so the memories must go along with the point.
+        self.dealt_memory, self.rounds.sums[:] = (
+            self.objective.l2 * (last + guess.length * (last - earlier))
+            for earlier, last in zip(*self.duals)
+        )
+        self._go_to(guess.point)
