@@ -158,9 +158,9 @@ def check_real_targets(y: np.ndarray) -> np.ndarray:
 def encode_labels(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted classes and each row's index among them, without sorting the rows."""
     is_integer = y.dtype.kind in "biu"
-    if is_integer and -len(y) <= (lowest := int(y.min())) and int(y.max()) <= len(y):
-        offsets = y.astype(np.intp) - lowest
-        occurs = np.bincount(offsets) > 0
+    if is_integer and -len(y) <= (lowest := int(y.min())) and (top := int(y.max())) <= len(y):
+        offsets = y.astype(np.intp) - lowest if lowest else y.astype(np.intp, copy=False)
+        occurs = np.bincount(offsets) > 0 if top > lowest + 1 else np.ones(1 + top - lowest, bool)
         classes = (np.flatnonzero(occurs) + lowest).astype(y.dtype)
         indices = offsets if occurs.all() else (occurs.cumsum() - 1)[offsets]
     elif y.dtype == object:

@@ -79,6 +79,7 @@ class Measures(TypedDict):
     norm_violation: float
     free_violation: float
 
+def private_cells(problem: Problem) -> int: ...
 def sweep(
     problem: Problem, task: Task, coef: ndarray | None, shift: ndarray | None = None, *,
     scores: ndarray | None = None, slopes: ndarray | None = None, curvatures: ndarray | None = None,

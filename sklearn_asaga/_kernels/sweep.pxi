@@ -199,6 +199,14 @@ cdef void add_partials(const Sweep* job, int count) noexcept nogil:
             job.product[job.X.slot_of[cell - 1]] = total
 
 
+cpdef int64_t private_cells(Problem problem):
+    """How many cells of a product each thread may sum by itself. The others are added atomically."""
+    cdef const Matrix* X = &problem.X
+    cdef int64_t n_bytes = X.n_stored * ((8 >> X.single) + (X.indptr != NULL) * 4)
+    n_bytes //= PRIVATE_SHARE * pass_team(X, problem.loss.width)
+    return max(FEWEST_PRIVATE_BYTES, n_bytes) // 8
+
+
 def sweep(
     Problem problem not None, Task task, coef, shift=None, *, scores=None, slopes=None,
     curvatures=None, product=None, bint intercept_hessian=False, double scale=1.0,
@@ -212,12 +220,9 @@ def sweep(
     cdef Sweep job
     job.X, job.loss = problem.X, problem.loss
     cdef int64_t width = job.loss.width, n_cells = job.X.n_slots * width
-    cdef int64_t entry_bytes = (8 >> job.X.single) + (job.X.indptr != NULL) * 4
     cdef int n_threads = pass_team(&job.X, width)
     job.X.n_threads = n_threads
-    private_bytes = private_bytes or max(
-        FEWEST_PRIVATE_BYTES, job.X.n_stored * entry_bytes // (PRIVATE_SHARE * n_threads)
-    )
+    private_bytes = private_bytes or 8 * private_cells(problem)
     shift = np.zeros(width) if shift is None else shift
     job.task, job.scale = task, scale
     job.coef = reading(coef, n_cells)

@@ -157,6 +157,8 @@ class LocalObjective(Objective):
     def hessian_cost(self, n_slots: int) -> float:
         size, design = n_slots * self.n_outputs, self.design
         cost = costs.factorisation(size) * (_USUAL_FACTORISATIONS if self.has_kinks else 1)
+        if not matrix_fits(design, size):
+            return np.inf
         # Without a firm ridge, a factorisation may have to go back to dense blocks of the rows.
         is_once = design.dense or (self.l1 and not self.has_free_columns) or self.ridge_is_firm
         if self.n_outputs == 1 and is_once:
@@ -164,7 +166,7 @@ class LocalObjective(Objective):
         else:
             cost += costs.blocks(design, size)
         cost /= costs.epoch(design, self.width)
-        return cost if cost < _DEAREST_MATRIX and matrix_fits(design, size) else np.inf
+        return cost if cost < _DEAREST_MATRIX else np.inf
 
     def per_row_array(self, purpose: str) -> np.ndarray:
         """Zeros, one for each row and class."""

@@ -35,7 +35,10 @@ class Loss(ABC):
 
 
 def _class_shares(labels: np.ndarray, weights: np.ndarray | None, n_classes: int) -> np.ndarray:
-    totals = np.bincount(labels.astype(np.intp), weights, minlength=n_classes)
+    if labels.dtype == bool and weights is None:
+        totals = np.diff([0, len(labels) - np.count_nonzero(labels), len(labels)])
+    else:
+        totals = np.bincount(labels.astype(np.intp), weights, minlength=n_classes)
     if not totals.all():
         raise ValueError(
             f"Class number {totals.argmin()} has no rows with a positive weight, so its "
@@ -46,7 +49,7 @@ def _class_shares(labels: np.ndarray, weights: np.ndarray | None, n_classes: int
 
 class _Binary(Loss):
     def __init__(self, positive: np.ndarray) -> None:
-        self.targets = 2.0 * np.asarray(positive) - 1.0
+        self.targets = (2 * np.asarray(positive, dtype=np.int8) - 1).astype(np.float64)
 
 
 class Logistic(_Binary):

@@ -23,6 +23,8 @@ TINY = 1e-300
 POINTS_HELD = 6
 # A pivot above this share of its diagonal entry still has half its digits.
 WEAK_PIVOT = 1e-9
+# A column that has nothing to do with the targets has a gradient of up to so many deviations.
+_CHANCE_PULL = 2
 _DERIVED = ("compiled", "ridge", "ridge_is_firm")
 
 
@@ -160,6 +162,13 @@ class Objective(ABC):
         room = self.ridge / (WEAK_PIVOT * self.loss.largest_curvature) - design.squares
         room[: len(design.centres)] -= design.n_rows * design.centres**2
         return bool(room[1:].min(initial=1.0) > 0)
+
+    @cached_property
+    def contested_share(self) -> float:
+        """Of the entries: those in columns that chance alone might pull beyond their L1 weight."""
+        design, pull = self.design, _CHANCE_PULL * self.constant.slope_size
+        is_contested = design.squares > np.square(self.l1 / max(pull, TINY) * self.factors)
+        return float(design.counts[1:].sum(where=is_contested[1:])) / max(design.n_entries, 1)
 
     @cached_property
     def constant(self) -> Constant:

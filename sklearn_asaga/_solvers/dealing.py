@@ -17,8 +17,10 @@ _LINE = 8
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 8, 16, 32
 # Entries x classes of a hand: enough to outlast a barrier, and few enough for a prompt Ctrl-C.
 _SMALLEST_HAND, _LARGEST_HAND = 2**12, 2**24
+# Those of an epoch that pay for a second worker's merges, and for the epoch that it may add.
+_LEAST_SHARED_WORK = 2**17
 # A column waits for about so many rows to touch it before it is merged.
-_TOUCHES_PER_MERGE = 4
+_TOUCHES_PER_MERGE = 2
 # An entry on a tray costs as much as merging so many copies of a column.
 _TRAY_COST = 2
 # Copies may always take so many bytes together, and beyond that this share of X.
@@ -51,8 +53,20 @@ def _slots_in(design: Design, n_rows: float) -> int:
     return _whole_lines(design.tier_ends[min(tier, len(design.tier_ends) - 1)] if tier >= 0 else 0)
 
 
+def _work(design: Design, width: int) -> int:
+    return (design.n_entries + design.n_rows) * width
+
+
+def useful_workers(design: Design, width: int) -> int:
+    """As many of its threads as have more to do than to wait for each other."""
+    work = _work(design, width)
+    if work < _LEAST_SHARED_WORK:
+        return 1
+    return min(design.n_threads, work // (_FEWEST_ROUNDS * _SMALLEST_HAND))
+
+
 def _count_rounds(design: Design, width: int, n_workers: int) -> int:
-    work = (design.n_entries + design.n_rows) * width / n_workers
+    work = _work(design, width) / n_workers
     wanted = min(max(2 * n_workers, _USUAL_ROUNDS), _MOST_ROUNDS, work / _SMALLEST_HAND)
     return 2 ** int(np.ceil(np.log2(max(wanted, _FEWEST_ROUNDS, work / _LARGEST_HAND))))
 
@@ -62,9 +76,7 @@ def _count_copied(design: Design, width: int, n_workers: int, n_rounds: int) -> 
     if n_workers <= 2:
         return worth_it
     if n_workers > _FEW_WORKERS:
-        # Merges grow with a column's rows, as trays do, until they come after every round.
-        merges = 1 if n_workers <= _TRAY_COST * _TOUCHES_PER_MERGE else n_rounds
-        worth_it = _slots_in(design, n_workers * merges / _TRAY_COST)
+        worth_it = _slots_in(design, n_workers * n_rounds / _TRAY_COST)
     room = max(_FREE_BYTES, _COPIES_SHARE * design.source.nbytes) / n_workers
     return min(worth_it, _whole_lines(room / (8 * (2 if width == 1 else width + 4))))
 

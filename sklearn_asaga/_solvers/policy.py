@@ -23,6 +23,8 @@ from .svrg import Ahsvrg, Kromagnon
 
 # SACD's coordinate passes run on one thread, which would hold a larger machine back.
 _MOST_SACD_THREADS = 8
+# They beat epochs of ASAGA where the columns in doubt hold less than this share of the entries.
+_FEW_ENTRIES = 0.25
 # Newton's method runs from the start if a step's matrix costs at most so many epochs. On sparse
 # rows it has to beat some ten epochs of ASAGA, and on dense ones twice as many passes of L-BFGS.
 _CHEAP_SPARSE_MATRIX, _CHEAP_DENSE_MATRIX = 1.0, 2.0
@@ -124,7 +126,10 @@ def _few_columns_will_matter(fit: Policy) -> bool:
     objective, design = fit.objective, fit.objective.design
     suits = design.is_wide and not design.dense and objective.l1 > 0 and objective.width == 1
     few_threads = design.n_threads <= _MOST_SACD_THREADS
-    return _is_automatic(fit) and _may_choose_steps(fit) and suits and few_threads
+    if not (_is_automatic(fit) and _may_choose_steps(fit) and suits and few_threads):
+        return False
+    # From the last solution of a path it needs few passes, however many columns are in use.
+    return isinstance(fit.running, TunedSacd) or objective.contested_share < _FEW_ENTRIES
 
 
 def _newton_pays(fit: Policy) -> bool:

@@ -14,7 +14,7 @@ from .._kernels import kernels
 from .._problem import Certificate, LocalObjective, Objective
 from .._problem.certificate import duality_gap
 from .._problem.resources import fits_in_memory, usable_cores
-from .dealing import plan_deal
+from .dealing import plan_deal, useful_workers
 from .method import AsynchronousMethod
 from .path import Guess
 from .settings import Settings
@@ -22,8 +22,6 @@ from .step_control import Steering, column_scales, is_mostly_l1, steps_in_rounds
 
 # The drift's shares add up to this in an epoch. More than SAGA's 1 acts as a little momentum.
 _DRIFT = 2.0
-# The share of the workers at a column that are taken to move it the same way.
-_COHERENCE = 0.2
 # A large change of a row's slope, in units of the root mean square.
 _LARGE_PUSH = 2.0
 # Values are dealt as float32 until the mismatch falls to this share of the targets' size, which is
@@ -48,9 +46,12 @@ class AsagaInRounds(AsynchronousMethod):
         super().__init__(objective, settings)
         design = objective.design
         if not self.simulated:
-            self.n_workers = min(self.n_workers, usable_cores())
-        self.overlap = self.n_workers
+            self.n_workers = min(useful_workers(design, objective.width), usable_cores())
+        # The share of the workers at a column that move it the same way: as chance has it.
+        self.coherence = self.n_workers**-0.5
         self.deal = plan_deal(design, objective.width, self.n_workers)
+        # A worker sees the others' steps once their round is over.
+        self.overlap = 1 + design.n_rows / self.deal.n_rounds * (1 - 1 / self.n_workers)
         team = min(design.n_threads, self.n_workers)
         self.rounds = kernels.Rounds(objective.compiled, self.deal.tier_ends, _DRIFT, team)
         self.shuffle_key, self.value_bytes = self._next_key(), self._fewest_value_bytes()
@@ -129,13 +130,17 @@ class AsagaInRounds(AsynchronousMethod):
         self.reach = _LARGE_PUSH * self.objective.constant.slope_size
         self.steering.restart()
 
+    def _run_epoch(self) -> tuple[float, float, float, float, float]:
+        return self.rounds.run_epoch(
+            self.objective.compiled, self.hands, self.dealt_memory, self._next_key(),
+            scales=self.scales, step=self.step, momentum=self.steering.momentum,
+            coherence=self.coherence, reach=self.reach, batch_size=self.batch_size,
+            n_chunks=self.n_chunks,
+        )  # fmt: skip
+
     def advance(self) -> float:
         objective, steering = self.objective, self.steering
-        noise, mismatch, pushes, move, cosine = self.rounds.run_epoch(
-            objective.compiled, self.hands, self.dealt_memory, self._next_key(), scales=self.scales,
-            step=self.step, momentum=steering.momentum, coherence=_COHERENCE, reach=self.reach,
-            batch_size=self.batch_size, n_chunks=self.n_chunks,
-        )  # fmt: skip
+        noise, mismatch, pushes, move, cosine = self._run_epoch()
         self.passes += 1
         self.reach = _LARGE_PUSH * (pushes / objective.design.n_rows) ** 0.5
         self.step = steering.step_by_noise(self.step, move, cosine, noise, mismatch)

@@ -32,7 +32,8 @@ def overlap_curve(
     Threads claim their steps 64 at a time from a shared counter. What the others claim between
     two claims of one thread, over 64, is the mean overlap of those steps. The result is the
     largest such mean of a run, and so a lower bound on tau. Every fit needs that counter, so
-    measuring adds nothing and changes nothing.
+    measuring adds nothing and changes nothing. Tuned ASAGA with an automatic step on sparse rows
+    has none: its overlap is what the other threads play in one round.
 
     Parameters
     ----------

@@ -1,0 +1,192 @@
+"""ASAGA in rounds: step for step against the manual's formulas, and what threads must not change."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from sklearn_asaga._solvers import Settings, rounds
+from sklearn_asaga._solvers.dealing import Deal
+from sklearn_asaga._solvers.rounds import AsagaInRounds
+from tests.core import as_dense, as_problem
+from tests.kernels.test_published import soft, splitmix
+from tests.kernels.test_threads import skewed
+from tests.kernels.test_tuned import Plain, permutation, uneven
+from tests.reference import Reference
+
+DRIFT = 2.0
+
+
+def started(problem, n_workers, **settings):
+    method = AsagaInRounds(problem, Settings(simulated_threads=n_workers, **settings))
+    method.start()
+    return method
+
+
+class PlainRounds(Plain):
+    """It takes the plan, the scales and each epoch's step and momentum from the method."""
+
+    def __init__(self, reference, method):
+        super().__init__(reference)
+        self.method, deal, design = method, method.deal, method.objective.design
+        slots = 1 + design.columns
+        self.A, self.f, self.n_v = self.A[:, slots], self.f[slots], self.n_v[slots]
+        self.is_copied = (np.arange(len(slots)) < deal.n_copied)[:, None]
+        self.periods = 2 ** deal.tier_ends.searchsorted(np.arange(len(slots)), "right")[:, None]
+        self.w = method.point()[:, : method.objective.n_outputs]
+        self.S, self.change = np.zeros((2, *self.w.shape))
+        self.m = np.zeros((self.n, self.w.shape[1]))
+
+    def choose_steps(self):
+        method, P = self.method, self.method.n_workers
+        h = method.step * method.scales[:, None]
+        h = h / (1 + h * self.l2 * self.f)
+        crowd = self.n_v * np.where(self.is_copied, self.periods, 1) / method.deal.n_rounds / P**0.5
+        sigma = 1 + (P - 1) * crowd / (P + crowd)
+        self.h, self.k = h / sigma**0.5, h * sigma**0.5
+        self.threshold = self.h * self.l1 * self.f
+
+    def prox(self, u):
+        w = soft(u, self.threshold)
+        return np.r_[w[:1], np.maximum(w[1:], 0)] if self.reference.positive else w
+
+    def target(self, w):
+        return w - self.h * (self.S + self.l2 * self.f * w)
+
+    def batches(self, key, turn, worker):
+        method, deal, size = self.method, self.method.deal, self.method.batch_size
+        n_hands, n_chunks = deal.n_workers * deal.n_rounds, method.n_chunks
+        place = turn * deal.n_workers + worker
+        if self.is_copied.all():
+            chunks = permutation(key, n_hands * n_chunks).reshape(n_hands, -1)[place]
+        else:
+            within = permutation(splitmix(key, place), n_chunks)
+            chunks = permutation(key, n_hands)[place] * n_chunks + within
+        for hand, number in zip(*np.divmod(chunks, n_chunks)):
+            rows = method.hands.order[slice(*method.hands.bounds[hand : hand + 2])]
+            length = size * -(-len(rows) // (n_chunks * size))
+            rows = rows[number * length :][:length]
+            yield from (rows[first : first + size] for first in range(0, len(rows), size))
+
+    def deltas(self, batch, u):
+        scores, norms = self.A[batch] @ self.prox(u), []
+        for a in self.A[batch, :, None]:
+            is_counted = True
+            if self.method.objective.has_kinks and u.shape[1] == 1:
+                pull = np.where(self.reference.positive & (self.f > 0), u, abs(u))
+                is_counted = pull + self.method.reach * abs(a) * self.k >= self.threshold
+            norms.append(np.sum(self.k * a**2 * is_counted))
+        q, s, m = self.s[batch] * norms, self.s[batch], self.m[batch]
+        if self.method.batch_size > 1:
+            # A batch's rows move each other's scores by the mean coupling of two rows.
+            coupling = 0.75 * np.sum(self.k.T * (self.s @ self.A**2) * self.n_v.T) / self.n**2
+            return np.linalg.solve(np.diag(1 + q) + coupling * s, self.slopes(scores, batch) - m)
+        return [self.delta(batch[0], scores[0], q[0], m[0])]
+
+    def run_epoch(self, key):
+        self.choose_steps()
+        deal, w = self.method.deal, self.w
+        share, target = np.minimum(DRIFT * self.periods / deal.n_rounds, 1), self.target(w)
+        u = np.where(w != 0, w + np.sign(w) * self.threshold, target - self.prox(target))
+        u += share * (target - u)
+        u += self.method.steering.momentum * (1 - self.h * self.l2 * self.f) * self.change
+        pushes = np.zeros((deal.n_workers, *u.shape))
+        for turn in range(deal.n_rounds):
+            for worker, own in enumerate(pushes):
+                for batch in self.batches(key, turn, worker):
+                    deltas = np.array(self.deltas(batch, u - self.k * own * self.is_copied))
+                    self.m[batch] += deltas
+                    own += self.A[batch].T @ (self.s[batch, None] * deltas)
+            is_due = (turn + 1) % self.periods == 0
+            merged = pushes * (is_due | ~self.is_copied)
+            pushes -= merged
+            self.S += merged.sum(axis=0)
+            u -= self.h * merged.sum(axis=0)
+            if turn + 1 < deal.n_rounds:
+                u += is_due * share * (self.target(self.prox(u)) - u)
+        self.w, self.change = self.prox(u), self.prox(u) - w
+
+
+@pytest.mark.parametrize(("n_workers", "n_copied"), [(1, 16), (3, 16), (3, 8)])
+@pytest.mark.parametrize(
+    ("loss", "penalty", "batch_size"),
+    [
+        ("logistic", {}, 1),
+        ("logistic", {"l1": 0.2}, 1),
+        ("softmax", {}, 1),
+        ("softmax", {"l1": 0.2}, 1),
+        ("squared", {"l1": 0.2, "positive": True}, 1),
+        ("squared", {}, 4),
+        ("squared_hinge", {}, 1),
+    ],
+)
+def test_follows_plain_python(loss, penalty, batch_size, n_workers, n_copied, monkeypatch):
+    deal = Deal(n_workers, n_copied, np.array([8, 8, 16, 16]))
+    monkeypatch.setattr(rounds, "plan_deal", lambda *_: deal)
+    reference = uneven(loss, 60 * batch_size, False, **penalty)
+    method = started(as_problem(reference), n_workers)
+    if batch_size > 1:
+        method.batch_size, method.n_chunks = batch_size, 2
+    plain = PlainRounds(reference, method)
+    for key in range(4):
+        method.steering.momentum, method._next_key = 0.1 * key, lambda key=key: key
+        plain.run_epoch(key)
+        method.advance()
+    assert np.abs(plain.w[1:]).max() > 0.1
+    # The kernel keeps 20 bits of each step, and 24 of each value.
+    assert_allclose(method.point()[:, : plain.w.shape[1]], plain.w, atol=2e-5)
+
+
+def assert_sums_match_memories(method, X, atol=1e-9):
+    design, memory = method.objective.design, method.memories()
+    expected = np.r_[[memory.sum(axis=0)], (X.T @ memory)[design.columns[1:]]]
+    assert_allclose(method.rounds.sums[: design.n_slots], expected, atol=atol)
+
+
+@pytest.mark.parametrize("n_workers", [1, 2, 7, 40])
+@pytest.mark.parametrize("n_rows", [37, 1021, 16384 + 77])
+@pytest.mark.parametrize("storage", ["float32", "ones", "many columns", "softmax"])
+def test_an_epoch_visits_every_row_once_whichever_threads_run_it(storage, n_rows, n_workers):
+    loss, n_columns = "softmax" if storage == "softmax" else "logistic", 4000
+    n_columns = 10**6 if storage == "many columns" else n_columns
+    reference, X = skewed(n_rows, loss, n_columns=n_columns, dtype=np.float32)
+    X = X[:, 1:]  # the first column would be centred
+    if storage == "ones":
+        X = X[:, 10:].sign()
+    reference = Reference(X, reference.y, loss, l2=1.0)
+    problem = as_problem(reference, 3, X=X)
+    serial = type(problem)(problem.design.on_threads(1), problem.loss, problem.penalty)
+    methods = [started(each, n_workers) for each in (problem, serial)]
+    for method in methods:
+        method.scales = methods[0].scales  # a sum over the slots, in an order that threads change
+        method.advance()
+        assert method.memories()[:, 0].all()
+        method.advance()
+        assert_sums_match_memories(method, X)
+    assert methods[0].value_bytes == (0 if storage == "ones" else 4)
+    assert_array_equal(methods[0].point(), methods[1].point())
+
+
+def test_rounded_values_give_way_to_exact_ones():
+    reference, X = skewed(2000, n_columns=4000)
+    reference = replace(reference, X=X[:, 1:], factors=None)
+    method = started(as_problem(reference), 2)
+    assert method.value_bytes == 4
+    for _ in range(60):
+        method.advance()
+    assert method.value_bytes == 8
+    assert_sums_match_memories(method, reference.X, atol=1e-11)
+    gradient = reference.gradient(*method.objective.to_model(method.point()))[0]
+    assert np.abs(gradient).max() < 1e-11
+
+
+@pytest.mark.parametrize("size", [1e-60, 1e60])
+def test_values_beyond_float32_are_dealt_in_full(size):
+    reference, X = skewed(500)
+    X = sparse.csr_array(as_dense(X) * np.r_[1, size, np.ones(398)])
+    method = started(as_problem(replace(reference, X=X)), 1)
+    method.advance()
+    assert method.value_bytes == 8
+    assert np.isfinite(method.point()).all()
