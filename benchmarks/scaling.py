@@ -1,7 +1,7 @@
 """Measure how a fit scales: python -m benchmarks.scaling [--data FOLDER] [WORKLOAD ...]
 
-Threads, the cost of an epoch, the work around the epochs, float32, tiny problems, more rows and
-peak memory. Times are medians of alternating repeats and need a quiet machine.
+Threads at several sizes, the serial share, memory maps, float32, tiny problems, more rows and peak
+memory. Times are medians of alternating repeats and need a quiet machine.
 """
 
 import argparse
@@ -9,9 +9,10 @@ import multiprocessing
 import os
 import re
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ from sklearn_asaga import LogisticRegression
 
 STANDARD = ("imdb", "sentences", "flights", "flights-dense", "flights-carrier", "rcv1-shaped")
 MANY_THREADS = 16
+SIZES = (300, 1_000, 3_000, 10_000, 20_000)
 
 
 def fit(X: Any, y: np.ndarray, **parameters: Any) -> LogisticRegression:
@@ -47,6 +49,20 @@ def in_turns(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, flo
             calls[name]()
             seconds[name].append(time.perf_counter() - start)
     return {name: statistics.median(values) for name, values in seconds.items()}
+
+
+def side_by_side(X: Any, y: np.ndarray, count: int) -> None:
+    """Make so many independent fits at once, on one thread each."""
+    with ThreadPoolExecutor(count) as pool:
+        list(pool.map(lambda _: fit(X, y, n_jobs=1), range(count)))
+
+
+def crowding(X: Any, y: np.ndarray, count: int, repeats: int) -> float:
+    """Return how many times as long a fit takes beside others as alone."""
+    alone, together = in_turns(
+        {str(n): partial(side_by_side, X, y, n) for n in (1, count)}, repeats
+    ).values()
+    return together / alone
 
 
 def epoch_seconds(X: Any, y: np.ndarray, threads: int) -> float:
@@ -115,62 +131,71 @@ def _matrix_bytes(X: Any) -> int:
 
 def speed_row(X: Any, y: np.ndarray, threads: int, repeats: int) -> list[float]:
     """Measure one workload's figures, in the order of the table in ``report_workloads``."""
-    model = fit(X, y, n_jobs=threads)
-    single = X.astype(np.float32)
-    seconds = in_turns(
-        {
+    fit(X, y, n_jobs=threads)
+    with tempfile.TemporaryDirectory() as folder:
+        joblib.dump(X, path := Path(folder, "X"))
+        mapped = joblib.load(path, mmap_mode="r")
+        os.sync()  # or writing it out would disturb the clock
+        calls = {
             "one": partial(fit, X, y, n_jobs=1),
             "all": partial(fit, X, y, n_jobs=threads),
-            "float32": partial(fit, single, y, n_jobs=threads),
-        },
-        repeats,
-    )
-    weights = model.coef_.T.squeeze().copy()
-    scores = X @ weights
-    with threadpool_limits(1):
-        products = in_turns({"both": lambda: (X @ weights, X.T @ scores)}, 2 * repeats)["both"]
-    in_epochs = int(model.n_iter_[0]) * epoch_seconds(X, y, threads)
+            "side by side": partial(side_by_side, X, y, threads),
+            "mapped": partial(fit, mapped, y, n_jobs=threads),
+            "float32": partial(fit, X.astype(np.float32), y, n_jobs=threads),
+        }
+        seconds = in_turns(calls, repeats)
+    gain, independent = seconds["one"] / seconds["all"], seconds["one"] / seconds["side by side"]
     return [
         seconds["all"],
-        seconds["one"] / seconds["all"],
-        epoch_seconds(X, y, 1) / products,
-        1 - in_epochs / seconds["all"],
+        gain,
+        threads * independent,
+        gain / (threads * independent),
+        seconds["all"] / seconds["mapped"],
         seconds["all"] / seconds["float32"],
     ]
 
 
 def report_workloads(names: list[str], data: str | None, threads: int, repeats: int) -> str:
-    speeds, speed_rows, memory_rows = [], [], []
+    speed_rows, memory_rows = [], []
     for name in names:
         X, y = load(name, data)
-        speeds.append(speed_row(X, y, threads, repeats))
+        seconds, gain, independent, share, mapped, float32 = speed_row(X, y, threads, repeats)
         measures = [partial(peak_bytes, threads=count) for count in (1, threads, MANY_THREADS)]
         *peaks, serial = in_fresh_process(
             [*measures, partial(serial_share, threads=threads)], partial(load, name, data)
         )
-        seconds, speed_up, epoch, around, float32 = speeds[-1]
-        cells = f"{seconds:.3f} {speed_up:.2f} {epoch:.2f} {around:.0%} {float32:.2f} {serial:.1%}"
-        speed_rows.append([Path(name).name, *cells.split()])
-        outputs = 1 if y.max() == 1 else y.max() + 1
-        sizes = [_matrix_bytes(X), 8 * sum(X.shape) * outputs, 8 * X.shape[1] * outputs, *peaks]
-        memory_rows.append([Path(name).name, *(f"{size / 1e6:.1f}" for size in sizes)])
+        cells = f"{seconds:.3f} {gain:.2f} {independent:.2f} {share:.0%} {mapped:.2f} {float32:.2f}"
+        speed_rows.append([Path(name).name, *cells.split(), f"{serial:.1%}"])
+        size = _matrix_bytes(X)
+        shares = [f"{peak / size:.2f}" for peak in peaks]
+        memory_rows.append([Path(name).name, f"{size / 1e6:.1f}", *shares])
     speed_header = [
         "Workload",
         "Default fit (s)",
-        f"Speed-up on {threads} threads",
-        "Epoch / SciPy's X @ w + X.T @ g",
-        "Outside the epochs",
-        "Speed-up in float32",
+        f"Gain from {threads} threads",
+        f"Of {threads} fits side by side",
+        "Share reached",
+        "Speed from a memory map",
+        "In float32",
         "Serial share",
     ]
-    memory_header = ["Memory (MB)", "X", "One float per row and column, per class", "Model"]
-    memory_header += [f"Peak beyond X, {count} thread(s)" for count in (1, threads, MANY_THREADS)]
-    _, speed_ups, _, _, float32s = zip(*speeds)
-    means = (
-        f"Geometric means: {statistics.geometric_mean(speed_ups):.2f} for threads, "
-        f"{statistics.geometric_mean(float32s):.2f} for float32."
-    )
-    return "\n\n".join([table(speed_header, speed_rows), means, table(memory_header, memory_rows)])
+    memory_header = ["Workload", "X (MB)"]
+    memory_header += [f"Peak beyond X / X, {n} thread(s)" for n in (1, threads, MANY_THREADS)]
+    return "\n\n".join([table(speed_header, speed_rows), table(memory_header, memory_rows)])
+
+
+def report_sizes(names: list[str], data: str | None, threads: int, repeats: int) -> str:
+    rows = []
+    for name in names:
+        X, y = load(name, data)
+        order, gains = np.random.default_rng(0).permutation(len(y)), []
+        for size in SIZES:
+            sample = X[order[:size]], y[order[:size]]
+            calls = {str(n): partial(fit, *sample, n_jobs=n) for n in (1, threads)}
+            seconds = list(in_turns(calls, 3 * repeats).values())
+            gains.append(f"{seconds[0] / seconds[-1]:.2f}")
+        rows.append([Path(name).name, *gains])
+    return table([f"Gain from {threads} threads", *(f"{size:,} rows" for size in SIZES)], rows)
 
 
 def report_tiny(repeats: int) -> str:
@@ -213,6 +238,7 @@ def main(argv: list[str] | None = None) -> None:
     names = args.workloads or available(STANDARD, args.data)
     print(machine.describe(), end="\n\n", flush=True)
     print(report_workloads(names, args.data, args.threads, args.repeats), end="\n\n", flush=True)
+    print(report_sizes(names, args.data, args.threads, args.repeats), end="\n\n", flush=True)
     print(report_tiny(args.repeats), end="\n\n", flush=True)
     print(report_rows(args.rows, args.threads, args.repeats))
 

@@ -178,9 +178,21 @@ def test_report_shows_losses_and_keeps_names_as_text():
     assert r"| a\|\<b> | no | 1 | peer | 8 | 8.00 |" in text
     assert "| b | no | 2 | peer (not all tried) | 1 | 0.50 (loss) |" in text
     assert "| c | no | not reached | peer | 1 | (loss) |" in text
-    assert "| d | no | 1 | none within 9 s |" in text
-    assert "geometric mean 2.00, lowest 0.50" in text
+    assert "| d | no | 1 | none within 9 s |  | over 9.00 |" in text
+    assert "geometric mean 3.30 with each row capped at 10, lowest 0.50" in text
     assert "2 of 4 rows lost" in text
+
+
+def test_report_races_the_default_fit_and_caps_its_wins():
+    lanes = [
+        {"role": role, "name": role, "seconds": seconds, "repeats": [seconds], "suboptimality": 0}
+        for role, seconds in [("ours", 1), ("default", 2), ("peer", 80)]
+    ]
+    heat = {"case": "a", "intercept": True, "dense": False, "target": 1e-5, "lanes": lanes}
+    heat |= {"peers_finished": True, "optimum_uncertainty": 0}
+    text = report.markdown({"machine": "", "threads": 2, "heats": [heat]})
+    assert "| a | yes | 2 | peer | 80 | 40.00 | 1 | 0e+00 | 1 |" in text
+    assert "geometric mean 10.00" in text
 
 
 def test_case_syntax():
@@ -223,7 +235,7 @@ def test_race_on_a_file_reaches_the_true_optimum_and_resumes(svm_file, tmp_path,
 
 
 def test_scaling_fills_its_table(svm_file):
-    speed, _, memory = scaling.report_workloads([svm_file], None, 2, 1).split("\n\n")
+    speed, memory = scaling.report_workloads([svm_file], None, 2, 1).split("\n\n")
     name, *figures = speed.splitlines()[-1].strip("| ").split(" | ")
     assert name == "small.svm"
     assert np.isfinite([float(figure.rstrip("%")) for figure in figures]).all()

@@ -61,4 +61,4 @@ STANDARD = (
 # SAGA-type methods.
 _SAGA = "scikit-learn saga"
 _SVRG = ("sklearn-asaga kromagnon", "sklearn-asaga ahsvrg")
-GUESTS = {"imdb": (_SAGA, *_SVRG), "sentences": (_SAGA, *_SVRG), "flights": (_SAGA,)}
+GUESTS = {"imdb": (_SAGA, *_SVRG), "sentences": (_SAGA, *_SVRG)}

@@ -5,12 +5,22 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.race.cases import TARGETS
-from benchmarks.race.entrants import MODULES, OURS, Entrant
+from benchmarks.race.entrants import DEFAULT_FIT, OURS, Entrant
 from benchmarks.race.search import Search
 
 POINTS = 5
 FLOOR = TARGETS[-1] / 10
 SAGA = "scikit-learn saga"
+# One colour and marker a line. Ours alone is warm.
+STYLES = {
+    OURS: ("#d7191c", "o"),
+    "scikit-learn": ("#1f5fa8", "s"),
+    SAGA: ("#8c8c8c", "x"),
+    "liblinear-multicore": ("#2e8b57", "^"),
+    "snapml": ("#7b52ab", "v"),
+    "cyanure": ("#2bb5c8", "D"),
+    "skglm": ("#222222", "+"),
+}
 
 
 def _best_of_each_library(search: Search) -> list[Entrant]:
@@ -51,14 +61,22 @@ def plot(searches: list[Search], path: Path) -> None:
         seconds = min(4 + 2 * peers[0][1].busy, search.limit) if peers else search.limit
         for entrant in sorted(_best_of_each_library(search), key=lambda e: e.library != OURS):
             if points := _curve(search, entrant, seconds):
+                colour, marker = STYLES.get(entrant.name) or STYLES[entrant.library]
+                is_ours = entrant.library == OURS
                 axes.plot(
                     *zip(*points),
-                    "o--" if entrant.name == SAGA else "o-",
-                    color=f"C{list(MODULES).index(entrant.library)}",
-                    linewidth=3 if entrant.library == OURS else 1.3,
+                    color=colour,
+                    marker=marker,
+                    linewidth=3.5 if is_ours else 1.1,
                     markersize=4,
+                    zorder=3 if is_ours else 2,
                     label=entrant.name,
                 )
+        default = search.workers.run(search.case, DEFAULT_FIT, 0, search.limit)
+        if not default.failure:
+            point = default.seconds, max(default.objective - search.optimum, FLOOR)
+            star = {"color": STYLES[OURS][0], "markeredgecolor": "black", "markersize": 15}
+            axes.plot(*point, "*", **star, zorder=4, label=DEFAULT_FIT.name)
         axes.axhline(TARGETS[0], color="0.6", linewidth=0.8, zorder=0)
         axes.set(yscale="log", xlabel="seconds for the whole fit", ylabel="F - F*")
         axes.set(xlim=(0, None), ylim=(FLOOR / 2, 1))

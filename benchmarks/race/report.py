@@ -8,6 +8,9 @@ from benchmarks.tables import table
 
 Heat = dict[str, Any]
 
+# A ratio counts as at most this in a mean, so that one peer's bad day does not carry it.
+CAP = 10
+
 
 def fastest(heat: Heat, role: str) -> dict[str, Any] | None:
     """Return the fastest lane of a role that finished."""
@@ -15,10 +18,18 @@ def fastest(heat: Heat, role: str) -> dict[str, Any] | None:
     return min(lanes, key=lambda lane: lane["seconds"], default=None)
 
 
+def ours_in(heat: Heat) -> dict[str, Any] | None:
+    """Return our default fit where that is raced, and else our cheapest budget."""
+    has_default = any(lane["role"] == "default" for lane in heat["lanes"])
+    return fastest(heat, "default" if has_default else "ours")
+
+
 def ratio(heat: Heat) -> float | None:
-    """Return the fastest peer's time over ours, if both reached the target."""
-    ours, peer = fastest(heat, "ours"), fastest(heat, "peer")
-    return peer["seconds"] / ours["seconds"] if ours and peer else None
+    """Return the fastest peer's time over ours. If all of them ran out of time, the limit's."""
+    ours, peer = ours_in(heat), fastest(heat, "peer")
+    if not (ours and (peer or heat["peers_finished"])):
+        return None
+    return (peer["seconds"] if peer else heat["time_limit"]) / ours["seconds"]
 
 
 def _seconds(lane: dict[str, Any] | None) -> str:
@@ -31,8 +42,8 @@ def _is_loss(heat: Heat) -> bool:
 
 def heat_row(heat: Heat) -> list[str]:
     """Return the cells of one heat."""
-    ours, peer, default = (fastest(heat, role) for role in ("ours", "peer", "default"))
-    verdict = [f"{ratio(heat):.2f}"] if ratio(heat) else []
+    ours, peer = ours_in(heat), fastest(heat, "peer")
+    verdict = [f"{'' if peer else 'over '}{ratio(heat):.2f}"] if ratio(heat) else []
     if heat["peers_finished"]:
         rival = peer["name"] if peer else f"none within {heat['time_limit']:g} s"
     else:
@@ -46,8 +57,8 @@ def heat_row(heat: Heat) -> list[str]:
         " ".join(verdict + ["(loss)"] * _is_loss(heat)),
         str(len(ours["repeats"])) if ours else "",
     ]
-    if default:
-        cells.append(f"{_seconds(default)} ({max(default['suboptimality'], 0):.0e})")
+    if ours and ours["role"] == "default":
+        cells += [f"{max(ours['suboptimality'], 0):.0e}", _seconds(fastest(heat, "ours"))]
     return cells
 
 
@@ -55,17 +66,18 @@ def _summary(kind: str, heats: list[Heat]) -> str:
     ratios = [value for heat in heats if (value := ratio(heat))]
     if not ratios:
         return ""
+    mean = statistics.geometric_mean(min(value, CAP) for value in ratios)
     return (
-        f"{kind}: geometric mean {statistics.geometric_mean(ratios):.2f}, lowest "
-        f"{min(ratios):.2f}, over the {len(ratios)} rows that both sides finish; "
-        f"{sum(map(_is_loss, heats))} of {len(heats)} rows lost."
+        f"{kind}: geometric mean {mean:.2f} with each row capped at {CAP}, lowest "
+        f"{min(ratios):.2f}; {sum(map(_is_loss, heats))} of {len(heats)} rows lost."
     )
 
 
 def _target_section(target: float, heats: list[Heat]) -> list[str]:
     header = ["Case", "Intercept", "Ours (s)", "Fastest peer", "Peer (s)", "Peer / ours", "Repeats"]
     if any(fastest(heat, "default") for heat in heats):
-        header.append("Our default fit (s, and its error)")
+        header[2] = "Our default fit (s)"
+        header += ["Our error", "Our cheapest budget (s)"]
     return [
         f"## To F - F* <= {target:.0e}",
         table(header, map(heat_row, heats)),
@@ -83,11 +95,18 @@ def _saga_section(heats: list[Heat]) -> list[str]:
         saga, *others = GUESTS[heat["case"]]
         baseline = guests.get(saga, {}).get("seconds")
         cells = [heat["case"], "yes" if heat["intercept"] else "no", _seconds(guests.get(saga))]
-        for lane in [fastest(heat, "ours"), *map(guests.get, others)]:
+        for lane in [ours_in(heat), *map(guests.get, others)]:
             timed = lane and lane["seconds"] and baseline
             cells.append(f"{baseline / lane['seconds']:.1f}" if lane and timed else _seconds(None))
         rows.append(cells + [""] * (6 - len(cells)))
-    header = ["Case", "Intercept", "saga (s)", "saga / auto", "saga / kromagnon", "saga / ahsvrg"]
+    header = [
+        "Case",
+        "Intercept",
+        "saga (s)",
+        "saga / default",
+        "saga / kromagnon",
+        "saga / ahsvrg",
+    ]
     return ["## Against scikit-learn's saga", table(header, rows)] if rows else []
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.race.cases import GUESTS, TARGETS, Case
-from benchmarks.race.entrants import MODULES, OURS, Entrant, entrants, references
+from benchmarks.race.entrants import DEFAULT_FIT, MODULES, OURS, Entrant, entrants, references
 from benchmarks.race.workers import OUT_OF_TIME, Run, Workers
 from benchmarks.workloads import cache_folder, load
 
@@ -142,6 +142,18 @@ class Search:
             if math.isfinite(self.optimum):
                 return
 
+    def goal(self, target: float) -> float:
+        """Return the error that the peers must reach: they owe no more than our default fit."""
+        if target != TARGETS[0]:
+            return target
+        if DEFAULT_FIT.name not in self.runs:
+            self.runs[DEFAULT_FIT.name] = [
+                self.workers.run(self.case, DEFAULT_FIT, 0, 10 * self.limit, timed=False)
+            ]
+            self._save()
+        (run,) = self.runs[DEFAULT_FIT.name]
+        return target if run.failure else max(target, run.objective - self.optimum)
+
     def side(self, ours: bool) -> list[Entrant]:
         """List our automatic solver's entries, or the peers."""
         return [
@@ -152,7 +164,7 @@ class Search:
 
     def guests(self, target: float) -> list[Entrant]:
         """List the entrants that are followed to the target however slow they are."""
-        names = GUESTS.get(self.case.name, ()) if target == TARGETS[0] else ()
+        names = GUESTS.get(self.case.name, ()) if target >= TARGETS[0] else ()
         return [entrant for entrant in self.entrants if entrant.name in names]
 
     def cheapest(self, entrant: Entrant, target: float) -> Run | None:
@@ -197,7 +209,8 @@ class Search:
         if not math.isfinite(self.optimum):
             failures = {run.failure for runs in self.runs.values() for run in runs}
             raise RuntimeError(f"No reference fit of {self.case} ended: {failures}")
-        while fit := self._next_fit(target, libraries):
+        goal = self.goal(target)
+        while fit := self._next_fit(goal, libraries):
             entrant, effort, seconds = fit
             run = self.workers.run(self.case, entrant, effort, seconds, timed=False)
             others = [old for old in self.runs.get(entrant.name, []) if old.effort != effort]

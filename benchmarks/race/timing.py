@@ -71,7 +71,7 @@ def finalists(search: Search, target: float) -> list[Lane]:
     ]
     chosen += [("guest", guest, search.cheapest(guest, target)) for guest in search.guests(target)]
     lanes = [Lane(role, entrant, run.effort, run.busy) for role, entrant, run in chosen if run]
-    if target == TARGETS[0]:
+    if target >= TARGETS[0]:
         lanes.append(Lane("default", DEFAULT_FIT, 0, 2 * ours[0][1].busy if ours else search.limit))
     return lanes
 
@@ -101,18 +101,19 @@ def time_heats(
 ) -> Iterator[dict[str, Any]]:
     """Yield a record for each case and target, with fewer repeats if the time requires it."""
     deadline = time.monotonic() + 60 * minutes
-    heats = [(search, goal, finalists(search, goal)) for search in searches for goal in targets]
+    pairs = [(search, target) for search in searches for target in targets]
+    heats = [(search, target, finalists(search, search.goal(target))) for search, target in pairs]
     costs = [OVERHEAD * sum(lane.expected_seconds for lane in lanes) for *_, lanes in heats]
     print(f"One round of everything takes about {sum(costs):.0f} s.", flush=True)
     for index, (search, target, lanes) in enumerate(heats):
         planned = affordable_repeats(costs[index:], deadline - time.monotonic(), repeats)[0]
-        _run_heat(search, target, lanes, planned)
+        _run_heat(search, search.goal(target), lanes, planned)
         yield {
             "case": search.case.name,
             "intercept": search.case.intercept,
             "dense": search.dense,
             "target": target,
-            "peers_finished": search.peers_finished(target),
+            "peers_finished": search.peers_finished(search.goal(target)),
             "time_limit": search.limit,
             "optimum": search.optimum,
             "optimum_uncertainty": min(search.uncertainty, search.optimum),

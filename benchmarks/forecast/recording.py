@@ -1,0 +1,123 @@
+"""Run a real fit under the plan of some threads on fewer, and record its phases."""
+
+import ctypes
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from benchmarks.forecast import traffic
+from benchmarks.forecast.traffic import Traffic
+from sklearn_asaga import LogisticRegression
+from sklearn_asaga._kernels import kernels
+from sklearn_asaga._solvers import loop, rounds
+from sklearn_asaga._solvers.row_method import RowMethod
+
+# The published method needs a tuned step, so it is compared over a few epochs instead.
+PAPER = {"variant": "paper", "solver": "asaga", "tol": 0, "max_iter": 3}
+
+
+@dataclass
+class Phase:
+    """The first four are the totals of regions.c."""
+
+    seconds: float
+    span: float
+    wakings: float
+    barriers: float
+    name: str = "other"
+    traffic: Traffic = field(default_factory=Traffic)
+
+
+@dataclass
+class Recording:
+    plan: int
+    seconds: float
+    epochs: int
+    phases: list[Phase]
+
+    @property
+    def serial(self) -> float:
+        return self.seconds - sum(phase.seconds for phase in self.phases)
+
+
+class Recorder:
+    """For a process that has preloaded `library`, the build of regions.c."""
+
+    def __init__(self, library: Path) -> None:
+        regions = ctypes.CDLL(str(library))
+        self.most_threads = ctypes.c_uint.in_dll(regions, "most_threads")
+        self.totals = np.ctypeslib.as_array((ctypes.c_double * 4).in_dll(regions, "totals"))
+
+    @contextmanager
+    def _running(self, plan: int, threads: int) -> Iterator[None]:
+        unlimited, self.most_threads.value = self.most_threads.value, threads
+        with mock.patch.object(rounds, "usable_cores", lambda: plan), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            yield
+        self.most_threads.value = unlimited
+
+    def clock(
+        self, X: Any, y: Any, plan: int, threads: int, **parameters: Any
+    ) -> tuple[float, int]:
+        """Return the seconds and the epochs of a whole fit."""
+        model = LogisticRegression(n_jobs=plan, **parameters)
+        with self._running(plan, threads):
+            start = time.perf_counter()
+            model.fit(X, y)
+            return time.perf_counter() - start, int(model.n_iter_[0])
+
+    def record(self, X: Any, y: Any, plan: int, **parameters: Any) -> Recording:
+        """On one thread, so that the phases' seconds are work without any sharing."""
+        calls: list[tuple[str, np.ndarray, Callable[[Any], Traffic]]] = []
+        objectives = []
+
+        def watched(owner: Any, attribute: str, name: str, counter: Callable[..., Any]) -> Any:
+            original = getattr(owner, attribute)
+
+            def call(*args: Any, **kwargs: Any) -> Any:
+                before, result = self.totals.copy(), original(*args, **kwargs)
+                calls.append((name, self.totals - before, counter(*args, **kwargs)))
+                return result
+
+            return mock.patch.object(owner, attribute, call)
+
+        # Counting waits until the clock has stopped, and keeps no more alive than it must.
+        def census(_: Any, origins: Any, tallies: np.ndarray) -> Callable[[Any], Traffic]:
+            n_groups = len(tallies)
+            return lambda objective: traffic.census(objective.design, n_groups)
+
+        def sweep(_: Any, task: Any, coef: Any, *shift: Any, **arrays: Any) -> Any:
+            uses = coef is not None, arrays.get("product") is not None
+            return lambda objective: traffic.sweep(objective, *uses)
+
+        def later(count: Callable[[Any], Traffic]) -> Callable[[Any], Any]:
+            return lambda method: lambda objective: count(method)
+
+        def keeping(objective: Any, *args: Any) -> Any:
+            objectives.append(objective)
+            return policy(objective, *args)
+
+        policy = loop.Policy
+        with ExitStack() as stack:
+            for patch in (
+                mock.patch.object(loop, "Policy", keeping),
+                watched(kernels, "take_census", "census", census),
+                watched(kernels, "sweep", "checks", sweep),
+                watched(rounds.AsagaInRounds, "_deal_hands", "dealing", later(traffic.deal)),
+                watched(rounds.AsagaInRounds, "_run_epoch", "epochs", later(traffic.rounds)),
+                watched(RowMethod, "advance", "epochs", later(traffic.published_epoch)),
+            ):
+                stack.enter_context(patch)
+            self.totals[:] = 0.0
+            seconds, epochs = self.clock(X, y, plan, 1, **parameters)
+        phases = [Phase(*totals, name, count(objectives[0])) for name, totals, count in calls]
+        phases.append(Phase(*(self.totals - sum(totals for _, totals, _ in calls))))
+        return Recording(plan, seconds, epochs, phases)

@@ -1,0 +1,99 @@
+"""What each kernel's call moves between cores and from memory, counted from its real plan.
+
+A transfer is counted whenever a cache line passes from one worker to another, although a line that
+has left the first one's cache by then costs less.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_asaga._kernels import kernels
+from sklearn_asaga._problem import Design, LocalObjective
+from sklearn_asaga._solvers.rounds import AsagaInRounds
+from sklearn_asaga._solvers.row_method import RowMethod
+
+LINE = 64
+# Arrays of the size of the model that an epoch's first and last merges read or write.
+_MODEL_ARRAYS = 16
+# Rows that a thread claims at once from a shared counter: in a pass, and in a published epoch.
+_PASS_CLAIM, _EPOCH_CLAIM = 128, 64
+
+
+@dataclass
+class Traffic:
+    n_bytes: float = 0.0  # streamed from or to memory
+    overlapped: float = 0.0  # transfers that other work hides in part
+    waited: float = 0.0  # transfers that a thread stands still for
+    hottest: float = 0.0  # transfers of the line that has the most
+    atomics: float = 0.0
+    imbalance: float = 1.0  # the busiest worker's work over the mean
+
+
+def census(design: Design, n_groups: int) -> Traffic:
+    assert design.source.indices is not None
+    tallies, n_bands = 32 * design.n_features * n_groups, design.n_threads // n_groups
+    claims = design.n_rows / _PASS_CLAIM
+    streamed = design.source.values.nbytes + n_bands * design.source.indices.nbytes + 2 * tallies
+    return Traffic(streamed, tallies / LINE, claims, claims, claims)
+
+
+def _dealt_bytes(method: AsagaInRounds) -> int:
+    return method.hands.n_bytes + method.hands.tray_slots.nbytes + 16 * len(method.dealt_memory)
+
+
+def deal(method: AsagaInRounds) -> Traffic:
+    design = method.objective.design
+    # New pages are cleared before they are written, and every thread reads the columns' slots.
+    numbering = design.slot_of.nbytes / LINE * design.n_threads
+    return Traffic(design.source.nbytes + 2 * _dealt_bytes(method), numbering)
+
+
+def rounds(method: AsagaInRounds) -> Traffic:
+    """A line of a copy or a tray goes to its owner and back once for each merge."""
+    plan, width = method.deal, method.objective.width
+    lines_per_record = 8 * (2 if width == 1 else width + 4) / LINE
+    copied = np.diff(np.minimum(plan.tier_ends, plan.n_copied), prepend=0)
+    merges = plan.n_rounds >> np.arange(len(copied))
+    on_trays = np.diff(method.hands.tray_starts)
+    lines = plan.n_workers * (copied @ merges) * lines_per_record
+    lines += np.ceil(on_trays * lines_per_record).sum()
+    by_owner, memory = on_trays.sum(axis=0), method.dealt_memory.nbytes
+    return Traffic(
+        n_bytes=_dealt_bytes(method) + 2 * memory + _MODEL_ARRAYS * method.rounds.point.nbytes,
+        overlapped=2 * lines + memory / LINE,
+        hottest=2 * plan.n_rounds,
+        imbalance=by_owner.max() / by_owner.mean() if by_owner.any() else 1.0,
+    )
+
+
+def sweep(objective: LocalObjective, reads_point: bool, sums_gradient: bool) -> Traffic:
+    design, width = objective.design, objective.width
+    claims = design.n_rows / _PASS_CLAIM
+    traffic = Traffic(24 * design.n_rows * width, 0.0, claims, claims, claims)
+    if reads_point or sums_gradient:
+        traffic.n_bytes += design.source.nbytes
+    if reads_point:
+        everywhere = 8 * width * design.n_slots / LINE * design.n_threads
+        traffic.overlapped += min(everywhere, design.n_entries)
+    if sums_gradient:
+        n_private = min(kernels.private_cells(objective.compiled) // width, design.n_slots)
+        shared = design.counts[n_private:]
+        partials = 8 * width * n_private * design.n_threads
+        traffic.n_bytes += 2 * partials
+        traffic.atomics += shared.sum() * objective.n_outputs
+        traffic.overlapped += partials / LINE + shared.sum()  # their lines are prefetched
+        traffic.hottest = max(claims, shared[: LINE // 8].sum())
+    return traffic
+
+
+def published_epoch(method: RowMethod) -> Traffic:
+    """Each entry adds to its coefficient and its gradient sum, and two slots share a line."""
+    design = method.objective.design
+    entries, claims = design.counts.sum(), design.n_rows / _EPOCH_CLAIM
+    return Traffic(
+        n_bytes=design.source.nbytes + 3 * LINE * design.n_rows,
+        waited=entries + claims,
+        hottest=design.counts[:2].sum(),
+        atomics=2 * entries + design.n_rows + claims,
+    )
