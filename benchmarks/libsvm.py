@@ -3,14 +3,14 @@
 import bz2
 import codecs
 import gzip
-import io
 import lzma
+import re
 import zlib
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from sklearn.datasets import load_svmlight_file
 
 _DECOMPRESSORS = {
     b"\x1f\x8b": gzip.decompress,
@@ -31,6 +31,10 @@ _REPLACEMENTS = {
     "\N{NO-BREAK SPACE}": " ",
     "\N{MINUS SIGN}": "-",
 }
+_COMMENT = re.compile(rb"#.*")
+_QUERY = re.compile(rb"[ \t]qid:\S*")
+# Possessive, so that it never goes back over a long line.
+_LINE = re.compile(rb"[^\s:]++(?:\s++\+?\d++:[^\s:]++)*+")
 
 
 def _plain_text(content: bytes) -> bytes:
@@ -45,22 +49,44 @@ def _plain_text(content: bytes) -> bytes:
     return content
 
 
-def _parse(text: bytes) -> tuple[sparse.csr_matrix, np.ndarray]:
-    X, y = load_svmlight_file(io.BytesIO(text))
-    if not (np.isfinite(X.data).all() and np.isfinite(y).all()):
+def _parse(lines: list[bytes]) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """scikit-learn's reader would refuse pairs that are out of order."""
+    lines = [line for line in map(bytes.strip, lines) if line]
+    if not all(map(_LINE.fullmatch, lines)):
+        raise ValueError("it is not a label and pairs")
+    words = chain.from_iterable(line.replace(b":", b" ").split() for line in lines)
+    numbers = np.fromiter(map(float, words), np.float64)
+    if not np.isfinite(numbers).all():
         raise ValueError("a value is NaN or infinite")
-    # Building it again narrows the indices to the int32 that other libraries insist on.
-    return sparse.csr_matrix((X.data, X.indices, X.indptr), shape=X.shape), y
+    starts = np.cumsum([0, *(line.count(b":") for line in lines)])
+    labels = 2 * starts[:-1] + np.arange(len(lines))
+    indices, values = np.delete(numbers, labels).reshape(-1, 2).T
+    if indices.max(initial=0) >= np.iinfo(np.int32).max:
+        raise ValueError("an index is too large")
+    indices = indices.astype(np.int32) - int(indices.all())  # from 1, unless 0 occurs
+    shape = len(lines), 1 + indices.max(initial=0)
+    X = sparse.csr_matrix((values.copy(), indices, starts), shape=shape)
+    X.sum_duplicates()  # which sorts them
+    if X.nnz < len(values):
+        raise ValueError("an index stands twice")
+    return X, numbers[labels]
 
 
-def _first_bad_line(text: bytes) -> str:
-    for number, line in enumerate(io.BytesIO(text), start=1):
-        try:
-            _parse(line)
-        except (ValueError, OverflowError) as error:
-            start = line.strip()[:60].decode(errors="replace")
-            return f"line {number} ({start!r}): {str(error)[:100].rstrip('.')}"
-    return "its lines do not agree"
+def _fault(lines: list[bytes]) -> str | None:
+    try:
+        _parse(lines)
+    except ValueError as error:
+        return str(error)[:100].rstrip(".")
+    return None
+
+
+def _first_bad_line(lines: list[bytes]) -> str:
+    first, end = 0, len(lines)
+    while end - first > 1:
+        middle = (first + end) // 2
+        first, end = (first, middle) if _fault(lines[first:middle]) else (middle, end)
+    start = lines[first].strip()[:60].decode(errors="replace")
+    return f"line {first + 1} ({start!r}): {_fault(lines[first:end])}"
 
 
 def read_libsvm(path: str | Path) -> tuple[sparse.csr_matrix, np.ndarray]:
@@ -74,12 +100,14 @@ def read_libsvm(path: str | Path) -> tuple[sparse.csr_matrix, np.ndarray]:
         raise ValueError(
             f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8."
         )
+    text = _COMMENT.sub(b"", text)
+    lines = (_QUERY.sub(b"", text) if b"qid:" in text else text).split(b"\n")
     try:
-        X, y = _parse(text)
-    except (ValueError, OverflowError) as error:
+        X, y = _parse(lines)
+    except ValueError as error:
         raise ValueError(
-            f"{path}, {_first_bad_line(text)}. A LIBSVM line is a numeric label, then "
-            "index:value pairs in rising order, such as '1 3:0.5 17:2'."
+            f"{path}, {_first_bad_line(lines)}. A LIBSVM line is a numeric label, then "
+            "index:value pairs, such as '1 3:0.5 17:2'."
         ) from error
     if X.nnz == 0:
         raise ValueError(f"{path} holds no index:value pairs.")

@@ -1,7 +1,9 @@
 """scikit-learn's linear models, fitted on every core by lock-free stochastic solvers."""
 
+from ._estimators.export import to_sklearn
 from ._estimators.logistic import LogisticRegression
 from ._estimators.logistic_cv import LogisticRegressionCV
+from ._estimators.paths import enet_path, lasso_path
 from ._estimators.regression import ElasticNet, Lasso, Ridge
 from ._estimators.regression_cv import ElasticNetCV, LassoCV
 from ._estimators.svm import LinearSVC
@@ -18,5 +20,8 @@ __all__ = [
     "LogisticRegression",
     "LogisticRegressionCV",
     "Ridge",
+    "enet_path",
+    "lasso_path",
     "show_versions",
+    "to_sklearn",
 ]

@@ -11,7 +11,7 @@ import dask
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.datasets import dump_svmlight_file
+from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
@@ -51,6 +51,8 @@ TEXT = "# café\n-1 1:0.5 3:-2\n+1 2:4\n"
         *(TEXT.replace("\n", ending).encode() for ending in ("\r\n", "\r", " \n\n")),
         *(TEXT.replace(" ", space).encode() for space in ("\t", "\N{NO-BREAK SPACE}")),
         TEXT.replace("-", "\N{MINUS SIGN}").encode(),
+        TEXT.replace("1:0.5 3:-2", "3:-2 1:0.5 # from a dictionary").encode(),
+        TEXT.replace("1 ", "1 qid:7 ").encode(),
     ],
     ids=lambda content: f"{len(content)}-bytes",
 )
@@ -68,7 +70,9 @@ def test_libsvm_file_reads_the_same_however_it_was_saved(tmp_path, content):
         (b"", "no index:value pairs"),
         (b"1 1:1\n0 2:1,5\n", "line 2.*1,5"),
         (b"1 1:1\n\nspam 2:1\n", "line 3.*spam"),
-        (b"1 3:1 2:1\n", "line 1.*sorted"),
+        (b"1 3:1 2:1\n0 3:1 2:1 3:0\n1 1:1\n", "line 2.*twice"),
+        (b"1 2:1 2:1\n", "line 1.*twice"),
+        *((b"1 1:1\n0 " + pair, "line 2") for pair in (b"-1:1", b"1.5:1", b"1:", b"1:2:3", b"4")),
         (b"1 1:1\n0 1:nan\n", "line 2.*NaN"),
         (b"1 99999999999999999999:1\n", "line 1"),
         (b"label,a,b\n1,2,3\n", "line 1.*index:value"),
@@ -81,6 +85,20 @@ def test_bad_libsvm_file_is_refused_with_its_cause(tmp_path, content, message):
     (path := tmp_path / "data").write_bytes(content)
     with pytest.raises(ValueError, match=message):
         read_libsvm(path)
+
+
+@pytest.mark.parametrize("zero_based", [False, True])
+def test_shuffled_libsvm_pairs_read_as_scikit_learn_reads_sorted_ones(tmp_path, zero_based):
+    X, y = workloads.zipf(300, 40, 6)
+    dump_svmlight_file(X, y, str(path := tmp_path / "data"), zero_based=zero_based)
+    path.write_text(path.read_text() + "1\n")  # a row without entries
+    expected = load_svmlight_file(path)
+    rng, lines = np.random.default_rng(0), map(str.split, path.read_text().splitlines())
+    path.write_text("\n".join(" ".join([line[0], *rng.permutation(line[1:])]) for line in lines))
+    X, y = read_libsvm(path)
+    assert X.has_canonical_format
+    assert_array_equal(X.toarray(), expected[0].toarray())
+    assert_array_equal(y, expected[1])
 
 
 def test_recipe_reads_the_data_folder_and_is_cached(tmp_path):

@@ -56,7 +56,8 @@ class CrossValidated(LinearModel):
         """Prepare the scoring of models on the rows `test`."""
 
     def _strength(self, target: int) -> tuple[float, float]:
-        return self.alpha_, getattr(self, "l1_ratio_", 1.0)
+        # The legacy attributes of a classifier repeat these for each class.
+        return np.ravel(self.alpha_)[0], np.ravel(getattr(self, "l1_ratio_", 1.0))[0]
 
     def _n_subtasks(self, data: Data, settings: Settings) -> int:
         return 2 if getattr(self, "refit", True) else 1

@@ -32,26 +32,22 @@ eps : float, default=1e-3
     The weakest strength of an automatic grid divided by its strongest.
 copy_X : bool, default=True
     Has no effect: X is never written to.
-precompute : False or "auto"
-    Only for compatibility: the solver decides on a Gram matrix, and other values are refused.
+precompute : bool, "auto" or array-like
+    Has no effect: the solver decides on a Gram matrix, and makes its own.
 selection : {"cyclic", "random"}, default="cyclic"
     Has no effect: each solver chooses its own order.
-dual : False or "auto"
-    Only for compatibility: other values are refused.
-intercept_scaling : 1
-    Only for compatibility: other values are refused.
-loss : "squared_hinge"
-    Only for compatibility: other values are refused.
-multi_class : "ovr"
-    Only for compatibility: other values are refused.
-use_legacy_attributes : False
-    Only for compatibility: other values are refused.
+dual : bool or "auto"
+    Has no effect: the primal and the dual problem have the same optimum.
+intercept_scaling : float, default=1
+    Has no effect where the intercept is not penalised.
+multi_class : {"auto", "multinomial"}, default="auto"
+    For older code. Both mean the softmax for more than two classes.
 penalty_factor : array-like of shape (n_features,), default=None
     A non-negative multiplier of each feature's penalty; 0 leaves it unpenalised. The
     factors are used as given, not rescaled.
 solver : {"auto", "asaga", "kromagnon", "ahsvrg", "hogwild", "sacd"}, default="auto"
     The method. "auto" chooses by the shape of the data and the penalty. "saga" and
-    "sag" mean "asaga"; scikit-learn's other solver names mean "auto", with a warning.
+    "sag" mean "asaga"; scikit-learn's other solver names mean "auto".
 variant : {"tuned", "paper"}, default="tuned"
     "paper" runs the method exactly as published.
 step_size : "auto" or float, default="auto"

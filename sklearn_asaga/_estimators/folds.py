@@ -80,7 +80,7 @@ class LeastSquaresFold(Fold):
     ) -> Iterator[tuple[Result, Model, float]]:
         done = 0
         if found := self._solve_at_once(penalties):
-            done = len(penalties) if found.certified.all() else int(found.certified.argmin())
+            done = found.n_leading_certified
             errors = self._squared_errors(Model(*(part[:done] for part in found.model)))
             for index, error in enumerate(errors.tolist()):
                 result = found.result(index)

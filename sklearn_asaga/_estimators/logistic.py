@@ -21,6 +21,16 @@ class LogisticModel(LinearClassifier):
     """The loss and the probabilities of `LogisticRegression` and `LogisticRegressionCV`."""
 
     penalty: str | None
+    multi_class: str
+
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        data = super()._check_data(X, y, sample_weight)
+        if self.multi_class == "ovr" and len(self.classes_) > 2:
+            raise ValueError(
+                "multi_class='ovr' left scikit-learn in 1.8. To fit each class against the rest, "
+                "wrap the estimator in sklearn.multiclass.OneVsRestClassifier."
+            )
+        return data
 
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1, 1 if len(self.classes_) == 2 else len(self.classes_)
@@ -40,21 +50,14 @@ class LogisticModel(LinearClassifier):
             yield Target(design, Softmax(renumbered, int(present.sum())), present)
 
     def _ratios_under_penalty(self, name: str, ratios: Any) -> np.ndarray:
-        """The L1 shares that the older `penalty` parameter and `ratios` ask for together."""
+        """The L1 shares asked for. The older `penalty` parameter wins, as in scikit-learn 1.9."""
         if not is_set(ratios):
             if self.penalty == "elasticnet":
                 raise ValueError(f"penalty='elasticnet' needs a value for {name}.")
             ratios = 0.0
         values = np.array(ratios, dtype=np.float64, ndmin=1)
-        if self.penalty not in ("l1", "l2", None):
-            return values
-        implied = float(self.penalty == "l1")
-        if values.tolist() not in ([0.0], [implied]):
-            raise ValueError(
-                f"penalty={self.penalty!r} contradicts {name}={ratios!r}. Leave `penalty` out: "
-                f"{name} alone says how much of the penalty is L1."
-            )
-        return np.array([implied])
+        is_fixed = self.penalty in ("l1", "l2", None)
+        return np.full_like(values, self.penalty == "l1") if is_fixed else values
 
     @on_dask_too
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -97,8 +100,8 @@ class LogisticRegression(LogisticModel):
     Parameters
     ----------
     penalty : {"auto", "l1", "l2", "elasticnet", None}, default="auto"
-        For older code. "l1" and "l2" set `l1_ratio`, and None removes the penalty. "auto" and
-        "elasticnet" leave the choice to `l1_ratio`.
+        For older code. "l1" and "l2" override `l1_ratio`, and None removes the penalty. "auto"
+        and "elasticnet" leave the choice to `l1_ratio`.
     alpha : float, default=1.0
         The strength of the penalty; 0 removes it.
     C : float, default=None
@@ -139,6 +142,7 @@ class LogisticRegression(LogisticModel):
     warm_start: bool = False
     dual: bool | str = False
     intercept_scaling: float = 1
+    multi_class: str = "auto"
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
+import sklearn
 from numpy.typing import ArrayLike
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
@@ -25,6 +26,10 @@ from .target import Target
 
 # scikit-learn's default grid.
 _DEFAULT_N_ALPHAS, _C_DECADES = 10, (-4, 4)
+# In scikit-learn 1.9 the legacy attributes have an axis for `l1_ratios` only if that was given.
+# The default is told from a given (0.0,) by the identity of its entry, which `clone` preserves.
+_UNASKED_L1_RATIO = 0.0
+_CHOSEN = "alpha_", "C_", "l1_ratio_"
 
 
 @documented
@@ -41,13 +46,17 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     l1_ratios : array-like, default=(0.0,)
         The L1 shares of the penalty to try.
     penalty : {"auto", "l1", "l2", "elasticnet"}, default="auto"
-        For older code. "l1" and "l2" set `l1_ratios`.
+        For older code. "l1" and "l2" override `l1_ratios`.
     scoring : str or callable, default=None
         A scikit-learn scorer or its name; None is accuracy. In the folds it sees the classes as
         0, 1, ..., and rows weighted by sample weight times class weight.
     refit : bool, default=True
         If True, fit all rows with the penalty whose mean score is best. If False, average the
         best model and penalty of each fold.
+    use_legacy_attributes : bool, default=False
+        Whether to lay the attributes out as the installed scikit-learn does with True: `scores_`
+        and `coefs_paths_` as dicts by class, `n_iter_` with a first axis of one, the penalties'
+        axis before the L1 shares', and `alpha_`, `C_` and `l1_ratio_` as arrays.
 
     Attributes
     ----------
@@ -92,7 +101,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     _: KW_ONLY
     alphas: int | ArrayLike = _DEFAULT_N_ALPHAS
     Cs: int | ArrayLike | None = None
-    l1_ratios: ArrayLike | None = (0.0,)
+    l1_ratios: ArrayLike | None = (_UNASKED_L1_RATIO,)
     penalty: str = "auto"
     cv: Any = None
     scoring: Any = None
@@ -101,6 +110,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     class_weight: dict[Any, float] | str | None = None
     dual: bool | str = False
     intercept_scaling: float = 1
+    multi_class: str = "auto"
     use_legacy_attributes: bool = False
 
     def _check_parameters(self) -> None:
@@ -139,6 +149,40 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         else:
             self._keep_average(fit, search, average)
         self.scores_, self.n_iter_, self.coefs_paths_ = search.scores, search.epochs, search.models
+        if self._is_legacy():
+            self.__dict__.update(self._legacy_attributes(search))
+
+    def _is_legacy(self) -> bool:
+        return is_set(self.use_legacy_attributes) and bool(self.use_legacy_attributes)
+
+    def _legacy_attributes(self, search: Search) -> dict[str, Any]:
+        assert search.models is not None
+        is_unasked = self._has_default_l1_ratios() and sklearn.__version__.startswith("1.9.")
+        ratios = 0 if is_unasked or not is_set(self.l1_ratios) else slice(None)
+        scores, epochs, models = (
+            each.swapaxes(1, 2)[:, :, ratios]
+            for each in (search.scores, search.epochs, search.models)
+        )
+        labels = self.classes_[-models.shape[-2] :]
+        return {
+            "scores_": {label: scores.copy() for label in labels},
+            "coefs_paths_": dict(zip(labels, np.moveaxis(models, -2, 0))),
+            "n_iter_": epochs[None],
+            **{name: np.full(len(labels), vars(self)[name]) for name in _CHOSEN},
+        }
+
+    def _has_default_l1_ratios(self) -> bool:
+        ratios = self.l1_ratios
+        return isinstance(ratios, tuple) and len(ratios) == 1 and ratios[0] is _UNASKED_L1_RATIO
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if self._has_default_l1_ratios():
+            state.pop("l1_ratios", None)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"l1_ratios": (_UNASKED_L1_RATIO,), **state})
 
     def _as_alpha_and_c(self, given: Any) -> tuple[Any, Any]:
         with np.errstate(divide="ignore"):

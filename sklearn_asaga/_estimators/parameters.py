@@ -32,24 +32,21 @@ class Rule(NamedTuple):
 
     wording: str
     accepts: Callable[[Any], bool]
-    advice: str = ""
 
     def check(self, value: Any, subject: str) -> None:
         if not self.accepts(value):
-            message = f"{subject} must be {self.wording}. Got {value!r} instead. {self.advice}"
-            raise ValueError(message.rstrip())
+            raise ValueError(f"{subject} must be {self.wording}. Got {value!r} instead.")
 
     def __or__(self, other: "Rule") -> "Rule":
         wording = " or ".join(filter(None, [self.wording, other.wording]))
         return Rule(wording, lambda value: self.accepts(value) or other.accepts(value))
 
 
-def one_of(*options: Any, advice: str = "", unlisted: tuple[Any, ...] = ()) -> Rule:
+def one_of(*options: Any, unlisted: tuple[Any, ...] = ()) -> Rule:
     allowed = options + unlisted
     return Rule(
         " or ".join(map(repr, options)),
         lambda value: (value is None or np.isscalar(value)) and value in allowed,
-        advice,
     )
 
 
@@ -73,7 +70,7 @@ FRACTION = _number("a number in [0, 1]", lambda value: 0 <= value <= 1)
 _INVERSE_STRENGTH = _number("a number > 0", lambda value: value > 0)
 COUNT = _number("an integer >= 1", lambda value: value >= 1, Integral)
 _NATURAL = _number("an integer >= 0", lambda value: value >= 0, Integral)
-_BOOLEAN = Rule("True or False", lambda value: isinstance(value, bool | np.bool_))
+BOOLEAN = Rule("True or False", lambda value: isinstance(value, bool | np.bool_))
 _CHECKED_IN_FIT = Rule("", lambda value: True)
 
 RULES: dict[str, Rule] = {
@@ -82,59 +79,39 @@ RULES: dict[str, Rule] = {
     "C": _INVERSE_STRENGTH | NOT_SET,
     "class_weight": one_of(None, "balanced")
     | Rule("a dict", lambda value: isinstance(value, dict)),
-    "copy_X": _BOOLEAN,
     "Cs": COUNT | array_of(_INVERSE_STRENGTH) | NOT_SET,
     "cv": _CHECKED_IN_FIT,
     "epoch_size": COUNT | NONE,
     "eps": POSITIVE,
-    "fit_intercept": _BOOLEAN,
+    "fit_intercept": BOOLEAN,
     "l1_ratio": FRACTION,
     "l1_ratios": array_of(FRACTION) | one_of(None, unlisted=("warn",)),
+    "loss": one_of("squared_hinge", "hinge"),
     "max_iter": _NATURAL | NONE,
+    "multi_class": one_of("auto", "multinomial", "ovr", unlisted=(RETIRED,)),
     "n_jobs": _number("an integer other than 0", lambda value: value != 0, Integral) | NONE,
     "penalty": one_of("auto", "l1", "l2", "elasticnet", None, unlisted=(RETIRED,)),
     "penalty_factor": _CHECKED_IN_FIT,
-    "positive": _BOOLEAN,
+    "positive": BOOLEAN,
     "random_state": _number("an integer in [0, 2**32)", lambda value: 0 <= value < 2**32, Integral)
     | Rule("a RandomState", lambda value: isinstance(value, np.random.RandomState))
     | NONE,
-    "refit": _BOOLEAN,
+    "refit": BOOLEAN,
     "scoring": one_of(None, unlisted=("warn", *get_scorer_names()))
     | Rule("a callable or a name in sklearn.metrics.get_scorer_names()", callable),
-    "selection": one_of("cyclic", "random"),
     "solver": one_of(*_OWN_SOLVERS, unlisted=_SAGA_ALIASES + _FOREIGN_SOLVERS),
     "step_size": one_of("auto") | POSITIVE,
     "tol": NON_NEGATIVE,
+    "use_legacy_attributes": BOOLEAN | one_of(unlisted=(RETIRED, "warn")),
     "variant": one_of("tuned", "paper"),
-    "verbose": _NATURAL | _BOOLEAN,
-    "warm_start": _BOOLEAN,
-    # The namesakes' parameters of which only the default is supported.
-    "dual": one_of(
-        False,
-        "auto",
-        unlisted=(RETIRED,),
-        advice="Leave it out: every solver works on the primal problem, whose optimum is the same.",
-    ),
-    "intercept_scaling": one_of(
-        1,
-        unlisted=(RETIRED,),
-        advice="Leave it out: the intercept is not penalised, so it needs no scaling.",
-    ),
-    "loss": one_of(
-        "squared_hinge",
-        advice="Write loss='squared_hinge', or use sklearn.svm.LinearSVC for the plain hinge.",
-    ),
-    "multi_class": one_of(
-        "ovr",
-        advice="Write multi_class='ovr', or use LogisticRegression to fit the classes jointly.",
-    ),
-    "precompute": one_of(False, "auto", advice="Leave it out: the solver decides."),
-    "use_legacy_attributes": one_of(
-        False,
-        unlisted=(RETIRED, "warn"),
-        advice="Leave it out, and index scores_, n_iter_ and coefs_paths_ by "
-        "[fold, l1_ratio, alpha].",
-    ),
+    "verbose": _NATURAL | BOOLEAN,
+    "warm_start": BOOLEAN,
+    # These tell the namesakes only how to solve, so they are checked and then ignored.
+    "copy_X": BOOLEAN,
+    "dual": BOOLEAN | one_of("auto", unlisted=(RETIRED,)),
+    "intercept_scaling": POSITIVE | one_of(unlisted=(RETIRED,)),
+    "precompute": BOOLEAN | one_of("auto") | Rule("a matrix", lambda value: np.ndim(value) == 2),
+    "selection": one_of("cyclic", "random"),
 }
 
 
@@ -188,13 +165,4 @@ def solver_settings(estimator: Any) -> Settings:
 def _own_solver(name: str) -> str:
     if name in _SAGA_ALIASES:
         return "asaga"
-    if name not in _FOREIGN_SOLVERS:
-        return name
-    message = (
-        f"solver={name!r} belongs to scikit-learn, so solver='auto' is used instead. "
-        "Leave `solver` out to silence this warning."
-    )
-    if name == "liblinear":
-        message += " Unlike liblinear's, the intercept here is not penalised."
-    warn(message)
-    return "auto"
+    return "auto" if name in _FOREIGN_SOLVERS else name

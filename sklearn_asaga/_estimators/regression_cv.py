@@ -2,32 +2,28 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._problem import LocalObjective, Model, Penalty, Squared
+from .._problem import Model, Penalty
 from .._problem.gram import matrix_fits
 from .._problem.moments import Moments
 from .._problem.resources import blas_threads
-from .._solvers import Batch, Route, solve
+from .._solvers import Batch, Route
 from .base import Fit
 from .constructor import with_constructor
 from .cross_validation import CrossValidated, held_out_scores
 from .docstrings import documented
 from .folds import Fold, Judge, LeastSquaresFold, partitions_rows
 from .parameters import FRACTION, RULES, array_of
-from .regression import MeanSquaresRegressor
+from .paths import PathRegressor, enet_path, lasso_path
 from .target import Target
-
-# The whole grid when no feature would enter at any strength, as in scikit-learn.
-_SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)
 
 
 @with_constructor
-class RegressorCV(MeanSquaresRegressor, CrossValidated):
+class RegressorCV(PathRegressor, CrossValidated):
     """Base of `LassoCV` and `ElasticNetCV`, which choose by held-out mean squared error.
 
     Attributes
@@ -43,18 +39,14 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
     fit_intercept: bool = True
     positive: bool = False
     copy_X: bool = True
-    precompute: bool | str = "auto"
+    precompute: bool | str | ArrayLike = "auto"
     selection: str = "cyclic"
 
     def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
         (whole,) = targets  # first, for its check of all of X
         l1_ratios = np.array(getattr(self, "l1_ratio", 1.0), dtype=np.float64, ndmin=1)
-        if isinstance(self.alphas, Integral):
-            alphas = self._automatic_alphas(fit, whole, l1_ratios, int(self.alphas))
-            self.alphas_ = alphas if len(l1_ratios) > 1 else alphas[0]
-        else:
-            self.alphas_ = np.sort(np.asarray(self.alphas, dtype=np.float64))[::-1]
-            alphas = np.tile(self.alphas_, (len(l1_ratios), 1))
+        alphas = self._grid(fit.data, fit.settings, whole, l1_ratios)
+        self.alphas_ = alphas if np.ndim(self.alphas) == 0 and len(l1_ratios) > 1 else alphas[0]
 
         folds, batch = self._folds(fit), Batch(whole.design, replace(fit.settings, single=False))
         weight, strongest = whole.design.total_weight, alphas[0, 0]
@@ -90,40 +82,6 @@ class RegressorCV(MeanSquaresRegressor, CrossValidated):
                 own = self._design(data, fit.n_threads, test)
                 parts.append(Moments.of(own, whole.columns, own.source.select(data.y)[:, None]))
         return parts
-
-    def _automatic_alphas(
-        self, fit: Fit, whole: Target, l1_ratios: np.ndarray, count: int
-    ) -> np.ndarray:
-        if not l1_ratios.all():
-            raise ValueError(
-                "With l1_ratio=0 no strength makes every coefficient zero, so there is no "
-                "automatic grid. Pass the strengths to try as `alphas`."
-            )
-        tops = self._smallest_l1_for_all_zeros(fit, whole) / whole.design.total_weight / l1_ratios
-        return np.array(
-            [
-                np.geomspace(top, top * self.eps, count)
-                if top > _SMALLEST_ALPHA
-                else np.full(count, _SMALLEST_ALPHA)
-                for top in tops
-            ]
-        )
-
-    def _smallest_l1_for_all_zeros(self, fit: Fit, whole: Target) -> float:
-        """The L1 weight of the summed objective at which the first penalised feature enters."""
-        data, loss = fit.data, whole.loss
-        factors = np.ones(self.n_features_in_) if data.factors is None else data.factors
-        is_free = factors == 0
-        if is_free.any():
-            # The unpenalised features are in every model: the others compete for what they leave.
-            X = data.X[:, is_free]
-            design = self._design(replace(data, X=X), fit.n_threads, None)
-            unpenalised = LocalObjective(design, loss, Penalty(positive=self.positive))
-            base = solve(unpenalised, replace(fit.settings, single=False))
-            loss = Squared(data.y - held_out_scores(X, base.model)[:, 0])
-        (gradient,) = LocalObjective(whole.design, loss, Penalty()).null_gradient()
-        pull = -gradient if self.positive else np.abs(gradient)
-        return float(np.max(pull[~is_free] / factors[~is_free], initial=0.0))
 
     def _judge(self, fit: Fit, test: np.ndarray) -> Judge:
         data = fit.data
@@ -164,6 +122,7 @@ class ElasticNetCV(RegressorCV):
     """
 
     _rules = RULES | {"l1_ratio": FRACTION | array_of(FRACTION)}
+    path = staticmethod(enet_path)
 
     _: KW_ONLY
     l1_ratio: ArrayLike = 0.5
@@ -192,3 +151,5 @@ class LassoCV(RegressorCV):
     >>> round(model.score(X, y), 1)
     0.5
     """
+
+    path = staticmethod(lasso_path)

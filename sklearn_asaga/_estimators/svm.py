@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._problem import Model, SquaredHinge
+from .._solvers import HISTORY
+from .base import Fit
 from .classifier import LinearClassifier
 from .constructor import with_constructor
 from .docstrings import documented
 from .inputs import Data
+from .lazy import is_lazy
+from .liblinear import fit_by_liblinear
 from .parameters import POSITIVE, RULES, one_of
 from .target import ABSENT_CLASS_MARGIN, Target, constant_score
 
@@ -32,6 +36,10 @@ class LinearSVC(LinearClassifier):
     ----------
     penalty : {"l2", "l1"}, default="l2"
         The norm in the penalty.
+    loss : {"squared_hinge", "hinge"}, default="squared_hinge"
+        "hinge" is fitted by scikit-learn: see Notes.
+    multi_class : {"ovr", "crammer_singer"}, default="ovr"
+        "crammer_singer" is fitted by scikit-learn, which then ignores `penalty` and `loss`.
     C : float, default=1.0
         The weight of the loss against the penalty.
 
@@ -39,6 +47,13 @@ class LinearSVC(LinearClassifier):
     ----------
     n_iter_ : int
         The most epochs run for any class.
+
+    Notes
+    -----
+    The plain hinge and Crammer and Singer's loss have kinks, which the solvers here cannot take.
+    They are handed to scikit-learn's `LinearSVC`, on one thread, with its penalty on the intercept
+    and its meaning of `tol`. `solver_` is then "sklearn-liblinear", `dual_gap_` and `step_size_`
+    are NaN, and `history_` is empty.
 
     Examples
     --------
@@ -49,7 +64,11 @@ class LinearSVC(LinearClassifier):
     array([0, 1, 2])
     """
 
-    _rules = RULES | {"penalty": one_of("l2", "l1"), "C": POSITIVE}
+    _rules = RULES | {
+        "penalty": one_of("l2", "l1"),
+        "C": POSITIVE,
+        "multi_class": one_of("ovr", "crammer_singer"),
+    }
 
     penalty: str = "l2"
     loss: str = "squared_hinge"
@@ -61,10 +80,39 @@ class LinearSVC(LinearClassifier):
     intercept_scaling: float = 1
     multi_class: str = "ovr"
 
+    def _kinked_choice(self) -> str | None:
+        """The argument that asks for a loss which only scikit-learn can fit, if there is one."""
+        if self.multi_class == "crammer_singer":
+            return "multi_class='crammer_singer'"
+        return "loss='hinge'" if self.loss == "hinge" else None
+
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
+    ) -> None:
+        if (choice := self._kinked_choice()) and is_lazy(X):
+            raise ValueError(f"{choice} is fitted by scikit-learn, which takes no Dask collection.")
+        super()._fit(X, y, sample_weight, params, previous)
+
+    def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+        if not (choice := self._kinked_choice()):
+            return super()._run(fit, targets, start)
+        model, n_iter = fit_by_liblinear(self, choice, fit.data, fit.settings)
+        self._store(
+            self._coefficient_attributes(model, fit.data),
+            epochs=[n_iter],
+            gaps=[np.nan] * len(model.coef),
+            steps=[np.nan] * len(model.coef),
+            solver="sklearn-liblinear",
+            n_threads=1,
+            history=np.empty(0, HISTORY),
+        )
+
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1 if len(self.classes_) == 2 else len(self.classes_), 1
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+        if choice := self._kinked_choice():
+            raise ValueError(f"{choice} is fitted by scikit-learn, so it cannot be studied here.")
         n_classes, design = len(self.classes_), None
         for index in [1] if n_classes == 2 else range(n_classes):
             is_own, own = np.arange(n_classes) == index, data

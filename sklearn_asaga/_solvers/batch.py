@@ -31,6 +31,10 @@ class Solutions:
     solver: str
     n_threads: int
 
+    @property
+    def n_leading_certified(self) -> int:
+        return len(self.certified) if self.certified.all() else int(self.certified.argmin())
+
     def result(self, index: int, on_epoch: Callable[[Progress], object] | None = None) -> Result:
         row = slice(index, index + 1)
         model, history = Model(self.model.coef[row], self.model.intercept[row]), self.history[row]

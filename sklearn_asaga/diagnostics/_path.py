@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
-from .._estimators.parameters import COUNT, is_set, warn
+from .._estimators.parameters import COUNT, is_set
+from .._estimators.paths import warn_of_path
 from .._problem import threads_allowed
 from .._solvers import solve_path
 from ._adapter import Setup, last_step
@@ -25,11 +25,14 @@ def _cross_validation(estimator: Any) -> tuple[np.ndarray, np.ndarray, float, st
     grid = estimator.l1_ratios_ if is_classifier else getattr(estimator, "l1_ratio", 1.0)
     l1_ratios = np.atleast_1d(grid)
     # Without a refit, l1_ratio_ is a mean that need not be on the grid.
-    row = np.abs(l1_ratios - getattr(estimator, "l1_ratio_", 1.0)).argmin()
+    row = np.abs(l1_ratios - estimator._strength(0)[1]).argmin()
     alphas = estimator.alphas_[row] if estimator.alphas_.ndim == 2 else estimator.alphas_
     if is_classifier:
         scoring = estimator.scoring if is_set(estimator.scoring) else "accuracy"
-        scores, name = estimator.scores_[:, row].T, scoring if isinstance(scoring, str) else "score"
+        table = estimator.scores_
+        if isinstance(table, dict):  # the legacy layout, in which all classes have the same scores
+            table = np.atleast_3d(next(iter(table.values()))).swapaxes(1, 2)
+        scores, name = table[:, row].T, scoring if isinstance(scoring, str) else "score"
     else:
         scores = estimator.mse_path_.reshape(len(l1_ratios), len(alphas), -1)[row]
         name = "mean squared error"
@@ -93,16 +96,13 @@ def regularization_path(
             warnings += [result.warning] if result.warning else []
             bar.finish_run()
     if warnings:
-        warn(
-            f"{len(warnings)} of the {len(alphas)} fits did not converge. The first: {warnings[0]}",
-            ConvergenceWarning,
-        )
+        warn_of_path(warnings, len(alphas))
     return Bunch(
         alphas=alphas,
         coefs=np.array(coefs),
         scores=scores,
         score_name=score_name,
-        alpha=estimator.alpha_,
+        alpha=float(estimator._strength(0)[0]),
         l1_ratio=l1_ratio,
         feature_names=getattr(estimator, "feature_names_in_", None),
         classes=getattr(estimator, "classes_", None),

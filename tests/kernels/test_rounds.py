@@ -1,4 +1,4 @@
-"""ASAGA in rounds: step for step against the manual's formulas, and what threads must not change."""
+"""ASAGA in rounds: step for step against the formulas, and what threads must not change."""
 
 from dataclasses import replace
 

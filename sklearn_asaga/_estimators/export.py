@@ -1,0 +1,161 @@
+"""Copy a fitted model into scikit-learn's own classes."""
+
+import io
+import math
+import pickle
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+from sklearn import linear_model, svm
+from sklearn.metrics import check_scoring
+from sklearn.utils.validation import check_is_fitted
+
+from .base import LinearModel
+from .logistic import LogisticRegression
+from .logistic_cv import LogisticRegressionCV
+from .parameters import is_set
+from .paths import enet_path, lasso_path
+from .regression import ElasticNet, Lasso, Ridge
+from .regression_cv import ElasticNetCV, LassoCV
+from .svm import LinearSVC
+
+_NAMESAKES: dict[Any, Any] = {
+    ElasticNet: linear_model.ElasticNet,
+    ElasticNetCV: linear_model.ElasticNetCV,
+    Lasso: linear_model.Lasso,
+    LassoCV: linear_model.LassoCV,
+    LinearSVC: svm.LinearSVC,
+    LogisticRegression: linear_model.LogisticRegression,
+    LogisticRegressionCV: linear_model.LogisticRegressionCV,
+    Ridge: linear_model.Ridge,
+    enet_path: linear_model.enet_path,
+    lasso_path: linear_model.lasso_path,
+}
+# These would make a namesake warn or refuse, and do not change the problem.
+_LEFT_AT_DEFAULT = {"solver", "dual", "precompute"}
+_PREDICTIONS = "predict", "predict_proba", "predict_log_proba", "decision_function", "_scores"
+_OWN_ATTRIBUTES = {"step_size_", "n_threads_", "history_"}
+# It reads the estimators' private methods, and lies in a layer above.
+_OBJECTIVE_SCORER = "sklearn_asaga.diagnostics._step_size", "neg_objective_scorer"
+
+
+def to_sklearn(model: Any) -> Any:
+    """Return a copy of a fitted model that consists of scikit-learn's own classes.
+
+    Each estimator of this package, however deep inside the model, becomes its namesake with the
+    same predictions. Exporters that look a model up by its class take the copy, and its pickle
+    opens where this package is not installed.
+
+    Parameters
+    ----------
+    model : estimator
+        Fitted: one of this package, or a pipeline, search, calibrator or ensemble that holds
+        some. It is not changed.
+
+    Returns
+    -------
+    copy : estimator
+        It shares no array with `model`.
+
+    Raises
+    ------
+    NotFittedError
+        If `model` has not been fitted.
+
+    Examples
+    --------
+    >>> from sklearn_asaga import Ridge, to_sklearn
+    >>> served = to_sklearn(Ridge(alpha=2.0).fit([[0], [1], [2]], [1, 3, 5]))
+    >>> type(served).__module__.split(".")[:2], served.predict([[3]]).round(1)
+    (['sklearn', 'linear_model'], array([5.]))
+    """
+    check_is_fitted(model)
+    # Pickling reaches every part of any container, and lets each be replaced on the way.
+    translator = _Translator(stream := io.BytesIO())
+    translator.dump(model)
+    stream.seek(0)
+    return _Reader(stream, translator.shared).load()
+
+
+class _Translator(pickle.Pickler):
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream, pickle.HIGHEST_PROTOCOL)
+        self.shared: list[Any] = []
+
+    def persistent_id(self, part: Any) -> int | None:
+        """As in a deep copy, functions and classes are shared, so lambdas do no harm."""
+        if not isinstance(part, type | FunctionType):
+            return None
+        if (part.__module__, part.__name__) == _OBJECTIVE_SCORER:
+            part = check_scoring(linear_model.Ridge())  # calls the `score` of what it is given
+        self.shared.append(_NAMESAKES.get(part, part))
+        return len(self.shared) - 1
+
+    def reducer_override(self, part: Any) -> Any:
+        if not isinstance(part, LinearModel):
+            return NotImplemented
+        namesake = _namesake(part)
+        return type(namesake), (), namesake.__getstate__()
+
+
+class _Reader(pickle.Unpickler):
+    def __init__(self, stream: io.BytesIO, shared: list[Any]) -> None:
+        super().__init__(stream)
+        self.shared = shared
+
+    def persistent_load(self, index: int) -> Any:
+        return self.shared[index]
+
+
+def _namesake(model: LinearModel) -> Any:
+    own = next(kind for kind in type(model).__mro__ if kind in _NAMESAKES)
+    for name in _PREDICTIONS:
+        if getattr(type(model), name, None) is not getattr(own, name, None):
+            raise TypeError(
+                f"{type(model).__name__} has its own {name}, so scikit-learn's {own.__name__} "
+                "would not predict the same."
+            )
+    namesake = _NAMESAKES[own]()
+    accepted = namesake.get_params(deep=False).keys() - _LEFT_AT_DEFAULT
+    parameters = {name: getattr(model, name) for name in accepted if hasattr(model, name)}
+    if isinstance(model, LogisticRegression | LogisticRegressionCV):
+        parameters = _logistic_parameters(model, parameters, bool(accepted & {"alpha", "alphas"}))
+    if parameters["max_iter"] is None:
+        del parameters["max_iter"]
+    namesake.set_params(**parameters)
+
+    absent = set(_OWN_ATTRIBUTES)
+    if not issubclass(own, ElasticNet | ElasticNetCV | LassoCV):
+        absent.add("dual_gap_")
+    if own is not Ridge:
+        absent.add("solver_")
+    for name, value in vars(model).items():
+        if name.endswith("_") and not name.startswith("_") and name not in absent:
+            # Since 1.10, C_ and Cs_ are properties over private attributes.
+            is_property = isinstance(getattr(type(namesake), name, None), property)
+            setattr(namesake, f"_{name}" if is_property else name, value)
+    return namesake
+
+
+def _logistic_parameters(model: Any, given: dict[str, Any], takes_alpha: bool) -> dict[str, Any]:
+    """The same penalty, in the spelling of the installed scikit-learn."""
+    retired = "penalty", "intercept_scaling", "alpha", "alphas", "C", "Cs"
+    parameters = {name: value for name, value in given.items() if name not in retired}
+    if isinstance(model, LogisticRegression):
+        parameters.pop("n_jobs", None)
+        alpha, l1_ratio = map(float, model._strength(0))
+        parameters["l1_ratio"], has_l1 = l1_ratio, l1_ratio > 0
+        parameters |= {"alpha": alpha} if takes_alpha else {"C": 1 / alpha if alpha else math.inf}
+    else:
+        ratios = model._ratios_under_penalty("l1_ratios", model.l1_ratios)
+        parameters["l1_ratios"], has_l1 = tuple(ratios.tolist()), ratios.any()
+        parameters["scoring"] = model._scoring()
+        parameters["use_legacy_attributes"] = model._is_legacy()
+        if takes_alpha and not model._is_legacy():
+            del parameters["use_legacy_attributes"]
+        grid = model.Cs if is_set(model.Cs) else model.alphas
+        if np.ndim(grid):
+            grid = model._as_alpha_and_c(np.asarray(grid, np.float64))[0 if takes_alpha else 1]
+        parameters["alphas" if takes_alpha else "Cs"] = grid
+    return parameters | ({"solver": "saga"} if has_l1 else {})

@@ -1,0 +1,261 @@
+"""The lasso and the elastic net along a grid of strengths."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import enet_path as multi_task_path
+
+from .._problem import LocalObjective, Model, Penalty, Squared, check_sparse_structure
+from .._problem.resources import threads_allowed
+from .._solvers import Batch, Result, Settings, solve, solve_path
+from .constructor import SolverParameters, with_constructor
+from .cross_validation import held_out_scores
+from .inputs import Data
+from .lazy import is_lazy
+from .parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings, warn
+from .progress import say, summary
+from .regressor import MeanSquaresRegressor
+from .target import Target
+
+# The whole grid when no feature would enter at any strength, as in scikit-learn.
+_SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)
+_DEFAULT_N_ALPHAS = 100
+_SCIKIT_LEARNS_PARAMS = {"tol", "max_iter", "random_state", "selection", "n_jobs"}
+
+
+class PathRegressor(MeanSquaresRegressor):
+    """A regressor that is given several strengths, or their number."""
+
+    alphas: int | ArrayLike
+    eps: float
+    positive: bool
+
+    def _grid(
+        self, data: Data, settings: Settings, whole: Target, l1_ratios: np.ndarray
+    ) -> np.ndarray:
+        """For each L1 share, a row of decreasing strengths."""
+        if not isinstance(self.alphas, Integral):
+            return np.tile(np.sort(np.asarray(self.alphas, np.float64))[::-1], (len(l1_ratios), 1))
+        if not l1_ratios.all():
+            raise ValueError(
+                "With l1_ratio=0 no strength makes every coefficient zero, so there is no "
+                "automatic grid. Pass the strengths to try as `alphas`."
+            )
+        l1, count = self._smallest_l1_for_all_zeros(data, settings, whole), int(self.alphas)
+        return np.array(
+            [
+                np.geomspace(top, top * self.eps, count)
+                if top > _SMALLEST_ALPHA
+                else np.full(count, _SMALLEST_ALPHA)
+                for top in l1 / whole.design.total_weight / l1_ratios
+            ]
+        )
+
+    def _smallest_l1_for_all_zeros(self, data: Data, settings: Settings, whole: Target) -> float:
+        """The L1 weight of the summed objective at which the first penalised feature enters."""
+        loss = whole.loss
+        factors = np.ones(self.n_features_in_) if data.factors is None else data.factors
+        is_free = factors == 0
+        if is_free.any():
+            # The unpenalised features are in every model: the others compete for what they leave.
+            X = data.X[:, is_free]
+            design = self._design(replace(data, X=X), whole.design.n_threads, None)
+            unpenalised = LocalObjective(design, loss, Penalty(positive=self.positive))
+            base = solve(unpenalised, replace(settings, single=False))
+            loss = Squared(data.y - held_out_scores(X, base.model)[:, 0])
+        (gradient,) = LocalObjective(whole.design, loss, Penalty()).null_gradient()
+        pull = -gradient if self.positive else np.abs(gradient)
+        return float(np.max(pull[~is_free] / factors[~is_free], initial=0.0))
+
+
+@with_constructor
+class Path(PathRegressor):
+    """The arguments of `enet_path`, held as an estimator's so that they get the same checks."""
+
+    fit_intercept = False
+
+    _: KW_ONLY
+    l1_ratio: float
+    alphas: int | ArrayLike
+    eps: float
+    positive: bool
+    copy_X: bool
+    precompute: Any
+    selection: str = "cyclic"
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        raise TypeError("A path has no single strength.")
+
+    def walk(self, X: Any, y: Any, sample_weight: Any, coef_init: Any) -> tuple[Any, ...]:
+        """The strengths, and their coefficients, gaps and epochs."""
+        data = self._check_data(X, y, sample_weight)
+        settings = replace(solver_settings(self), single=data.X.dtype == np.float32)
+        (target,) = self._targets(data, threads_allowed(self.n_jobs))
+        (alphas,) = self._grid(data, settings, target, np.array([self.l1_ratio], np.float64))
+        weight, start = target.design.total_weight, self._start(coef_init)
+        penalties = [self._penalty(data, weight, alpha, self.l1_ratio) for alpha in alphas]
+        coefs = np.empty((len(alphas), self.n_features_in_), data.X.dtype)
+        gaps, epochs, warnings = np.empty(len(alphas)), [], []
+        for index, result in enumerate(_solve_each(target, data.y, penalties, settings, start)):
+            coefs[index], gaps[index] = result.model.coef[0], result.gap / weight
+            epochs.append(result.n_iter)
+            warnings += [result.warning] if result.warning else []
+            if self.verbose:
+                say(f"alpha {alphas[index]:.3e}  {summary(result, 1 / weight)}")
+        if warnings:
+            warn_of_path(warnings, len(alphas))
+        return alphas, coefs.T, gaps, epochs
+
+    def _start(self, coef_init: Any) -> Model | None:
+        if coef_init is None:
+            return None
+        coef = np.array(coef_init, np.float64).reshape(1, -1)
+        if coef.size != self.n_features_in_ or not np.isfinite(coef).all():
+            raise ValueError(
+                f"coef_init must be {self.n_features_in_} finite numbers, one per column of X."
+            )
+        return Model(coef, np.zeros(1))
+
+
+def warn_of_path(warnings: Sequence[str], n_fits: int) -> None:
+    message = f"{len(warnings)} of the {n_fits} fits did not converge. The first: {warnings[0]}"
+    warn(message, ConvergenceWarning)
+
+
+def _solve_each(
+    target: Target,
+    y: np.ndarray,
+    penalties: Sequence[Penalty],
+    settings: Settings,
+    start: Model | None,
+) -> Iterator[Result]:
+    """As many at once as the policy allows, and the rest in turn."""
+    batch, done = Batch(target.design, settings), 0
+    if route := batch.route(penalties, is_path=True):
+        found = batch.solve(route, y[:, None], penalties)
+        done = found.n_leading_certified
+        yield from map(found.result, range(done))
+        start = found.result(done - 1).model if done else start
+    yield from solve_path(target.design, target.loss, penalties[done:], settings, start)
+
+
+def enet_path(
+    X: Any,
+    y: Any,
+    *,
+    l1_ratio: float = 0.5,
+    eps: float = 1e-3,
+    n_alphas: int | str = RETIRED,
+    alphas: int | ArrayLike | None = None,
+    precompute: Any = "auto",
+    Xy: Any = None,
+    copy_X: bool = True,
+    coef_init: ArrayLike | None = None,
+    verbose: int = False,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    check_input: bool = True,
+    **params: Any,
+) -> tuple[Any, ...]:
+    """Fit `ElasticNet`, without an intercept, at each of several strengths.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        Training rows. Centre them and y to stand in for an intercept.
+    y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        Targets. Several mean the multi-task elastic net, which scikit-learn then solves.
+    l1_ratio : float, default=0.5
+        The L1 share of the penalty.
+    eps : float, default=1e-3
+        The weakest strength of an automatic grid divided by its strongest.
+    n_alphas : int
+        For older code: `alphas`, unless that is given.
+    alphas : int or array-like, default=None
+        The strengths, or their number on a log scale down from the weakest that keeps every
+        coefficient at zero. None is 100.
+    precompute, Xy, copy_X, check_input : object
+        Have no effect.
+    coef_init : array-like of shape (n_features,), default=None
+        Where to start, for the methods that gain from it.
+    verbose : int, default=False
+        If positive, print a line for each strength.
+    return_n_iter : bool, default=False
+        Whether to return `n_iters`.
+    positive : bool, default=False
+        Whether to keep every coefficient at or above zero.
+    **params : dict
+        `sample_weight`, and `ElasticNet`'s `tol`, `max_iter`, `n_jobs`, `penalty_factor`,
+        `solver` and the other parameters of its solver.
+
+    Returns
+    -------
+    alphas : ndarray of shape (n_alphas,)
+        The strengths, decreasing.
+    coefs : ndarray of shape (n_features, n_alphas) or (n_targets, n_features, n_alphas)
+        The coefficients at each.
+    dual_gaps : ndarray of shape (n_alphas,)
+        Bounds on how far each is from its optimum.
+    n_iters : list of int
+        The epochs of each, if `return_n_iter` is True.
+
+    Examples
+    --------
+    >>> from sklearn_asaga import enet_path
+    >>> X, y = [[-1, 1], [-1, -1], [1, 1], [1, -1]], [-2, -2, 2, 2]
+    >>> enet_path(X, y, alphas=[4, 1])[1].round(1)
+    array([[0., 1.],
+           [0., 0.]])
+    """
+    if is_lazy(X):
+        raise ValueError("A path does not take Dask collections. Compute X first.")
+    if not is_set(alphas) and is_set(n_alphas):
+        COUNT.check(n_alphas, "n_alphas")
+        alphas = int(n_alphas)
+    BOOLEAN.check(return_n_iter, "return_n_iter")
+    sample_weight = params.pop("sample_weight", None)
+    params.pop("do_screening", None)
+    if unknown := params.keys() - {*SolverParameters.__annotations__, "selection"}:
+        raise ValueError(f"Unexpected parameters in params: {sorted(unknown)}.")
+    own: dict[str, Any] = {"alphas": alphas if is_set(alphas) else _DEFAULT_N_ALPHAS, "eps": eps}
+    own |= {"l1_ratio": l1_ratio, "positive": positive, "verbose": verbose}
+    path = Path(**own, copy_X=copy_X, precompute=precompute, **params)
+    path._check_parameters()
+
+    check_sparse_structure(y)
+    y = y.toarray() if sparse.issparse(y) else np.asarray(y)
+    if y.ndim == 2 and y.shape[1] > 1:
+        if sample_weight is not None or params.keys() - _SCIKIT_LEARNS_PARAMS:
+            raise ValueError(
+                "The path of several targets is scikit-learn's multi-task one, which takes only "
+                f"these params: {sorted(_SCIKIT_LEARNS_PARAMS)}."
+            )
+        check_sparse_structure(X)
+        start = None if coef_init is None else np.array(coef_init)  # it would be written to
+        params.pop("n_jobs", None)
+        return multi_task_path(X, y, **own, coef_init=start, return_n_iter=return_n_iter, **params)
+    column = y.ravel() if y.ndim == 2 else y
+    grid, coefs, gaps, epochs = path.walk(X, column, sample_weight, coef_init)
+    return (grid, coefs[None] if y.ndim == 2 else coefs, gaps, epochs)[: 3 + return_n_iter]
+
+
+def lasso_path(X: Any, y: Any, **arguments: Any) -> tuple[Any, ...]:
+    """Fit `Lasso`, without an intercept, at each of several strengths.
+
+    It is `enet_path` with ``l1_ratio=1``, and has that function's other arguments and its results.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn_asaga import lasso_path
+    >>> alphas, coefs, gaps = lasso_path(*load_diabetes(return_X_y=True), alphas=[10, 1, 0.001])
+    >>> (coefs != 0).sum(axis=0).tolist()
+    [0, 3, 10]
+    """
+    return enet_path(X, y, l1_ratio=1.0, **arguments)
