@@ -30,7 +30,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--data", help="folder of the real data sets (default: $WORKLOADS_DATA)")
     add("--cores", type=int, default=40, help="of the machine to predict for (default: 40)")
     add("--bandwidth", type=float, default=150, help="of its memory, in GB/s (default: 150)")
-    add("--repeats", type=int, default=3)
+    add("--repeats", type=int, default=5)
     args = parser.parse_args(argv)
     if not (args.cores > 1 and args.bandwidth > 0 and args.repeats > 0):
         parser.error("--cores must be at least 2, and --bandwidth and --repeats positive.")

@@ -3,8 +3,8 @@
 #include <dlfcn.h>
 #include <time.h>
 
-/* Idle threads spin for about this long, and then sleep. */
-#define SPIN_SECONDS 50e-6
+/* The kernels have idle threads spin for about this long before they sleep. */
+#define SPIN_SECONDS(cores) (50e-6 * (cores > 8 ? cores / 8.0 : 1))
 
 unsigned most_threads = 1 << 30;
 struct {
@@ -30,7 +30,7 @@ void GOMP_parallel(void (*body)(void *), void *data, unsigned asked, unsigned fl
     if (!run) run = from_runtime("GOMP_parallel");
     if (asked <= 1) return run(body, data, asked, flags);
     double start = now();
-    totals.wakings += start - last_end > SPIN_SECONDS;
+    totals.wakings += start - last_end > SPIN_SECONDS(asked);
     is_counting = 1;
     run(body, data, asked < most_threads ? asked : most_threads, flags);
     is_counting = 0;

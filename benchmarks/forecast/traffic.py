@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from benchmarks.forecast.units import own_cache_bytes
 from sklearn_asaga._kernels import kernels
 from sklearn_asaga._problem import Design, LocalObjective
 from sklearn_asaga._solvers.rounds import AsagaInRounds
@@ -88,12 +89,16 @@ def sweep(objective: LocalObjective, reads_point: bool, sums_gradient: bool) -> 
 
 
 def published_epoch(method: RowMethod) -> Traffic:
-    """Each entry adds to its coefficient and its gradient sum, and two slots share a line."""
+    """Each entry adds to its coefficient and its gradient sum, and two slots share a line.
+
+    One thread too has to fetch the rare slots from afar, so for them a transfer adds nothing.
+    """
     design = method.objective.design
     entries, claims = design.counts.sum(), design.n_rows / _EPOCH_CLAIM
+    cached = design.counts[: 2 * own_cache_bytes() // LINE].sum()
     return Traffic(
         n_bytes=design.source.nbytes + 3 * LINE * design.n_rows,
-        waited=entries + claims,
+        waited=cached + claims,
         hottest=design.counts[:2].sum(),
         atomics=2 * entries + design.n_rows + claims,
     )

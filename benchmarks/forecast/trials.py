@@ -30,7 +30,9 @@ class Trial:
         self.plans = [(count, False) for count in doubling_counts(cores)[1:]]
         self.plans += [(args.cores, False)] * (args.cores > cores) + [(cores, True)]
         self.recordings: dict[tuple[int, bool], list[Recording]] = defaultdict(list)
-        self.clocks: dict[tuple[int, bool], list[float]] = defaultdict(list)
+        # The cost of a transfer changes as a virtual machine's cores are moved, so each clock is
+        # set beside a prediction from the unit costs just before and after it.
+        self.checks: dict[tuple[int, bool], list[tuple[float, float]]] = defaultdict(list)
         units, crowdings, alone = [], [], []
         recorder.clock(X, y, cores, cores, max_iter=1)  # the first fit pays for imports
         for seed in range(args.repeats):
@@ -38,10 +40,13 @@ class Trial:
             crowdings.append(crowding(X, y, cores, 1))
             for plan in dict.fromkeys([*self.plans, (args.cores, False)]):
                 parameters: dict[str, Any] = {"random_state": seed, **(PAPER if plan[1] else {})}
-                self.recordings[plan].append(recorder.record(X, y, plan[0], **parameters))
-                units.append(gauge.measure())
-                seconds, _ = recorder.clock(X, y, plan[0], min(plan[0], cores), **parameters)
-                self.clocks[plan].append(seconds)
+                recording = recorder.record(X, y, plan[0], **parameters)
+                before, threads = gauge.measure(), min(plan[0], cores)
+                seconds, _ = recorder.clock(X, y, plan[0], threads, **parameters)
+                units.append(Units.median([before, gauge.measure()]))
+                parts = predict(recording, threads, units[-1], max(median(crowdings), 1.0))
+                self.recordings[plan].append(recording)
+                self.checks[plan].append((parts.total(), seconds))
         self.units, self.crowding = Units.median(units), max(median(crowdings), 1.0)
         self.seconds, self.epochs = map(median, zip(*alone))
 
@@ -53,8 +58,8 @@ class Trial:
     def checked_rows(self, cores: int) -> list[list[object]]:
         rows = []
         for plan in self.plans:
-            threads, clock = min(plan[0], cores), median(self.clocks[plan])
-            seconds = self.predicted(plan, threads, self.units).total()
+            checks = sorted(self.checks[plan], key=lambda check: check[0] / check[1])
+            threads, (seconds, clock) = min(plan[0], cores), checks[(len(checks) - 1) // 2]
             label = "published, 3 epochs" if plan[1] else f"for {plan[0]} threads"
             figures = f"{1e3 * seconds:.0f}", f"{1e3 * clock:.0f}", f"{seconds / clock - 1:+.0%}"
             rows.append([self.name, label, threads, *figures])

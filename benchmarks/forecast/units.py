@@ -31,6 +31,12 @@ class Units:
         return cls(*(statistics.median(getattr(each, name) for each in samples) for name in names))
 
 
+def own_cache_bytes() -> int:
+    """A core's second-level cache, or a usual size if Linux does not tell."""
+    size = Path("/sys/devices/system/cpu/cpu0/cache/index2/size")
+    return 1024 * int(size.read_text().strip().rstrip("K")) if size.exists() else 2**19
+
+
 def compiled(name: str, folder: Path, *flags: str) -> Path:
     """Build one of the C files beside this one."""
     source, library = Path(__file__).with_name(f"{name}.c"), folder / f"{name}.so"

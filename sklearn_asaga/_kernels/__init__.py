@@ -11,6 +11,10 @@ from .binding import bound_cores, unbound
 if TYPE_CHECKING:
     from . import portable as kernels
 
+# Idle threads spin so many times, some 50 microseconds, for each so many cores. That is about as
+# long as it would take to wake them all.
+_SPINS, _CORES = 3000, 8
+
 
 def _load(build: str) -> ModuleType:
     """Import a build, and with it GNU OpenMP, which reads its settings once, as it loads.
@@ -21,7 +25,8 @@ def _load(build: str) -> ModuleType:
     bound_cores()  # which may load scikit-learn's runtime, not under our setting
     ours = not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys()
     if ours:
-        os.environ["GOMP_SPINCOUNT"] = "3000"
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+        os.environ["GOMP_SPINCOUNT"] = str(_SPINS * max(cores, _CORES) // _CORES)
     try:
         with unbound():
             return importlib.import_module(f"{__name__}.{build}")

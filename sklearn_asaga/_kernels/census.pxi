@@ -71,14 +71,19 @@ cdef inline int64_t tally_band(
     int64_t i,
 ) noexcept nogil:
     cdef int64_t found[TALLY_ROWS]
-    cdef int64_t faults = 0, count, at
-    cdef uint32_t scattered
+    cdef uint32_t bands[TALLY_ROWS]
+    cdef int64_t faults = 0, count, at, size
+    cdef uint32_t n_bands = job.n_bands
     while start < stop:
-        count = 0
-        for at in range(start, min(start + TALLY_ROWS, stop)):
-            scattered = <uint32_t>(column_at(X, at) >> BAND_BITS) * GOLDEN_RATIO
-            found[count] = at
-            count += (<uint64_t>scattered * job.n_bands) >> 32 == <uint64_t>band
+        count, size = 0, min(TALLY_ROWS, stop - start)
+        # In 32 bits and loops of their own, these become vector instructions.
+        for at in range(size):
+            bands[at] = <uint32_t>column_at(X, start + at)
+        for at in range(size):
+            bands[at] = ((bands[at] >> BAND_BITS) * GOLDEN_RATIO >> 16) * n_bands >> 16
+        for at in range(size):
+            found[count] = start + at
+            count += bands[at] == <uint32_t>band
         for at in range(count):
             prefetch_tally(X, tallies, found[at])
         for at in range(count):

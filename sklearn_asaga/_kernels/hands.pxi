@@ -7,8 +7,8 @@
 cdef enum:
     # Slots are owned in turn, so many at a time: a cache line of each array of the model.
     OWNED_SLOTS = 8
-    # Records of a tray that lie together and have one owner: a cache line, with one output.
-    TRAY_RUN = 4
+    # Records of a tray that lie together and have one owner: four cache lines, with one output.
+    TRAY_RUN = 16
     # Entries that may be read beyond the last, to prefetch their records.
     ENTRIES_AHEAD = 48
 
@@ -43,13 +43,23 @@ cdef struct Dealing:
     Counter trays_used
 
 
+# What lies an even number of lines apart can use only some of a cache's sets. So an owner's lines of
+# slots, and its runs in a tray, are an odd number apart.
+
 cdef inline int owner_of(const Deal* deal, int64_t slot) noexcept nogil:
-    return <uint32_t>(slot // OWNED_SLOTS) % <uint32_t>deal.n_workers
+    cdef uint32_t line = slot // OWNED_SLOTS, n_workers = deal.n_workers
+    return (line + (0 if n_workers & 1 else line // n_workers)) % n_workers
+
+
+cdef inline int64_t owned_line(const Deal* deal, int owner, int64_t lap) noexcept nogil:
+    """The first slot of the owner's line in a lap, which has one line for each owner."""
+    cdef uint32_t n_workers = deal.n_workers, behind = 0 if n_workers & 1 else lap % n_workers
+    return OWNED_SLOTS * (lap * n_workers + (owner + n_workers - behind) % n_workers)
 
 
 cdef inline int64_t tray_record(const Deal* deal, int owner, int64_t number) noexcept nogil:
     """An owner has the same places in every round, so that owners need not wait for each other."""
-    cdef int64_t run = 1 + (number // TRAY_RUN) * deal.n_workers + owner
+    cdef int64_t run = 1 + (number // TRAY_RUN) * (deal.n_workers | 1) + owner
     return deal.n_copied + TRAY_RUN * run + number % TRAY_RUN
 
 

@@ -14,6 +14,8 @@ cdef enum:
     BEGIN = 0
     MERGE = 1
     FINISH = 2
+    # Doubles by which the fetching of the copies runs ahead.
+    COPY_LEAD = 32
 
 
 cdef struct Owned:
@@ -103,7 +105,7 @@ cdef inline Lanes choose_steps(
 
 
 cdef inline Lanes merged(
-    const Merge* job, int64_t slot, int64_t k, Lanes h, Lanes steps, bint has_classes
+    const Merge* job, int64_t slot, int64_t k, int64_t last, Lanes h, Lanes steps, bint has_classes
 ) noexcept nogil:
     """Add the copies' changes of four cells to S, and return their u."""
     cdef int64_t cell = slot * job.width + k
@@ -111,8 +113,10 @@ cdef inline Lanes merged(
     cdef const double* record = job.copies + slot * record_stride(job.width) + k
     if slot >= job.deal.n_copied:
         return u
+    # From slot `last` on, a prefetch would take the line from another owner.
+    cdef int64_t ahead = min(COPY_LEAD, (last - slot) * record_stride(job.width) - k - 1)
     for _ in range(job.deal.n_workers):
-        prefetch_to_write(record + 4 * DOUBLES_PER_LINE)
+        prefetch_to_write(record + ahead)
         if has_classes:
             moved = moved + (u - lanes_load(record))
         else:
@@ -156,7 +160,7 @@ cdef inline void visit_slots(
             if task == BEGIN:
                 w = lanes_load(job.point + cell)
             else:
-                u = merged(job, slot, k, h, steps, has_classes)
+                u = merged(job, slot, k, last, h, steps, has_classes)
                 w = u - held_back(u, threshold)
             if task == FINISH:
                 earlier, change = lanes_load(job.change + cell), w - lanes_load(job.point + cell)
@@ -187,7 +191,7 @@ cdef inline void visit_tiers(
 ) noexcept nogil:
     """Each owner has one stretch of a tier's copied slots, and its own lines of the others."""
     cdef Merge job = shared[0]
-    cdef int64_t n_workers = job.deal.n_workers, start = 0, copied, lines, first, last
+    cdef int64_t n_workers = job.deal.n_workers, start = 0, copied, lines, first, last, lap
     cdef Lanes totals[4]
     cdef int tier
     for tier in range(4):
@@ -197,55 +201,17 @@ cdef inline void visit_tiers(
         lines = (copied - start) // OWNED_SLOTS
         first = start + OWNED_SLOTS * (lines * owner // n_workers)
         last = start + OWNED_SLOTS * (lines * (owner + 1) // n_workers)
-        start = copied + OWNED_SLOTS * ((owner + n_workers - owner_of(&job.deal, copied)) % n_workers)
+        lap = copied // (OWNED_SLOTS * n_workers)
+        lap += owned_line(&job.deal, owner, lap) < copied
         while first < job.tier_ends[tier]:
             if job.width == 1:
                 visit_slots(&job, task, first, last, tier, totals, False)
             else:
                 visit_slots(&job, task, first, last, tier, totals, True)
-            first, last = start, start + OWNED_SLOTS
-            start += OWNED_SLOTS * n_workers
+            first = owned_line(&job.deal, owner, lap)
+            last, lap = first + OWNED_SLOTS, lap + 1
         start = job.tier_ends[tier]
     if task != MERGE:
         owned[0] = Owned(
             lanes_sum(totals[0]), lanes_sum(totals[1]), lanes_sum(totals[2]), lanes_sum(totals[3])
         )
-
-
-cdef enum:
-    # What an owner does to its records in the trays. All are read before any slot moves.
-    FILL = 0
-    READ = 1
-    APPLY = 2
-
-
-cdef inline void visit_trays(
-    const Merge* shared, int task, int owner, const int64_t* hands
-) noexcept nogil:
-    cdef Merge job = shared[0]
-    cdef const Deal* deal = &job.deal
-    cdef int64_t width = job.width, stride = record_stride(width), number, slot, k
-    cdef const int64_t* starts
-    cdef double* copy
-    cdef double* record
-    cdef int worker
-    for worker in range(deal.n_workers if deal.has_trays else 0):
-        starts = deal.tray_starts + hands[worker] * (deal.n_workers + 1) + owner
-        copy = job.copies + worker * job.copy_size
-        if task != APPLY and worker + 1 < deal.n_workers:
-            prefetch(deal.tray_slots + deal.tray_starts[hands[worker + 1] * (deal.n_workers + 1) + owner])
-        for number in range(starts[1] - starts[0]):
-            record = copy + tray_record(deal, owner, number) * stride
-            slot = deal.tray_slots[starts[0] + number]
-            if task == FILL:
-                record[width] = job.steps[slot]
-            elif task == READ and worker + 1 < deal.n_workers:
-                prefetch_to_write(record + job.copy_size)
-            for k in range(width):
-                if task == FILL:
-                    record[k] = job.u[slot * width + k]
-                elif task == READ:
-                    record[k] = (job.u[slot * width + k] - record[k]) / max(record[width], DBL_MIN)
-                    job.sums[slot * width + k] += record[k]
-                else:
-                    job.u[slot * width + k] -= job.h[slot] * record[k]

@@ -93,7 +93,8 @@ cdef class Rounds:
 
     def run_epoch(
         self, Problem problem not None, Hands hands not None, memory, uint64_t key, *, scales,
-        double step, double momentum, double coherence, double reach, int batch_size, int64_t n_chunks,
+        double step, double momentum, double coherence, double reach, int batch_size,
+        int64_t n_chunks,
     ):
         """Return the Steppers' sums, and the squared move with its cosine to the one before."""
         cdef Table* job = &self.job
@@ -119,9 +120,10 @@ cdef class Rounds:
         job.play.n_chunks = max(n_chunks, 1)
         schedule = np.empty(n_rounds * n_workers, dtype=np.int64)
         job.hands = <int64_t*>memory_of(schedule, np.int64, 0, True)
-        for turn in range(n_rounds if hands.deal.has_trays else 0):
-            for worker in range(n_workers):
-                job.hands[turn * n_workers + worker] = hand_at(&job.play, worker, turn)
+        if hands.deal.has_trays:
+            for turn in prange(n_rounds, nogil=True, num_threads=self.team, schedule="static"):
+                for worker in range(n_workers):
+                    job.hands[turn * n_workers + worker] = hand_at(&job.play, worker, turn)
 
         for worker in prange(n_workers, nogil=True, num_threads=self.team, schedule="static"):
             begin_epoch(job, worker)
