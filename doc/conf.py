@@ -7,8 +7,7 @@ author = "The sklearn-asaga developers"
 release = sklearn_asaga.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
-# reproduced/ holds tables that reproduction.md includes, not pages.
-exclude_patterns = ["_build", "reproduced/*.md"]
+exclude_patterns = ["_build"]
 
 myst_enable_extensions = ["dollarmath", "amsmath", "colon_fence", "deflist"]
 myst_heading_anchors = 3
@@ -17,9 +16,9 @@ autodoc_typehints = "none"
 autodoc_default_options = {
     "members": True,
     "inherited-members": True,
-    # The same in every scikit-learn estimator.
+    # The same in every scikit-learn estimator; `path` is one of the functions.
     "exclude-members": "get_params, set_params, get_metadata_routing, set_callbacks, "
-    "set_fit_request, set_score_request",
+    "set_fit_request, set_score_request, path",
 }
 numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False

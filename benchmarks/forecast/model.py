@@ -25,7 +25,7 @@ def predict(recording: Recording, threads: int, units: Units, crowding: float) -
         imbalance = 1 + (traffic.imbalance - 1) * threads / recording.plan
         work = crowding * imbalance * max(phase.span, phase.seconds / threads)
         transfers = traffic.overlapped * units.overlapped_transfer
-        transfers += traffic.waited * units.waited_transfer
+        transfers += traffic.waited * units.waited_transfer + traffic.by_rows * units.row_transfer
         # One line's transfers follow each other, however many threads there are.
         queue = moving * traffic.hottest * units.waited_transfer
         transfers = max(moving * transfers / threads, queue - work)

@@ -29,6 +29,7 @@ class Traffic:
     hottest: float = 0.0  # transfers of the line that has the most
     atomics: float = 0.0
     imbalance: float = 1.0  # the busiest worker's work over the mean
+    by_rows: float = 0.0  # transfers for a published step's atomic additions
 
 
 def census(design: Design, n_groups: int) -> Traffic:
@@ -98,7 +99,8 @@ def published_epoch(method: RowMethod) -> Traffic:
     cached = design.counts[: 2 * own_cache_bytes() // LINE].sum()
     return Traffic(
         n_bytes=design.source.nbytes + 3 * LINE * design.n_rows,
-        waited=cached + claims,
+        waited=claims,
+        by_rows=cached,
         hottest=design.counts[:2].sum(),
         atomics=2 * entries + design.n_rows + claims,
     )

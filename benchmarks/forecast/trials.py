@@ -97,7 +97,8 @@ class Trial:
 def _describe(units: Units, bandwidth: float) -> str:
     return (
         f"Measured here: a cache line changes cores in {1e9 * units.waited_transfer:.0f} ns, or "
-        f"{1e9 * units.overlapped_transfer:.1f} ns among many; a barrier of two threads takes "
+        f"{1e9 * units.overlapped_transfer:.1f} ns among many, or "
+        f"{1e9 * units.row_transfer:.0f} ns for an atomic addition; a barrier of two threads takes "
         f"{1e9 * units.barrier:.0f} ns; a sleeping thread runs after {1e6 * units.waking:.0f} µs, "
         f"of which {1e6 * units.wake_call:.1f} are the caller's; memory gives "
         f"{1e-9 / units.byte:.0f} GB/s. Assumed for the prediction: {bandwidth:g} GB/s."

@@ -3,7 +3,7 @@
 #include <stdint.h>
 #include <unistd.h>
 
-enum { WORDS_PER_LINE = 8, SCATTER = 1237 /* odd, so that it permutes a power of two */ };
+enum { WORDS_PER_LINE = 8, ROW = 16, SCATTER = 1237 /* odd, so that it permutes a power of two */ };
 
 /* A line that two threads write in turn, for each of its moves. */
 double waited_transfer(int moves) {
@@ -30,6 +30,32 @@ double scattered_write(int64_t *cells, int n_lines, int turns, int swap) {
 #pragma omp barrier
     }
     return (omp_get_wtime() - start) / turns / n_lines;
+}
+
+/* As in a published step: prefetching the next row's scattered lines, and reading this row's and
+ * adding to them atomically, for each line. With `share`, both threads use the same lines, and so
+ * find half of them with the other. */
+double atomic_rows(int64_t *cells, int n_lines, int n_rows, int share) {
+    double start = omp_get_wtime();
+#pragma omp parallel num_threads(2)
+    {
+        int64_t *own = cells + !share * omp_get_thread_num() * n_lines * WORDS_PER_LINE;
+        int64_t *rows[2][ROW];
+        uint64_t state = 1 + omp_get_thread_num();
+        for (int count = 0; count <= n_rows; count++) {
+            int64_t **next = rows[count & 1], **row = rows[~count & 1], total = 0;
+            for (int at = 0; at < ROW; at++) {
+                state = state * 6364136223846793005u + 1;
+                next[at] = own + (state >> 40 & (n_lines - 1)) * WORDS_PER_LINE;
+                __builtin_prefetch(next[at], 1);
+            }
+            for (int at = 0; count && at < ROW; at++)
+                total ^= __atomic_load_n(row[at], __ATOMIC_RELAXED);
+            for (int at = 0; count && at < ROW; at++)
+                __atomic_fetch_add(row[at], total & 1, __ATOMIC_RELAXED);
+        }
+    }
+    return (omp_get_wtime() - start) / n_rows / ROW;
 }
 
 double barrier(int count) {

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import platform
 import statistics
 import subprocess
 from dataclasses import dataclass, fields
@@ -20,6 +21,7 @@ class Units:
 
     waited_transfer: float  # of a cache line between cores, with nothing else to do meanwhile
     overlapped_transfer: float  # the same among many that do not wait for each other
+    row_transfer: float  # the same among those of a row, with an atomic addition to each
     barrier: float  # of two threads
     waking: float  # until a sleeping thread runs
     wake_call: float  # what it costs the caller to wake one
@@ -41,6 +43,7 @@ def compiled(name: str, folder: Path, *flags: str) -> Path:
     """Build one of the C files beside this one."""
     source, library = Path(__file__).with_name(f"{name}.c"), folder / f"{name}.so"
     command = [os.environ.get("CC", "gcc"), "-O3", "-shared", "-fPIC", source, "-o", library]
+    command += ["-mprfchw"] * (platform.machine() == "x86_64")  # as the kernels have it
     subprocess.run([*command, *flags], check=True)
     return library
 
@@ -58,9 +61,11 @@ class Gauge:
     def measure(self) -> Units:
         cells, size = ctypes.c_void_p(self.cells.ctypes.data), ctypes.c_int64(self.cells.size)
         own, swapped = (self._time("scattered_write", cells, _LINES, 200, swap) for swap in (0, 1))
+        apart, shared = (self._time("atomic_rows", cells, _LINES, 20_000, each) for each in (0, 1))
         return Units(
             waited_transfer=self._time("waited_transfer", 20_000),
             overlapped_transfer=max(swapped - own, 0.0),
+            row_transfer=2 * max(shared - apart, 0.0),
             barrier=self._time("barrier", 5_000),
             waking=self._time("waking", 1, repeats=15),
             wake_call=self._time("waking", 0, repeats=15),

@@ -79,7 +79,7 @@ def _target_section(target: float, heats: list[Heat]) -> list[str]:
         header[2] = "Our default fit (s)"
         header += ["Our error", "Our cheapest budget (s)"]
     return [
-        f"## To F - F* <= {target:.0e}",
+        f"### To F - F* <= {target:.0e}",
         table(header, map(heat_row, heats)),
         _summary("Sparse", [heat for heat in heats if not heat["dense"]]),
         _summary("Dense", [heat for heat in heats if heat["dense"]]),
@@ -107,7 +107,7 @@ def _saga_section(heats: list[Heat]) -> list[str]:
         "saga / kromagnon",
         "saga / ahsvrg",
     ]
-    return ["## Against scikit-learn's saga", table(header, rows)] if rows else []
+    return ["### Against scikit-learn's saga", table(header, rows)] if rows else []
 
 
 def markdown(results: dict[str, Any]) -> str:
@@ -119,6 +119,6 @@ def markdown(results: dict[str, Any]) -> str:
     parts += _saga_section(heats)
     doubts = {heat["case"] for heat in heats if heat["optimum_uncertainty"] > heat["target"] / 10}
     if doubts:
-        parts.append("## Optima that the duality gap does not certify to a tenth of the target")
+        parts.append("### Optima that the duality gap does not certify to a tenth of the target")
         parts.append(table(["Case"], [[case] for case in sorted(doubts)]))
     return "\n\n".join(filter(None, parts)) + "\n"

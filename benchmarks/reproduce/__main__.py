@@ -57,8 +57,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--rows", type=_count, help="use a random sample of at most so many rows")
     add("--threads", type=_count, nargs="+", help="default: 1, 2, 4, ... up to all cores")
     add("--repeats", type=_count, default=3, help="runs behind each median; default: 3")
-    default = Path(__file__).parents[2] / "doc" / "reproduced"
-    add("--output", type=Path, default=default, metavar="FOLDER", help="default: doc/reproduced")
+    default = Path("build/reproduced")
+    add("--output", type=Path, default=default, metavar="FOLDER", help=f"default: {default}")
     return parser
 
 

@@ -220,7 +220,8 @@ def enet_path(
         alphas = int(n_alphas)
     BOOLEAN.check(return_n_iter, "return_n_iter")
     sample_weight = params.pop("sample_weight", None)
-    params.pop("do_screening", None)
+    for only_how in ("do_screening", "early_stopping"):
+        params.pop(only_how, None)
     if unknown := params.keys() - {*SolverParameters.__annotations__, "selection"}:
         raise ValueError(f"Unexpected parameters in params: {sorted(unknown)}.")
     own: dict[str, Any] = {"alphas": alphas if is_set(alphas) else _DEFAULT_N_ALPHAS, "eps": eps}

@@ -12,9 +12,11 @@ from .._problem import Design
 
 # Slots are merged in whole cache lines.
 _LINE = 8
-# Rounds of an epoch: enough for the drift to be smooth, and more for workers that miss more of
-# each other's steps. Beyond the last, barriers cost more than the epochs that they save.
-_FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 8, 16, 32
+# Rounds of an epoch: enough for the drift to be smooth, and more for a crowd, whose workers miss
+# more of each other's steps.
+_FEWEST_ROUNDS, _USUAL_ROUNDS, _CROWD_ROUNDS = 8, 16, 64
+# Beyond so many workers, half of those rounds' barriers cost more than the epochs that they save.
+_MANY_WORKERS = 24
 # Entries x classes of a hand: enough to outlast a barrier, and few enough for a prompt Ctrl-C.
 _SMALLEST_HAND, _LARGEST_HAND = 2**12, 2**24
 # Those of an epoch that pay for a second worker's merges, and for the epoch that it may add.
@@ -67,7 +69,8 @@ def useful_workers(design: Design, width: int) -> int:
 
 def _count_rounds(design: Design, width: int, n_workers: int) -> int:
     work = _work(design, width) / n_workers
-    wanted = min(max(2 * n_workers, _USUAL_ROUNDS), _MOST_ROUNDS, work / _SMALLEST_HAND)
+    most = _USUAL_ROUNDS if n_workers <= _FEW_WORKERS else _CROWD_ROUNDS
+    wanted = min(most / 2 if n_workers > _MANY_WORKERS else most, work / _SMALLEST_HAND)
     return 2 ** int(np.ceil(np.log2(max(wanted, _FEWEST_ROUNDS, work / _LARGEST_HAND))))
 
 

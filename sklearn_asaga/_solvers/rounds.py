@@ -22,6 +22,8 @@ from .step_control import Steering, column_scales, is_mostly_l1, steps_in_rounds
 
 # The drift's shares add up to this in an epoch. More than SAGA's 1 acts as a little momentum.
 _DRIFT = 2.0
+# Momentum on wide data, where many workers' shared errors pass for a drift.
+_MOST_CROWDED_MOMENTUM = 0.4
 # A large change of a row's slope, in units of the root mean square.
 _LARGE_PUSH = 2.0
 # Values are dealt as float32 until the mismatch falls to this share of the targets' size, which is
@@ -84,6 +86,12 @@ class AsagaInRounds(AsynchronousMethod):
             self.objective, is_l1 or not self.objective.design.has_long_tail
         )
         self.steering.damps = not is_l1
+        design = self.objective.design
+        if design.is_wide and not design.has_long_tail and self.objective.width == 1:
+            # Workers shorten the intercept's step by this, and rare columns would stand in for it.
+            self.scales[0] *= self.n_workers**0.5
+            if self.deal.n_copied < design.n_slots:
+                self.steering.most_momentum = _MOST_CROWDED_MOMENTUM
 
     def _fewest_value_bytes(self) -> int:
         design = self.objective.design

@@ -136,6 +136,7 @@ class Steering:
     def __init__(self, highest: float) -> None:
         self.highest = highest
         self.damps = True  # whether moves that undo each other shorten SAGA's step
+        self.most_momentum = 1.0
         self.restart()
 
     def restart(self) -> None:
@@ -145,7 +146,7 @@ class Steering:
 
     def _set_momentum(self, cosine: float) -> None:
         self.streak = self.streak + 1 if cosine > _DRIFTING else 0
-        self.momentum = self.streak / (self.streak + 1)
+        self.momentum = min(self.streak / (self.streak + 1), self.most_momentum)
 
     def step_by_noise(
         self, step: float, length: float, cosine: float, noise: float, mismatch: float

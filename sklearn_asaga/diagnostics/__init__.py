@@ -1,7 +1,7 @@
 """Experiments on the solvers, and plots of fitted models.
 
 Functions return plain data, and each has a display that draws it. Plots and progress bars need
-``pip install "sklearn-asaga[plot]"``.
+``pip install matplotlib``.
 """
 
 from ._constants import ProblemConstantsDisplay, problem_constants

@@ -10,7 +10,7 @@ def pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError('Plots need matplotlib: pip install "sklearn-asaga[plot]"') from error
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     return pyplot
 
 

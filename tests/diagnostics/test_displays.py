@@ -176,7 +176,7 @@ def test_only_drawing_needs_the_extra():
         diagnostics.SuboptimalityDisplay(curves).plot()
     """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert run.stderr.strip().endswith('pip install "sklearn-asaga[plot]"')
+    assert run.stderr.strip().endswith("pip install matplotlib")
 
 
 @pytest.mark.parametrize("name", [name for name in diagnostics.__all__ if name.islower()])

@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
+from benchmarks.publish import publish
 from benchmarks.reproduce import __main__ as script
 from benchmarks.reproduce.counted import parallelism_bound
 from benchmarks.reproduce.report import Finding
@@ -24,10 +26,20 @@ def test_script_writes_all_that_the_page_shows(tmp_path):
     dump_svmlight_file(*matrix_b(500, 60), file := str(tmp_path / "small.svm"))
     output = tmp_path / "out"
     script.main(["--workloads", file, "--repeats", "1", "--threads", "2", "--output", str(output)])
-    shown = set(re.findall(r"reproduced/([\w.-]+)", PAGE.read_text(encoding="utf-8")))
+    page = PAGE.read_text(encoding="utf-8")
+    shown = {f"{name}.md" for name in re.findall(r"^<!-- ([\w-]+) -->", page, re.M)} - {"end.md"}
+    shown |= set(re.findall(r"images/([\w.-]+)", page))
     assert {path.name for path in output.iterdir()} == shown
+
+    manual = shutil.copytree(PAGE.parent, tmp_path / "doc", ignore=shutil.ignore_patterns("_build"))
+    for result in output.iterdir():
+        publish(result, manual)
+    page = (manual / PAGE.name).read_text(encoding="utf-8")
+    assert "| small.svm |" in page.replace(file, "small.svm") and "| flights |" not in page
     for name in ("hogwild", "simulation"):
-        assert "holds in 1 of 1" in (output / f"{name}.md").read_text(encoding="utf-8")
+        assert f"| **Holds**: 1 of 1 cases <!-- verdict: {name} --> |" in page
+    with pytest.raises(ValueError, match="no place"):
+        publish(Path(file), manual)
 
 
 def test_real_data_sets_are_preferred(tmp_path):

@@ -23,9 +23,10 @@ from sklearn_asaga import (
     LogisticRegressionCV,
     Ridge,
 )
-from sklearn_asaga._problem import gram
+from sklearn_asaga._problem import Design, gram
 from sklearn_asaga._solvers import loop, policy
 from sklearn_asaga._solvers.class_hessians import ClassHessians, sample_weights
+from sklearn_asaga._solvers.dealing import useful_workers
 from tests.reference import matrix_b
 
 from .cases import documented_problem, residual
@@ -52,7 +53,8 @@ PICKS = {
     "tall lasso": (Lasso(0.05), lambda: table(400, 30), "gram"),
     "positive ridge": (Ridge(positive=True), lambda: table(400, 30), "gram"),
     "wide lasso": (ElasticNet(0.2), lambda: table(40, 3000), "newton"),
-    "wide sparse lasso": (Lasso(5e-4), lambda: matrix_b(600, 3000, 20), "sacd"),
+    "wide sparse lasso": (Lasso(1.4e-3), lambda: matrix_b(600, 3000, 20), "sacd"),
+    "weak sparse lasso": (Lasso(5e-4), lambda: matrix_b(600, 3000, 20), "asaga"),
     "narrow logistic": (LogisticRegression(), lambda: table(3000, 20, 2), "newton"),
     "broad logistic": (LogisticRegression(), lambda: table(1500, 400, 2, 0.9), "lbfgs"),
     "softmax": (LogisticRegression(), lambda: table(1200, 50, 7), "lbfgs"),
@@ -333,3 +335,9 @@ def test_a_bad_cell_late_in_a_large_frame_is_named(cell, cause):
         Ridge().fit(frame, y)
     with pytest.raises(ValueError, match="inconsistent numbers of samples"):
         Ridge().fit(pd.DataFrame(X), y[1:])
+
+
+def test_epochs_too_short_to_share_run_on_one_worker():
+    for n_rows, n_workers in [(2000, 1), (20_000, 2)]:
+        design = Design(matrix_b(n_rows)[0], None, fit_intercept=True, n_threads=2)
+        assert useful_workers(design, 1) == n_workers

@@ -22,10 +22,11 @@ SOLVER = (
 )
 SIGNATURES = {
     "LogisticRegression": "penalty='auto', *, alpha=1.0, C=None, l1_ratio=0.0, fit_intercept=True, "
-    f"class_weight=None, warm_start=False, {SOLVER}, dual=False, intercept_scaling=1",
+    f"class_weight=None, warm_start=False, {SOLVER}, dual=False, intercept_scaling=1, "
+    "multi_class='auto'",
     "LogisticRegressionCV": "*, alphas=10, Cs=None, l1_ratios=(0.0,), penalty='auto', cv=None, "
     f"scoring=None, refit=True, fit_intercept=True, class_weight=None, {SOLVER}, dual=False, "
-    "intercept_scaling=1, use_legacy_attributes=False",
+    "intercept_scaling=1, multi_class='auto', use_legacy_attributes=False",
     "LinearSVC": "penalty='l2', loss='squared_hinge', *, C=1.0, fit_intercept=True, "
     f"class_weight=None, {SOLVER}, dual='auto', intercept_scaling=1, multi_class='ovr'",
     "Ridge": f"alpha=1.0, *, fit_intercept=True, positive=False, {SOLVER}, copy_X=True",
@@ -37,6 +38,14 @@ SIGNATURES = {
     "copy_X=True, precompute='auto', selection='cyclic'",
     "ElasticNetCV": "*, l1_ratio=0.5, alphas=100, eps=0.001, cv=None, fit_intercept=True, "
     f"positive=False, {SOLVER}, copy_X=True, precompute='auto', selection='cyclic'",
+}
+FUNCTIONS = {
+    "enet_path": "X, y, *, l1_ratio=0.5, eps=0.001, n_alphas='deprecated', alphas=None, "
+    "precompute='auto', Xy=None, copy_X=True, coef_init=None, verbose=False, return_n_iter=False, "
+    "positive=False, check_input=True, **params",
+    "lasso_path": "X, y, **arguments",
+    "show_versions": "",
+    "to_sklearn": "model",
 }
 COMMON = (
     "fit predict score set_callbacks coef_ intercept_ n_iter_ n_features_in_ dual_gap_ step_size_ "
@@ -50,10 +59,10 @@ MEMBERS = {
     "coefs_paths_",
     "LinearSVC": CLASSIFIER,
     "Ridge": "",
-    "Lasso": "sparse_coef_ l1_ratio",
-    "ElasticNet": "sparse_coef_",
-    "LassoCV": "alpha_ alphas_ mse_path_",
-    "ElasticNetCV": "alpha_ alphas_ mse_path_ l1_ratio_",
+    "Lasso": "sparse_coef_ l1_ratio path",
+    "ElasticNet": "sparse_coef_ path",
+    "LassoCV": "alpha_ alphas_ mse_path_ path",
+    "ElasticNetCV": "alpha_ alphas_ mse_path_ l1_ratio_ path",
 }
 
 
@@ -64,15 +73,17 @@ def plain_signature(function):
 
 
 def test_public_names():
-    assert set(sklearn_asaga.__all__) == {*SIGNATURES, "show_versions"}
+    assert set(sklearn_asaga.__all__) == {*SIGNATURES, *FUNCTIONS}
     visible = {name for name in vars(sklearn_asaga) if not name.startswith("_")}
     assert visible - {"diagnostics"} == set(sklearn_asaga.__all__)
+    assert {name: plain_signature(vars(sklearn_asaga)[name]) for name in FUNCTIONS} == FUNCTIONS
 
 
 @for_each(ALL)
 def test_signatures(cls):
     assert plain_signature(cls) == SIGNATURES[cls.__name__]
-    assert plain_signature(cls().fit) == "X, y, sample_weight=None, **params"
+    unchecked = "check_input=True, " * issubclass(cls, sklearn_asaga.ElasticNet)
+    assert plain_signature(cls().fit) == f"X, y, sample_weight=None, {unchecked}**params"
     assert plain_signature(cls().predict) == "X"
 
 

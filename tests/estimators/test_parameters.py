@@ -27,16 +27,21 @@ OUT_OF_RANGE = {
     "copy_X": ["no"],
     "Cs": [0, [0.0], []],
     "cv": ["five", [], [([0, 1000], [2])], [(range(100), [])]],
+    "dual": ["yes"],
     "epoch_size": [0, 1.5],
     "eps": [0, -1],
     "fit_intercept": ["yes", None],
+    "intercept_scaling": [0],
     "l1_ratio": [-0.1, 1.1, np.nan, [2]],
     "l1_ratios": [[], [1.1], 0.5],
+    "loss": ["log"],
     "max_iter": [-1, 2.5],
+    "multi_class": ["ovo"],
     "n_jobs": [0, 1.5],
     "penalty": ["l3", 1],
     "penalty_factor": [1.0, [1, 2], [-1] * N_FEATURES, [np.inf] * N_FEATURES],
     "positive": ["yes"],
+    "precompute": ["yes", [1.0]],
     "random_state": [-1, 2**32, "seed"],
     "refit": ["yes"],
     "scoring": ["goodness", 3],
@@ -44,17 +49,16 @@ OUT_OF_RANGE = {
     "solver": ["sgd", None],
     "step_size": [0, -1, np.inf, None, "big"],
     "tol": [-1, np.nan],
+    "use_legacy_attributes": ["yes"],
     "variant": ["fast"],
     "verbose": [-1, "yes"],
     "warm_start": ["yes"],
 }
-UNSUPPORTED = {
-    "dual": (True, "Leave it out"),
-    "intercept_scaling": (10, "Leave it out"),
-    "loss": ("hinge", "Write loss='squared_hinge'"),
-    "multi_class": ("crammer_singer", "Write multi_class='ovr'"),
-    "precompute": (np.eye(N_FEATURES), "Leave it out"),
-    "use_legacy_attributes": (True, "Leave it out"),
+ONLY_HOW = {
+    "dual": [True, False, "auto"],
+    "intercept_scaling": [10],
+    "precompute": [True, False, "auto", np.eye(N_FEATURES)],
+    "solver": ["lbfgs", "liblinear", "newton-cholesky", "cholesky", "svd"],
 }
 
 
@@ -62,14 +66,33 @@ UNSUPPORTED = {
 def test_every_parameter_refuses_bad_values_by_name(cls):
     X, y = small_problem(cls)
     for name in cls().get_params():
-        if name in UNSUPPORTED:
-            value, advice = UNSUPPORTED[name]
-            with pytest.raises(ValueError, match=f"'{name}' parameter of (?s:.*){advice}"):
+        for value in OUT_OF_RANGE[name]:
+            with pytest.raises(ValueError, match=name):
                 cls(**{name: value}).fit(X, y)
-        else:
-            for value in OUT_OF_RANGE[name]:
-                with pytest.raises(ValueError, match=name):
-                    cls(**{name: value}).fit(X, y)
+
+
+@for_each(ALL)
+@pytest.mark.filterwarnings("error")
+def test_what_only_says_how_to_solve_is_accepted_in_silence(cls):
+    X, y = small_problem(cls)
+    expected = make(cls).fit(X, y)
+    for name in ONLY_HOW.keys() & expected.get_params():
+        for value in ONLY_HOW[name]:
+            assert_same_model(make(cls, **{name: value}).fit(X, y), expected, atol=0)
+    if issubclass(cls, ours.ElasticNet):
+        assert_same_model(make(cls).fit(X, y, None, False), expected, atol=0)
+        assert_same_model(make(cls).fit(X, y, check_input=False), expected, atol=0)
+
+
+@for_each([ours.LogisticRegression, ours.LogisticRegressionCV])
+def test_multi_class_of_older_code(cls):
+    for n_classes, spellings in [(2, ["ovr"]), (3, ["auto", "multinomial"])]:
+        X, y = small_problem(cls, n_classes)
+        for spelling in spellings:
+            model = make(cls, multi_class=spelling).fit(X, y)
+            assert_same_model(model, make(cls).fit(X, y), atol=0)
+    with pytest.raises(ValueError, match="OneVsRestClassifier"):
+        cls(multi_class="ovr").fit(X, y)
 
 
 @pytest.mark.parametrize(
@@ -81,9 +104,13 @@ def test_every_parameter_refuses_bad_values_by_name(cls):
         ({"penalty": "l1"}, {"l1_ratio": 1}),
         ({"penalty": "l1", "l1_ratio": 1}, {"l1_ratio": 1}),
         ({"penalty": "l2", "l1_ratio": None}, {}),
+        ({"penalty": "l2", "l1_ratio": 0.5}, {}),
+        ({"penalty": "l1", "l1_ratio": 0.5}, {"l1_ratio": 1}),
+        ({"penalty": None, "l1_ratio": 1}, {"alpha": 0}),
         ({"penalty": "elasticnet", "l1_ratio": 0.3}, {"l1_ratio": 0.3}),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_older_spellings(older, newer):
     X, y = small_problem(ours.LogisticRegression)
     models = [make(ours.LogisticRegression, **each).fit(X, y) for each in (older, newer)]
@@ -110,13 +137,9 @@ def test_saga_takes_asagas_steps_but_may_hand_over_to_newton(alias):
     ("model", "message"),
     [
         (ours.LogisticRegression(alpha=2, C=2), "not both"),
-        (ours.LogisticRegression(penalty="l1", l1_ratio=0.5), "contradicts"),
-        (ours.LogisticRegression(penalty="l2", l1_ratio=1), "contradicts"),
-        (ours.LogisticRegression(penalty=None, l1_ratio=1), "contradicts"),
         (ours.LogisticRegression(penalty="elasticnet", l1_ratio=None), "needs a value"),
         (ours.LogisticRegression(C=1e-320), "overflows"),
         (ours.LogisticRegressionCV(alphas=[1], Cs=[1]), "not both"),
-        (ours.LogisticRegressionCV(penalty="l1", l1_ratios=[0, 1]), "contradicts"),
         (ours.Ridge(alpha=[1, 2]), "1 target.*penalty_factor"),
         (ours.ElasticNetCV(l1_ratio=0), "no automatic grid"),
     ],
@@ -132,22 +155,6 @@ def test_no_penalty_warns_that_it_ignores_the_strength():
     with pytest.warns(UserWarning, match="ignored"):
         model = make(ours.LogisticRegression, penalty=None, C=0.1).fit(X, y)
     assert_same_model(model, make(ours.LogisticRegression, alpha=0).fit(X, y), atol=0)
-
-
-@pytest.mark.parametrize(
-    ("cls", "solver", "message"),
-    [
-        (ours.LogisticRegression, "lbfgs", "solver='auto' is used"),
-        (ours.LogisticRegressionCV, "liblinear", "intercept here is not penalised"),
-        (ours.Ridge, "cholesky", "solver='auto' is used"),
-    ],
-)
-def test_scikit_learn_solver_names_run_as_auto(cls, solver, message):
-    X, y = small_problem(cls)
-    with pytest.warns(UserWarning, match=message) as caught:
-        model = make(cls, solver=solver).fit(X, y)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert_same_model(model, make(cls).fit(X, y), atol=0)
 
 
 @for_each(ALL)

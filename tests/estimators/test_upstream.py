@@ -1,4 +1,4 @@
-"""scikit-learn's tests of logistic regression pass, but for the documented differences."""
+"""scikit-learn's tests of the namesakes pass, but for the documented differences."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import sklearn
 
-from .upstream import DIFFERENCES
+from .upstream import DIFFERENCES, FILES
 
 ROOT = Path(__file__).parents[2]
 
@@ -21,7 +21,7 @@ def test_scikit_learns_own_suite(tmp_path):
             *(sys.executable, "-m", "pytest", "-q", "--tb=short", "--disable-warnings"),
             *("-p", "tests.estimators.upstream", "-p", "no:cacheprovider"),
             *("-c", tmp_path / "pytest.ini", "--confcutdir", package),
-            package / "linear_model" / "tests" / "test_logistic.py",
+            *(package / file for file in FILES),
         ],
         cwd=ROOT,
         env=os.environ | {"SKLEARN_TESTS_GLOBAL_RANDOM_SEED": "42"},
@@ -30,7 +30,7 @@ def test_scikit_learns_own_suite(tmp_path):
         timeout=600,
     )
     assert run.returncode == 0, run.stdout + run.stderr
-    assert int(re.search(r"(\d+) passed", run.stdout)[1]) > 100
+    assert int(re.search(r"(\d+) passed", run.stdout)[1]) > 900
 
 
 def test_every_expected_failure_is_a_row_of_the_table():

@@ -1,17 +1,28 @@
-"""A pytest plugin that runs scikit-learn's own test_logistic.py on this package's classes.
+"""A pytest plugin that runs scikit-learn's own tests of the namesakes on this package's classes.
 
 It replaces the classes inside scikit-learn, so it needs a process of its own: test_upstream.py
 starts one. A test listed in DIFFERENCES must fail, and an unlisted one must pass.
 """
 
+import inspect
 import re
 
 import numpy as np
 import pytest
 import sklearn.linear_model
+import sklearn.svm
 
 import sklearn_asaga
 
+FILES = [
+    "linear_model/tests/test_logistic.py",
+    "linear_model/tests/test_coordinate_descent.py",
+    "linear_model/tests/test_sparse_coordinate_descent.py",
+    "linear_model/tests/test_ridge.py",
+    "svm/tests/test_svm.py",
+]
+NAMESAKES = [name for name in sklearn_asaga.__all__ if name not in ("show_versions", "to_sklearn")]
+MENTION = re.compile(rf"\b({'|'.join(NAMESAKES)})\b")
 # Tests of other solvers' internals, or of private functions that never reach our classes.
 OUT_OF_SCOPE = re.compile(
     r"test_(liblinear|newton|consistency_path|logistic_regression_path|single_feature_newton"
@@ -22,60 +33,93 @@ OTHER_SOLVERS = re.compile(r"liblinear|newton|\bsag\b")
 
 # The first cell of a row in doc/migrating.md, and the tests that fail because of it.
 DIFFERENCES = {
-    "Solver names": [
+    "The intercept": ["dense_liblinear_intercept_handling"],
+    "`tol`": [
+        "lasso_dual_gap",
+        r"1d_multioutput_(enet|lasso)_and_multitask_\w+",
+    ],
+    "`max_iter`, `n_iter_`": [
+        r"zero_max_iter\[saga",
+        r"logistic_regression_callback_support\[0",
+        r"warm_start_convergence(_with_regularizer_decrement)?",
+        r"n_iter(?!\[)",
+        "enet_coordinate_descent_raises_convergence",
+        "sparse_input_convergence_warning",
+        "(sparse_enet_coordinate_descent|enet_coordinate_descent_sparse)",
+        "linear_svm_convergence_warnings",
+    ],
+    "How to solve": [
         "check_solver_option",
-        r"c_inf_no_warning\[lbfgs",
-        r"logistic_regression_sample_weights\[42-\d-lbfgs-(single|cv)",
+        r"ridge_regression(?=\[)",
+        r"ridge_regression_unpenalized\w*\[wide-42-False-saga?",
+        "ridge_fit_intercept_sparse_(error|sag)",
+        "ridge_positive_error_test",
+        "lbfgs_solver_error",
+        r"linearsvc_parameters\[42-(True-l1-squared_hinge|False-l2-hinge)",
+        r"large_sparse_matrix\[.*saga",
+        "elasticnet_precompute_incorrect_gram",
+        "overridden_gram_matrix",
+        "check_input_false",
+        "enet_copy_X_False_check_input_False",
     ],
-    "`use_legacy_attributes`": [
-        r"logistic_cv\[.*True",
-        r"n_iter\[True",
-        "multinomial_cv_iris",
-    ],
-    "Deprecation warnings": [
+    "Warnings and errors": [
         r"\w+_deprecated",
+        "path_function_deprecated_n_alphas",
         "lr_scoring_warns",
         "logisticregression(cv)?_warns_with_(n_jobs|use_legacy_attributes)",
+        "l1_ratio_non_elasticnet",
+        "lr_penalty_l1ratio_incompatible",
+        "lasso_alpha_warning",
+        "max_iter",
+        "penalty_none",
+        "enet_nonfinite_params",
+        "lassocv_alphas_validation",
+        "enet_l1_ratio",
+        "ridge_individual_penalties",
+        "raises_value_error_if_sample_weights_greater_than_1d",
+        r"linearsvc_parameters\[42-False-l1-hinge",
     ],
-    "`penalty`": ["l1_ratio_non_elasticnet", "lr_penalty_l1ratio_incompatible"],
-    "Wording of messages": ["max_iter", "penalty_none"],
-    "Private names": [
+    "Classes": [
         "logistic_cv_multinomial_score",
         "logreg_predict_proba_multinomial",
         "get_default_scorer",
+        "lassoCV_does_not_set_precompute",
     ],
-    "Index types": [r"large_sparse_matrix\[.*saga"],
-    "Array API": ["tags"],
+    "Arrays": ["tags"],
     "Callbacks": ["logistic_regression_callback_support_warning"],
-    "`max_iter`": [r"zero_max_iter\[saga", r"logistic_regression_callback_support\[0"],
 }
 if sklearn.__version__.startswith("1.9."):
-    DIFFERENCES["`tol`"] = [r"logistic_cv\[.*False"]  # later releases pass a lower tol here
-    DIFFERENCES["`use_legacy_attributes`"] += [
-        "LogisticRegressionCV_(no_refit|elasticnet_attribute_shapes|on_folds)",
-        "scores_attribute_layout_elasticnet",
-        "lr_cv_scores_differ_when_sample_weight_is_requested",
-    ]
+    DIFFERENCES["`tol`"] += [r"logistic_cv(?=\[)"]  # later releases pass a lower tol here
 else:
-    DIFFERENCES["Order of the path"] = ["logistic_cv_mock_scorer"]
+    DIFFERENCES["Cross-validation"] = ["logistic_cv_mock_scorer"]
 
 
 def pytest_configure(config):
-    sklearn.linear_model.LogisticRegression = sklearn_asaga.LogisticRegression
-    sklearn.linear_model.LogisticRegressionCV = sklearn_asaga.LogisticRegressionCV
+    for name in NAMESAKES:
+        module = sklearn.svm if name == "LinearSVC" else sklearn.linear_model
+        setattr(module, name, getattr(sklearn_asaga, name))
 
 
 def pytest_runtest_setup(item):
     np.random.seed(0)  # noqa: NPY002 (what random_state=None draws from)
 
 
-def in_scope(name):
-    return not OUT_OF_SCOPE.match(name) and not OTHER_SOLVERS.search(name.partition("[")[2])
+def in_scope(item):
+    if item.path.name == "test_logistic.py":
+        solver = OTHER_SOLVERS.search(item.name.partition("[")[2])
+        return not (solver or OUT_OF_SCOPE.match(item.name))
+    # The other files also test classes that have no namesake here.
+    source = inspect.getsource(item.function)
+    code = re.sub(r'(?s)""".*?"""|#[^\n]*', "", source[source.index("def test_") :])
+    arguments = repr(getattr(item, "callspec", None) and item.callspec.params)
+    return "array_api" not in item.name and MENTION.search(code + arguments)
 
 
 def pytest_collection_modifyitems(items):
-    assert items[0].module.LogisticRegression is sklearn_asaga.LogisticRegression
-    items[:] = [item for item in items if in_scope(item.name)]
+    for module in {item.module for item in items}:
+        names = vars(getattr(module, "svm", module)) | vars(module)
+        assert all(names[name] is vars(sklearn_asaga)[name] for name in NAMESAKES if name in names)
+    items[:] = filter(in_scope, items)
     for item in items:
         for row, patterns in DIFFERENCES.items():
             if any(re.match(rf"test_{pattern}\b", item.name) for pattern in patterns):

@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+from benchmarks.workloads import zipf
+from sklearn_asaga._problem import Design
 from sklearn_asaga._solvers import Settings, rounds
 from sklearn_asaga._solvers.dealing import Deal
 from sklearn_asaga._solvers.rounds import AsagaInRounds
@@ -109,7 +111,7 @@ class PlainRounds(Plain):
         self.w, self.change = self.prox(u), self.prox(u) - w
 
 
-@pytest.mark.parametrize(("n_workers", "n_copied"), [(1, 16), (3, 16), (3, 8)])
+@pytest.mark.parametrize(("n_workers", "n_copied"), [(1, 16), (3, 16), (3, 8), (4, 0)])
 @pytest.mark.parametrize(
     ("loss", "penalty", "batch_size"),
     [
@@ -145,7 +147,7 @@ def assert_sums_match_memories(method, X, atol=1e-9):
     assert_allclose(method.rounds.sums[: design.n_slots], expected, atol=atol)
 
 
-@pytest.mark.parametrize("n_workers", [1, 2, 7, 40])
+@pytest.mark.parametrize("n_workers", [1, 2, 7, 8, 40])
 @pytest.mark.parametrize("n_rows", [37, 1021, 16384 + 77])
 @pytest.mark.parametrize("storage", ["float32", "ones", "many columns", "softmax"])
 def test_an_epoch_visits_every_row_once_whichever_threads_run_it(storage, n_rows, n_workers):
@@ -190,3 +192,17 @@ def test_values_beyond_float32_are_dealt_in_full(size):
     method.advance()
     assert method.value_bytes == 8
     assert np.isfinite(method.point()).all()
+
+
+@pytest.mark.parametrize("index_type", [np.int32, np.int64])
+def test_columns_counted_in_bands_are_those_counted_on_one_thread(index_type):
+    X, _ = zipf(6000, 200_000, 60)  # so wide that all threads share one set of tallies
+    X.indices, X.indptr = X.indices.astype(index_type), X.indptr.astype(index_type)
+    design = Design(X, None, fit_intercept=False, n_threads=7)
+    columns = design.columns[1:]
+    assert_array_equal(np.sort(columns), np.unique(X.indices))
+    assert_array_equal(design.counts[1:], np.bincount(X.indices)[columns])
+    assert_allclose(design.squares[1:], np.bincount(X.indices, X.data**2)[columns])
+    X.indices[-1] = X.shape[1]
+    with pytest.raises(ValueError, match="out of range"):
+        Design(X, None, fit_intercept=False, n_threads=7)

@@ -164,11 +164,11 @@ def test_a_penalty_that_leaves_almost_the_null_model(solver):
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
-@pytest.mark.parametrize("l1", [0, 0.01])
+@pytest.mark.parametrize(("l1", "l2"), [(0, 0.1), (0.01, 0.1), (0.5, 0)])
 @pytest.mark.parametrize("loss", LOSSES)
-def test_the_memories_give_a_true_gap_and_at_times_a_far_smaller_one(loss, l1, fit_intercept):
+def test_the_memories_give_a_true_gap_and_at_times_a_far_smaller_one(loss, l1, l2, fit_intercept):
     reference = example(
-        loss, shape=SHAPE, l1=l1, l2=0.1, weights=WEIGHTS, fit_intercept=fit_intercept
+        loss, shape=SHAPE, l1=l1, l2=l2, weights=WEIGHTS, fit_intercept=fit_intercept
     )
     lowest = lowest_objective_near(reference, *fit(reference, tol=1e-10).model)
     objective, shares = as_problem(reference), []

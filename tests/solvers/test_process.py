@@ -32,7 +32,7 @@ import numpy as np
 from scipy import sparse
 from sklearn_asaga import LogisticRegression
 from tests.reference import Reference, matrix_b
-X, y = matrix_b()
+X, y = matrix_b(3000, 500, 50)  # enough for several workers
 
 def threads_of_an_optimal_fit(n_jobs):
     model = LogisticRegression(n_jobs=n_jobs, tol=1e-10).fit(X, y)
@@ -317,13 +317,20 @@ def long_rows(n_rows=4000, n_columns=1000):
     return sparse.csr_array(rng.standard_normal((n_rows, n_columns))), np.arange(n_rows) % 2
 
 
-def test_a_memory_mapped_matrix_is_not_copied(tmp_path):
+def test_a_mapped_matrix_near_the_size_of_memory_is_not_copied(tmp_path, monkeypatch):
+    monkeypatch.setattr(resources, "_memory_limit", lambda: 2**27)
     X, y = long_rows()
     for name in ("data", "indices"):
         np.save(tmp_path / name, getattr(X, name))
         setattr(X, name, np.load(tmp_path / f"{name}.npy", mmap_mode="r"))
     model = LogisticRegression(tol=0, max_iter=2, n_jobs=2)
     assert traced(lambda: model.fit(X, y))[0] < X.data.nbytes / 10
+
+
+def test_a_sparse_fit_needs_less_memory_than_its_matrix():
+    X, y = long_rows()
+    peak, _ = traced(lambda: LogisticRegression(tol=0, max_iter=2, n_jobs=2).fit(X, y))
+    assert peak < X.data.nbytes + X.indices.nbytes
 
 
 @pytest.mark.parametrize("solver", ["kromagnon", "ahsvrg"])
