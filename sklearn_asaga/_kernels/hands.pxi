@@ -43,8 +43,8 @@ cdef struct Dealing:
     Counter trays_used
 
 
-# What lies an even number of lines apart can use only some of a cache's sets. So an owner's lines of
-# slots, and its runs in a tray, are an odd number apart.
+# What lies an even number of lines apart can use only some of a cache's sets. So an owner's lines
+# of slots, and its runs in a tray, are an odd number apart.
 
 cdef inline int owner_of(const Deal* deal, int64_t slot) noexcept nogil:
     cdef uint32_t line = slot // OWNED_SLOTS, n_workers = deal.n_workers

@@ -250,7 +250,7 @@ cdef Chunk chunk_at(const Play* play, int worker, int turn, int64_t number) noex
         )
         chunk.hand, number = number // n_chunks, number % n_chunks
     cdef int64_t first = deal.bounds[chunk.hand], stop = deal.bounds[chunk.hand + 1]
-    cdef int64_t size = round_up((stop - first + play.n_chunks - 1) // play.n_chunks, play.batch_size)
+    cdef int64_t size = round_up((stop - first + n_chunks - 1) // n_chunks, play.batch_size)
     chunk.first = min(first + number * size, stop)
     chunk.stop = min(chunk.first + size, stop)
     return chunk

@@ -172,7 +172,7 @@ cdef inline void exchange_scores(
 cdef inline void evaluate_rows(
     const Sweep* job, int64_t first, int64_t count, double* theta, double* totals
 ) noexcept nogil:
-    """From scores to theta, in cases other than those of `evaluate_scalar` and `remember_scalar`."""
+    """From scores to theta, where `evaluate_scalar` and `remember_scalar` do not apply."""
     cdef int64_t width = job.loss.width, at
     exchange_scores(job, first, count, theta)
     for at in range(count):

@@ -200,7 +200,7 @@ cdef void add_partials(const Sweep* job, int count) noexcept nogil:
 
 
 cpdef int64_t private_cells(Problem problem):
-    """How many cells of a product each thread may sum by itself. The others are added atomically."""
+    """How many cells of a product each thread may sum by itself. Others are added atomically."""
     cdef const Matrix* X = &problem.X
     cdef int64_t n_bytes = X.n_stored * ((8 >> X.single) + (X.indptr != NULL) * 4)
     n_bytes //= PRIVATE_SHARE * pass_team(X, problem.loss.width)

@@ -59,13 +59,14 @@ cdef inline void visit_trays(
     for worker in range(deal.n_workers if deal.has_trays else 0):
         if worker + 1 < deal.n_workers:
             bounds = tray_bounds(deal, hands[worker + 1], owner)
-            for first in range(bounds[0], bounds[1], 16):
+            for first in range(bounds[0], bounds[1], 16):  # slots to a line
                 prefetch(deal.tray_slots + first)
         bounds, first = tray_bounds(deal, hands[worker], owner), 0
         while first < bounds[1] - bounds[0]:
             # Each run is fetched while the one before it is worked on.
             count = min(bounds[1] - bounds[0] - first, TRAY_RUN)
-            upcoming = job.copies + worker * job.copy_size + tray_record(deal, owner, first) * stride
+            upcoming = job.copies + worker * job.copy_size
+            upcoming += tray_record(deal, owner, first) * stride
             prefetch_run(&job, task, upcoming, deal.tray_slots + bounds[0] + first, count)
             if job.width == 1:
                 visit_run(&job, task, record, slots, left, 1)
