@@ -23,7 +23,8 @@ def predict(recording: Recording, threads: int, units: Units, crowding: float) -
     for phase in (phase for phase in recording.phases if phase.seconds > 0):
         traffic = phase.traffic
         imbalance = 1 + (traffic.imbalance - 1) * threads / recording.plan
-        work = crowding * imbalance * max(phase.span, phase.seconds / threads)
+        share = phase.solo.get(threads, max(phase.span, phase.seconds / threads))
+        work = crowding * imbalance * share
         transfers = traffic.overlapped * units.overlapped_transfer
         transfers += traffic.waited * units.waited_transfer + traffic.by_rows * units.row_transfer
         # One line's transfers follow each other, however many threads there are.

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import mean, median
 from typing import Any
 from unittest import mock
 
@@ -22,6 +23,8 @@ from sklearn_asaga._solvers.row_method import RowMethod
 
 # The published method needs a tuned step, so it is compared over a few epochs instead.
 PAPER = {"variant": "paper", "solver": "asaga", "tol": 0, "max_iter": 3}
+# Threads of a team that are timed alone, and the epochs of each after one that warms its cache.
+_SOLOISTS, _SOLO_EPOCHS = 3, 2
 
 
 @dataclass
@@ -34,6 +37,8 @@ class Phase:
     barriers: float
     name: str = "other"
     traffic: Traffic = field(default_factory=Traffic)
+    # By the size of the team, the seconds of one thread's part when it has a core to itself.
+    solo: dict[int, float] = field(default_factory=dict)
 
 
 @dataclass
@@ -54,6 +59,8 @@ class Recorder:
     def __init__(self, library: Path) -> None:
         regions = ctypes.CDLL(str(library))
         self.most_threads = ctypes.c_uint.in_dll(regions, "most_threads")
+        self.solo_team = ctypes.c_uint.in_dll(regions, "solo_team")
+        self.solo_thread = ctypes.c_uint.in_dll(regions, "solo_thread")
         self.totals = np.ctypeslib.as_array((ctypes.c_double * 4).in_dll(regions, "totals"))
 
     @contextmanager
@@ -74,10 +81,27 @@ class Recorder:
             model.fit(X, y)
             return time.perf_counter() - start, int(model.n_iter_[0])
 
-    def record(self, X: Any, y: Any, plan: int, **parameters: Any) -> Recording:
+    def _solo_epoch(self, method: rounds.AsagaInRounds, team: int) -> float:
+        """Time single threads' parts of further epochs, which spoils the finished method.
+
+        One core that plays all workers in turn evicts each one's columns, as their own would not.
+        """
+        team, seconds = min(team, method.n_workers), []
+        method._run_epoch()  # which lays out what the absent threads would have
+        self.solo_team.value = team
+        for thread in range(0, team, max(team // _SOLOISTS, 2))[:_SOLOISTS]:
+            self.solo_thread.value, marks = thread, []
+            for _ in range(1 + _SOLO_EPOCHS):
+                method._run_epoch()
+                marks.append(self.totals[0])
+            seconds.append(median(np.diff(marks)))
+        self.solo_team.value = 0
+        return mean(seconds)
+
+    def record(self, X: Any, y: Any, plan: int, teams: set[int], **parameters: Any) -> Recording:
         """On one thread, so that the phases' seconds are work without any sharing."""
         calls: list[tuple[str, np.ndarray, Callable[[Any], Traffic]]] = []
-        objectives = []
+        objectives, methods = [], []
 
         def watched(owner: Any, attribute: str, name: str, counter: Callable[..., Any]) -> Any:
             original = getattr(owner, attribute)
@@ -105,6 +129,10 @@ class Recorder:
             objectives.append(objective)
             return policy(objective, *args)
 
+        def in_rounds(method: rounds.AsagaInRounds) -> Any:
+            methods.append(method)
+            return later(traffic.rounds)(method)
+
         policy = loop.Policy
         with ExitStack() as stack:
             for patch in (
@@ -112,7 +140,7 @@ class Recorder:
                 watched(kernels, "take_census", "census", census),
                 watched(kernels, "sweep", "checks", sweep),
                 watched(rounds.AsagaInRounds, "_deal_hands", "dealing", later(traffic.deal)),
-                watched(rounds.AsagaInRounds, "_run_epoch", "epochs", later(traffic.rounds)),
+                watched(rounds.AsagaInRounds, "_run_epoch", "rounds", in_rounds),
                 watched(RowMethod, "advance", "epochs", later(traffic.published_epoch)),
             ):
                 stack.enter_context(patch)
@@ -120,4 +148,9 @@ class Recorder:
             seconds, epochs = self.clock(X, y, plan, 1, **parameters)
         phases = [Phase(*totals, name, count(objectives[0])) for name, totals, count in calls]
         phases.append(Phase(*(self.totals - sum(totals for _, totals, _ in calls))))
+        if methods and methods[-1].n_workers > 1:
+            with self._running(plan, 1):
+                solo = {team: self._solo_epoch(methods[-1], team) for team in teams}
+            for phase in (phase for phase in phases if phase.name == "rounds"):
+                phase.solo = solo
         return Recording(plan, seconds, epochs, phases)

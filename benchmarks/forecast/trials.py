@@ -40,8 +40,9 @@ class Trial:
             crowdings.append(crowding(X, y, cores, 1))
             for plan in dict.fromkeys([*self.plans, (args.cores, False)]):
                 parameters: dict[str, Any] = {"random_state": seed, **(PAPER if plan[1] else {})}
-                recording = recorder.record(X, y, plan[0], **parameters)
-                before, threads = gauge.measure(), min(plan[0], cores)
+                threads = min(plan[0], cores)
+                recording = recorder.record(X, y, plan[0], {threads, plan[0]}, **parameters)
+                before = gauge.measure()
                 seconds, _ = recorder.clock(X, y, plan[0], threads, **parameters)
                 units.append(Units.median([before, gauge.measure()]))
                 parts = predict(recording, threads, units[-1], max(median(crowdings), 1.0))

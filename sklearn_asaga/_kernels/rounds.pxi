@@ -120,10 +120,9 @@ cdef class Rounds:
         job.play.n_chunks = max(n_chunks, 1)
         schedule = np.empty(n_rounds * n_workers, dtype=np.int64)
         job.hands = <int64_t*>memory_of(schedule, np.int64, 0, True)
-        if hands.deal.has_trays:
-            for turn in prange(n_rounds, nogil=True, num_threads=self.team, schedule="static"):
-                for worker in range(n_workers):
-                    job.hands[turn * n_workers + worker] = hand_at(&job.play, worker, turn)
+        for turn in range(n_rounds if hands.deal.has_trays else 0):
+            for worker in range(n_workers):
+                job.hands[turn * n_workers + worker] = hand_at(&job.play, worker, turn)
 
         for worker in prange(n_workers, nogil=True, num_threads=self.team, schedule="static"):
             begin_epoch(job, worker)

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from .._kernels import kernels
-from .._problem import Certificate, LocalObjective, Objective
+from .._problem import Certificate, LocalObjective, Objective, Squared, SquaredHinge
 from .._problem.certificate import duality_gap
 from .._problem.resources import fits_in_memory, usable_cores
 from .dealing import plan_deal, useful_workers
@@ -21,7 +21,8 @@ from .settings import Settings
 from .step_control import Steering, column_scales, is_mostly_l1, steps_in_rounds
 
 # The drift's shares add up to this in an epoch. More than SAGA's 1 acts as a little momentum.
-_DRIFT = 2.0
+# The squared losses, whose curvature is at its bound, bear less of it, and on a long tail none.
+_DRIFT, _SQUARED_DRIFT = 2.0, 1.4
 # Momentum on wide data, where many workers' shared errors pass for a drift.
 _MOST_CROWDED_MOMENTUM = 0.4
 # A large change of a row's slope, in units of the root mean square.
@@ -54,8 +55,11 @@ class AsagaInRounds(AsynchronousMethod):
         self.deal = plan_deal(design, objective.width, self.n_workers)
         # A worker sees the others' steps once their round is over.
         self.overlap = 1 + design.n_rows / self.deal.n_rounds * (1 - 1 / self.n_workers)
+        drift = _DRIFT
+        if isinstance(objective.loss, Squared | SquaredHinge):
+            drift = 1.0 if design.has_long_tail else _SQUARED_DRIFT
         team = min(design.n_threads, self.n_workers)
-        self.rounds = kernels.Rounds(objective.compiled, self.deal.tier_ends, _DRIFT, team)
+        self.rounds = kernels.Rounds(objective.compiled, self.deal.tier_ends, drift, team)
         self.shuffle_key, self.value_bytes = self._next_key(), self._fewest_value_bytes()
         self._deal_hands()
         self.dealt_memory = self.objective.per_row_array("the gradient memory")

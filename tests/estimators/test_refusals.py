@@ -115,8 +115,8 @@ def test_a_refused_fit_keeps_the_previous_model_whole(cls):
 
 @for_each(ALL)
 def test_unknown_fit_arguments(cls):
-    with pytest.raises(ValueError, match=r"\['check_input'\]. Leave them out"):
-        make(cls).fit(*small_problem(cls), check_input=False)
+    with pytest.raises(ValueError, match=r"\['epochs'\]. Leave them out"):
+        make(cls).fit(*small_problem(cls), epochs=3)
 
 
 @for_each(CLASSIFIERS)

@@ -18,8 +18,6 @@ from tests.kernels.test_threads import skewed
 from tests.kernels.test_tuned import Plain, permutation, uneven
 from tests.reference import Reference
 
-DRIFT = 2.0
-
 
 def started(problem, n_workers, **settings):
     method = AsagaInRounds(problem, Settings(simulated_threads=n_workers, **settings))
@@ -90,7 +88,8 @@ class PlainRounds(Plain):
     def run_epoch(self, key):
         self.choose_steps()
         deal, w = self.method.deal, self.w
-        share, target = np.minimum(DRIFT * self.periods / deal.n_rounds, 1), self.target(w)
+        drift = 1.4 if "squared" in self.reference.loss else 2
+        share, target = np.minimum(drift * self.periods / deal.n_rounds, 1), self.target(w)
         u = np.where(w != 0, w + np.sign(w) * self.threshold, target - self.prox(target))
         u += share * (target - u)
         u += self.method.steering.momentum * (1 - self.h * self.l2 * self.f) * self.change
