@@ -12,8 +12,8 @@ from .._problem import Design
 
 # Slots are merged in whole cache lines.
 _LINE = 8
-# Rounds of an epoch: enough for the drift to be smooth, and more for a crowd, whose workers miss
-# more of each other's steps.
+# Rounds of an epoch: enough for the drift to be smooth, and more for a crowd or with trays, where
+# a row misses more of the other rows' steps.
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _CROWD_ROUNDS = 8, 16, 64
 # Beyond so many workers, half of those rounds' barriers cost more than the epochs that they save.
 _MANY_WORKERS = 24
@@ -69,7 +69,8 @@ def useful_workers(design: Design, width: int) -> int:
 
 def _count_rounds(design: Design, width: int, n_workers: int) -> int:
     work = _work(design, width) / n_workers
-    most = _USUAL_ROUNDS if n_workers <= _FEW_WORKERS else _CROWD_ROUNDS
+    copies_all = _count_copied(design, width, n_workers, _USUAL_ROUNDS) >= design.n_slots
+    most = _USUAL_ROUNDS if n_workers <= _FEW_WORKERS and copies_all else _CROWD_ROUNDS
     wanted = min(most / 2 if n_workers > _MANY_WORKERS else most, work / _SMALLEST_HAND)
     return 2 ** int(np.ceil(np.log2(max(wanted, _FEWEST_ROUNDS, work / _LARGEST_HAND))))
 
