@@ -23,7 +23,10 @@ def predict(recording: Recording, threads: int, units: Units, crowding: float) -
     for phase in (phase for phase in recording.phases if phase.seconds > 0):
         traffic = phase.traffic
         imbalance = 1 + (traffic.imbalance - 1) * threads / recording.plan
-        share = phase.solo.get(threads, max(phase.span, phase.seconds / threads))
+        # In the recording all workers share one core's caches; alone, one has even the last level
+        # to itself. A real thread is in between.
+        share = max(phase.span, phase.seconds / threads)
+        share = (share + phase.solo.get(threads, share)) / 2
         work = crowding * imbalance * share
         transfers = traffic.overlapped * units.overlapped_transfer
         transfers += traffic.waited * units.waited_transfer + traffic.by_rows * units.row_transfer
