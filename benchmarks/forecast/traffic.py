@@ -98,12 +98,12 @@ def published_epoch(method: RowMethod) -> Traffic:
     entries, claims = design.counts.sum(), design.n_rows / _EPOCH_CLAIM
     cached = design.counts[: 2 * own_cache_bytes() // LINE].sum()
     # A line that another thread's row wants within the two steps from its prefetch to its write is
-    # lost again, and waited for twice: to be read, and to be written.
+    # lost again. A row's reads overlap, but each atomic write waits.
     by_line = np.add.reduceat(design.counts, np.arange(0, design.n_slots, 2))
     lost = by_line @ np.minimum(2 * (design.n_threads - 1) * by_line / design.n_rows, 1.0)
     return Traffic(
         n_bytes=design.source.nbytes + 3 * LINE * design.n_rows,
-        waited=claims + 2 * lost,
+        waited=claims + lost,
         by_rows=cached,
         hottest=design.counts[:2].sum(),
         atomics=2 * entries + design.n_rows + claims,

@@ -17,6 +17,9 @@ _LINE = 8
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _CROWD_ROUNDS = 8, 16, 64
 # Beyond so many workers, half of those rounds' barriers cost more than the epochs that they save.
 _MANY_WORKERS = 24
+# On wide data, rows that keep meeting on trays hold a fit back. It gets up to so many rounds, while
+# a hand keeps about so many entries.
+_WIDE_ROUNDS, _AMPLE_HAND = 128, 2**14
 # Entries x classes of a hand: enough to outlast a barrier, and few enough for a prompt Ctrl-C.
 _SMALLEST_HAND, _LARGEST_HAND = 2**12, 2**24
 # Those of an epoch that pay for a second worker's merges, and for the epoch that it may add.
@@ -72,6 +75,8 @@ def _count_rounds(design: Design, width: int, n_workers: int) -> int:
     copies_all = _count_copied(design, width, n_workers, _USUAL_ROUNDS) >= design.n_slots
     most = _USUAL_ROUNDS if n_workers <= _FEW_WORKERS and copies_all else _CROWD_ROUNDS
     wanted = min(most / 2 if n_workers > _MANY_WORKERS else most, work / _SMALLEST_HAND)
+    if design.is_wide and n_workers > _FEW_WORKERS:
+        wanted = max(wanted, min(work / _AMPLE_HAND, _WIDE_ROUNDS))
     return 2 ** int(np.ceil(np.log2(max(wanted, _FEWEST_ROUNDS, work / _LARGEST_HAND))))
 
 

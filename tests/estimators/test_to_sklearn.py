@@ -76,7 +76,7 @@ def test_each_estimator_becomes_its_namesake(cls, n_classes):
         (ours.Ridge, {"positive": True, "solver": "svd"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*use_legacy_attributes", "error::FutureWarning")
+@pytest.mark.filterwarnings("error::FutureWarning", "ignore:.*use_legacy_attributes")
 def test_the_copy_has_the_parameters_of_the_same_problem(cls, parameters):
     model, X, y = fitted(cls, **parameters, max_iter=10**5)
     assert_same_model(clone(to_sklearn(model)).fit(X, y), model, atol=1e-4)

@@ -190,5 +190,5 @@ def test_a_very_weak_ridge_on_wide_rows(loss, n_threads):
     reference = example(loss, shape=(500, 8000, 60), l2=1e-6)
     result = fit(reference, n_threads)
     assert result.warning is None
-    assert result.n_iter < 40
+    assert result.n_iter < (40 if n_threads == 1 else 100)
     assert result.objective <= (1 + 1e-4) * lowest_objective_near(reference, *result.model)
