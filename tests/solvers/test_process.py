@@ -296,6 +296,8 @@ def traced(function):
     try:
         function()
         gc.collect()
+        # The interpreter caches up to 4,096 of the method names that NumPy makes as it goes.
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
         return tracemalloc.get_traced_memory()[::-1]
     finally:
         tracemalloc.stop()
@@ -309,7 +311,7 @@ def test_memory_stays_level_over_a_thousand_fits():
             solve(problem, Settings(("asaga", "kromagnon", "sacd")[number % 3], tol=0, max_iter=1))
 
     fits(3)
-    assert traced(lambda: fits(1000))[1] < 20_000
+    assert traced(lambda: fits(1000))[1] < 8000  # less than 8 bytes a fit
 
 
 def long_rows(n_rows=4000, n_columns=1000):
