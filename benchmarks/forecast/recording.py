@@ -115,8 +115,11 @@ class Recorder:
 
         # Counting waits until the clock has stopped, and keeps no more alive than it must.
         def census(_: Any, origins: Any, tallies: np.ndarray) -> Callable[[Any], Traffic]:
-            n_groups = len(tallies)
-            return lambda objective: traffic.census(objective.design, n_groups)
+            n_workers = len(tallies)
+            return lambda objective: traffic.census(objective.design, n_workers)
+
+        def bands(*_: Any) -> Callable[[Any], Traffic]:
+            return lambda objective: traffic.census_in_bands(objective.design)
 
         def sweep(_: Any, task: Any, coef: Any, *shift: Any, **arrays: Any) -> Any:
             uses = coef is not None, arrays.get("product") is not None
@@ -138,6 +141,7 @@ class Recorder:
             for patch in (
                 mock.patch.object(loop, "Policy", keeping),
                 watched(kernels, "take_census", "census", census),
+                watched(kernels, "take_census_in_bands", "census", bands),
                 watched(kernels, "sweep", "checks", sweep),
                 watched(rounds.AsagaInRounds, "_deal_hands", "dealing", later(traffic.deal)),
                 watched(rounds.AsagaInRounds, "_run_epoch", "rounds", in_rounds),

@@ -14,7 +14,7 @@ from sklearn_asaga._problem import Design, LocalObjective
 from sklearn_asaga._solvers.rounds import AsagaInRounds
 from sklearn_asaga._solvers.row_method import RowMethod
 
-LINE = 64
+LINE, _TALLY, _SORTED_ENTRY = 64, 32, 16  # bytes
 # Arrays of the size of the model that an epoch's first and last merges read or write.
 _MODEL_ARRAYS = 16
 # Rows that a thread claims at once from a shared counter: in a pass, and in a published epoch.
@@ -32,12 +32,21 @@ class Traffic:
     by_rows: float = 0.0  # transfers for a published step's atomic additions
 
 
-def census(design: Design, n_groups: int) -> Traffic:
-    assert design.source.indices is not None
-    tallies, n_bands = 32 * design.n_features * n_groups, design.n_threads // n_groups
-    claims = design.n_rows / _PASS_CLAIM
-    streamed = design.source.values.nbytes + n_bands * design.source.indices.nbytes + 2 * tallies
-    return Traffic(streamed, tallies / LINE, claims, claims, claims)
+def census(design: Design, n_workers: int) -> Traffic:
+    tallies, claims = _TALLY * design.n_features * n_workers, design.n_rows / _PASS_CLAIM
+    return Traffic(design.source.nbytes + 2 * tallies, tallies / LINE, claims, claims, claims)
+
+
+def census_in_bands(design: Design) -> Traffic:
+    """A line of sorted entries goes to its band's worker, and is taken back for the next turn."""
+    tallies, columns = _TALLY * design.n_features, design.columns[1:].tolist()
+    bands = [kernels.band_of(column, design.n_threads) for column in columns]
+    by_band = np.bincount(bands, design.counts[1:], design.n_threads)
+    return Traffic(
+        n_bytes=design.source.nbytes + 2 * tallies,
+        overlapped=2 * (tallies + _SORTED_ENTRY * design.n_entries) / LINE,
+        imbalance=by_band.max() / by_band.mean(),
+    )
 
 
 def _dealt_bytes(method: AsagaInRounds) -> int:
@@ -61,8 +70,9 @@ def rounds(method: AsagaInRounds) -> Traffic:
     lines = plan.n_workers * (copied @ merges) * lines_per_record
     lines += np.ceil(on_trays * lines_per_record).sum()
     by_owner, memory = on_trays.sum(axis=0), method.dealt_memory.nbytes
+    rows = _dealt_bytes(method) + method.borrows * method.objective.design.source.values.nbytes
     return Traffic(
-        n_bytes=_dealt_bytes(method) + 2 * memory + _MODEL_ARRAYS * method.rounds.point.nbytes,
+        n_bytes=rows + 2 * memory + _MODEL_ARRAYS * method.rounds.point.nbytes,
         overlapped=2 * lines + memory / LINE,
         hottest=2 * plan.n_rounds,
         imbalance=by_owner.max() / by_owner.mean() if by_owner.any() else 1.0,

@@ -225,9 +225,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         first = next(targets)
         numbered, scale = enumerate(chain([first], targets)), self._scale(first.design.total_weight)
         # Holds the finished targets and the others' starting points, for callbacks to see.
-        whole = start or Model(
-            np.zeros((n_targets * n_rows, self.n_features_in_)), np.zeros(n_targets * n_rows)
-        )
+        zeros = np.broadcast_to(0.0, (n_targets * n_rows, self.n_features_in_))
+        whole = start or Model(zeros.copy() if n_targets > 1 else zeros, np.zeros(len(zeros)))
 
         def attributes_of(target: Target, rows: slice, model: Model | None) -> dict[str, Any]:
             snapshot = Model(whole.coef.copy(), whole.intercept.copy())

@@ -56,7 +56,7 @@ def check_training_set(
         raise ValueError("y must be dense, not a sparse matrix. Pass y.toarray().")
     if _needs_no_conversion(X, y, multi_output):
         estimator.n_features_in_ = X.shape[1]
-        if not X.flags.c_contiguous:
+        if isinstance(X, np.ndarray) and not X.flags.c_contiguous:
             X = _copy_into_rows(estimator, X, kernels.allocate(X.shape, X.dtype))
         return X, y
     X = _as_float_csr(X) if sparse.issparse(X) else _with_float_columns(X)
@@ -99,7 +99,8 @@ def _copy_into_rows(estimator: Any, source: np.ndarray, target: np.ndarray) -> n
 
 def _needs_no_conversion(X: Any, y: Any, multi_output: bool) -> bool:
     """The usual arrays are spared scikit-learn's checks, which take as long as a small fit."""
-    if not (type(X) is type(y) is np.ndarray and X.ndim == 2 and X.size and y.size):
+    is_plain = type(X) in (np.ndarray, sparse.csr_array, sparse.csr_matrix)
+    if not (is_plain and type(y) is np.ndarray and X.ndim == 2 and all(X.shape) and y.size):
         return False
     has_shape = y.shape[:1] == X.shape[:1] and y.ndim <= 1 + multi_output
     is_finite = y.dtype.kind in "biu" or (y.dtype.kind == "f" and np.isfinite(y).all())

@@ -11,12 +11,7 @@ cdef enum:
     # Tier 0 holds the centred columns, tier t > 0 those in about 2^(1 - t) of the rows.
     N_TIERS = 64
     TALLY_ROWS = 128    # claimed at once
-    BAND_BITS = 6       # columns that differ in no higher bit are in one band
-    FEWEST_BANDS = 3    # each reads all indices, which two do not make up for
     TALLY_LEAD = 24     # entries that it takes to fetch a tally from memory
-
-# Times 2^32: its multiples scatter neighbouring numbers evenly.
-cdef uint32_t GOLDEN_RATIO = 0x9E3779B1
 
 # The mean's share of the sum of squares above which a sparse column is centred. Such a column is
 # in as large a share of the rows, so there is little to fill in.
@@ -37,19 +32,13 @@ cdef struct Census:
     int64_t stride
     int64_t* reports        # each worker's faults and longest row
     Claims claims
-    # A group of workers shares its rows and its tallies, and each has its own band of columns.
-    int n_groups
-    int n_bands
 
 
 cdef inline int64_t tally_entry(
-    const Matrix* X, const double* origins, Tally* tallies, int64_t at, int64_t i
+    const Matrix* X, const double* origins, Tally* tallies, int64_t column, double value, int64_t i
 ) noexcept nogil:
     """Return its faults."""
-    cdef int64_t column = column_at(X, at)
-    if <uint64_t>column >= <uint64_t>X.n_columns:
-        return BAD_INDEX
-    cdef double value = value_at(X.values, at, X.single), weight = weight_of(X, i)
+    cdef double weight = weight_of(X, i)
     cdef Tally* tally = tallies + column
     cdef int64_t faults = NOT_ONE * (value != 1) | DUPLICATE * (tally.last_row == i + 1)
     if origins != NULL:
@@ -66,66 +55,36 @@ cdef inline void prefetch_tally(const Matrix* X, const Tally* tallies, int64_t a
     prefetch(<void*>(<uint64_t>tallies + sizeof(Tally) * <uint64_t>column_at(X, at)))
 
 
-cdef inline int64_t tally_band(
-    const Census* job, const Matrix* X, Tally* tallies, int band, int64_t start, int64_t stop,
-    int64_t i,
-) noexcept nogil:
-    cdef int64_t found[TALLY_ROWS]
-    cdef uint32_t bands[TALLY_ROWS]
-    cdef int64_t faults = 0, count, at, size
-    cdef uint32_t n_bands = job.n_bands
-    while start < stop:
-        count, size = 0, min(TALLY_ROWS, stop - start)
-        # In 32 bits and loops of their own, these become vector instructions.
-        for at in range(size):
-            bands[at] = <uint32_t>column_at(X, start + at)
-        for at in range(size):
-            bands[at] = ((bands[at] >> BAND_BITS) * GOLDEN_RATIO >> 16) * n_bands >> 16
-        for at in range(size):
-            found[count] = start + at
-            count += bands[at] == <uint32_t>band
-        for at in range(count):
-            prefetch_tally(X, tallies, found[at])
-        for at in range(count):
-            faults |= tally_entry(X, job.origins, tallies, found[at], i)
-        start += TALLY_ROWS
-    return faults
-
-
-cdef void tally_rows(Census* job, int worker, int64_t first, int64_t last) noexcept nogil:
-    cdef Matrix X = job.X
-    cdef const double* origins = job.origins
-    cdef Tally* tallies = <Tally*>(job.cells + worker // job.n_bands * job.stride)
-    cdef int64_t* report = job.reports + DOUBLES_PER_LINE * worker
-    cdef int64_t i, stored, start, stop, at, longest = report[1], faults = 0
-    for i in range(first, last):
-        stored = stored_row(&X, i)
-        start = row_start(&X, stored)
-        stop = row_start(&X, stored + 1)
-        if start < 0 or stop < start or stop > X.n_stored:
-            faults |= BAD_INDPTR
-            continue
-        longest = max(longest, stop - start)
-        if job.n_bands > 1:
-            faults |= tally_band(job, &X, tallies, worker % job.n_bands, start, stop, i)
-            continue
-        for at in range(start, stop):
-            prefetch_tally(&X, tallies, min(at + TALLY_LEAD, X.n_stored - 1))
-            faults |= tally_entry(&X, origins, tallies, at, i)
-    report[0] |= faults
-    report[1] = longest
+cdef inline bint is_misplaced(const Matrix* X, int64_t start, int64_t stop) noexcept nogil:
+    return start < 0 or stop < start or stop > X.n_stored
 
 
 cdef void tally_sparse(void* census, int worker) noexcept nogil:
     cdef Census* job = <Census*>census
-    cdef int64_t first = counter_read(&job.claims.cursor), last, size = job.claims.stop - first
-    cdef int group = worker // job.n_bands
-    if job.n_bands > 1:
-        last = first + size * (group + 1) // job.n_groups
-        tally_rows(job, worker, first + size * group // job.n_groups, last)
-        return
+    cdef Matrix X = job.X
+    cdef const double* origins = job.origins
+    cdef Tally* tallies = <Tally*>(job.cells + worker * job.stride)
+    cdef int64_t* report = job.reports + DOUBLES_PER_LINE * worker
+    cdef int64_t first, last, i, stored, start, stop, at, column, longest = report[1], faults = 0
     while claim(&job.claims, TALLY_ROWS, &first, &last):
-        tally_rows(job, worker, first, last)
+        for i in range(first, last):
+            stored = stored_row(&X, i)
+            start, stop = row_start(&X, stored), row_start(&X, stored + 1)
+            if is_misplaced(&X, start, stop):
+                faults |= BAD_INDPTR
+                continue
+            longest = max(longest, stop - start)
+            for at in range(start, stop):
+                prefetch_tally(&X, tallies, min(at + TALLY_LEAD, X.n_stored - 1))
+                column = column_at(&X, at)
+                if <uint64_t>column >= <uint64_t>X.n_columns:
+                    faults |= BAD_INDEX
+                    continue
+                faults |= tally_entry(
+                    &X, origins, tallies, column, value_at(X.values, at, X.single), i
+                )
+    report[0] |= faults
+    report[1] = longest
 
 
 cdef void tally_dense(void* census, int worker) noexcept nogil:
@@ -161,18 +120,14 @@ cdef void tally_dense(void* census, int worker) noexcept nogil:
 
 
 def take_census(Rows rows not None, origins, tallies):
-    """Add to `tallies` (zeros, groups x 4 columns); return (faults, longest row)."""
+    """Add to `tallies` (zeros, workers x 4 columns); return (faults, longest row)."""
     cdef Census job
-    job.X, job.n_groups, job.n_bands = rows.X, tallies.shape[0], 1
-    if job.X.indptr != NULL and job.X.n_threads >= FEWEST_BANDS * job.n_groups:
-        job.n_bands = job.X.n_threads // job.n_groups
-    if pass_team(&job.X, 1) == 1:
-        job.n_groups = job.n_bands = 1
-    cdef int n_workers = job.n_groups * job.n_bands
+    job.X = rows.X
+    cdef int n_workers = min(tallies.shape[0], pass_team(&job.X, 1))
     reports = np.zeros((n_workers, DOUBLES_PER_LINE), dtype=np.int64)
     job.X.n_threads = n_workers
     job.origins = reading(origins, job.X.n_columns)
-    job.cells, job.stride = writing(tallies, job.n_groups * 4 * job.X.n_columns), tallies.shape[1]
+    job.cells, job.stride = writing(tallies, n_workers * 4 * job.X.n_columns), tallies.shape[1]
     job.reports = <int64_t*>memory_of(reports, np.int64, 0, True)
     cdef Work tally = tally_dense if job.X.indptr == NULL else tally_sparse
     run_team(tally, &job, &job.claims, n_workers, job.X.n_rows, slice_rows(&job.X, 1))
@@ -254,8 +209,11 @@ def to_columns(Rows rows not None, by_slot):
     cdef const int32_t* slot_of = rows.X.slot_of
     cdef const double* source = reading(by_slot, rows.X.n_slots * n_outputs)
     cdef int team = team_for(n_columns * n_outputs, rows.X.n_threads)
-    out = np.zeros((n_outputs, n_columns))
+    # Where most columns are unused, their pages are best never touched.
+    is_full = 2 * rows.X.n_slots > n_columns
+    out = (np.empty if is_full else np.zeros)((n_outputs, n_columns))
     cdef double* target = writing(out, 0)
+    fill(target, out.size * is_full, 0.0, team)
     for column in prange(n_columns, nogil=True, num_threads=team, schedule="static"):
         if slot_of[column] > 0:
             for k in range(n_outputs):

@@ -15,6 +15,7 @@ cdef enum:
 
 cdef struct Deal:
     int n_workers
+    double per_worker           # 1 / n_workers
     int n_rounds
     int64_t n_copied            # slots; the spare record follows them
     bint has_trays              # whether there are other slots
@@ -27,6 +28,8 @@ cdef struct Deal:
     char* values
     int record_bytes
     int value_bytes             # 0 if all values are 1
+    bint borrows                # whether they stay in X, and are read from there row by row
+    const int32_t* order        # the row at each position
     int32_t* tray_slots         # by hand, and within it by owner
     int64_t* tray_starts        # n_workers + 1 for each hand
 
@@ -35,8 +38,8 @@ cdef struct Dealing:
     Deal deal
     Matrix X
     const double* targets
-    const int32_t* order
     const int64_t* room         # entries before each position, at most
+    int64_t* fullest            # each hand's most records of one owner
     double* scratch
     int64_t scratch_size
     Claims claims
@@ -46,9 +49,16 @@ cdef struct Dealing:
 # What lies an even number of lines apart can use only some of a cache's sets. So an owner's lines
 # of slots, and its runs in a tray, are an odd number apart.
 
+cdef inline int32_t laps_in(const Deal* deal, int32_t lines) noexcept nogil:
+    """lines // n_workers, without a division."""
+    return <int32_t>((lines + 0.5) * deal.per_worker)
+
+
 cdef inline int owner_of(const Deal* deal, int64_t slot) noexcept nogil:
-    cdef uint32_t line = slot // OWNED_SLOTS, n_workers = deal.n_workers
-    return (line + (0 if n_workers & 1 else line // n_workers)) % n_workers
+    cdef int32_t line = slot // OWNED_SLOTS
+    if not deal.n_workers & 1:
+        line += laps_in(deal, line)
+    return line - laps_in(deal, line) * deal.n_workers
 
 
 cdef inline int64_t owned_line(const Deal* deal, int owner, int64_t lap) noexcept nogil:
@@ -79,10 +89,23 @@ cdef int64_t shuffle_block(
     return total
 
 
-cdef tuple shuffle_rows(const Matrix* X, uint64_t key):
-    """Return the row at each position, and the most entries that come before it."""
+cdef void cut_block(
+    int64_t* room, int64_t first, int64_t stop, int64_t before, double hands_per_entry,
+    int64_t* bounds, int64_t n_hands,
+) noexcept nogil:
+    """Add the entries `before` a block to its room, and note the hands that begin in it."""
+    cdef int64_t position, hand = <int64_t>(before * hands_per_entry) + 1
+    for position in range(first + 1, stop + 1):
+        room[position] += before
+        while hand < n_hands and room[position] * hands_per_entry >= hand:
+            bounds[hand] = position
+            hand += 1
+
+
+cdef tuple shuffle_rows(const Matrix* X, uint64_t key, int64_t n_hands):
+    """Return the row at each position, the most entries before it, and the hands' bounds."""
     order_array, room_array = allocate([X.n_rows], np.int32), allocate([X.n_rows + 1], np.int64)
-    cdef int64_t n_blocks = count_blocks(X.n_rows), block, position
+    cdef int64_t n_blocks = count_blocks(X.n_rows), block
     before = np.zeros(n_blocks + 1, dtype=np.int64)
     cdef int32_t* order = <int32_t*>memory_of(order_array, np.int32, 0, True)
     cdef int64_t* room = <int64_t*>memory_of(room_array, np.int64, 0, True)
@@ -91,16 +114,22 @@ cdef tuple shuffle_rows(const Matrix* X, uint64_t key):
     for block in prange(n_blocks, nogil=True, num_threads=team, schedule="static"):
         totals[block + 1] = shuffle_block(X, key, block * SLOT_BLOCK, order, room)
     before.cumsum(out=before)
-    room[0] = 0
-    for position in prange(X.n_rows, nogil=True, num_threads=team, schedule="static"):
-        room[position + 1] += totals[position // SLOT_BLOCK]
-    return order_array, room_array
+    room[0], bound_array = 0, np.zeros(n_hands + 1, dtype=np.int64)
+    cdef int64_t* bounds = <int64_t*>memory_of(bound_array, np.int64, 0, True)
+    cdef double hands_per_entry = <double>n_hands / max(totals[n_blocks], 1)
+    for block in prange(n_blocks, nogil=True, num_threads=team, schedule="static"):
+        cut_block(
+            room, block * SLOT_BLOCK, min((block + 1) * SLOT_BLOCK, X.n_rows), totals[block],
+            hands_per_entry, bounds, n_hands,
+        )
+    bounds[n_hands] = X.n_rows
+    return order_array, room_array, bound_array
 
 
 cdef inline void store_row(const Deal* deal, int64_t start, Row row) noexcept nogil:
     cdef int64_t at
     cdef uint64_t low, high
-    cdef int n_bytes = deal.record_bytes, value_bytes = deal.value_bytes
+    cdef int n_bytes = deal.record_bytes, value_bytes = 0 if deal.borrows else deal.value_bytes
     cdef char* records = deal.records + start * n_bytes
     cdef char* values = deal.values + start * value_bytes
     for at in range(4):
@@ -149,17 +178,21 @@ cdef void deal_hand(Dealing* job, int64_t hand, double* scratch) noexcept nogil:
     cdef int32_t* waiting = <int32_t*>(counts + deal.n_workers)
     cdef int64_t first = deal.bounds[hand], stop = deal.bounds[hand + 1], start = job.room[first]
     cdef int64_t ahead = RUN if X.row_length < SHORT_ROW else 1, n_waiting = 0, position, i
+    cdef bint has_values = deal.value_bytes and not deal.borrows
     memset(counts, 0, deal.n_workers * sizeof(int64_t))
     for position in range(first, stop):
-        i = job.order[min(position + CHUNK, stop - 1)]
+        i = deal.order[min(position + CHUNK, stop - 1)]
         prefetch(job.targets + i)
         prefetch(X.indptr + (stored_row(X, i) << (2 + X.long_indices)))
-        prefetch_row(X, job.order[min(position + ahead, stop - 1)])
-        i = job.order[position]
+        prefetch_row(X, deal.order[min(position + ahead, stop - 1)], has_values)
+        i = deal.order[position]
         deal.starts[position + hand], deal.targets[position] = start, job.targets[i]
         if deal.weights != NULL:
             deal.weights[position] = X.weights[i]
-        read_sparse_row(X, i, &row, False)
+        if has_values:
+            read_sparse_row(X, i, &row, False)
+        else:
+            read_slots(X, i, &row)
         if deal.has_trays:
             n_waiting += move_to_tray(&deal, row, counts, waiting + n_waiting)
         store_row(&deal, start, row)
@@ -170,6 +203,7 @@ cdef void deal_hand(Dealing* job, int64_t hand, double* scratch) noexcept nogil:
     cdef int owner
     tray_starts[0] = counter_claim(&job.trays_used, n_waiting)
     for owner in range(deal.n_workers):
+        job.fullest[hand] = max(job.fullest[hand], counts[owner])
         tray_starts[owner + 1] = tray_starts[owner] + counts[owner]
         counts[owner] = tray_starts[owner]
     for position in range(n_waiting):
@@ -191,32 +225,37 @@ cdef class Hands:
     cdef Deal deal
     cdef readonly object order, bounds, starts, weights, tray_starts, tray_slots
     cdef readonly int64_t n_records, n_bytes
+    cdef int64_t borrowed_size, fullest_tray  # doubles of a row; one owner's records on a tray
     cdef tuple arrays
 
     def __init__(
         self, Problem problem not None, uint64_t key, int n_workers, int n_rounds, int64_t n_copied,
-        int value_bytes,
+        int value_bytes, bint borrows,
     ):
         cdef const Matrix* X = &problem.X
         if X.indptr == NULL or n_copied % OWNED_SLOTS or value_bytes not in (0, 4, 8):
             raise ValueError("Hands need sparse rows, whole lines of slots, and floats or ones.")
+        if X.n_leading > 1 and (borrows or not value_bytes) or borrows and value_bytes != 8:
+            raise ValueError("Centred values must be dealt, and borrowed ones are read as doubles.")
         cdef Dealing job
         cdef Deal* deal = &job.deal
         cdef int64_t n_hands = n_workers * n_rounds, has_trays = n_copied < X.n_slots
-        self.order, room = shuffle_rows(X, key)
+        self.order, room, self.bounds = shuffle_rows(X, key, n_hands)
         n_entries = int(room[-1])
-        self.bounds = room.searchsorted(np.arange(n_hands + 1) * (n_entries / n_hands))
-        self.bounds[-1] = X.n_rows
         largest = int(np.diff(room[self.bounds]).max())
         deal.n_workers, deal.n_rounds, deal.n_copied = n_workers, n_rounds, n_copied
+        deal.per_worker = 1.0 / n_workers
         last_record = tray_record(deal, n_workers, largest) if has_trays else n_copied
         if last_record >= 2**31:
             raise ValueError(f"A row has too many entries to share among {n_workers} threads.")
         deal.record_bytes = max(2, (int(last_record).bit_length() + 7) // 8)
-        deal.value_bytes, deal.has_trays = value_bytes, has_trays
+        deal.value_bytes, deal.has_trays, deal.borrows = value_bytes, has_trays, borrows
+        self.borrowed_size = borrows * X.row_capacity
 
         records = allocate([(n_entries + 2 * ENTRIES_AHEAD) * deal.record_bytes], np.uint8)
-        values = allocate([n_entries], f"f{value_bytes}") if value_bytes else np.ones(4, np.float32)
+        values = np.ones(4, np.float32)
+        if value_bytes and not borrows:
+            values = allocate([n_entries], f"f{value_bytes}")
         targets, self.starts = allocate([X.n_rows]), allocate([X.n_rows + n_hands], np.int64)
         self.weights = None if X.weights == NULL else allocate([X.n_rows])
         self.tray_slots = allocate([tray_entries(X, n_copied)], np.int32)
@@ -232,16 +271,18 @@ cdef class Hands:
 
         cdef int team = pass_team(X, 1)
         job.X, job.targets, job.trays_used.value = problem.X, problem.loss.targets, 0
-        job.order = <const int32_t*>memory_of(self.order, np.int32, 0)
+        deal.order = <const int32_t*>memory_of(self.order, np.int32, 0)
         job.room = <const int64_t*>memory_of(room, np.int64, 0)
         job.scratch_size = padded(row_size(X) + n_workers + has_trays * (largest // 2 + 1))
-        scratch = np.empty(team * job.scratch_size)
+        scratch = allocate([team * job.scratch_size])
         job.scratch = writing(scratch, 0)
+        fullest = np.zeros(n_hands, dtype=np.int64)
+        job.fullest = <int64_t*>memory_of(fullest, np.int64, 0, True)
         at_once = team * (1 + SLICE_WORK // (1 + largest))
         run_team(deal_hands, &job, &job.claims, team, n_hands, at_once)
         self.deal = job.deal
-        fullest = int(np.diff(self.tray_starts).max())
-        self.n_records = tray_record(deal, 0, round_up(fullest, TRAY_RUN))
+        self.fullest_tray = fullest.max()
+        self.n_records = tray_record(deal, 0, round_up(self.fullest_tray, TRAY_RUN))
 
     def by_row(self, dealt, int n_threads):
         """An array with a line for each position, in the order of the rows."""

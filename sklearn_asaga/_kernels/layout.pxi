@@ -48,3 +48,43 @@ def copy_of(array, int n_threads):
             min(SLOT_BLOCK, size - block * SLOT_BLOCK) * sizeof(double),
         )
     return out
+
+
+cdef void fill(double* cells, int64_t size, double value, int n_threads) noexcept nogil:
+    cdef int64_t cell
+    for cell in prange(size, num_threads=team_for(size, n_threads), schedule="static"):
+        cells[cell] = value
+
+
+def filled(shape, double value, int n_threads):
+    """Like np.full, on threads and huge pages."""
+    out = allocate(shape)
+    fill(writing(out, 0), out.size, value, n_threads)
+    return out
+
+
+cdef void spread_of_block(const double* values, int64_t size, double* out) noexcept nogil:
+    cdef double total = 0.0, least = INFINITY, most = 0.0
+    cdef int64_t at
+    for at in range(size):
+        total, most = total + values[at], max(most, values[at])
+        least = min(least, values[at] if values[at] > 0 else INFINITY)
+    out[0], out[1], out[2] = total, least, most
+
+
+def spread_of(array, int n_threads):
+    """Of values that are not negative: their sum, the least positive one, and the greatest."""
+    cdef int64_t size = array.size, n_blocks = count_blocks(size), block
+    cdef const double* values = reading(array, size)
+    blocks = np.empty((n_blocks, 3))
+    cdef double* out = writing(blocks, 0)
+    cdef double total = 0.0, least = INFINITY, most = 0.0
+    cdef int team = team_for(size, n_threads)
+    for block in prange(n_blocks, nogil=True, num_threads=team, schedule="static"):
+        spread_of_block(
+            values + block * SLOT_BLOCK, min(SLOT_BLOCK, size - block * SLOT_BLOCK), out + 3 * block
+        )
+    for block in range(n_blocks):
+        total += out[3 * block]
+        least, most = min(least, out[3 * block + 1]), max(most, out[3 * block + 2])
+    return total, least, most

@@ -8,6 +8,7 @@
 #
 # The drift is SAGA's term in the mean gradient, for all of the column's rows since the last one.
 # k_v is above h_v where other workers are likely to move the column the same way.
+# The rare slots have a single copy, the *stock*, which gathers the changes from the trays.
 
 cdef enum:
     # What an owner does to its slots.
@@ -43,10 +44,20 @@ cdef struct Merge:
     double* sums
     double* change          # of the point in the last epoch
     double* u
-    double* h               # this and the next: by slot
-    double* steps           # as a record holds them
+    double* h               # by slot
     double* copies
     int64_t copy_size
+    double* stock           # where slot 0 would have its record
+    double* handed          # each owner's notes of what is on the trays
+    int64_t handed_size
+
+
+cdef struct Stretch:
+    # Slots that have their records in the same copies.
+    int64_t first
+    int64_t last
+    double* copies
+    int n_copies
 
 
 # A *cell* is slot x width + class. Four cells are four slots, or four classes of one slot.
@@ -75,11 +86,11 @@ cdef inline Lanes kept_share(
 cdef inline Lanes choose_steps(
     const Merge* job, int64_t slot, double wait, bint has_classes
 ) noexcept nogil:
-    """Set h and the steps of slots that wait this share of an epoch; return their coupling."""
+    """Set h, and return the steps, of slots that wait this share of an epoch."""
     cdef Lanes factor = given(job, job.penalty.factors, slot, has_classes), zero = lanes_all(0.0)
     cdef Lanes count = given(job, job.X.counts, slot, has_classes)
     cdef Lanes h = job.step * given(job, job.scales, slot, has_classes), boost = lanes_all(1.0)
-    cdef Lanes l1 = job.penalty.l1 * factor, threshold = zero, crowd, steps
+    cdef Lanes l1 = job.penalty.l1 * factor, threshold = zero, crowd
     cdef double n_workers = job.deal.n_workers
     h = h / (1.0 + h * (job.penalty.l2 * factor))
     if n_workers > 1:
@@ -95,27 +106,29 @@ cdef inline Lanes choose_steps(
     if job.penalty.positive:
         threshold = lanes_by_sign(0.5 - (lanes_all(slot) if has_classes else class_numbers(slot)),
                                   -threshold, threshold)
-    steps = lanes_pack_steps(h * boost * boost, threshold)
     if has_classes:
-        job.h[slot], job.steps[slot] = lanes_at(h, 0), lanes_at(steps, 0)
+        job.h[slot] = lanes_at(h, 0)
     else:
         lanes_store(job.h + slot, h)
-        lanes_store(job.steps + slot, steps)
-    return steps * given(job, job.X.squares, slot, has_classes) * count
+    return lanes_pack_steps(h * boost * boost, threshold)
+
+
+cdef inline Lanes steps_of(const double* record, int64_t width, bint has_classes) noexcept nogil:
+    if has_classes:
+        return lanes_all(record[width])
+    return cells_of_pairs(record, record + 2, record + 4, record + 6).steps
 
 
 cdef inline Lanes merged(
-    const Merge* job, int64_t slot, int64_t k, int64_t last, Lanes h, Lanes steps, bint has_classes
+    const Merge* job, Stretch slots, int64_t slot, int64_t k, Lanes h, Lanes steps, bint has_classes
 ) noexcept nogil:
     """Add the copies' changes of four cells to S, and return their u."""
     cdef int64_t cell = slot * job.width + k
     cdef Lanes u = lanes_load(job.u + cell), moved = lanes_all(0.0)
-    cdef const double* record = job.copies + slot * record_stride(job.width) + k
-    if slot >= job.deal.n_copied:
-        return u
-    # From slot `last` on, a prefetch would take the line from another owner.
-    cdef int64_t ahead = min(COPY_LEAD, (last - slot) * record_stride(job.width) - k - 1)
-    for _ in range(job.deal.n_workers):
+    cdef const double* record = slots.copies + slot * record_stride(job.width) + k
+    # Beyond the stretch, a prefetch would take the line from another owner.
+    cdef int64_t ahead = min(COPY_LEAD, (slots.last - slot) * record_stride(job.width) - k - 1)
+    for _ in range(slots.n_copies):
         prefetch_to_write(record + ahead)
         if has_classes:
             moved = moved + (u - lanes_load(record))
@@ -128,11 +141,11 @@ cdef inline Lanes merged(
 
 
 cdef inline void hand_out(
-    const Merge* job, int64_t slot, int64_t k, Lanes u, Lanes steps, bint has_classes
+    const Merge* job, Stretch slots, int64_t slot, int64_t k, Lanes u, Lanes steps, bint has_classes
 ) noexcept nogil:
-    cdef double* record = job.copies + slot * record_stride(job.width) + k
+    cdef double* record = slots.copies + slot * record_stride(job.width) + k
     lanes_store(job.u + slot * job.width + k, u)
-    for _ in range(job.deal.n_workers if slot < job.deal.n_copied else 0):
+    for _ in range(slots.n_copies):
         if has_classes:
             lanes_store(record, u)
             record[job.width - k] = lanes_at(steps, 0)
@@ -142,25 +155,30 @@ cdef inline void hand_out(
 
 
 cdef inline void visit_slots(
-    const Merge* job, int task, int64_t first, int64_t last, int tier, Lanes* totals,
-    bint has_classes,
+    const Merge* job, int task, Stretch slots, int tier, Lanes* totals, bint has_classes
 ) noexcept nogil:
     cdef double wait = <double>(1 << tier) / job.deal.n_rounds, share = min(job.drift * wait, 1.0)
-    cdef int64_t slot = first, k, cell
+    cdef int64_t slot = slots.first, stride = record_stride(job.width), k, cell
     cdef Lanes h, steps, threshold, kept, u, w, target, earlier, change, weighed
-    if first >= job.deal.n_copied:
+    if slots.first >= job.deal.n_copied:
         wait = 1.0 / job.deal.n_rounds
-    while slot < last:
+    while slot < slots.last:
         if task == BEGIN:
-            totals[0] = totals[0] + choose_steps(job, slot, wait, has_classes)
-        h, steps = by_slot(job.h, slot, has_classes), by_slot(job.steps, slot, has_classes)
+            steps = choose_steps(job, slot, wait, has_classes)
+            totals[0] = totals[0] + (
+                steps * given(job, job.X.squares, slot, has_classes)
+                * given(job, job.X.counts, slot, has_classes)
+            )
+        else:
+            steps = steps_of(slots.copies + slot * stride, job.width, has_classes)
+        h = by_slot(job.h, slot, has_classes)
         threshold, kept = second_step(steps), kept_share(job, h, slot, has_classes)
         for k in range(0, job.width, 4):
             cell = slot * job.width + k
             if task == BEGIN:
                 w = lanes_load(job.point + cell)
             else:
-                u = merged(job, slot, k, last, h, steps, has_classes)
+                u = merged(job, slots, slot, k, h, steps, has_classes)
                 w = u - held_back(u, threshold)
             if task == FINISH:
                 earlier, change = lanes_load(job.change + cell), w - lanes_load(job.point + cell)
@@ -182,7 +200,7 @@ cdef inline void visit_slots(
             u = u + share * (target - u)
             if task == BEGIN:
                 u = u + job.momentum * kept * lanes_load(job.change + cell)
-            hand_out(job, slot, k, u, steps, has_classes)
+            hand_out(job, slots, slot, k, u, steps, has_classes)
         slot += 1 if has_classes else 4
 
 
@@ -191,7 +209,8 @@ cdef inline void visit_tiers(
 ) noexcept nogil:
     """Each owner has one stretch of a tier's copied slots, and its own lines of the others."""
     cdef Merge job = shared[0]
-    cdef int64_t n_workers = job.deal.n_workers, start = 0, copied, lines, first, last, lap
+    cdef int64_t n_workers = job.deal.n_workers, start = 0, copied, lines, first, lap
+    cdef Stretch slots
     cdef Lanes totals[4]
     cdef int tier
     for tier in range(4):
@@ -199,17 +218,19 @@ cdef inline void visit_tiers(
     for tier in range(n_tiers):
         copied = max(min(job.tier_ends[tier], job.deal.n_copied), start)
         lines = (copied - start) // OWNED_SLOTS
-        first = start + OWNED_SLOTS * (lines * owner // n_workers)
-        last = start + OWNED_SLOTS * (lines * (owner + 1) // n_workers)
+        slots = Stretch(
+            start + OWNED_SLOTS * (lines * owner // n_workers),
+            start + OWNED_SLOTS * (lines * (owner + 1) // n_workers), job.copies, n_workers,
+        )
         lap = copied // (OWNED_SLOTS * n_workers)
         lap += owned_line(&job.deal, owner, lap) < copied
-        while first < job.tier_ends[tier]:
+        while slots.first < job.tier_ends[tier]:
             if job.width == 1:
-                visit_slots(&job, task, first, last, tier, totals, False)
+                visit_slots(&job, task, slots, tier, totals, False)
             else:
-                visit_slots(&job, task, first, last, tier, totals, True)
-            first = owned_line(&job.deal, owner, lap)
-            last, lap = first + OWNED_SLOTS, lap + 1
+                visit_slots(&job, task, slots, tier, totals, True)
+            first, lap = owned_line(&job.deal, owner, lap), lap + 1
+            slots = Stretch(first, first + OWNED_SLOTS, job.stock, 1)
         start = job.tier_ends[tier]
     if task != MERGE:
         owned[0] = Owned(

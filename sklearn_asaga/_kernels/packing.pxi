@@ -184,7 +184,7 @@ cdef void pack_chunks(void* packing, int worker) noexcept nogil:
         for at in range(count, count + min(more, RUN)):
             prefetch_header(&job.packer, rows[at])
         for at in range(count):
-            prefetch_row(X, rows[min(at + ahead, count + more - 1)])
+            prefetch_row(X, rows[min(at + ahead, count + more - 1)], True)
             if room[0] + longest > room[1]:
                 room[0] = counter_claim(&job.used, job.block)
                 room[1] = room[0] + job.block

@@ -27,10 +27,12 @@ cdef struct Cursor:
     bint has_kinks
     bint prefetches         # records, since a copy is too large for the nearest caches
     double reach            # a large s delta
+    int64_t lead            # bytes from a borrowed row's values to the next one's in X
 
 
 cdef struct Play:
     Deal deal
+    Matrix X
     Loss loss
     Cursor cursor
     double* memory          # m, by position
@@ -80,7 +82,9 @@ cdef inline void read_pairs(
     cdef int64_t at, lane
     for at in range(start, stop, 4):
         prefetch_once(row.records + at * row.record_bytes + HAND_LEAD)
-        if row.value_bytes:
+        if row.value_bytes == 8 and row.lead:
+            prefetch(row.values + at * 8 + row.lead)
+        elif row.value_bytes:
             prefetch_once(row.values + at * row.value_bytes + HAND_LEAD)
         if row.prefetches:
             for lane in range(4):
@@ -266,18 +270,39 @@ cdef inline void prefetch_chunk(const Play* play, Chunk chunk) noexcept nogil:
         prefetch_to_write(play.memory + position * play.loss.width)
     for line in range(min(HAND_LEAD // LINE, 2 * (chunk.stop - chunk.first))):
         prefetch_once(deal.records + start * deal.record_bytes + line * LINE)
-        prefetch_once(deal.values + start * deal.value_bytes + line * LINE)
+        if not deal.borrows:
+            prefetch_once(deal.values + start * deal.value_bytes + line * LINE)
+
+
+cdef inline void borrow_row(
+    Play* play, double* values, int64_t start, int64_t position, int64_t following
+) noexcept nogil:
+    """Lay a row's values out as if they were dealt. Its step fetches those of the following one."""
+    cdef const Matrix* X = &play.X
+    cdef const int32_t* order = play.deal.order
+    cdef int64_t stored = stored_row(X, order[position]), first = row_start(X, stored), at
+    cdef int64_t length = row_start(X, stored + 1) - first
+    values[0] = 1.0
+    if X.single:
+        for at in range(length):
+            values[X.n_leading + at] = (<const float*>X.values)[first + at]
+    else:
+        memcpy(values + X.n_leading, X.values + 8 * first, 8 * length)
+    lanes_store(values + X.n_leading + length, lanes_all(0.0))
+    first = row_start(X, stored_row(X, order[min(following, X.n_rows - 1)]))
+    play.cursor.values = <const char*>(<uint64_t>values - 8 * start)
+    play.cursor.lead = <int64_t>(X.values + first * (8 >> X.single)) - <int64_t>values
 
 
 cdef void play_turn(
-    const Play* shared, double* copy, Stepper* stepper, int worker, int turn
+    const Play* shared, double* copy, double* values, Stepper* stepper, int worker, int turn
 ) noexcept nogil:
     # Copies, which the compiler knows that no store to a record changes.
     cdef Play play = shared[0]
     cdef Stepper own = stepper[0]
     cdef Chunk chunk, upcoming = chunk_at(&play, worker, turn, 0), later = upcoming
     cdef const int64_t* starts
-    cdef int64_t number
+    cdef int64_t number, following
     cdef int count
     play.cursor.copy = copy
     # The first turn of this loop only looks ahead.
@@ -291,6 +316,9 @@ cdef void play_turn(
         while chunk.first < chunk.stop:
             count = min(play.batch_size, chunk.stop - chunk.first)
             starts = play.deal.starts + chunk.first + chunk.hand
+            if play.deal.borrows:
+                following = chunk.first + 1 if chunk.first + 1 < chunk.stop else upcoming.first
+                borrow_row(&play, values, starts[0], chunk.first, following)
             if play.loss.width > 1:
                 step_classes(&play, &own, starts, chunk.first)
             else:

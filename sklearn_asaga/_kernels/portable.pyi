@@ -18,8 +18,10 @@ def avx2_supported() -> bool: ...
 # layout.pxi
 def copy_into_rows(source: ndarray, target: ndarray, n_threads: int) -> ndarray: ...
 def copy_of(array: ndarray, n_threads: int) -> ndarray: ...
+def spread_of(array: ndarray, n_threads: int) -> tuple[float, float, float]: ...
+def filled(shape: Sequence[int], value: float, n_threads: int) -> ndarray: ...
 
-# rows.pxi and census.pxi
+# rows.pxi, census.pxi and bands.pxi
 class Rows:
     def __init__(
         self, values: ndarray, indices: ndarray | None, indptr: ndarray | None, n_stored_rows: int,
@@ -40,6 +42,10 @@ class Fault(IntEnum):
 CENTRED_SHARE: float
 
 def take_census(rows: Rows, origins: ndarray | None, tallies: ndarray) -> tuple[int, int]: ...
+def take_census_in_bands(
+    rows: Rows, origins: ndarray | None, tallies: ndarray
+) -> tuple[int, int]: ...
+def band_of(column: int, n_bands: int) -> int: ...
 def number_columns(rows: Rows, tallies: ndarray, centre: bool) -> tuple[ndarray, ...]: ...
 def to_columns(rows: Rows, by_slot: ndarray) -> ndarray: ...
 
@@ -121,7 +127,7 @@ class Records:
 def precondition(
     problem: Problem, curvature: float, smallest: float, largest: float, floor: float,
     steeply: bool, out: ndarray,
-) -> float: ...  # fmt: skip
+) -> None: ...  # fmt: skip
 
 class RowSteps:
     def __init__(
@@ -147,7 +153,7 @@ class Hands:
     n_bytes: int
     def __init__(
         self, problem: Problem, key: int, n_workers: int, n_rounds: int, n_copied: int,
-        value_bytes: int,
+        value_bytes: int, borrows: bool,
     ) -> None: ...  # fmt: skip
     def by_row(self, dealt: ndarray, n_threads: int) -> ndarray: ...
 

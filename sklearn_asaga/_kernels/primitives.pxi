@@ -128,13 +128,15 @@ def allocate(shape, dtype=np.float64, bint zeros=False):
     """Like np.empty or np.zeros, with a large array placed on huge pages.
 
     NumPy asks Linux for them from 4 MiB on, and gets them only between 2 MiB boundaries. Small
-    pages cost five times as much to touch first, and miss the TLB.
+    pages cost five times as much to touch first, and miss the TLB. They take only an array's last
+    part, where that would leave most of a huge page empty.
     """
     n_bytes = np.dtype(dtype).itemsize * math.prod(shape)
     make = np.zeros if zeros else np.empty
     if n_bytes < HUGE_PAGE // 2:
         return make(shape, dtype)
-    block = make(n_bytes + 2 * HUGE_PAGE, np.uint8)
+    rounded = (n_bytes + HUGE_PAGE // 2) // HUGE_PAGE * HUGE_PAGE
+    block = make(max(n_bytes, rounded) + HUGE_PAGE, np.uint8)
     start = <uint64_t>(-<int64_t>memory_of(block, np.uint8, 0)) % HUGE_PAGE
     return block[start:start + n_bytes].view(dtype).reshape(shape)
 

@@ -120,7 +120,7 @@ def precondition(
     Problem problem not None, double curvature, double smallest, double largest, double floor,
     bint steeply, out,
 ):
-    """Fill `out` with each slot's relative step; return their sum weighted by the squares.
+    """Fill `out` with each slot's step, such that the mean row has one of 1 / L.
 
     A column is rescaled if its mean square is below `smallest` over its entries, or above
     `largest` over all rows. After that the step falls as the fourth root of its curvature, or
@@ -144,4 +144,6 @@ def precondition(
                 (curvature * rescaled + ridge) / (curvature * squares[slot] + ridge) / root
             )
             total += scales[slot] * squares[slot]
-    return total
+    total = n_rows / (problem.loss.largest_curvature * total) if total > 0 else 1.0
+    for slot in prange(n_slots, nogil=True, num_threads=team, schedule="static"):
+        scales[slot] *= total

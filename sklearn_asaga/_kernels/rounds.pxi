@@ -12,6 +12,7 @@ cdef struct Table:
 cdef struct Seat:
     Stepper stepper
     Owned owned
+    double* values          # of a borrowed row
 
 
 cdef inline Seat* seat_at(const Table* job, int worker) noexcept nogil:
@@ -22,12 +23,23 @@ cdef inline const int64_t* hands_at(const Table* job, int turn) noexcept nogil:
     return job.hands + turn * job.play.deal.n_workers
 
 
+cdef void schedule_turn(const Table* job, int turn) noexcept nogil:
+    cdef int worker, n_workers = job.play.deal.n_workers
+    for worker in range(n_workers if job.play.deal.has_trays else 0):
+        job.hands[turn * n_workers + worker] = hand_at(&job.play, worker, turn)
+
+
 cdef void begin_epoch(const Table* job, int worker) noexcept nogil:
     cdef Seat* seat = seat_at(job, worker)
     cdef int64_t stride = record_stride(job.merge.width)
+    cdef int turn = 1 + worker
+    while turn < job.play.deal.n_rounds:
+        schedule_turn(job, turn)
+        turn += job.play.deal.n_workers
     memset(seat, 0, sizeof(Seat))
     seat.stepper.deltas = <double*>(seat + 1)
     seat.stepper.spare = seat.stepper.deltas + job.merge.width
+    seat.values = seat.stepper.spare + 2 * job.merge.width
     cdef double* copy = job.merge.copies + worker * job.merge.copy_size
     memset(copy + job.play.deal.n_copied * stride, 0, stride * sizeof(double))
     visit_tiers(&job.merge, BEGIN, worker, job.merge.n_tiers, &seat.owned)
@@ -36,13 +48,13 @@ cdef void begin_epoch(const Table* job, int worker) noexcept nogil:
 
 cdef void play_round(const Table* job, int worker, int turn) noexcept nogil:
     cdef double* copy = job.merge.copies + worker * job.merge.copy_size
-    play_turn(&job.play, copy, &seat_at(job, worker).stepper, worker, turn)
+    cdef Seat* seat = seat_at(job, worker)
+    play_turn(&job.play, copy, seat.values, &seat.stepper, worker, turn)
 
 
 cdef void end_round(const Table* job, int owner, int turn) noexcept nogil:
     cdef Owned* owned = &seat_at(job, owner).owned
-    visit_trays(&job.merge, READ, owner, hands_at(job, turn))
-    visit_trays(&job.merge, APPLY, owner, hands_at(job, turn))
+    visit_trays(&job.merge, COLLECT, owner, hands_at(job, turn))
     if turn + 1 == job.play.deal.n_rounds:
         visit_tiers(&job.merge, FINISH, owner, job.merge.n_tiers, owned)
     else:
@@ -66,7 +78,7 @@ cdef class Rounds:
         self.tier_ends, self.team = tier_ends, team
         merge.width, merge.n_tiers, merge.drift = problem.loss.width, len(tier_ends), drift
         merge.tier_ends = <const int64_t*>memory_of(tier_ends, np.int64, 1)
-        self.point, self.sums, self.change = allocate([3, n_slots, merge.width], zeros=True)
+        self.point, self.sums, self.change = filled([3, n_slots, merge.width], 0.0, team)
         merge.point, merge.sums = writing(self.point, 0), writing(self.sums, 0)
         merge.change = writing(self.change, 0)
 
@@ -79,16 +91,22 @@ cdef class Rounds:
         cdef int64_t n_slots = len(self.point), width = job.merge.width
         cdef int n_workers = hands.deal.n_workers
         job.play.deal = job.merge.deal = hands.deal
-        job.seat_size = padded(sizeof(Seat) // 8 + 3 * width)
-        job.merge.copy_size = in_odd_lines(padded(hands.n_records * record_stride(width)))
-        size = n_slots * (width + 2) + n_workers * (job.seat_size + job.merge.copy_size)
-        if self.scratch is None or len(self.scratch) < size + DOUBLES_PER_LINE:
-            self.scratch = allocate([size + DOUBLES_PER_LINE])
+        cdef int64_t n_hands = n_workers * hands.deal.n_rounds, stride = record_stride(width)
+        cdef int64_t n_stocked = max(n_slots - hands.deal.n_copied, 0)
+        job.seat_size = padded(sizeof(Seat) // 8 + 3 * width + hands.borrowed_size)
+        job.merge.copy_size = in_odd_lines(padded(hands.n_records * stride))
+        job.merge.handed_size = padded(n_workers * hands.fullest_tray * width)
+        size = n_slots * (width + 1) + n_stocked * stride + n_hands + DOUBLES_PER_LINE
+        size += n_workers * (job.seat_size + job.merge.copy_size + job.merge.handed_size)
+        if self.scratch is None or len(self.scratch) < size:
+            self.scratch = allocate([size])
         job.merge.u = <double*>round_up(<int64_t>writing(self.scratch, 0), LINE)
         job.merge.h = job.merge.u + n_slots * width
-        job.merge.steps = job.merge.h + n_slots
-        job.seats = job.merge.steps + n_slots
+        job.seats = job.merge.h + n_slots + n_stocked * stride
+        job.merge.stock = job.seats - n_slots * stride
         job.merge.copies = job.seats + n_workers * job.seat_size
+        job.merge.handed = job.merge.copies + n_workers * job.merge.copy_size
+        job.hands = <int64_t*>(job.merge.handed + n_workers * job.merge.handed_size)
         return 0
 
     def run_epoch(
@@ -106,7 +124,8 @@ cdef class Rounds:
         if not is_same or n_rounds != 1 << job.merge.n_tiers - 1:
             raise ValueError("The hands or the tiers are those of another problem.")
         self._lay_table(hands)
-        job.play.key, job.merge.X, job.merge.penalty = key, problem.X, problem.penalty
+        job.play.key, job.merge.penalty = key, problem.penalty
+        job.play.X = job.merge.X = problem.X
         job.merge.scales, job.merge.step = reading(scales, X.n_slots), step
         job.merge.momentum, job.merge.coherence = momentum, coherence
         job.play.loss, job.play.memory = problem.loss, writing(memory, X.n_rows * width)
@@ -114,15 +133,12 @@ cdef class Rounds:
             NULL, hands.deal.records, hands.deal.values, hands.deal.record_bytes,
             hands.deal.value_bytes, record_stride(width),
             problem.penalty.l1 > 0 or problem.penalty.positive,
-            job.merge.copy_size > PREFETCHED_COPY, reach,
+            job.merge.copy_size > PREFETCHED_COPY, reach, 0,
         )
-        job.play.batch_size = min(max(batch_size, 1), BATCH) if width == 1 else 1
+        is_batched = width == 1 and not hands.deal.borrows
+        job.play.batch_size = min(max(batch_size, 1), BATCH) if is_batched else 1
         job.play.n_chunks = max(n_chunks, 1)
-        schedule = np.empty(n_rounds * n_workers, dtype=np.int64)
-        job.hands = <int64_t*>memory_of(schedule, np.int64, 0, True)
-        for turn in range(n_rounds if hands.deal.has_trays else 0):
-            for worker in range(n_workers):
-                job.hands[turn * n_workers + worker] = hand_at(&job.play, worker, turn)
+        schedule_turn(job, 0)
 
         for worker in prange(n_workers, nogil=True, num_threads=self.team, schedule="static"):
             begin_epoch(job, worker)

@@ -8,6 +8,8 @@ cdef enum:
     MOST_CHUNK_ROWS = 256
     # The CPU's own prefetcher follows a row beyond this many entries.
     PREFETCHED_ENTRIES = 128
+    # Entries by which a pass over the rows in order fetches ahead.
+    PASS_LEAD = 128
 
 
 cdef struct Matrix:
@@ -196,6 +198,18 @@ cdef inline void read_sparse_row(
     row.length = length
 
 
+cdef inline void read_slots(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
+    """A sparse row without its values, where no column is centred."""
+    cdef Matrix X = matrix[0]
+    cdef int64_t stored = stored_row(&X, i), start = row_start(&X, stored), at
+    cdef int64_t length = row_start(&X, stored + 1) - start
+    cdef int32_t* slots = row.slots + X.n_leading
+    check_index(X.n_leading + length, X.row_capacity)
+    row.slots[0], row.length = 0, X.n_leading + length
+    for at in range(length):
+        slots[at] = X.slot_of[column_at(&X, start + at)]
+
+
 cdef void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
     if X.indptr == NULL:
         read_dense_row(X, i, row)
@@ -203,15 +217,26 @@ cdef void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
         read_sparse_row(X, i, row, False)
 
 
-cdef inline void prefetch_row(const Matrix* X, int64_t i) noexcept nogil:
+cdef inline void prefetch_row(const Matrix* X, int64_t i, bint values) noexcept nogil:
     cdef int64_t stored = stored_row(X, i), start = row_start(X, stored), line
     cdef int value_size = 8 >> X.single, index_size = 4 << X.long_indices
     cdef int64_t length = min(X.row_length, PREFETCHED_ENTRIES)
-    for line in range(count_lines(length * value_size) + 1):
+    for line in range(count_lines(length * value_size) + 1 if values else 0):
         prefetch(X.values + start * value_size + line * LINE)
     if X.indptr != NULL:
         for line in range(count_lines(length * index_size) + 1):
             prefetch(X.indices + start * index_size + line * LINE)
+
+
+cdef inline void prefetch_stream(const Matrix* X, int64_t at) noexcept nogil:
+    """Fetched as needed only once, the entries do not push the columns out of the caches."""
+    prefetch_once(X.values + (at + PASS_LEAD) * (8 >> X.single))
+    prefetch_once(X.indices + (at + PASS_LEAD) * (4 << X.long_indices))
+
+
+cdef inline int64_t streamed_end(const Matrix* X, int64_t start, int64_t stop) noexcept nogil:
+    """A long row is read four entries at a time, up to here. A short one would lose by it."""
+    return stop - (stop - start & 3) if X.row_length > PREFETCHED_ENTRIES else start
 
 
 cdef inline void row_scores(
@@ -247,27 +272,42 @@ cdef void direct_scores(
     const Matrix* matrix, int64_t first, int64_t last, const double* coef, double* scores
 ) noexcept nogil:
     cdef Matrix X = matrix[0]
-    cdef int64_t i, stored, at
-    cdef double total
+    cdef int64_t i, stored, start, stop, at
+    cdef int lane
+    cdef double totals[4]
     for i in range(first, last):
         stored = stored_row(&X, i)
-        total = X.intercept * coef[0]
-        for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
-            total += value_at(X.values, at, X.single) * coef[1 + column_at(&X, at)]
-        scores[i - first] = total
+        start, stop = row_start(&X, stored), row_start(&X, stored + 1)
+        totals[0], totals[1], totals[2], totals[3] = X.intercept * coef[0], 0.0, 0.0, 0.0
+        for at in range(start, streamed_end(&X, start, stop), 4):
+            prefetch_stream(&X, at)
+            for lane in range(4):
+                totals[lane] += (
+                    value_at(X.values, at + lane, X.single) * coef[1 + column_at(&X, at + lane)]
+                )
+        for at in range(streamed_end(&X, start, stop), stop):
+            totals[0] += value_at(X.values, at, X.single) * coef[1 + column_at(&X, at)]
+        scores[i - first] = (totals[0] + totals[1]) + (totals[2] + totals[3])
 
 
 cdef void direct_product(
     const Matrix* matrix, int64_t first, int64_t last, const double* theta, double* product
 ) noexcept nogil:
     cdef Matrix X = matrix[0]
-    cdef int64_t i, stored, at
+    cdef int64_t i, stored, start, stop, at
+    cdef int lane
     cdef double scale
     for i in range(first, last):
         stored = stored_row(&X, i)
-        scale = theta[i - first]
+        start, stop, scale = row_start(&X, stored), row_start(&X, stored + 1), theta[i - first]
         product[0] += X.intercept * scale
-        for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
+        for at in range(start, streamed_end(&X, start, stop), 4):
+            prefetch_stream(&X, at)
+            for lane in range(4):
+                product[1 + column_at(&X, at + lane)] += (
+                    value_at(X.values, at + lane, X.single) * scale
+                )
+        for at in range(streamed_end(&X, start, stop), stop):
             product[1 + column_at(&X, at)] += value_at(X.values, at, X.single) * scale
 
 

@@ -249,7 +249,7 @@ def sweep(
             job.coef = reading(coef, 0)
     elif n_threads > 1 and product is not None and not is_dense:
         job.n_private = min(job.X.n_slots, 1 + private_bytes // (8 * width))
-        product[job.n_private:] = 0
+        fill(job.product + job.n_private * width, n_cells - job.n_private * width, 0.0, n_threads)
 
     cdef int n_partials = 0 if product is None else n_threads - (not job.direct)
     cdef int64_t side = width if intercept_hessian or width == 1 else 0

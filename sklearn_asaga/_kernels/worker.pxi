@@ -119,7 +119,7 @@ cdef const Packed* pack_next(const Epoch* job, Worker* own, Packed* out) noexcep
     cdef Row in_place
     prefetch_header(&job.source, ahead)
     ahead = SHORT_ROWS_AHEAD if X.row_length < SHORT_ROW else 1
-    prefetch_row(X, own.queue[min(own.head + ahead, last)])
+    prefetch_row(X, own.queue[min(own.head + ahead, last)], True)
     if job.rule.access.layout.stride > 1:
         pack_row(&job.source, i, own.scratch, out)
     else:

@@ -28,11 +28,11 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def memory_limit() -> float:
-    return _memory_limit_at(MEMBERSHIPS, int(time.monotonic()))
+    return _memory_limit_at(MEMBERSHIPS, int(time.monotonic() / 60))
 
 
 @lru_cache(maxsize=1)
-def _memory_limit_at(memberships: Path, second: int) -> float:
+def _memory_limit_at(memberships: Path, minute: int) -> float:
     # This reads a dozen files, and a fit asks at every step.
     names = ("memory.max", "memory.limit_in_bytes")
     found = [word for at in _folders("memory") for name in names for word in _words(at / name)]

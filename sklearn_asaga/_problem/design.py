@@ -8,7 +8,7 @@ the coordinates and not the optimum.
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,15 @@ _SMALLEST_SQUARES = 1e-290
 _LOST_SPREAD, _INEXACT_SPREAD = 1e-15, 1e-8
 # With less of their entries in the tail, rows disturb each other as those of a tall matrix do.
 _LONG_TAIL = 0.05
-_DERIVED = ("compiled", "usable")
+# Sorting the entries for shared tallies makes a census up to so many times as slow.
+_SORTING_COST = 4
+_DERIVED = ("compiled", "usable", "spread")
+
+
+class Spread(NamedTuple):
+    total: float
+    least: float  # of those that are not zero
+    most: float
 
 
 class Design:
@@ -67,10 +75,17 @@ class Design:
             else:
                 self._measure_sparse(X)
         is_off_centre = np.abs(self.centres).max(initial=0.0) > _LARGEST_SQUARES**0.5
-        if is_off_centre or not self.squares.max() < _LARGEST_SQUARES:
+        if is_off_centre or np.isnan(self.spread.total) or self.spread.most >= _LARGEST_SQUARES:
             raise self.source.explain_non_finite()
         self.n_slots = len(self.counts)
-        self.squares[self.squares < _SMALLEST_SQUARES] = 0.0
+        if self.spread.least < _SMALLEST_SQUARES:
+            self.squares[self.squares < _SMALLEST_SQUARES] = 0.0
+            del self.spread
+
+    @cached_property
+    def spread(self) -> Spread:
+        """Of the columns' squares."""
+        return Spread(*kernels.spread_of(self.squares[1:], self.n_threads))
 
     @cached_property
     def usable(self) -> np.ndarray:
@@ -224,8 +239,16 @@ def _take_census(source: Source, origins: np.ndarray | None = None) -> tuple[np.
     size = 4 * (source.n_columns + 4)  # four fields, and cache lines between the workers'
     require_memory(8 * size, f"the statistics of {source.n_columns:,} columns")
     n_workers = min(source.n_threads, 1 + source.nbytes // 2 // (8 * size))  # within half of X
-    tallies = kernels.allocate((n_workers, size), zeros=True)
-    faults, longest_row = kernels.take_census(source.compiled, origins, tallies)
+    count = kernels.take_census
+    can_sort = source.indices is not None and max(source.n_rows, source.n_columns) < 2**32
+    if can_sort and source.n_threads >= _SORTING_COST * n_workers:
+        count, n_workers = kernels.take_census_in_bands, 1
+    # Where most columns may be unused, their tallies are best never touched.
+    if source.n_columns > source.values.size:
+        tallies = kernels.allocate((n_workers, size), zeros=True)
+    else:
+        tallies = kernels.filled((n_workers, size), 0.0, source.n_threads)
+    faults, longest_row = count(source.compiled, origins, tallies)
     if faults & kernels.Fault.BAD_INDPTR:
         raise ValueError(BAD_INDPTR)
     if faults & kernels.Fault.BAD_INDEX:

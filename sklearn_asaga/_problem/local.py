@@ -176,7 +176,7 @@ class LocalObjective(Objective):
             f"{purpose} of {n_rows:,} rows x {self.n_outputs:,} classes "
             "(solver='kromagnon' keeps nothing of that size)",
         )
-        return kernels.allocate((n_rows, self.width), zeros=True)
+        return kernels.filled((n_rows, self.width), 0.0, self.n_threads)
 
     def per_row_array_is_cheap(self) -> bool:
         size = 8 * self.design.n_rows * self.width

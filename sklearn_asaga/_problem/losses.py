@@ -49,7 +49,8 @@ def _class_shares(labels: np.ndarray, weights: np.ndarray | None, n_classes: int
 
 class _Binary(Loss):
     def __init__(self, positive: np.ndarray) -> None:
-        self.targets = (2 * np.asarray(positive, dtype=np.int8) - 1).astype(np.float64)
+        self.targets = kernels.allocate(np.shape(positive))
+        self.targets[:] = 2 * np.asarray(positive, dtype=np.int8) - 1
 
 
 class Logistic(_Binary):

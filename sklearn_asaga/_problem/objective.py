@@ -79,8 +79,7 @@ class Objective(ABC):
         self.l1, self.l2 = penalty.l1 / design.unit, penalty.l2 / design.unit
         if not (0 <= self.l1 < np.inf and 0 <= self.l2 < np.inf):
             raise ValueError("The penalty over the mean weight must be finite and non-negative.")
-        self.factors = kernels.allocate((design.n_slots,))
-        self.factors.fill(1.0)
+        self.factors = kernels.filled((design.n_slots,), 1.0, design.n_threads)
         self.penalised = self.l1 > 0 or self.l2 > 0
         self.has_free_columns = False
         if penalty.factors is not None:

@@ -33,6 +33,10 @@ _FREE_BYTES, _COPIES_SHARE = 2**24, 0.25
 # Up to so many workers copy all columns if they can. Their hands are few, and with trays the same
 # rows would meet in a round again and again.
 _FEW_WORKERS = 4
+# Rows of so many entries are read from anywhere in X about as fast as from a stream.
+_LONG_ROW = 128
+# With fewer entries than this to a column, the model leaves no room in the size of X for values.
+_ENTRIES_PER_SLOT = 32
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,12 @@ def useful_workers(design: Design, width: int) -> int:
     if work < _LEAST_SHARED_WORK:
         return 1
     return min(design.n_threads, work // (_FEWEST_ROUNDS * _SMALLEST_HAND))
+
+
+def borrows_values(design: Design) -> bool:
+    """Whether the hands leave their values in X, which saves memory."""
+    is_long = design.n_entries >= _LONG_ROW * design.n_rows and len(design.centres) <= 1
+    return is_long and design.n_entries < _ENTRIES_PER_SLOT * design.n_slots
 
 
 def _count_rounds(design: Design, width: int, n_workers: int) -> int:

@@ -49,7 +49,7 @@ def _rows_of(design: Design, slots: np.ndarray, units: np.ndarray | None) -> np.
     """X itself where that costs few digits, or else a centred copy of the slots."""
     source, offsets = design.source, design.n_rows * (design.centres @ design.centres)
     is_whole = source.subset is None and source.values.dtype == np.float64 and units is None
-    if is_whole and offsets <= _LARGEST_OFFSETS * design.squares[1:].sum():
+    if is_whole and offsets <= _LARGEST_OFFSETS * design.spread.total:
         return source.values
     rows = dense_copy(design, slots, None)
     return rows if units is None else np.multiply(rows, units, out=rows)

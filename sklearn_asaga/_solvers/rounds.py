@@ -14,7 +14,7 @@ from .._kernels import kernels
 from .._problem import Certificate, LocalObjective, Objective, Squared, SquaredHinge
 from .._problem.certificate import duality_gap
 from .._problem.resources import fits_in_memory, usable_cores
-from .dealing import plan_deal, useful_workers
+from .dealing import borrows_values, plan_deal, useful_workers
 from .method import AsynchronousMethod
 from .path import Guess
 from .settings import Settings
@@ -61,6 +61,8 @@ class AsagaInRounds(AsynchronousMethod):
         team = min(design.n_threads, self.n_workers)
         self.rounds = kernels.Rounds(objective.compiled, self.deal.tier_ends, drift, team)
         self.shuffle_key, self.value_bytes = self._next_key(), self._fewest_value_bytes()
+        self.borrows = bool(self.value_bytes) and borrows_values(design)
+        self.value_bytes = 8 if self.borrows else self.value_bytes
         self._deal_hands()
         self.dealt_memory = self.objective.per_row_array("the gradient memory")
         self.step, self.longest_step = steps_in_rounds(objective, self.n_workers)
@@ -103,16 +105,13 @@ class AsagaInRounds(AsynchronousMethod):
         if design.all_ones and not is_centred:
             return 0
         smallest, largest = (design.n_rows * bound for bound in _SINGLE_SQUARES)
-        is_tiny = (
-            design.squares.min() < smallest and (design.squares[design.usable] < smallest).any()
-        )
-        return 8 if is_tiny or design.squares.max() > largest else 4
+        return 4 if smallest <= design.spread.least and design.spread.most <= largest else 8
 
     def _deal_hands(self) -> None:
         deal = self.deal
         self.hands = kernels.Hands(
             self.objective.compiled, self.shuffle_key, deal.n_workers, deal.n_rounds, deal.n_copied,
-            self.value_bytes,
+            self.value_bytes, self.borrows,
         )  # fmt: skip
 
     def _by_slot(self, padded: np.ndarray) -> np.ndarray:

@@ -66,9 +66,7 @@ def column_scales(objective: Objective, steeply: bool = False) -> np.ndarray:
         (usual / _SAME_UNITS, usual * _SAME_UNITS),
     )
     floor = (_FEW_ROWS_IF_STEEP if steeply else _FEW_ROWS) * curvature * usual
-    total = kernels.precondition(objective.compiled, curvature, *same_units, floor, steeply, scales)
-    if total > 0:
-        scales *= design.n_rows / (objective.loss.largest_curvature * total)
+    kernels.precondition(objective.compiled, curvature, *same_units, floor, steeply, scales)
     if not design.dense:
         room = _INTERCEPT_BOOST if design.has_long_tail else objective.n_outputs**0.5
         scales[0] *= min(room, _INTERCEPT_BOOST)
@@ -94,7 +92,7 @@ def steps_in_rounds(objective: Objective, n_workers: int) -> tuple[float, float]
 def saga_steps(objective: Objective) -> tuple[float, float]:
     """The first step and the longest, from how the curvature of a row compares with the penalty."""
     design = objective.design
-    row = objective.loss.largest_curvature * float(design.squares[1:].sum()) / design.n_rows
+    row = objective.loss.largest_curvature * design.spread.total / design.n_rows
     ratio = row / max(objective.l2 + objective.l1, TINY)
     if design.has_long_tail and ratio > 1:
         # Rows of a wide matrix hardly disturb each other, so each can be fitted in one step. A

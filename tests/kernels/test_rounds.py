@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from benchmarks.workloads import zipf
-from sklearn_asaga._problem import Design
+from sklearn_asaga._problem import Design, LocalObjective, Logistic, Penalty, Softmax
 from sklearn_asaga._solvers import Settings, rounds
 from sklearn_asaga._solvers.dealing import Deal
 from sklearn_asaga._solvers.rounds import AsagaInRounds
@@ -93,18 +93,21 @@ class PlainRounds(Plain):
         u = np.where(w != 0, w + np.sign(w) * self.threshold, target - self.prox(target))
         u += share * (target - u)
         u += self.method.steering.momentum * (1 - self.h * self.l2 * self.f) * self.change
-        pushes = np.zeros((deal.n_workers, *u.shape))
+        pushes, stock = np.zeros((deal.n_workers, *u.shape)), np.zeros(u.shape)
         for turn in range(deal.n_rounds):
             for worker, own in enumerate(pushes):
                 for batch in self.batches(key, turn, worker):
-                    deltas = np.array(self.deltas(batch, u - self.k * own * self.is_copied))
+                    seen = u - self.k * np.where(self.is_copied, own, stock)
+                    deltas = np.array(self.deltas(batch, seen))
                     self.m[batch] += deltas
                     own += self.A[batch].T @ (self.s[batch, None] * deltas)
             is_due = (turn + 1) % self.periods == 0
-            merged = pushes * (is_due | ~self.is_copied)
-            pushes -= merged
-            self.S += merged.sum(axis=0)
-            u -= self.h * merged.sum(axis=0)
+            stock += pushes.sum(axis=0) * ~self.is_copied
+            merged = is_due * (stock + pushes.sum(axis=0) * self.is_copied)
+            pushes *= self.is_copied & ~is_due
+            stock *= ~is_due
+            self.S += merged
+            u -= self.h * merged
             if turn + 1 < deal.n_rounds:
                 u += is_due * share * (self.target(self.prox(u)) - u)
         self.w, self.change = self.prox(u), self.prox(u) - w
@@ -193,15 +196,28 @@ def test_values_beyond_float32_are_dealt_in_full(size):
     assert np.isfinite(method.point()).all()
 
 
-@pytest.mark.parametrize("index_type", [np.int32, np.int64])
-def test_columns_counted_in_bands_are_those_counted_on_one_thread(index_type):
-    X, _ = zipf(6000, 200_000, 60)  # so wide that all threads share one set of tallies
-    X.indices, X.indptr = X.indices.astype(index_type), X.indptr.astype(index_type)
-    design = Design(X, None, fit_intercept=False, n_threads=7)
-    columns = design.columns[1:]
-    assert_array_equal(np.sort(columns), np.unique(X.indices))
-    assert_array_equal(design.counts[1:], np.bincount(X.indices)[columns])
-    assert_allclose(design.squares[1:], np.bincount(X.indices, X.data**2)[columns])
-    X.indices[-1] = X.shape[1]
-    with pytest.raises(ValueError, match="out of range"):
-        Design(X, None, fit_intercept=False, n_threads=7)
+@pytest.mark.parametrize("n_workers", [1, 6])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_borrowed_values_give_the_steps_of_dealt_ones(
+    n_classes, intercept, dtype, n_workers, monkeypatch
+):
+    X, _ = zipf(500, 60_000, 250)
+    X = X[:, np.bincount(X.indices, minlength=X.shape[1]) < 300].astype(dtype)
+    X.data[: X.indptr[2]] = 0.0
+    X.eliminate_zeros()  # two empty rows
+    X.data[X.indptr[10] : X.indptr[11]] = np.nan  # beside rows that are used
+    rows, labels = np.delete(np.arange(500), 10), np.arange(500) % n_classes
+    design = Design(X, 1.0 + labels, fit_intercept=intercept, rows=rows, n_threads=2)
+    loss = Softmax(labels, 3) if n_classes == 3 else Logistic(labels)
+    problem = LocalObjective(design, loss, Penalty(l2=1.0))
+    borrowing = started(problem, n_workers, seed=0)
+    monkeypatch.setattr(rounds, "borrows_values", lambda _: False)
+    monkeypatch.setattr(AsagaInRounds, "_fewest_value_bytes", lambda _: 8)
+    dealing = started(problem, n_workers, seed=0)
+    assert borrowing.hands.n_bytes < 0.3 * dealing.hands.n_bytes
+    for method in (borrowing, dealing) * 2:
+        method.advance()
+    assert np.abs(dealing.point()).max() > 0.01
+    assert_array_equal(borrowing.point(), dealing.point())
