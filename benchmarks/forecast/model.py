@@ -14,8 +14,6 @@ def predict(recording: Recording, threads: int, units: Units, crowding: float) -
     `crowding` is by how much a core slows down when the others are busy with fits of their own.
     An atomic operation's own time is in the recorded work; what threads add is its transfer.
     """
-    if threads == 1:
-        return Counter(serial=recording.serial, work=recording.seconds - recording.serial)
     parts, moving = Counter(serial=recording.serial), 1 - 1 / threads
     # GNU OpenMP's threads arrive at a barrier one by one on a single line, and are woken in turn.
     barrier = units.barrier + (threads - 2) * units.waited_transfer

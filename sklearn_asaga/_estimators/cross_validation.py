@@ -2,7 +2,7 @@
 
 import threading
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
@@ -23,6 +23,11 @@ from .inputs import Data
 from .parameters import warn
 from .progress import say, summary
 from .side_by_side import run_side_by_side
+
+
+def warn_of_path(warnings: Sequence[str], n_fits: int, fits: str = "fits") -> None:
+    message = f"{len(warnings)} of the {n_fits} {fits} did not converge. The first: {warnings[0]}"
+    warn(message, ConvergenceWarning)
 
 
 @dataclass
@@ -118,11 +123,7 @@ class CrossValidated(LinearModel):
         run_side_by_side(run, len(folds), fit.n_threads, settings, abandoned)
         parent.end()
         if search.warnings:
-            warn(
-                f"{len(search.warnings)} of the {search.scores.size} fits in the folds did not "
-                f"converge. The first: {search.warnings[0]}",
-                ConvergenceWarning,
-            )
+            warn_of_path(search.warnings, search.scores.size, "fits in the folds")
         return search
 
     def _run_fold(self, search: Search, index: int, fold: Fold) -> None:

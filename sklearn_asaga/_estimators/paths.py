@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path as multi_task_path
 
 from .._problem import LocalObjective, Model, Penalty, Squared, check_sparse_structure
 from .._problem.resources import threads_allowed
 from .._solvers import Batch, Result, Settings, solve, solve_path
 from .constructor import SolverParameters, with_constructor
-from .cross_validation import held_out_scores
+from .cross_validation import held_out_scores, warn_of_path
 from .inputs import Data
 from .lazy import is_lazy
-from .parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings, warn
+from .parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings
 from .progress import say, summary
 from .regressor import MeanSquaresRegressor
 from .target import Target
@@ -121,11 +120,6 @@ class Path(PathRegressor):
                 f"coef_init must be {self.n_features_in_} finite numbers, one per column of X."
             )
         return Model(coef, np.zeros(1))
-
-
-def warn_of_path(warnings: Sequence[str], n_fits: int) -> None:
-    message = f"{len(warnings)} of the {n_fits} fits did not converge. The first: {warnings[0]}"
-    warn(message, ConvergenceWarning)
 
 
 def _solve_each(

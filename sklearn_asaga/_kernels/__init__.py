@@ -24,15 +24,15 @@ def _load(build: str) -> ModuleType:
     """
     bound_cores()  # which may load scikit-learn's runtime, not under our setting
     ours = not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys()
-    if ours:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
-        os.environ["GOMP_SPINCOUNT"] = str(_SPINS * max(cores, _CORES) // _CORES)
     try:
         with unbound():
+            if ours:
+                cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+                os.environ["GOMP_SPINCOUNT"] = str(_SPINS * max(cores, _CORES) // _CORES)
             return importlib.import_module(f"{__name__}.{build}")
     finally:
         if ours:
-            del os.environ["GOMP_SPINCOUNT"]
+            os.environ.pop("GOMP_SPINCOUNT", None)
 
 
 def _choose_vectors() -> str:

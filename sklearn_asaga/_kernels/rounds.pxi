@@ -1,6 +1,11 @@
 # An epoch in rounds: every worker plays a hand, and then every owner merges its slots.
 # Nothing depends on which thread does which, so few threads can run the plan of many.
 
+cdef enum:
+    # Doubles of a copy that a worker fetches before a round: about what the nearer caches hold.
+    FETCHED_BACK = 1 << 17
+
+
 cdef struct Table:
     Play play
     Merge merge
@@ -46,9 +51,23 @@ cdef void begin_epoch(const Table* job, int worker) noexcept nogil:
     visit_trays(&job.merge, FILL, worker, hands_at(job, 0))
 
 
+cdef void fetch_back(const double* cells, int64_t count) noexcept nogil:
+    """Lines that the owners have just written come back much quicker in order than row by row."""
+    cdef int64_t line
+    for line in range(count_lines(8 * min(count, FETCHED_BACK))):
+        prefetch_to_write(cells + line * DOUBLES_PER_LINE)
+
+
 cdef void play_round(const Table* job, int worker, int turn) noexcept nogil:
     cdef double* copy = job.merge.copies + worker * job.merge.copy_size
     cdef Seat* seat = seat_at(job, worker)
+    cdef const Deal* deal = &job.play.deal
+    cdef int64_t stride = job.play.cursor.stride, copied = deal.n_copied * stride
+    cdef int tier = trailing_zeros(turn | deal.n_rounds)  # the last that was merged
+    if deal.n_workers > 1:
+        fetch_back(copy, min(job.merge.tier_ends[tier] * stride, copied))
+    if deal.has_trays:
+        fetch_back(copy + copied, job.merge.copy_size - copied)
     play_turn(&job.play, copy, seat.values, &seat.stepper, worker, turn)
 
 

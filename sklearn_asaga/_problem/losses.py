@@ -22,6 +22,7 @@ class Loss(ABC):
     largest_curvature: ClassVar[float]
     usual_curvature: ClassVar[float]  # over the rows, near a typical optimum
     can_separate: ClassVar[bool] = False  # whether it falls for ever as a margin grows
+    is_quadratic: ClassVar[bool] = False  # wherever it is not flat
     n_outputs = 1
     targets: np.ndarray
 
@@ -69,6 +70,7 @@ class SquaredHinge(_Binary):
     """max(0, 1 - sign x score)^2."""
 
     kind, largest_curvature, usual_curvature = kernels.LossKind.SQUARED_HINGE, 2.0, 1.2
+    is_quadratic = True
 
     def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
         shares = _class_shares(targets > 0, weights, 2) if free else np.full(2, 0.5)
@@ -99,6 +101,7 @@ class Squared(Loss):
     """(score - target)^2 / 2."""
 
     kind, largest_curvature, usual_curvature = kernels.LossKind.SQUARED, 1.0, 1.0
+    is_quadratic = True
 
     def __init__(self, targets: np.ndarray) -> None:
         self.targets = np.require(targets, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])

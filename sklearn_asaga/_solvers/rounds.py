@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from .._kernels import kernels
-from .._problem import Certificate, LocalObjective, Objective, Squared, SquaredHinge
+from .._problem import Certificate, LocalObjective, Objective
 from .._problem.certificate import duality_gap
 from .._problem.resources import fits_in_memory, usable_cores
 from .dealing import borrows_values, plan_deal, useful_workers
@@ -36,6 +36,8 @@ _SINGLE_SQUARES = 1e-50, 1e50
 _MANY_ROWS, _LONGEST_BATCHED_ROW, _BATCH = 16384, 127, 4
 # Entries that keep their order from epoch to epoch: enough to be read as a stream.
 _CHUNK_ENTRIES = 4096
+# On a long tail, more rows than this in a fixed order repeat their errors, and double the epochs.
+_LONG_TAIL_CHUNK = 8
 # Rows enough to estimate a mean loss.
 _SAMPLE = 2000
 
@@ -56,7 +58,7 @@ class AsagaInRounds(AsynchronousMethod):
         # A worker sees the others' steps once their round is over.
         self.overlap = 1 + design.n_rows / self.deal.n_rounds * (1 - 1 / self.n_workers)
         drift = _DRIFT
-        if isinstance(objective.loss, Squared | SquaredHinge):
+        if objective.loss.is_quadratic:
             drift = 1.0 if design.has_long_tail else _SQUARED_DRIFT
         team = min(design.n_threads, self.n_workers)
         self.rounds = kernels.Rounds(objective.compiled, self.deal.tier_ends, drift, team)
@@ -74,6 +76,7 @@ class AsagaInRounds(AsynchronousMethod):
         self.batch_size = _BATCH if is_batched else 1
         # Few rows stay in the cache, and are shuffled one by one.
         chunks = design.n_rows if design.n_rows < _MANY_ROWS else design.n_entries // _CHUNK_ENTRIES
+        chunks = max(chunks, design.has_long_tail * design.n_rows // _LONG_TAIL_CHUNK)
         self.n_chunks = 1 + min(chunks, design.n_rows) // (self.n_workers * self.deal.n_rounds)
 
     @classmethod
