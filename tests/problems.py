@@ -44,6 +44,7 @@ def _table(n_rows, rng):
 
 KINDS = {
     "wide text": lambda rng: (_text(4000, 60_000, 100, rng), 2),
+    "short wide text": lambda rng: (_text(17_000, 200_000, 15, rng), 2),
     "tall text": lambda rng: (_text(40_000, 5000, 15, rng), 2),
     "one-hot": lambda rng: (_indicators(40_000, rng, crossed=True), 2),
     "dense": lambda rng: (_table(40_000, rng), 2),

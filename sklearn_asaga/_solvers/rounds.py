@@ -38,6 +38,9 @@ _MANY_ROWS, _LONGEST_BATCHED_ROW, _BATCH = 16384, 127, 4
 _CHUNK_ENTRIES = 4096
 # On a long tail, more rows than this in a fixed order repeat their errors, and double the epochs.
 _LONG_TAIL_CHUNK = 8
+# A tray keeps a whole hand's rows together. So on a long tail they are dealt again when an epoch
+# leaves this share of the mismatch, though only after so many epochs, since it costs more than one.
+_STALLED, _EPOCHS_PER_DEAL = 0.3, 3
 # Rows enough to estimate a mean loss.
 _SAMPLE = 2000
 
@@ -66,6 +69,7 @@ class AsagaInRounds(AsynchronousMethod):
         self.borrows = bool(self.value_bytes) and borrows_values(design)
         self.value_bytes = 8 if self.borrows else self.value_bytes
         self._deal_hands()
+        self.epochs_since_deal, self.has_stalled = 0, False
         self.dealt_memory = self.objective.per_row_array("the gradient memory")
         self.step, self.longest_step = steps_in_rounds(objective, self.n_workers)
         self.steering = Steering(self.longest_step)
@@ -99,7 +103,7 @@ class AsagaInRounds(AsynchronousMethod):
         if design.is_wide and not design.has_long_tail and self.objective.width == 1:
             # Workers shorten the intercept's step by this, and rare columns would stand in for it.
             self.scales[0] *= self.n_workers**0.5
-            if self.deal.n_copied < design.n_slots:
+            if self._has_trays():
                 self.steering.most_momentum = _MOST_CROWDED_MOMENTUM
 
     def _fewest_value_bytes(self) -> int:
@@ -116,6 +120,18 @@ class AsagaInRounds(AsynchronousMethod):
             self.objective.compiled, self.shuffle_key, deal.n_workers, deal.n_rounds, deal.n_copied,
             self.value_bytes, self.borrows,
         )  # fmt: skip
+
+    def _has_trays(self) -> bool:
+        return self.deal.n_copied < self.objective.design.n_slots
+
+    def _shuffle_again(self) -> None:
+        dealt = [self.dealt_memory, *(memory for memory, _ in self.duals)]
+        by_row = [self.hands.by_row(memory, self.objective.n_threads) for memory in dealt]
+        self.shuffle_key, self.epochs_since_deal = self._next_key(), 0
+        del self.hands
+        self._deal_hands()
+        for source, target in zip(by_row, dealt):
+            source.take(self.hands.order, axis=0, out=target, mode="clip")
 
     def _by_slot(self, padded: np.ndarray) -> np.ndarray:
         return padded[: self.objective.design.n_slots]
@@ -143,6 +159,7 @@ class AsagaInRounds(AsynchronousMethod):
         self.rounds.change.fill(0.0)
         self.reach = _LARGE_PUSH * self.objective.constant.slope_size
         self.steering.restart()
+        self.has_stalled = False
 
     def _run_epoch(self) -> tuple[float, float, float, float, float]:
         return self.rounds.run_epoch(
@@ -154,8 +171,13 @@ class AsagaInRounds(AsynchronousMethod):
 
     def advance(self) -> float:
         objective, steering = self.objective, self.steering
+        is_due = self.has_stalled and self.epochs_since_deal >= _EPOCHS_PER_DEAL
+        if is_due and self._has_trays() and objective.design.has_long_tail:
+            self._shuffle_again()
         noise, mismatch, pushes, move, cosine = self._run_epoch()
         self.passes += 1
+        self.epochs_since_deal += 1
+        self.has_stalled = mismatch > _STALLED * (steering.last_mismatch or np.inf)
         self.reach = _LARGE_PUSH * (pushes / objective.design.n_rows) ** 0.5
         self.step = steering.step_by_noise(self.step, move, cosine, noise, mismatch)
         self.expected_gap = mismatch + self._l1_gap() if objective.l1 else None

@@ -116,3 +116,11 @@ def test_solves_with_stored_factors(size, n_roots):
 def test_any_layout_is_copied_into_rows(view, dtype):
     source = view(np.arange(1301 * 257, dtype=dtype).reshape(1301, 257))
     assert_array_equal(kernels.copy_into_rows(source, np.empty(source.shape, dtype), 3), source)
+
+
+@pytest.mark.parametrize("size", [0, 1, 4096, 70_001])
+def test_spreads_and_fills_are_those_of_numpy(size):
+    values = np.maximum(np.random.default_rng(0).standard_normal(size), 0)
+    expected = values.sum(), values[values > 0].min(initial=np.inf), values.max(initial=0)
+    assert_allclose(kernels.spread_of(values, 3), expected, rtol=1e-12)
+    assert_array_equal(kernels.filled((size, 2), 1.5, 3), np.full((size, 2), 1.5), strict=True)

@@ -173,6 +173,20 @@ def test_an_epoch_visits_every_row_once_whichever_threads_run_it(storage, n_rows
     assert_array_equal(methods[0].point(), methods[1].point())
 
 
+def test_a_stalled_fit_is_dealt_again_and_each_row_keeps_its_memories():
+    X, y = zipf(4000, 100_000, 20)
+    X = X[:, np.bincount(X.indices, minlength=X.shape[1]) < 2000].astype(np.float32)
+    method = started(as_problem(Reference(X, y > 0, "logistic", l2=0.01), X=X), 6, seed=0)
+    method.advance()
+    first_order, first_memories = method.hands.order, method.memories()
+    method.duals = [(method.dealt_memory.copy(), method.rounds.sums.copy())]
+    for _ in range(12):
+        method.advance()
+    assert np.mean(method.hands.order == first_order) < 0.01
+    assert_sums_match_memories(method, X)
+    assert_array_equal(method.duals[0][0], first_memories[method.hands.order])
+
+
 def test_rounded_values_give_way_to_exact_ones():
     reference, X = skewed(2000, n_columns=4000)
     reference = replace(reference, X=X[:, 1:], factors=None)
