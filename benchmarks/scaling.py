@@ -1,7 +1,7 @@
 """Measure how a fit scales: python -m benchmarks.scaling [--data FOLDER] [WORKLOAD ...]
 
-Threads at several sizes, the serial share, memory maps, float32, tiny problems, more rows and peak
-memory. Times are medians of alternating repeats and need a quiet machine.
+Threads at several sizes, memory maps, float32, tiny problems, more rows and peak memory. Times are
+medians of alternating repeats and need a quiet machine.
 """
 
 import argparse
@@ -69,22 +69,6 @@ def epoch_seconds(X: Any, y: np.ndarray, threads: int) -> float:
     """Return the median time of an ASAGA epoch, from a fit without stopping tests."""
     history = fit(X, y, solver="asaga", tol=0, max_iter=6, n_jobs=threads).history_
     return float(np.median(np.diff(history["seconds"])))
-
-
-def serial_share(X: Any, y: np.ndarray, threads: int) -> float:
-    """Estimate the share of a threaded fit's work that only the calling thread does.
-
-    The calling thread does its part of the parallel work, as each other thread does, and all of
-    the serial work. CPU clocks tell them apart provided that waiting threads sleep.
-    """
-    fit(X, y, n_jobs=threads)
-    shares = []
-    for _ in range(3):
-        caller, everyone = time.thread_time(), time.process_time()
-        used = fit(X, y, n_jobs=threads).n_threads_
-        caller, everyone = time.thread_time() - caller, time.process_time() - everyone
-        shares.append((caller - (everyone - caller) / (used - 1)) / everyone if used > 1 else 1)
-    return statistics.median(shares)
 
 
 def _resident_bytes(field: str) -> int:
@@ -161,11 +145,9 @@ def report_workloads(names: list[str], data: str | None, threads: int, repeats: 
         X, y = load(name, data)
         seconds, gain, independent, share, mapped, float32 = speed_row(X, y, threads, repeats)
         measures = [partial(peak_bytes, threads=count) for count in (1, threads, MANY_THREADS)]
-        *peaks, serial = in_fresh_process(
-            [*measures, partial(serial_share, threads=threads)], partial(load, name, data)
-        )
+        peaks = in_fresh_process(measures, partial(load, name, data))
         cells = f"{seconds:.3f} {gain:.2f} {independent:.2f} {share:.0%} {mapped:.2f} {float32:.2f}"
-        speed_rows.append([Path(name).name, *cells.split(), f"{serial:.1%}"])
+        speed_rows.append([Path(name).name, *cells.split()])
         size = _matrix_bytes(X)
         shares = [f"{peak / size:.2f}" for peak in peaks]
         memory_rows.append([Path(name).name, f"{size / 1e6:.1f}", *shares])
@@ -177,7 +159,6 @@ def report_workloads(names: list[str], data: str | None, threads: int, repeats: 
         "Share reached",
         "Speed from a memory map",
         "In float32",
-        "Serial share",
     ]
     memory_header = ["Workload", "X (MB)"]
     memory_header += [f"Peak beyond X / X, {n} thread(s)" for n in (1, threads, MANY_THREADS)]

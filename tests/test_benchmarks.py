@@ -257,7 +257,6 @@ def test_scaling_fills_its_table(svm_file):
     name, *figures = speed.splitlines()[-1].strip("| ").split(" | ")
     assert name == "small.svm"
     assert np.isfinite([float(figure.rstrip("%")) for figure in figures]).all()
-    assert figures[-1] == "100.0%"  # So small a problem gets one thread.
     assert memory.splitlines()[-1].startswith("| small.svm | 0.0 |")
 
 

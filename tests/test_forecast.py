@@ -34,7 +34,12 @@ def test_each_cost_enters_the_prediction(units, traffic, seconds):
     assert parts.total() == pytest.approx(seconds)
 
 
-@pytest.mark.skipif(sys.platform != "linux" or joblib.cpu_count() < 2, reason="as the script says")
+needs_linux_and_two_cores = pytest.mark.skipif(
+    sys.platform != "linux" or joblib.cpu_count() < 2, reason="as the script says"
+)
+
+
+@needs_linux_and_two_cores
 def test_the_command_sets_predictions_beside_the_clock(tmp_path, capsys):
     dump_svmlight_file(*zipf(8000, 3000, 40), file := str(tmp_path / "text.svm"))
     script.main([file, "--repeats", "1", "--cores", "1000"])
@@ -44,6 +49,15 @@ def test_the_command_sets_predictions_beside_the_clock(tmp_path, capsys):
     )
     assert [row[1] for row in checked[-2:]] == ["for 1000 threads", "published, 3 epochs"]
     assert all(float(row[3]) > 0 and float(row[4]) > 0 for row in checked)
+    assert all(0 < float(row[6].rstrip("%")) < 100 for row in checked)
     *parts, total = map(float, forecast[0][2:8])
     assert sum(parts) == pytest.approx(total, abs=0.3)
     assert float(counts[0][2]) > 0 and int(counts[0][5].replace(",", "")) > 16
+
+
+@needs_linux_and_two_cores
+def test_a_fit_too_small_for_threads_is_wholly_serial(tmp_path, capsys):
+    dump_svmlight_file(*zipf(400, 30, 5), file := str(tmp_path / "small.svm"))
+    script.main([file, "--repeats", "1"])
+    _, _, default_fit, *_ = capsys.readouterr().out.split("\n\n")[1].splitlines()
+    assert default_fit.endswith("| 100.0% |")

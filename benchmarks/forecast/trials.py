@@ -63,7 +63,8 @@ class Trial:
             threads, (seconds, clock) = min(plan[0], cores), checks[(len(checks) - 1) // 2]
             label = "published, 3 epochs" if plan[1] else f"for {plan[0]} threads"
             figures = f"{1e3 * seconds:.0f}", f"{1e3 * clock:.0f}", f"{seconds / clock - 1:+.0%}"
-            rows.append([self.name, label, threads, *figures])
+            serial = median(each.serial / each.seconds for each in self.recordings[plan])
+            rows.append([self.name, label, threads, *figures, f"{serial:.1%}"])
         return rows
 
     def forecast_row(self, cores: int, bandwidth: float) -> list[object]:
@@ -111,6 +112,7 @@ def report(names: list[str], args: argparse.Namespace, regions: Path, units: Pat
     recorder, gauge = Recorder(regions), Gauge(units, cores)
     trials = [Trial(name, args, recorder, gauge) for name in names]
     checked = ["Workload", "Plan", "Threads", "Predicted (ms)", "Clock (ms)", "Error"]
+    checked += ["Serial share"]
     forecast = ["Workload", "One thread, timed (ms)", *map(str.capitalize, PARTS)]
     forecast += [f"{args.cores} cores, predicted (ms)", "Predicted gain", "Epochs / one thread's"]
     counts = [f"A fit's counts for {args.cores} threads", "GB streamed", "Million transfers"]
