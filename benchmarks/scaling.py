@@ -33,6 +33,8 @@ from sklearn_asaga import LogisticRegression
 
 STANDARD = ("imdb", "sentences", "flights", "flights-dense", "flights-carrier", "rcv1-shaped")
 MANY_THREADS = 16
+# Enough for fits that start together to overlap in most of them.
+TIMED_EPOCHS = 10
 SIZES = (300, 1_000, 3_000, 10_000, 20_000)
 
 
@@ -57,18 +59,20 @@ def side_by_side(X: Any, y: np.ndarray, count: int) -> None:
         list(pool.map(lambda _: fit(X, y, n_jobs=1), range(count)))
 
 
-def crowding(X: Any, y: np.ndarray, count: int, repeats: int) -> float:
-    """Return how many times as long a fit takes beside others as alone."""
-    alone, together = in_turns(
-        {str(n): partial(side_by_side, X, y, n) for n in (1, count)}, repeats
-    ).values()
-    return together / alone
-
-
 def epoch_seconds(X: Any, y: np.ndarray, threads: int) -> float:
     """Return the median time of an ASAGA epoch, from a fit without stopping tests."""
-    history = fit(X, y, solver="asaga", tol=0, max_iter=6, n_jobs=threads).history_
+    history = fit(X, y, solver="asaga", tol=0, max_iter=TIMED_EPOCHS, n_jobs=threads).history_
     return float(np.median(np.diff(history["seconds"])))
+
+
+def crowding(X: Any, y: np.ndarray, count: int) -> float:
+    """Return how many times as long an epoch takes beside other fits' as alone.
+
+    Whole fits would also wait for their extra memory, which threads of one fit do not need.
+    """
+    alone = epoch_seconds(X, y, 1)
+    with ThreadPoolExecutor(count) as pool:
+        return statistics.mean(pool.map(partial(epoch_seconds, X, y), [1] * count)) / alone
 
 
 def _resident_bytes(field: str) -> int:

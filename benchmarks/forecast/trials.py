@@ -37,7 +37,7 @@ class Trial:
         recorder.clock(X, y, cores, cores, max_iter=1)  # the first fit pays for imports
         for seed in range(args.repeats):
             alone.append(recorder.clock(X, y, 1, 1, random_state=seed))
-            crowdings.append(crowding(X, y, cores, 1))
+            crowdings.append(crowding(X, y, cores))
             for plan in dict.fromkeys([*self.plans, (args.cores, False)]):
                 parameters: dict[str, Any] = {"random_state": seed, **(PAPER if plan[1] else {})}
                 threads = min(plan[0], cores)
