@@ -24,6 +24,8 @@ _FIRST_WAIT, _LATER_WAIT = 0.5, 1.5
 _SAMPLE_GROWTH, _MOST_GROWTHS = 1.4, 2
 # With one output there is no coupling of classes for old pairs to tell of, and they mislead.
 _PAIRS_KEPT = 2
+# Curvature falls along a path as rows become certain, so only the last pairs go on to the next fit.
+_PATH_PAIRS = 12
 # The Hessians' scale takes a solve with them and changes little, so it serves so many steps.
 _SCALE_PERIOD = 4
 # Within this factor of tol, so many last steps are mixed, if that promises this share of tol.
@@ -56,8 +58,13 @@ class DenseLbfgs(Lbfgs):
         super().resume(here)
 
     def change_penalty(self, here: Certificate) -> None:
+        self._keep_pairs(_PATH_PAIRS)
         super().change_penalty(here)
         self.excesses, self.wait = [], _FIRST_WAIT
+
+    def _keep_pairs(self, most: int) -> None:
+        while len(self.pairs) > most:
+            self.pairs.popleft()
 
     def precondition(self, slope: np.ndarray) -> np.ndarray:
         has_hessians = self.hessians.roots is not None and not self.objective.has_kinks
@@ -75,8 +82,8 @@ class DenseLbfgs(Lbfgs):
             self.passes += hessians.cost
             hessians.renew(self.certificate, self.settings.blas_threads(self.objective.n_threads))
             self.excesses, self.wait, self.n_renewals = [], _LATER_WAIT, self.n_renewals + 1
-            while self.objective.n_outputs == 1 and len(self.pairs) > _PAIRS_KEPT:
-                self.pairs.popleft()
+            if self.objective.n_outputs == 1:
+                self._keep_pairs(_PAIRS_KEPT)
             if 1 < self.n_renewals <= 1 + _MOST_GROWTHS:
                 hessians.n_sampled *= _SAMPLE_GROWTH
         with blas_threads():

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import linear_model
 from sklearn.base import clone, is_classifier
+from sklearn.datasets import load_digits
 from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 from sklearn_asaga import (
@@ -268,6 +269,14 @@ def test_the_classes_hessians_save_steps(all_fit, monkeypatch):
     with_them = LogisticRegression().fit(X, y)
     monkeypatch.setattr(ClassHessians, "cost", np.inf)
     assert with_them.n_iter_[0] < 0.7 * LogisticRegression().fit(X, y).n_iter_[0]
+
+
+def test_old_curvature_does_not_slow_a_dense_path():
+    """It takes about 370 steps, and 570 if every pair goes on from penalty to penalty."""
+    X, y = load_digits(return_X_y=True)
+    model = LogisticRegressionCV(n_jobs=1).fit(X / 16, y)
+    assert model.solver_ == "lbfgs"
+    assert model.n_iter_.sum() < 470
 
 
 def test_a_sample_by_curvature_keeps_the_sum_and_the_largest():
