@@ -23,6 +23,9 @@ _FAINT = 0.05
 _LEAST_DIAGONAL = 0.5
 # This share of the diagonal is added, for columns that depend on each other and have no ridge.
 _JITTER = 1e-9
+# Under a faint ridge the softmax's blocks overshoot where only rows that are all but certain hold
+# them. They get this share instead, but at most so many ridges, or collinear columns would crawl.
+_DAMPING, _MOST_RIDGES = 1e-4, 16
 # A ridge above this share of the diagonal covers the rounding errors of sums in float32.
 _COVERS_SINGLE = 1e-4
 # Passes that the blocks cost apart from their products: the curvatures and the diagonal.
@@ -85,7 +88,10 @@ class ClassHessians:
         if self.n_blocks < self.n_classes:
             curvatures, diagonals = curvatures.mean(axis=0)[None], diagonals.mean(axis=0)[None]
         ridge = objective.ridge[slots]
-        floor = _JITTER * objective.loss.largest_curvature * design.squares[slots]
+        bounds = objective.loss.largest_curvature * design.squares[slots]
+        floor = _JITTER * bounds
+        if self.n_classes > 1:
+            floor += np.minimum(_DAMPING * bounds, _MOST_RIDGES * ridge)
         # float32 is as good for a guess, and a solve then reads half as much.
         self.roots, roots = None, np.empty((self.n_blocks, len(slots), len(slots)), np.float32)
         for number, (own, diagonal) in enumerate(zip(curvatures, diagonals)):
