@@ -53,10 +53,10 @@ def in_turns(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, flo
     return {name: statistics.median(values) for name, values in seconds.items()}
 
 
-def side_by_side(X: Any, y: np.ndarray, count: int) -> None:
-    """Make so many independent fits at once, on one thread each."""
+def side_by_side(call: Callable[[], Any], count: int) -> list[Any]:
+    """Make the call so many times at once, each in its own thread."""
     with ThreadPoolExecutor(count) as pool:
-        list(pool.map(lambda _: fit(X, y, n_jobs=1), range(count)))
+        return list(pool.map(lambda _: call(), range(count)))
 
 
 def epoch_seconds(X: Any, y: np.ndarray, threads: int) -> float:
@@ -70,9 +70,9 @@ def crowding(X: Any, y: np.ndarray, count: int) -> float:
 
     Whole fits would also wait for their extra memory, which threads of one fit do not need.
     """
-    alone = epoch_seconds(X, y, 1)
-    with ThreadPoolExecutor(count) as pool:
-        return statistics.mean(pool.map(partial(epoch_seconds, X, y), [1] * count)) / alone
+    epoch = partial(epoch_seconds, X, y, 1)
+    alone = epoch()
+    return statistics.mean(side_by_side(epoch, count)) / alone
 
 
 def _resident_bytes(field: str) -> int:
@@ -93,24 +93,21 @@ def peak_bytes(X: Any, y: np.ndarray, threads: int) -> float:
     return _resident_bytes("VmHWM") - before
 
 
-def _measure_here(measures: list[Callable[..., float]], source: Callable[[], Any]) -> list[float]:
+def _peaks_here(source: Callable[[], Any], thread_counts: list[int]) -> list[float]:
     X, y = source()
-    return [measure(X, y) for measure in measures]
+    return [peak_bytes(X, y, threads) for threads in thread_counts]
 
 
-def in_fresh_process(
-    measures: list[Callable[..., float]], source: Callable[[], Any]
-) -> list[float]:
-    """Measure with sleeping idle threads and an allocator that keeps no freed memory."""
+def peaks_in_fresh_process(source: Callable[[], Any], thread_counts: list[int]) -> list[float]:
+    """Measure with an allocator that keeps no freed memory."""
     settings = {
-        "OMP_WAIT_POLICY": "passive",
         "OMP_NUM_THREADS": str(MANY_THREADS),
         "OPENBLAS_NUM_THREADS": "1",
         "MALLOC_MMAP_THRESHOLD_": "65536",
     }
     context = multiprocessing.get_context("spawn")
     with mock.patch.dict(os.environ, settings), ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_measure_here, measures, source).result()
+        return pool.submit(_peaks_here, source, thread_counts).result()
 
 
 def _matrix_bytes(X: Any) -> int:
@@ -127,7 +124,7 @@ def speed_row(X: Any, y: np.ndarray, threads: int, repeats: int) -> list[float]:
         calls = {
             "one": partial(fit, X, y, n_jobs=1),
             "all": partial(fit, X, y, n_jobs=threads),
-            "side by side": partial(side_by_side, X, y, threads),
+            "side by side": partial(side_by_side, partial(fit, X, y, n_jobs=1), threads),
             "mapped": partial(fit, mapped, y, n_jobs=threads),
             "float32": partial(fit, X.astype(np.float32), y, n_jobs=threads),
         }
@@ -148,8 +145,7 @@ def report_workloads(names: list[str], data: str | None, threads: int, repeats: 
     for name in names:
         X, y = load(name, data)
         seconds, gain, independent, share, mapped, float32 = speed_row(X, y, threads, repeats)
-        measures = [partial(peak_bytes, threads=count) for count in (1, threads, MANY_THREADS)]
-        peaks = in_fresh_process(measures, partial(load, name, data))
+        peaks = peaks_in_fresh_process(partial(load, name, data), [1, threads, MANY_THREADS])
         cells = f"{seconds:.3f} {gain:.2f} {independent:.2f} {share:.0%} {mapped:.2f} {float32:.2f}"
         speed_rows.append([Path(name).name, *cells.split()])
         size = _matrix_bytes(X)
@@ -204,7 +200,7 @@ def report_rows(n_rows: int, threads: int, repeats: int) -> str:
     problems = [source() for source in sources]
     epochs = [[epoch_seconds(X, y, threads) for X, y in problems] for _ in range(repeats)]
     seconds = np.median(epochs, axis=0)
-    peaks = [in_fresh_process([partial(peak_bytes, threads=threads)], each)[0] for each in sources]
+    peaks = [peaks_in_fresh_process(each, [threads])[0] for each in sources]
     rows = [
         [name, f"{unit * small:.1f}", f"{unit * large:.1f}", f"{np.divide(large, small):.1f}"]
         for name, unit, (small, large) in [("Epoch (ms)", 1e3, seconds), ("Peak (MB)", 1e-6, peaks)]

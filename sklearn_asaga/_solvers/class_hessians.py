@@ -24,7 +24,7 @@ _LEAST_DIAGONAL = 0.5
 # This share of the diagonal is added, for columns that depend on each other and have no ridge.
 _JITTER = 1e-9
 # Under a faint ridge the softmax's blocks overshoot where only rows that are all but certain hold
-# them. They get this share instead, but at most so many ridges, or collinear columns would crawl.
+# them. They get this share more, but at most so many ridges, or collinear columns would crawl.
 _DAMPING, _MOST_RIDGES = 1e-4, 16
 # A ridge above this share of the diagonal covers the rounding errors of sums in float32.
 _COVERS_SINGLE = 1e-4
