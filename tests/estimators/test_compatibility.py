@@ -103,10 +103,17 @@ def test_public_members(cls):
     )
 
 
+KEPT = sorted(Path(pickles.__file__).parent.glob("format-*"))
+
+
+def test_pickles_of_every_format_are_kept():
+    formats = {int(folder.name.split("-")[1]) for folder in KEPT}
+    assert formats == set(range(1, base.PICKLE_FORMAT + 1))
+
+
 @for_each(ALL)
-@pytest.mark.parametrize("version", range(1, base.PICKLE_FORMAT + 1))
-def test_kept_pickles_predict_as_they_did(cls, version):
-    folder = Path(pickles.__file__).parent / f"format-{version}"
+@pytest.mark.parametrize("folder", KEPT, ids=lambda folder: folder.name)
+def test_kept_pickles_predict_as_they_did(cls, folder):
     model = pickle.loads((folder / f"{cls.__name__}.pickle").read_bytes())
     assert type(model) is cls
     outputs = pickles.outputs(model)
@@ -116,6 +123,8 @@ def test_kept_pickles_predict_as_they_did(cls, version):
         else:  # to rounding, since processors sum in different orders
             assert_allclose(outputs[method], expected, rtol=1e-13, atol=1e-14)
     assert clone(model).get_params().keys() == cls().get_params().keys()
+    if (states := folder / "states.json").exists():
+        assert json.loads(states.read_text())[cls.__name__].items() <= pickles.state(model).items()
 
 
 @for_each(ALL)

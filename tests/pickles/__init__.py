@@ -1,6 +1,7 @@
-"""Pickles of every estimator, one folder per format, that all later releases must load.
+"""Pickles of every estimator, written by earlier releases, that all later ones must load.
 
-Never rewrite a folder. After raising PICKLE_FORMAT, add the new one: python -m tests.pickles
+A folder is named for its format, and for the commit that wrote it if there are several. Never
+rewrite one. To add one: python -m tests.pickles format-2
 """
 
 import numpy as np
@@ -12,3 +13,10 @@ METHODS = ("predict", "decision_function", "predict_proba")
 
 def outputs(model):
     return {name: getattr(model, name)(X).tolist() for name in METHODS if hasattr(model, name)}
+
+
+def state(model):
+    """The parameters and fitted attributes, as text."""
+    fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
+    values = model.get_params() | fitted
+    return {name: repr(np.asarray(value).tolist()) for name, value in values.items()}
