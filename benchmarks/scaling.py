@@ -60,8 +60,8 @@ def side_by_side(call: Callable[[], Any], count: int) -> list[Any]:
 
 
 def epoch_seconds(X: Any, y: np.ndarray, threads: int) -> float:
-    """Return the median time of an ASAGA epoch, from a fit without stopping tests."""
-    history = fit(X, y, solver="asaga", tol=0, max_iter=TIMED_EPOCHS, n_jobs=threads).history_
+    """Return the median time of an epoch of "sync-saga", from a fit without stopping tests."""
+    history = fit(X, y, solver="saga", tol=0, max_iter=TIMED_EPOCHS, n_jobs=threads).history_
     return float(np.median(np.diff(history["seconds"])))
 
 

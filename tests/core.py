@@ -1,6 +1,7 @@
 """From a reference problem to the package's own, below the estimators."""
 
 import numpy as np
+import pytest
 from scipy import sparse
 
 from sklearn_asaga import _problem
@@ -8,7 +9,19 @@ from sklearn_asaga._solvers import Settings, solve
 from tests.reference import Reference, matrix_b, regression_target
 
 LOSSES = ["logistic", "softmax", "squared", "squared_hinge"]
-EXACT_SOLVERS = ["asaga", "kromagnon", "ahsvrg", "sacd"]
+ENGINES = ["asaga", "sync-saga"]
+EXACT_SOLVERS = [*ENGINES, "kromagnon", "ahsvrg", "sacd"]
+
+
+def in_each_variant(solvers):
+    """Parametrise a test by `solver` and `variant`. No paper describes "sync-saga"."""
+    pairs = [(solver, "tuned") for solver in solvers]
+    pairs += [(solver, "paper") for solver in solvers if solver != "sync-saga"]
+    return pytest.mark.parametrize(("solver", "variant"), pairs)
+
+
+def stored_for(solver, X):
+    return sparse.csr_array(X) if solver == "sync-saga" else X
 
 
 def example(loss="logistic", *, dense=False, shape=(2000, 500, 10), **problem):
@@ -37,7 +50,8 @@ def as_problem(reference, n_threads=1, X=None, rows=None):
 
 
 def fit(reference, n_threads=1, start=None, **settings):
-    return solve(as_problem(reference, n_threads), Settings(**settings), start)
+    X = stored_for(settings.get("solver"), reference.X)
+    return solve(as_problem(reference, n_threads, X), Settings(**settings), start)
 
 
 def as_dense(X):

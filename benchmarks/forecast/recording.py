@@ -81,7 +81,7 @@ class Recorder:
             model.fit(X, y)
             return time.perf_counter() - start, int(model.n_iter_[0])
 
-    def _solo_epoch(self, method: rounds.AsagaInRounds, team: int) -> float:
+    def _solo_epoch(self, method: rounds.SyncSaga, team: int) -> float:
         """Time single threads' parts of further epochs, which spoils the finished method.
 
         One core that plays all workers in turn evicts each one's columns, as their own would not.
@@ -132,7 +132,7 @@ class Recorder:
             objectives.append(objective)
             return policy(objective, *args)
 
-        def in_rounds(method: rounds.AsagaInRounds) -> Any:
+        def in_rounds(method: rounds.SyncSaga) -> Any:
             methods.append(method)
             return later(traffic.rounds)(method)
 
@@ -143,8 +143,8 @@ class Recorder:
                 watched(kernels, "take_census", "census", census),
                 watched(kernels, "take_census_in_bands", "census", bands),
                 watched(kernels, "sweep", "checks", sweep),
-                watched(rounds.AsagaInRounds, "_deal_hands", "dealing", later(traffic.deal)),
-                watched(rounds.AsagaInRounds, "_run_epoch", "rounds", in_rounds),
+                watched(rounds.SyncSaga, "_deal_hands", "dealing", later(traffic.deal)),
+                watched(rounds.SyncSaga, "_run_epoch", "rounds", in_rounds),
                 watched(RowMethod, "advance", "epochs", later(traffic.published_epoch)),
             ):
                 stack.enter_context(patch)

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.forecast.units import own_cache_bytes
 from sklearn_asaga._kernels import kernels
 from sklearn_asaga._problem import Design, LocalObjective
-from sklearn_asaga._solvers.rounds import AsagaInRounds
+from sklearn_asaga._solvers.rounds import SyncSaga
 from sklearn_asaga._solvers.row_method import RowMethod
 
 LINE, _TALLY, _SORTED_ENTRY = 64, 32, 16  # bytes
@@ -49,18 +49,18 @@ def census_in_bands(design: Design) -> Traffic:
     )
 
 
-def _dealt_bytes(method: AsagaInRounds) -> int:
+def _dealt_bytes(method: SyncSaga) -> int:
     return method.hands.n_bytes + method.hands.tray_slots.nbytes + 16 * len(method.dealt_memory)
 
 
-def deal(method: AsagaInRounds) -> Traffic:
+def deal(method: SyncSaga) -> Traffic:
     design = method.objective.design
     # New pages are cleared before they are written, and every thread reads the columns' slots.
     numbering = design.slot_of.nbytes / LINE * design.n_threads
     return Traffic(design.source.nbytes + 2 * _dealt_bytes(method), numbering)
 
 
-def rounds(method: AsagaInRounds) -> Traffic:
+def rounds(method: SyncSaga) -> Traffic:
     """A line of a copy or a tray goes to its owner and back once for each merge."""
     plan, width = method.deal, method.objective.width
     lines_per_record = 8 * (2 if width == 1 else width + 4) / LINE

@@ -45,9 +45,10 @@ multi_class : {"auto", "multinomial"}, default="auto"
 penalty_factor : array-like of shape (n_features,), default=None
     A non-negative multiplier of each feature's penalty; 0 leaves it unpenalised. The
     factors are used as given, not rescaled.
-solver : {"auto", "asaga", "kromagnon", "ahsvrg", "hogwild", "sacd"}, default="auto"
-    The method. "auto" chooses by the shape of the data and the penalty. "saga" and
-    "sag" mean "asaga"; scikit-learn's other solver names mean "auto".
+solver : {"auto", "sync-saga", "asaga", "kromagnon", "ahsvrg", "hogwild", "sacd"}, default="auto"
+    The method. "auto" chooses by the shape of the data and the penalty. "sync-saga" is SAGA
+    in synchronous rounds, for sparse X; the others are lock-free. "saga" and "sag" mean
+    "sync-saga" where it can run, and otherwise "asaga". scikit-learn's other names mean "auto".
 variant : {"tuned", "paper"}, default="tuned"
     "paper" runs the method exactly as published.
 step_size : "auto" or float, default="auto"

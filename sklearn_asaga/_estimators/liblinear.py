@@ -21,7 +21,7 @@ def fit_by_liblinear(
 ) -> tuple[Model, int]:
     """The model and its iterations. `choice` names, in errors, what brought the fit here."""
     subject = f"{choice} is fitted by scikit-learn, which"
-    if settings.insists and settings.solver != "auto":
+    if settings.names_a_method:
         raise ValueError(f"{subject} has no solver={settings.solver!r}. Leave `solver` out.")
     if not settings.tuned or settings.step_size is not None or not settings.tol:
         raise ValueError(f"{subject} takes no variant='paper', numeric step_size or tol=0.")

@@ -158,11 +158,10 @@ def solver_settings(estimator: Any) -> Settings:
         epoch_size=None if estimator.epoch_size is None else int(estimator.epoch_size),
         seed=int(seed),
         limits_blas=estimator.n_jobs is not None or configured_jobs(None) != 1,
-        insists=estimator.solver not in _SAGA_ALIASES,
     )
 
 
 def _own_solver(name: str) -> str:
     if name in _SAGA_ALIASES:
-        return "asaga"
+        return "saga"
     return "auto" if name in _FOREIGN_SOLVERS else name

@@ -14,6 +14,7 @@ class Method(ABC):
     """Moves a point. Whether that point is good enough is for the monitor to say."""
 
     name: ClassVar[str]  # as `solver_` shows it
+    needs: ClassVar[str] = "rows that are on this machine"  # for the error when it does not accept
     reaches_optimum: ClassVar[bool] = True
     # True for the methods that are chosen because they keep nothing of size rows x classes.
     saves_memory: ClassVar[bool] = False
@@ -25,7 +26,7 @@ class Method(ABC):
     expected_gap: float | None = None  # of its point, if it can tell that without a pass
     stalled = False  # it has found no way to go on from its point
     passes = 0.0  # over the data, so far
-    overlap = 1.0
+    overlap = 1.0  # as in Result; only the lock-free row methods measure it
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         self.objective, self.settings = objective, settings
@@ -77,8 +78,8 @@ class Method(ABC):
             self.resume(there)
 
 
-class AsynchronousMethod(Method):
-    """Steps on the rows or columns themselves, in random order, on threads without locks."""
+class StochasticMethod(Method):
+    """Steps on the rows or columns themselves, in random order."""
 
     objective: LocalObjective
 

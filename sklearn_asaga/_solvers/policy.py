@@ -15,7 +15,7 @@ from .lbfgs import Lbfgs
 from .method import Method
 from .monitor import Monitor
 from .newton import Newton, moving_slots, step_cost
-from .rounds import AsagaInRounds
+from .rounds import SyncSaga, copy_fits
 from .row_space import RowSpace
 from .sacd import PublishedSacd, TunedSacd
 from .settings import Settings
@@ -79,9 +79,10 @@ class Policy:
         """The method to begin with, which is `last`, from another penalty, if that suits."""
         if self.settings.wants_only_the_answer:
             self.running = last  # Weaker penalties need whatever the last one came to need.
-        kind = self._choose()
+        kind, name = self._choose(), self.settings.solver
         if kind is None:
-            raise ValueError(f"solver={self.settings.solver!r} cannot run on this data.")
+            needs = next(rule.method.needs for rule in RULES if rule.method.name == name)
+            raise ValueError(f"solver={name!r} needs {needs}.")
         self.running = last if isinstance(last, kind) else kind(self.objective, self.settings)
         self.methods[kind] = self.running
         return self.running
@@ -114,6 +115,14 @@ def _is_automatic(fit: Policy) -> bool:
 
 def _may_choose_steps(fit: Policy) -> bool:
     return fit.settings.tuned and fit.settings.step_size is None
+
+
+def _names_no_method(fit: Policy) -> bool:
+    return not fit.settings.names_a_method
+
+
+def _rounds_suit(fit: Policy) -> bool:
+    return _names_no_method(fit) and _may_choose_steps(fit) and copy_fits(fit.objective.design)
 
 
 def _nothing_else_has_run(fit: Policy) -> bool:
@@ -200,7 +209,7 @@ def _is_too_slow(fit: Policy) -> bool:
         cost /= max(fit.passes_per_epoch, 1.0)
         trial = _TRIAL_SHARE * cost
     allowed = _PLANNED_SHARE * epochs_left
-    if _is_automatic(fit) or not fit.settings.insists:
+    if _names_no_method(fit):
         allowed = min(allowed, cost)
     return tried >= min(trial, epochs_left) and monitor.epochs_to_go() > allowed
 
@@ -224,8 +233,8 @@ class Rule(NamedTuple):
 
 # The last rule that applies wins, among the methods that accept the problem and have not stalled.
 RULES = [
-    Rule(Asaga, _is_automatic),
-    Rule(AsagaInRounds, _is_automatic),
+    Rule(Asaga, _names_no_method),
+    Rule(SyncSaga, _rounds_suit),
     Rule(Kromagnon),
     Rule(Ahsvrg),
     Rule(Hogwild),

@@ -1,4 +1,4 @@
-"""Tuned ASAGA on sparse rows, in rounds.
+"""Synchronous SAGA on sparse rows: the workers step in rounds, and wait for each other after each.
 
 The step is SAGA's, but its term in the mean gradient is applied a few times an epoch, in bulk. A
 row then reads and writes one number a column, and workers' changes simply add up. The step is in
@@ -11,11 +11,11 @@ from typing import cast
 import numpy as np
 
 from .._kernels import kernels
-from .._problem import Certificate, LocalObjective, Objective
+from .._problem import Certificate, Design, LocalObjective, Objective
 from .._problem.certificate import duality_gap
-from .._problem.resources import fits_in_memory, usable_cores
+from .._problem.resources import fits_in_memory, require_memory, usable_cores
 from .dealing import borrows_values, plan_deal, useful_workers
-from .method import AsynchronousMethod
+from .method import StochasticMethod
 from .path import Guess
 from .settings import Settings
 from .step_control import Steering, column_scales, is_mostly_l1, steps_in_rounds
@@ -45,21 +45,31 @@ _STALLED, _EPOCHS_PER_DEAL = 0.3, 3
 _SAMPLE = 2000
 
 
-class AsagaInRounds(AsynchronousMethod):
-    name = "asaga"
+def _copy_bytes(design: Design) -> int:
+    """At most: an index and a float64 for each entry."""
+    return 12 * design.n_entries
+
+
+def copy_fits(design: Design) -> bool:
+    """Whether X and its shuffled copy leave half of the memory free."""
+    return fits_in_memory(2 * (design.source.nbytes + _copy_bytes(design)))
+
+
+class SyncSaga(StochasticMethod):
+    name = "sync-saga"
+    needs = "a sparse X and variant='tuned'; solver='asaga' needs neither"
     # On a path, the memories and their sums over l2 at the last two solutions.
     duals: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
         design = objective.design
+        require_memory(_copy_bytes(design), "a shuffled copy of X (solver='asaga' needs none)")
         if not self.simulated:
             self.n_workers = min(useful_workers(design, objective.width), usable_cores())
         # The share of the workers at a column that move it the same way: as chance has it.
         self.coherence = self.n_workers**-0.5
         self.deal = plan_deal(design, objective.width, self.n_workers)
-        # A worker sees the others' steps once their round is over.
-        self.overlap = 1 + design.n_rows / self.deal.n_rounds * (1 - 1 / self.n_workers)
         drift = _DRIFT
         if objective.loss.is_quadratic:
             drift = 1.0 if design.has_long_tail else _SQUARED_DRIFT
@@ -71,7 +81,8 @@ class AsagaInRounds(AsynchronousMethod):
         self._deal_hands()
         self.epochs_since_deal, self.has_stalled = 0, False
         self.dealt_memory = self.objective.per_row_array("the gradient memory")
-        self.step, self.longest_step = steps_in_rounds(objective, self.n_workers)
+        first, self.longest_step = steps_in_rounds(objective, self.n_workers)
+        self.step = settings.step_size or first
         self.steering = Steering(self.longest_step)
         self._scale_steps()
 
@@ -85,12 +96,8 @@ class AsagaInRounds(AsynchronousMethod):
 
     @classmethod
     def accepts(cls, objective: Objective, settings: Settings) -> bool:
-        """Data near the size of memory stays put, and takes the step that needs no copy."""
-        design = objective.design
-        if not super().accepts(objective, settings) or design.dense:
-            return False
-        is_steered = settings.tuned and settings.step_size is None and settings.atomic
-        return is_steered and fits_in_memory(2 * (design.source.nbytes + 12 * design.n_entries))
+        is_local = super().accepts(objective, settings)
+        return is_local and settings.tuned and not objective.design.dense
 
     def _scale_steps(self) -> None:
         # Under L1 the gap waits for the rarest column, which steep scales and long steps hurry.
@@ -179,7 +186,8 @@ class AsagaInRounds(AsynchronousMethod):
         self.epochs_since_deal += 1
         self.has_stalled = mismatch > _STALLED * (steering.last_mismatch or np.inf)
         self.reach = _LARGE_PUSH * (pushes / objective.design.n_rows) ** 0.5
-        self.step = steering.step_by_noise(self.step, move, cosine, noise, mismatch)
+        if not self.has_constant_step:
+            self.step = steering.step_by_noise(self.step, move, cosine, noise, mismatch)
         self.expected_gap = mismatch + self._l1_gap() if objective.l1 else None
         if self.value_bytes == 4 and mismatch < _ROUNDING_SHOWS * objective.target_size:
             self._deal_exact_values()
@@ -214,7 +222,7 @@ class AsagaInRounds(AsynchronousMethod):
     def change_penalty(self, here: Certificate) -> None:
         last, self.objective = self.objective, cast(LocalObjective, here.objective)
         first, self.steering.highest = steps_in_rounds(self.objective, self.n_workers)
-        if last.design.has_long_tail and not is_mostly_l1(last):
+        if last.design.has_long_tail and not (is_mostly_l1(last) or self.has_constant_step):
             # The right step follows the penalty, and quicker than steering would.
             self.step = first
             if last.l2 and not last.has_kinks and self.settings.wants_only_the_answer:

@@ -7,7 +7,7 @@ import numpy as np
 from .._kernels import kernels
 from .._problem import Certificate, LocalObjective, Objective, largest_row
 from .._problem.resources import fits_in_memory
-from .method import AsynchronousMethod
+from .method import StochasticMethod
 from .settings import Settings
 from .sharing import plan_sharing
 from .step_control import Moves, Steering, column_scales, saga_steps
@@ -18,7 +18,7 @@ _SMALLEST_CHANGE = 0.1
 _LONGEST_PUBLISHED = 10.0
 
 
-class RowMethod(AsynchronousMethod):
+class RowMethod(StochasticMethod):
     published_step: ClassVar[float] = 0.2  # what is proved for serial SAGA
     is_steered: ClassVar[bool] = True
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._kernels import kernels
 from .._problem import Certificate, Design, Objective, certify, require_memory
 from .line_search import descend
-from .method import AsynchronousMethod
+from .method import StochasticMethod
 from .path import Guess
 from .settings import Settings
 from .working_set import working_set
@@ -40,7 +40,7 @@ def by_column(design: Design, slots: np.ndarray) -> "kernels.Columns":
     return kernels.Columns(design.compiled, slots, n_bands)
 
 
-class _Sacd(AsynchronousMethod):
+class _Sacd(StochasticMethod):
     name = "sacd"
 
     def __init__(self, objective: Objective, settings: Settings) -> None:

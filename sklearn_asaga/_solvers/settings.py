@@ -19,7 +19,7 @@ HISTORY = np.dtype(
 
 @dataclass(frozen=True)
 class Settings:
-    solver: str = "auto"
+    solver: str = "auto"  # or a method's name, or "saga" for whichever engine of SAGA suits
     variant: str = "tuned"
     step_size: float | None = None
     tol: float = 1e-4
@@ -27,7 +27,6 @@ class Settings:
     epoch_size: int | None = None
     seed: int = 0
     single: bool = False  # whether the model is to be stored in float32
-    insists: bool = True  # on a named solver, even where Newton's steps would be quicker
     limits_blas: bool = True  # to the fit's own threads; else it keeps those that it has
     # For experiments: so many workers that take turns on one thread; and writes that may be lost.
     simulated_threads: int | None = None
@@ -36,6 +35,11 @@ class Settings:
     @property
     def tuned(self) -> bool:
         return self.variant == "tuned"
+
+    @property
+    def names_a_method(self) -> bool:
+        """Such a method runs even where another would be quicker."""
+        return self.solver not in ("auto", "saga")
 
     @property
     def wants_only_the_answer(self) -> bool:

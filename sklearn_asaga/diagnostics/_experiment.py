@@ -33,6 +33,7 @@ class Run:
     passes: np.ndarray
     objective: np.ndarray
     n_threads: int
+    solver: str = ""  # the method that ran
 
     def cost_to_reach(self, optimum: float, suboptimality: float) -> tuple[float, float, float]:
         """(epochs, passes, seconds), interpolated within the last epoch; NaN if never reached."""
@@ -131,7 +132,7 @@ class Experiment(Setup):
         if result.warning:
             objectives[-1] = math.inf  # It overflowed, and reported an earlier model instead.
         bar.finish_run()
-        return Run(seconds, passes, objectives, result.n_threads)
+        return Run(seconds, passes, objectives, result.n_threads, result.solver)
 
 
 def repeated(settings: Settings, repeat: int) -> Settings:

@@ -11,7 +11,7 @@ from .._estimators.parameters import COUNT
 from .._solvers import solve
 from ._docstrings import documented
 from ._experiment import Experiment, repeated
-from ._plotting import ExperimentDisplay, plot_repeats, thread_axis
+from ._plotting import ExperimentDisplay, plot_repeats, solver_title, thread_axis
 from ._progress import Bar
 
 
@@ -32,14 +32,13 @@ def overlap_curve(
     Threads claim their steps 64 at a time from a shared counter. What the others claim between
     two claims of one thread, over 64, is the mean overlap of those steps. The result is the
     largest such mean of a run, and so a lower bound on tau. Every fit needs that counter, so
-    measuring adds nothing and changes nothing. Tuned ASAGA with an automatic step on sparse rows
-    has none: its overlap is what the other threads play in one round.
+    measuring adds nothing and changes nothing.
 
     Parameters
     ----------
     estimator : estimator of this package
-        Defines the objective and the solver, which must step along rows: any but "sacd".
-        "auto" means "asaga" here. It is not changed.
+        Defines the objective and the solver, which must take lock-free steps along rows: any but
+        "sacd" and "sync-saga". "auto" and "saga" mean "asaga" here. It is not changed.
     n_epochs : int, default=3
         The length of a run.
 
@@ -50,6 +49,8 @@ def overlap_curve(
             The counts that ran.
         overlap : ndarray of shape (n_counts, n_repeats)
             Each run's tau. Threads in lockstep would give ``n_threads - 1``.
+        solver : str
+            The method that ran.
 
     Examples
     --------
@@ -64,11 +65,12 @@ def overlap_curve(
     COUNT.check(n_repeats, "n_repeats")
     experiment = Experiment(estimator, X, y, sample_weight)
     settings = experiment.settings(tol=0.0, max_iter=n_epochs)
-    if settings.solver == "sacd":
+    if settings.solver in ("sacd", "sync-saga"):
         raise ValueError(
-            "The overlap is measured for the solvers that step along rows, not 'sacd'."
+            "The overlap is measured for the lock-free solvers that step along rows, such as "
+            f"'asaga', and not for {settings.solver!r}."
         )
-    if settings.solver == "auto":
+    if not settings.names_a_method:
         settings = replace(settings, solver="asaga")
     counts = experiment.thread_counts(n_threads)
     overlap = np.empty((len(counts), n_repeats))
@@ -77,7 +79,7 @@ def overlap_curve(
             result = solve(experiment.problem(counts[index]), repeated(settings, repeat))
             overlap[index, repeat] = result.overlap - 1  # The solver counts the thread's own step.
             bar.finish_run()
-    return Bunch(n_threads=np.array(counts), overlap=overlap)
+    return Bunch(n_threads=np.array(counts), overlap=overlap, solver=settings.solver)
 
 
 @documented
@@ -104,5 +106,5 @@ class OverlapDisplay(ExperimentDisplay):
         ax.set_yscale("symlog", linthresh=1)
         ax.set_ylim(0, 2 * max(self.overlap.overlap.max(), counts.max()))
         ax.set_ylabel("overlap τ (steps)")
-        ax.legend()
+        ax.legend(title=solver_title(self.overlap))
         return self

@@ -55,6 +55,11 @@ def literal(text: object) -> str:
     return " " + escaped if escaped.startswith("_") else escaped
 
 
+def solver_title(result: Any) -> str | None:
+    """For a legend. A result that was built by hand, or by an earlier release, names no solver."""
+    return literal(f"solver: {result.solver}") if "solver" in result else None
+
+
 def loggable(values: np.ndarray) -> np.ndarray:
     """NaN, which is not drawn, in place of whatever a logarithmic axis cannot show."""
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)

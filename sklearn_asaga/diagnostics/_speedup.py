@@ -12,7 +12,7 @@ from .._estimators.parameters import COUNT, POSITIVE, warn
 from .._problem.resources import MOST_THREADS
 from ._docstrings import documented
 from ._experiment import Experiment, check_thread_counts, repeated
-from ._plotting import ExperimentDisplay, plot_repeats, thread_axis
+from ._plotting import ExperimentDisplay, plot_repeats, solver_title, thread_axis
 from ._progress import Bar
 
 # The largest common machine.
@@ -51,9 +51,10 @@ def speedup_curve(
     max_epochs : int, default=100
         A run that is not there after so many epochs gives NaN, with a warning.
     simulate : bool, default=False
-        If True, the threads take turns on one core, deterministically: each one's write lands
-        after all the others have read once. That shows the cost in iterations of more threads
-        than the machine has. It says nothing about time, which is NaN.
+        If True, the threads take turns on one core, deterministically. A lock-free thread's
+        write lands after all the others have read once; "sync-saga" takes the very steps that
+        real threads would. That shows the cost in iterations of more threads than the machine
+        has. It says nothing about time, which is NaN.
 
     Returns
     -------
@@ -71,6 +72,8 @@ def speedup_curve(
             F*.
         simulated : bool
             The value of `simulate`.
+        solver : str
+            The method that ran, as `solver_` names it.
 
     Examples
     --------
@@ -122,6 +125,7 @@ def speedup_curve(
         iteration_speedup=np.array(counts)[:, None] * np.median(passes[0]) / passes,
         optimum=best,
         simulated=bool(simulate),
+        solver=run.solver,
     )
 
 
@@ -162,5 +166,5 @@ class SpeedupDisplay(ExperimentDisplay):
         else:
             ax.set_ylim(bottom=0)
         ax.set_ylabel("speed-up over one thread")
-        ax.legend()
+        ax.legend(title=solver_title(speedup))
         return self

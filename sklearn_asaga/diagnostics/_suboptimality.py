@@ -8,7 +8,6 @@ from sklearn.utils import Bunch
 
 from .._estimators.parameters import COUNT, POSITIVE, one_of
 from .._problem import threads_allowed
-from .._solvers import SOLVERS
 from ._docstrings import documented
 from ._experiment import Experiment
 from ._plotting import Display, literal, loggable
@@ -16,6 +15,7 @@ from ._progress import Bar
 
 # The parameters that leave the objective as it is.
 _SOLVER_PARAMETERS = ("solver", "variant", "step_size", "epoch_size", "n_jobs", "random_state")
+_LOCK_FREE_SOLVERS = ("asaga", "kromagnon", "ahsvrg", "hogwild", "sacd")
 _AXIS_LABELS = {"seconds": "seconds", "passes": "passes over the data"}
 
 
@@ -39,7 +39,7 @@ def suboptimality_curves(
     X: Any,
     y: Any,
     *,
-    solvers: Sequence[str] | Mapping[str, Mapping[str, Any]] = SOLVERS,
+    solvers: Sequence[str] | Mapping[str, Mapping[str, Any]] = _LOCK_FREE_SOLVERS,
     sample_weight: Any = None,
     suboptimality: float = 1e-10,
     max_epochs: int = 50,
@@ -55,7 +55,7 @@ def suboptimality_curves(
     ----------
     estimator : estimator of this package
         Defines the objective, and every setting that `solvers` leaves alone. It is not changed.
-    solvers : list of str, or dict, default=all five
+    solvers : list of str, or dict, default=the five lock-free solvers
         Solvers' names, or a dict from a curve's label to its values of `solver`, `variant`,
         `step_size`, `epoch_size`, `n_jobs` and `random_state`.
     suboptimality : float, default=1e-10
@@ -76,6 +76,8 @@ def suboptimality_curves(
             F*.
         n_threads : int
             The threads that ran.
+        solver : str
+            The method that ran, as `solver_` names it.
 
     Examples
     --------
@@ -109,6 +111,7 @@ def suboptimality_curves(
             suboptimality=np.maximum(run.objective - best, 0.0),
             optimum=best,
             n_threads=run.n_threads,
+            solver=run.solver,
         )
         for label, run in runs.items()
     }
@@ -152,5 +155,7 @@ class SuboptimalityDisplay(Display):
             note = " (diverged)" if np.isinf(excess[-1]) else ""
             ax.plot(curve[against], loggable(excess), marker=".", label=literal(label) + note)
         ax.set(yscale="log", xlabel=_AXIS_LABELS[against], ylabel="suboptimality F - F*")
-        ax.legend()
+        solvers = {label: curve.get("solver", label) for label, curve in self.curves.items()}
+        notes = [f"{label} runs {solver}" for label, solver in solvers.items() if solver != label]
+        ax.legend(title="\n".join(map(literal, notes)) or None)
         return self

@@ -63,6 +63,10 @@ def test_suboptimality(data, against):
     lines, curve = lines_of(display.ax_), display.curves["tuned"]
     assert len(lines) == 3
     assert "wild (diverged)" in lines
+    title = display.ax_.get_legend().get_title().get_text()
+    assert "tuned runs sync-saga\nwild runs asaga" in title
+        "tuned runs sync-saga\nwild runs asaga" in display.ax_.get_legend().get_title().get_text()
+    )
     np.testing.assert_allclose(lines["tuned"], [curve[against], curve.suboptimality], atol=1e-15)
     with pytest.raises(ValueError, match="against must be"):
         display.plot(against="epochs")
@@ -72,6 +76,7 @@ def test_suboptimality(data, against):
 def test_speedup(data, simulate):
     display = SpeedupDisplay.from_estimator(Ridge(), *data, n_threads=[2], simulate=simulate)
     lines = lines_of(display.ax_)
+    assert display.ax_.get_legend().get_title().get_text() == "solver: sync-saga"
     assert lines["ideal"].tolist() == [[1, 2], [1, 2]]
     assert lines["in iterations"][1, 1] == np.median(display.speedup.iteration_speedup[1])
     assert ("in time" not in lines) == ("simulated" in display.ax_.get_xlabel()) == simulate

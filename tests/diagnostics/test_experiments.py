@@ -180,9 +180,19 @@ def test_bad_options_are_refused(data, experiment, options, message):
         experiment(published(), *data, **options)
 
 
-def test_overlap_refuses_coordinate_descent(data):
-    with pytest.raises(ValueError, match="along rows"):
-        overlap_curve(published(solver="sacd"), *data)
+@pytest.mark.parametrize("solver", ["sacd", "sync-saga"])
+def test_overlap_refuses_a_solver_that_does_not_count_it(data, solver):
+    with pytest.raises(ValueError, match="lock-free solvers that step along rows"):
+        overlap_curve(LogisticRegression(solver=solver), *data)
+
+
+@pytest.mark.parametrize(
+    ("solver", "ran"), [("auto", "sync-saga"), ("sync-saga", "sync-saga"), ("asaga", "asaga")]
+)
+def test_a_curve_names_the_engine_that_ran(data, solver, ran):
+    model = LogisticRegression(solver=solver, random_state=0)
+    assert speedup_curve(model, *data, n_threads=[1], n_repeats=1).solver == ran
+    assert suboptimality_curves(model, *data, solvers=[solver])[solver].solver == ran
 
 
 def test_progress_bar_shows_on_long_runs_only(data, capsys, monkeypatch):

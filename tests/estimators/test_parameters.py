@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 import sklearn_asaga as ours
+from tests.core import EXACT_SOLVERS, in_each_variant
 
 from .cases import (
     ALL,
@@ -119,15 +120,15 @@ def test_older_spellings(older, newer):
 
 
 @pytest.mark.parametrize("alias", ["saga", "sag"])
-def test_saga_takes_asagas_steps_but_may_hand_over_to_newton(alias):
+def test_saga_takes_an_engines_steps_but_may_hand_over_to_newton(alias):
     X, y = small_problem(ours.LogisticRegression)
     X = 30 * X  # a weak penalty, and so many epochs
     first_epochs = [
         make(ours.LogisticRegression, solver=solver, tol=0, max_iter=8).fit(X, y)
-        for solver in (alias, "asaga")
+        for solver in (alias, "sync-saga")
     ]
     assert_same_model(*first_epochs, atol=0)
-    for solver, ran in [(alias, "newton"), ("asaga", "asaga")]:
+    for solver, ran in [(alias, "newton"), ("sync-saga", "sync-saga")]:
         model = make(ours.LogisticRegression, solver=solver).fit(X, y)
         assert model.solver_ == ran
         assert residual(model, X, y) < 1e-8
@@ -158,8 +159,7 @@ def test_no_penalty_warns_that_it_ignores_the_strength():
 
 
 @for_each(ALL)
-@pytest.mark.parametrize("solver", ["asaga", "kromagnon", "ahsvrg", "sacd"])
-@pytest.mark.parametrize("variant", ["tuned", "paper"])
+@in_each_variant(EXACT_SOLVERS)
 def test_solver_and_variant(cls, solver, variant):
     X, y = small_problem(cls)
     model = make(cls, solver=solver, variant=variant, tol=1e-9).fit(X, y)

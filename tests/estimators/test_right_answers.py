@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_asaga import ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge
 from tests.cluster.shards import sharded
+from tests.core import stored_for
 from tests.judges import lowest_objective_near
 from tests.reference import Reference, matrix_b
 
@@ -64,10 +65,16 @@ def test_a_polynomial_without_a_penalty(loss, degree, prepare, hold):
     assert_certified(model.fit(hold(prepare(X)), y), prepare(X), y)
 
 
-@pytest.mark.parametrize("solver", ["asaga", "kromagnon", "sacd"])
+@pytest.mark.parametrize("solver", ["asaga", "sync-saga", "kromagnon", "sacd"])
 def test_a_named_solver_does_not_stop_on_a_small_gradient(solver):
     X, y = polynomial(3)
-    assert_certified(Ridge(alpha=0, solver=solver, random_state=0).fit(scale(X), y), scale(X), y)
+    model = Ridge(alpha=0, solver=solver, random_state=0).fit(stored_for(solver, scale(X)), y)
+    assert_certified(model, scale(X), y)
+
+
+@pytest.mark.parametrize("solver", ["asaga", "kromagnon", "sacd"])
+def test_a_published_solver_warns_of_a_small_gradient(solver):
+    X, y = polynomial(3)
     with pytest.warns(ConvergenceWarning, match="nearly collinear"):
         model = Ridge(alpha=0, solver=solver, variant="paper", max_iter=100).fit(scale(X), y)
     assert 1 < excess(model, scale(X), y)[0] <= model.dual_gap_

@@ -11,7 +11,7 @@ from benchmarks.workloads import zipf
 from sklearn_asaga._problem import Design, LocalObjective, Logistic, Penalty, Softmax
 from sklearn_asaga._solvers import Settings, rounds
 from sklearn_asaga._solvers.dealing import Deal
-from sklearn_asaga._solvers.rounds import AsagaInRounds
+from sklearn_asaga._solvers.rounds import SyncSaga
 from tests.core import as_dense, as_problem
 from tests.kernels.test_published import soft, splitmix
 from tests.kernels.test_threads import skewed
@@ -20,7 +20,7 @@ from tests.reference import Reference
 
 
 def started(problem, n_workers, **settings):
-    method = AsagaInRounds(problem, Settings(simulated_threads=n_workers, **settings))
+    method = SyncSaga(problem, Settings(simulated_threads=n_workers, **settings))
     method.start()
     return method
 
@@ -228,7 +228,7 @@ def test_borrowed_values_give_the_steps_of_dealt_ones(
     problem = LocalObjective(design, loss, Penalty(l2=1.0))
     borrowing = started(problem, n_workers, seed=0)
     monkeypatch.setattr(rounds, "borrows_values", lambda _: False)
-    monkeypatch.setattr(AsagaInRounds, "_fewest_value_bytes", lambda _: 8)
+    monkeypatch.setattr(SyncSaga, "_fewest_value_bytes", lambda _: 8)
     dealing = started(problem, n_workers, seed=0)
     assert borrowing.hands.n_bytes < 0.3 * dealing.hands.n_bytes
     for method in (borrowing, dealing) * 2:

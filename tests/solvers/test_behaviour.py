@@ -12,13 +12,13 @@ from sklearn_asaga._problem.memories import with_memories
 from sklearn_asaga._solvers import SOLVERS, Settings, solve, solve_path
 from sklearn_asaga._solvers.asaga import Asaga
 from sklearn_asaga._solvers.newton import Newton
-from tests.core import EXACT_SOLVERS, LOSSES, as_problem, example, fit
+from tests.core import EXACT_SOLVERS, LOSSES, as_problem, example, fit, in_each_variant
 from tests.judges import lowest_objective_near
 
 SHAPE = (1700, 100, 10)
 WEIGHTS = 0.5 + np.arange(SHAPE[0]) % 3
 FACTORS = np.r_[0, 0, np.linspace(0.5, 2, SHAPE[1] - 2)]
-SMALL_DENSE = {"dense": True, "shape": (SHAPE[0], 12, 8)}
+SMALL_DENSE = {"dense": True, "shape": (SHAPE[0], 12, 10)}
 CASES = {
     "l2": {"l2": 1.0},
     "l1 weighted": {"l1": 3.0, "weights": WEIGHTS},
@@ -46,9 +46,8 @@ def optimum(case):
 
 
 @every_case
-@both_variants
 @pytest.mark.parametrize("n_threads", [1, 2, 8])
-@pytest.mark.parametrize("solver", EXACT_SOLVERS)
+@in_each_variant(EXACT_SOLVERS)
 def test_reaches_the_optimum_by_its_own_steps(solver, n_threads, variant, case, monkeypatch):
     monkeypatch.setattr(Newton, "accepts", lambda *_: False)
     reference = problem(case)
@@ -58,8 +57,7 @@ def test_reaches_the_optimum_by_its_own_steps(solver, n_threads, variant, case, 
 
 
 @every_case
-@both_variants
-@pytest.mark.parametrize("solver", SOLVERS)
+@in_each_variant(SOLVERS)
 def test_gap_is_never_below_the_suboptimality(solver, variant, case):
     reference = problem(case)
     for settings in ({"tol": 0, "max_iter": 1}, {"tol": 0, "max_iter": 6}, {"tol": 1e-3}):
@@ -95,8 +93,7 @@ def test_hogwild_stops_on_its_plateau_and_says_so(variant):
     assert "stopped improving" in result.warning
 
 
-@both_variants
-@pytest.mark.parametrize("solver", SOLVERS)
+@in_each_variant(SOLVERS)
 def test_a_seed_fixes_every_bit_and_tol_zero_runs_every_epoch(solver, variant):
     settings = {"solver": solver, "variant": variant, "tol": 0, "max_iter": 3}
     first, again, other = (fit(problem("l2"), seed=seed, **settings) for seed in (1, 1, 2))
@@ -106,8 +103,7 @@ def test_a_seed_fixes_every_bit_and_tol_zero_runs_every_epoch(solver, variant):
     assert_array_equal(first.history["epoch"], [1, 2, 3])
 
 
-@both_variants
-@pytest.mark.parametrize("solver", SOLVERS)
+@in_each_variant(SOLVERS)
 @pytest.mark.parametrize("case", ["l2", "positive lasso"])
 def test_a_huge_step_leaves_a_finite_model_and_is_named(case, solver, variant):
     result = fit(
@@ -125,8 +121,7 @@ def test_a_tol_below_rounding_stops_at_rounding(solver):
     assert problem("l1 weighted").residual(*result.model) < 1e-13
 
 
-@both_variants
-@pytest.mark.parametrize("solver", EXACT_SOLVERS)
+@in_each_variant(EXACT_SOLVERS)
 def test_a_path_solves_each_penalty(solver, variant):
     reference, strengths = problem("l1 weighted"), [1e4, 10.0, 5.0, 2.0]
     own, settings = as_problem(reference), Settings(solver, variant, tol=1e-9)

@@ -17,13 +17,13 @@ SUBOPTIMALITY = 1e-5  # of the mean objective
 SEEDS = range(3)
 # The mean epochs at 1, 8 and 40 threads. They are measured: lower them when the method improves.
 EPOCHS = {
-    ("asaga", "wide text"): (2.8, 6.0, 5.9),
-    ("asaga", "short wide text"): (4.4, 7.6, 7.8),
-    ("asaga", "tall text"): (4.3, 3.9, 3.9),
-    ("asaga", "one-hot"): (8.9, 11.5, 13.8),
+    ("sync-saga", "wide text"): (2.8, 6.0, 5.9),
+    ("sync-saga", "short wide text"): (4.4, 7.6, 7.8),
+    ("sync-saga", "tall text"): (4.3, 3.9, 3.9),
+    ("sync-saga", "one-hot"): (8.9, 11.5, 13.8),
     ("asaga", "dense"): (3.1, 4.0, 5.7),
-    ("asaga", "topics"): (4.1, 4.8, 6.6),
-    ("asaga", "raw counts"): (9.8, 10.7, 13.6),
+    ("sync-saga", "topics"): (4.1, 4.8, 6.6),
+    ("sync-saga", "raw counts"): (9.8, 10.7, 13.6),
     ("kromagnon", "tall text"): (6.0, 4.8, 6.0),
     ("kromagnon", "one-hot"): (15.2, 24.3, 20.4),
 }

@@ -10,7 +10,7 @@ from scipy.special import expit
 from sklearn import datasets
 
 from sklearn_asaga._problem import Model
-from tests.core import EXACT_SOLVERS, LOSSES, as_dense, example, fit
+from tests.core import EXACT_SOLVERS, LOSSES, as_dense, example, fit, in_each_variant
 from tests.reference import Reference
 
 SHAPE = (1000, 120, 10)
@@ -153,8 +153,7 @@ def test_small_units_do_not_pass_for_convergence_without_a_penalty(solver):
     assert fit(replace(reference, X=1e-9 * reference.X), solver=solver).objective < 1.001 * usual
 
 
-@every_solver
-@pytest.mark.parametrize("variant", ["tuned", "paper"])
+@in_each_variant(EXACT_SOLVERS)
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_all_zero_matrix_even_from_a_warm_start(fit_intercept, container, variant, solver):
@@ -167,7 +166,7 @@ def test_all_zero_matrix_even_from_a_warm_start(fit_intercept, container, varian
         assert_allclose(result.model.intercept, np.log(1 / 3) * fit_intercept)
 
 
-@pytest.mark.parametrize("solver", ["asaga", "kromagnon"])
+@pytest.mark.parametrize("solver", ["asaga", "sync-saga", "kromagnon"])
 @pytest.mark.parametrize("seed", [0, 2**32 - 1])
 def test_rows_sorted_by_label_take_no_longer(seed, solver):
     reference = example(shape=(20_000, 500, 10), l2=1.0)

@@ -19,9 +19,9 @@ from tests.reference import Reference, matrix_b
     ("shape", "l1", "expected"),
     [
         ((100, 400, 30), 0.9, "sacd"),
-        ((100, 400, 30), 0.1, "asaga"),
-        ((100, 400, 30), 0.0, "asaga"),
-        ((1700, 100, 10), 0.1, "asaga"),
+        ((100, 400, 30), 0.1, "sync-saga"),
+        ((100, 400, 30), 0.0, "sync-saga"),
+        ((1700, 100, 10), 0.1, "sync-saga"),
         ((150, 10, 5), 0.0, "newton"),
     ],
 )

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from sklearn_asaga._solvers import Batch, Settings, solve
-from tests.core import EXACT_SOLVERS, LOSSES, as_dense, as_problem
+from tests.core import EXACT_SOLVERS, LOSSES, as_dense, as_problem, stored_for
 from tests.judges import is_separable, lowest_objective_near
 from tests.reference import Reference
 
@@ -97,7 +97,7 @@ def cases(size):
 def check(case, max_iter=1000):
     """Assert the property; return the warning, if there was one."""
     reference, tol, single = build(case), case["tol"], case["single"]
-    X = reference.X.astype(np.float32 if single else np.float64)
+    X = stored_for(case["solver"], reference.X.astype(np.float32 if single else np.float64))
     options = Settings(case["solver"], tol=tol, max_iter=max_iter, seed=case["seed"], single=single)
     result = solve(as_problem(reference, case["n_threads"], X), options)
     return judge(reference, result, case)

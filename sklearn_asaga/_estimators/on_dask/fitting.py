@@ -60,7 +60,7 @@ def open_shards(
             f"{name} does not take Dask collections. Fit {name.removesuffix('CV')} for each "
             "penalty, or compute X first if it fits in memory."
         )
-    if settings.solver not in ("auto", "asaga") or not settings.tuned:
+    if settings.solver not in ("auto", "saga", "asaga") or not settings.tuned:
         raise ValueError(
             f"solver={settings.solver!r} with variant={settings.variant!r} runs on one machine "
             "only. With a Dask collection, leave both parameters out."
