@@ -9,4 +9,4 @@ def short_passes_take_threads(request, monkeypatch):
     """Below the estimators, problems stay small and still reach the threaded code."""
     if request.path.parent.name in ("kernels", "solvers"):
         monkeypatch.setattr(source, "FEWEST_PARALLEL_ENTRIES", 0)
-        monkeypatch.setattr(rounds, "useful_workers", lambda design, width: design.n_threads)
+        monkeypatch.setattr(rounds, "useful_workers", lambda design, width, offered: offered)

@@ -42,6 +42,23 @@ def _table(n_rows, rng):
     return scale(np.c_[numbers, _indicators(n_rows, rng, crossed=False).toarray()])
 
 
+def _sentences(n_reviews, rng):
+    """Short rows in groups of neighbours that share a few rare words."""
+    review = np.repeat(np.arange(n_reviews), 1 + rng.poisson(10, n_reviews))
+    own_words = 4 * review + rng.integers(4, size=len(review))
+    own = sparse.csr_array((np.full(len(review), 0.7), (np.arange(len(review)), own_words)))
+    return normalize(sparse.hstack([_text(len(review), 3000, 12, rng), own], "csr"))
+
+
+def _log(n_rows, rng):
+    """Events in order of time, with crosses of the day that are nested in each other."""
+    day = np.sort(rng.integers(60, size=n_rows))
+    place, kind, hour = ((size * rng.random(n_rows) ** 2) // 1 for size in (3, 8, 12))
+    crosses = [10 * day + place, 10 * day + kind, 100 * day + hour, 1000 * day + 10 * hour + place]
+    codes = np.column_stack([day // 20, day, place, kind, hour, 100 * kind + hour, *crosses])
+    return sparse.csr_array(OneHotEncoder().fit_transform(codes))
+
+
 KINDS = {
     "wide text": lambda rng: (_text(4000, 60_000, 100, rng), 2),
     "short wide text": lambda rng: (_text(17_000, 200_000, 15, rng), 2),
@@ -50,6 +67,8 @@ KINDS = {
     "dense": lambda rng: (_table(40_000, rng), 2),
     "topics": lambda rng: (_text(8000, 3000, 30, rng), 6),
     "raw counts": lambda rng: (_word_counts(rng.lognormal(3, 1.3, 2000).astype(int), 8000, rng), 6),
+    "sentences": lambda rng: (_sentences(12_000, rng), 2),
+    "log": lambda rng: (_log(130_000, rng), 2),
 }
 
 

@@ -1,8 +1,9 @@
 # Sparse rows, shuffled once and dealt into hands: one for each worker in each round.
 #
 # An entry names a record in its worker's copy of the model. A copy holds the frequent slots, a
-# spare record for the padding, and a *tray*: a record for each of the hand's other entries, which
-# that slot's owner fills before the round and reads after it.
+# spare record for the padding, and a *tray*: a record for each of the hand's other slots, which
+# that slot's owner fills before the round and reads after it. Rows of a hand that share a slot
+# share its record. With one each they would all correct the same error, in every epoch.
 
 cdef enum:
     # Slots are owned in turn, so many at a time: a cache line of each array of the model.
@@ -42,6 +43,7 @@ cdef struct Dealing:
     int64_t* fullest            # each hand's most records of one owner
     double* scratch
     int64_t scratch_size
+    int index_bits
     Claims claims
     Counter trays_used
 
@@ -151,23 +153,46 @@ cdef inline void store_row(const Deal* deal, int64_t start, Row row) noexcept no
             memcpy(records + at * 4 + 8, &high, 8)
 
 
-cdef inline int64_t move_to_tray(
-    const Deal* deal, Row row, int64_t* counts, int32_t* waiting
-) noexcept nogil:
-    """Point the entries that are not copied at the tray, list their slots, and count them."""
-    cdef int64_t at, count = 0
-    cdef int32_t slot
+cdef struct TrayEntry:
+    int32_t slot                # plus 1, so that 0 marks a free entry
+    int32_t record
+
+
+cdef struct TrayIndex:
+    # A hash table from a slot to its record in one hand's tray.
+    TrayEntry* entries
+    int bits                    # of a position in it
+    int64_t* counts             # of each owner's records
+    int32_t* slots              # in the order in which they got a record
+    int64_t n_slots
+
+
+cdef inline int32_t record_for(const Deal* deal, TrayIndex* index, int32_t slot) noexcept nogil:
+    cdef uint32_t at = <uint32_t>slot * GOLDEN_RATIO >> (32 - index.bits)
+    while index.entries[at].slot != slot + 1 and index.entries[at].slot:
+        at = (at + 1) & ((1u << index.bits) - 1)
     cdef int owner
+    if not index.entries[at].slot:
+        owner = owner_of(deal, slot)
+        index.entries[at] = TrayEntry(slot + 1, tray_record(deal, owner, index.counts[owner]))
+        index.counts[owner] += 1
+        index.slots[index.n_slots] = slot
+        index.n_slots += 1
+    return index.entries[at].record
+
+
+cdef inline void move_to_tray(const Deal* deal, Row row, TrayIndex* index) noexcept nogil:
+    """Point the entries that are not copied at the tray."""
+    # They are listed first, without a branch that would be mispredicted. A new slot never takes
+    # the place of one that is still to be read.
+    cdef int32_t* rare = index.slots + index.n_slots
+    cdef int64_t at, count = 0, entry
     for at in range(row.length):
-        waiting[count] = at
+        rare[count] = at
         count += row.slots[at] >= deal.n_copied
     for at in range(count):
-        slot = row.slots[waiting[at]]
-        owner = owner_of(deal, slot)
-        row.slots[waiting[at]] = tray_record(deal, owner, counts[owner])
-        counts[owner] += 1
-        waiting[at] = slot
-    return count
+        entry = rare[at]
+        row.slots[entry] = record_for(deal, index, row.slots[entry])
 
 
 cdef void deal_hand(Dealing* job, int64_t hand, double* scratch) noexcept nogil:
@@ -175,11 +200,14 @@ cdef void deal_hand(Dealing* job, int64_t hand, double* scratch) noexcept nogil:
     cdef const Matrix* X = &job.X
     cdef Row row = new_row(X, scratch)
     cdef int64_t* counts = <int64_t*>(scratch + row_size(X))
-    cdef int32_t* waiting = <int32_t*>(counts + deal.n_workers)
+    cdef TrayIndex index
+    index.entries, index.bits = <TrayEntry*>(counts + deal.n_workers), job.index_bits
+    index.counts, index.n_slots = counts, 0
+    index.slots = <int32_t*>(index.entries + (<int64_t>1 << index.bits))
     cdef int64_t first = deal.bounds[hand], stop = deal.bounds[hand + 1], start = job.room[first]
-    cdef int64_t ahead = RUN if X.row_length < SHORT_ROW else 1, n_waiting = 0, position, i
+    cdef int64_t ahead = RUN if X.row_length < SHORT_ROW else 1, position, i
     cdef bint has_values = deal.value_bytes and not deal.borrows
-    memset(counts, 0, deal.n_workers * sizeof(int64_t))
+    memset(counts, 0, <char*>index.slots - <char*>counts)
     for position in range(first, stop):
         i = deal.order[min(position + CHUNK, stop - 1)]
         prefetch(job.targets + i)
@@ -194,21 +222,21 @@ cdef void deal_hand(Dealing* job, int64_t hand, double* scratch) noexcept nogil:
         else:
             read_slots(X, i, &row)
         if deal.has_trays:
-            n_waiting += move_to_tray(&deal, row, counts, waiting + n_waiting)
+            move_to_tray(&deal, row, &index)
         store_row(&deal, start, row)
         start += whole_lanes(row.length)
     deal.starts[stop + hand] = start
 
     cdef int64_t* tray_starts = deal.tray_starts + hand * (deal.n_workers + 1)
     cdef int owner
-    tray_starts[0] = counter_claim(&job.trays_used, n_waiting)
+    tray_starts[0] = counter_claim(&job.trays_used, index.n_slots)
     for owner in range(deal.n_workers):
         job.fullest[hand] = max(job.fullest[hand], counts[owner])
         tray_starts[owner + 1] = tray_starts[owner] + counts[owner]
         counts[owner] = tray_starts[owner]
-    for position in range(n_waiting):
-        owner = owner_of(&deal, waiting[position])
-        deal.tray_slots[counts[owner]] = waiting[position]
+    for position in range(index.n_slots):
+        owner = owner_of(&deal, index.slots[position])
+        deal.tray_slots[counts[owner]] = index.slots[position]
         counts[owner] += 1
 
 
@@ -273,7 +301,10 @@ cdef class Hands:
         job.X, job.targets, job.trays_used.value = problem.X, problem.loss.targets, 0
         deal.order = <const int32_t*>memory_of(self.order, np.int32, 0)
         job.room = <const int64_t*>memory_of(room, np.int64, 0)
-        job.scratch_size = padded(row_size(X) + n_workers + has_trays * (largest // 2 + 1))
+        # The index of a tray stays under half full.
+        job.index_bits = has_trays * int(2 * min(largest, X.n_slots)).bit_length()
+        index_size = n_workers + (<int64_t>1 << job.index_bits) + has_trays * (largest // 2 + 1)
+        job.scratch_size = padded(row_size(X) + index_size)
         scratch = allocate([team * job.scratch_size])
         job.scratch = writing(scratch, 0)
         fullest = np.zeros(n_hands, dtype=np.int64)

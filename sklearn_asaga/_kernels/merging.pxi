@@ -20,7 +20,7 @@ cdef enum:
 
 
 cdef struct Owned:
-    # An owner's sums over its slots. The last three are in the metric 1 / h.
+    # An owner's sums over its slots. The last three are in the metric 1 / (h pace^2).
     double coupling
     double move             # squared: the change of w in this epoch, less its momentum
     double product          # of that with the change before
@@ -40,6 +40,7 @@ cdef struct Merge:
     double step
     double momentum
     double coherence        # of the moves of workers that touch the same column
+    double undamping        # the share, from 0 to 1, of the damping that the drift is spared
     double* point           # this and the next three: slots x width
     double* sums
     double* change          # of the point in the last epoch
@@ -113,6 +114,15 @@ cdef inline Lanes choose_steps(
     return lanes_pack_steps(h * boost * boost, threshold)
 
 
+cdef inline Lanes pace_of(const Merge* job, Lanes h, Lanes steps) noexcept nogil:
+    """The factor on the drift. `choose_steps` has divided h by the root of k / h."""
+    cdef Lanes one = lanes_all(1.0)
+    if not job.undamping:
+        return one
+    cdef Lanes damping = lanes_sqrt(lanes_max(one, steps / lanes_max(h, lanes_all(DBL_MIN))))
+    return one + job.undamping * (damping - one)
+
+
 cdef inline Lanes steps_of(const double* record, int64_t width, bint has_classes) noexcept nogil:
     if has_classes:
         return lanes_all(record[width])
@@ -157,9 +167,9 @@ cdef inline void hand_out(
 cdef inline void visit_slots(
     const Merge* job, int task, Stretch slots, int tier, Lanes* totals, bint has_classes
 ) noexcept nogil:
-    cdef double wait = <double>(1 << tier) / job.deal.n_rounds, share = min(job.drift * wait, 1.0)
+    cdef double wait = <double>(1 << tier) / job.deal.n_rounds, drift = job.drift * wait
     cdef int64_t slot = slots.first, stride = record_stride(job.width), k, cell
-    cdef Lanes h, steps, threshold, kept, u, w, target, earlier, change, weighed
+    cdef Lanes h, steps, threshold, kept, pace, share, u, w, target, earlier, change, weighed
     if slots.first >= job.deal.n_copied:
         wait = 1.0 / job.deal.n_rounds
     while slot < slots.last:
@@ -173,6 +183,8 @@ cdef inline void visit_slots(
             steps = steps_of(slots.copies + slot * stride, job.width, has_classes)
         h = by_slot(job.h, slot, has_classes)
         threshold, kept = second_step(steps), kept_share(job, h, slot, has_classes)
+        pace = pace_of(job, h, steps)
+        share = lanes_min(drift * pace, lanes_all(1.0))
         for k in range(0, job.width, 4):
             cell = slot * job.width + k
             if task == BEGIN:
@@ -185,7 +197,7 @@ cdef inline void visit_slots(
                 lanes_store(job.point + cell, w)
                 lanes_store(job.change + cell, change)
                 change = change - job.momentum * earlier
-                weighed = lanes_all(1.0) / lanes_max(h, lanes_all(DBL_MIN))
+                weighed = lanes_all(1.0) / lanes_max(h * pace * pace, lanes_all(DBL_MIN))
                 totals[1] = totals[1] + weighed * change * change
                 totals[2] = totals[2] + weighed * change * earlier
                 totals[3] = totals[3] + weighed * earlier * earlier

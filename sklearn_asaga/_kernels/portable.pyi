@@ -165,8 +165,8 @@ class Rounds:
     def release(self) -> None: ...
     def run_epoch(
         self, problem: Problem, hands: Hands, memory: ndarray, key: int, *, scales: ndarray,
-        step: float, momentum: float, coherence: float, reach: float, batch_size: int,
-        n_chunks: int,
+        step: float, momentum: float, coherence: float, undamping: float, reach: float,
+        batch_size: int, n_chunks: int,
     ) -> tuple[float, float, float, float, float]: ...  # fmt: skip
 
 # coordinates.pxi

@@ -130,8 +130,8 @@ cdef class Rounds:
 
     def run_epoch(
         self, Problem problem not None, Hands hands not None, memory, uint64_t key, *, scales,
-        double step, double momentum, double coherence, double reach, int batch_size,
-        int64_t n_chunks,
+        double step, double momentum, double coherence, double undamping, double reach,
+        int batch_size, int64_t n_chunks,
     ):
         """Return the Steppers' sums, and the squared move with its cosine to the one before."""
         cdef Table* job = &self.job
@@ -147,6 +147,7 @@ cdef class Rounds:
         job.play.X = job.merge.X = problem.X
         job.merge.scales, job.merge.step = reading(scales, X.n_slots), step
         job.merge.momentum, job.merge.coherence = momentum, coherence
+        job.merge.undamping = undamping
         job.play.loss, job.play.memory = problem.loss, writing(memory, X.n_rows * width)
         job.play.cursor = Cursor(
             NULL, hands.deal.records, hands.deal.values, hands.deal.record_bytes,

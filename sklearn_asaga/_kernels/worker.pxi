@@ -181,6 +181,22 @@ cdef inline double exchanged(double* shared, double change) noexcept nogil:
     return shared_add(shared, change)
 
 
+cdef inline double exchanged_near_zero(double* shared, double change, double own) noexcept nogil:
+    """For a penalty that holds coefficients at zero. `own` is the thread's copy.
+
+    All threads shrink the same small value, and together would take it far beyond zero. So a
+    change stops there, unless the thread's own copy has crossed too.
+    """
+    cdef double old = shared_load(shared), new = old
+    while change != 0:
+        new = old + change
+        if new * old <= 0 and new * own <= 0:
+            new = 0.0
+        if shared_replace(shared, &old, new):
+            break
+    return new
+
+
 cdef void exchange_hot(const Epoch* job, Worker* own, int64_t n_slots) noexcept nogil:
     """Hand in this thread's changes of the first slots, and take the other threads'."""
     cdef Layout layout = job.rule.access.layout
@@ -188,6 +204,8 @@ cdef void exchange_hot(const Epoch* job, Worker* own, int64_t n_slots) noexcept 
     cdef double* base = own.base
     cdef double* records = own.step.records
     cdef double* shared = job.rule.records
+    cdef bint has_kinks = job.rule.penalty.l1 > 0 or job.rule.penalty.positive
+    cdef double change
     for slot in range(min(ahead, n_slots)):
         prefetch_to_write(shared + slot * layout.stride)
         prefetch_to_write(shared + slot * layout.stride + layout.sums)
@@ -196,9 +214,11 @@ cdef void exchange_hot(const Epoch* job, Worker* own, int64_t n_slots) noexcept 
             if slot + ahead < n_slots:
                 prefetch_to_write(shared + k + ahead * layout.stride)
                 prefetch_to_write(shared + k + ahead * layout.stride + layout.sums)
-            base[0] = records[k] = exchanged(
-                shared + k, job.merge_weights[slot] * (records[k] - base[0])
-            )
+            change = job.merge_weights[slot] * (records[k] - base[0])
+            if has_kinks:
+                base[0] = records[k] = exchanged_near_zero(shared + k, change, records[k])
+            else:
+                base[0] = records[k] = exchanged(shared + k, change)
             base[1] = records[k + layout.sums] = exchanged(
                 shared + k + layout.sums, records[k + layout.sums] - base[1]
             )

@@ -12,11 +12,9 @@ from .._problem import Design
 
 # Slots are merged in whole cache lines.
 _LINE = 8
-# Rounds of an epoch: enough for the drift to be smooth, and more for a crowd or with trays, where
-# a row misses more of the other rows' steps.
+# Rounds of an epoch: enough for the drift to be smooth, and more beyond two workers, where a
+# row misses more of the other rows' steps.
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _CROWD_ROUNDS = 8, 16, 64
-# Beyond so many workers, half of those rounds' barriers cost more than the epochs that they save.
-_MANY_WORKERS = 24
 # On wide data, rows that keep meeting on trays hold a fit back. It gets up to so many rounds, while
 # a hand keeps about so many entries.
 _WIDE_ROUNDS, _AMPLE_HAND = 128, 2**14
@@ -66,12 +64,15 @@ def _work(design: Design, width: int) -> int:
     return (design.n_entries + design.n_rows) * width
 
 
-def useful_workers(design: Design, width: int) -> int:
-    """As many of its threads as have more to do than to wait for each other."""
+def useful_workers(design: Design, width: int, offered: int) -> int:
+    """As many as have more to do in a round than to wait for each other.
+
+    Fewer rounds would leave room for more workers, but cost more epochs than those make up for.
+    """
     work = _work(design, width)
     if work < _LEAST_SHARED_WORK:
         return 1
-    return min(design.n_threads, work // (_FEWEST_ROUNDS * _SMALLEST_HAND))
+    return min(offered, max(2, work // (_CROWD_ROUNDS * _SMALLEST_HAND)))
 
 
 def borrows_values(design: Design) -> bool:
@@ -82,9 +83,7 @@ def borrows_values(design: Design) -> bool:
 
 def _count_rounds(design: Design, width: int, n_workers: int) -> int:
     work = _work(design, width) / n_workers
-    copies_all = _count_copied(design, width, n_workers, _USUAL_ROUNDS) >= design.n_slots
-    most = _USUAL_ROUNDS if n_workers <= _FEW_WORKERS and copies_all else _CROWD_ROUNDS
-    wanted = min(most / 2 if n_workers > _MANY_WORKERS else most, work / _SMALLEST_HAND)
+    wanted = min(_USUAL_ROUNDS, work / _SMALLEST_HAND) if n_workers <= 2 else _CROWD_ROUNDS
     if design.is_wide and n_workers > _FEW_WORKERS:
         wanted = max(wanted, min(work / _AMPLE_HAND, _WIDE_ROUNDS))
     return 2 ** int(np.ceil(np.log2(max(wanted, _FEWEST_ROUNDS, work / _LARGEST_HAND))))

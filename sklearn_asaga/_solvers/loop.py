@@ -186,4 +186,5 @@ class _Fit:
             warning=warning(self.ending, here, settings, name, step, self.epoch, fault)
             or rounding_warning(here, settings, loss),
             overlap=self.first_method.overlap,
+            n_workers=self.first_method.n_workers,
         )

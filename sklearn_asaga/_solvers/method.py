@@ -26,6 +26,7 @@ class Method(ABC):
     expected_gap: float | None = None  # of its point, if it can tell that without a pass
     stalled = False  # it has found no way to go on from its point
     passes = 0.0  # over the data, so far
+    n_workers = 1  # that take its steps
     overlap = 1.0  # as in Result; only the lock-free row methods measure it
 
     def __init__(self, objective: Objective, settings: Settings) -> None:

@@ -65,8 +65,8 @@ class SyncSaga(StochasticMethod):
         super().__init__(objective, settings)
         design = objective.design
         require_memory(_copy_bytes(design), "a shuffled copy of X (solver='asaga' needs none)")
-        if not self.simulated:
-            self.n_workers = min(useful_workers(design, objective.width), usable_cores())
+        offered = self.n_workers if self.simulated else min(self.n_workers, usable_cores())
+        self.n_workers = useful_workers(design, objective.width, offered)
         # The share of the workers at a column that move it the same way: as chance has it.
         self.coherence = self.n_workers**-0.5
         self.deal = plan_deal(design, objective.width, self.n_workers)
@@ -172,8 +172,8 @@ class SyncSaga(StochasticMethod):
         return self.rounds.run_epoch(
             self.objective.compiled, self.hands, self.dealt_memory, self._next_key(),
             scales=self.scales, step=self.step, momentum=self.steering.momentum,
-            coherence=self.coherence, reach=self.reach, batch_size=self.batch_size,
-            n_chunks=self.n_chunks,
+            coherence=self.coherence, undamping=self.steering.undamping * (self.n_workers > 1),
+            reach=self.reach, batch_size=self.batch_size, n_chunks=self.n_chunks,
         )  # fmt: skip
 
     def advance(self) -> float:

@@ -12,7 +12,7 @@ from .settings import Settings
 from .sharing import plan_sharing
 from .step_control import Moves, Steering, column_scales, saga_steps
 
-# A smaller relative change of the step or the curvature is not worth a pass over the slots.
+# A smaller relative change of the step or the curvature is not worth new merge weights.
 _SMALLEST_CHANGE = 0.1
 # The papers search for their steps up to 10 / L.
 _LONGEST_PUBLISHED = 10.0
@@ -130,7 +130,7 @@ class RowMethod(StochasticMethod):
         self._run(n_steps)
 
     def _change_step(self, step: float) -> None:
-        if abs(step - self.step) > _SMALLEST_CHANGE * self.step:
+        if step != self.step:
             self.step = step
             self._set_steps()
 

@@ -77,3 +77,4 @@ class Result:
     warning: str | None
     # The most steps that all threads took per step of one thread, as a mean over 64 of its steps.
     overlap: float = 1.0
+    n_workers: int = 1  # that took the first method's steps, which may be fewer than the threads

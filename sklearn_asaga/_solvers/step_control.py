@@ -40,6 +40,9 @@ _NOISE_POWER = 0.7
 _DEEPEST_CUT, _MOST_GROWTH, _OSCILLATION_CUT = 0.25, 1.4, 0.8
 # After the mismatch has risen by this factor, the step does not grow for so many epochs.
 _MISMATCH_RISE, _HELD_EPOCHS = 1.2, 3
+# The share of the workers' damping that an epoch lifts if the moves drift, or restores if they
+# oscillate. Lifting it all at once would set well-conditioned problems oscillating.
+_UNDAMPING_CHANGE = 0.5
 # SVRG's step grows by the second above this cosine, and is cut by the third below 0.
 _STRAIGHT, _STRAIGHT_GROWTH, _REVERSAL_CUT = 0.5, 1.3, 0.75
 
@@ -140,7 +143,7 @@ class Steering:
     def restart(self) -> None:
         self.last_mismatch: float | None = None
         self.hold = self.streak = 0
-        self.momentum = 0.0
+        self.momentum = self.undamping = 0.0
 
     def _set_momentum(self, cosine: float) -> None:
         self.streak = self.streak + 1 if cosine > _DRIFTING else 0
@@ -151,6 +154,8 @@ class Steering:
     ) -> float:
         """For SAGA: approach the step at which an epoch's squared move is as long as its noise."""
         self._set_momentum(cosine)
+        change = _UNDAMPING_CHANGE * ((cosine > _DRIFTING) - (cosine < _OSCILLATING))
+        self.undamping = min(max(self.undamping + change, 0.0), 1.0)
         last, self.last_mismatch = self.last_mismatch, mismatch
         if not noise > 0 or not math.isfinite(length + noise):
             return step
@@ -158,9 +163,9 @@ class Steering:
         self.hold = _HELD_EPOCHS if has_risen else self.hold - 1
         ceiling = 1.0 if self.hold > 0 or last is None else _MOST_GROWTH
         ceiling = _OSCILLATION_CUT if cosine < _OSCILLATING and self.damps else ceiling
-        return self._bounded(
-            step * min(max((length / noise) ** _NOISE_POWER, _DEEPEST_CUT), ceiling)
-        )
+        # In a steady drift most of the noise comes from the momentum, and a cut would only slow it.
+        floor = 1.0 if self.streak and not has_risen else _DEEPEST_CUT
+        return self._bounded(step * min(max((length / noise) ** _NOISE_POWER, floor), ceiling))
 
     def step_by_direction(self, step: float, cosine: float) -> float:
         """For SVRG, whose noise depends on the age of its snapshot more than on its step."""

@@ -34,6 +34,7 @@ class Run:
     objective: np.ndarray
     n_threads: int
     solver: str = ""  # the method that ran
+    n_workers: int = 1  # of the threads, those that took its steps
 
     def cost_to_reach(self, optimum: float, suboptimality: float) -> tuple[float, float, float]:
         """(epochs, passes, seconds), interpolated within the last epoch; NaN if never reached."""
@@ -132,7 +133,7 @@ class Experiment(Setup):
         if result.warning:
             objectives[-1] = math.inf  # It overflowed, and reported an earlier model instead.
         bar.finish_run()
-        return Run(seconds, passes, objectives, result.n_threads, result.solver)
+        return Run(seconds, passes, objectives, result.n_threads, result.solver, result.n_workers)
 
 
 def repeated(settings: Settings, repeat: int) -> Settings:

@@ -67,7 +67,8 @@ def speedup_curve(
             One thread's median time over each run's.
         iteration_speedup : ndarray of shape (n_counts, n_repeats)
             One thread's median passes over each run's passes per thread: the papers'
-            "theoretical speed-up".
+            "theoretical speed-up". Threads that "sync-saga" leaves idle, as it does on small
+            data, do not count.
         optimum : float
             F*.
         simulated : bool
@@ -92,7 +93,7 @@ def speedup_curve(
     experiment = Experiment(estimator, X, y, sample_weight)
     settings = experiment.settings()
     counts = _simulated_counts(n_threads) if simulate else experiment.thread_counts(n_threads)
-    costs = np.empty((len(counts), n_repeats, 3))
+    costs, n_workers = np.empty((len(counts), n_repeats, 3)), np.ones((len(counts), 1))
     with Bar("speed-up", len(counts) * n_repeats, progress) as bar:
         best = experiment.optimum(optimum, suboptimality, bar)
         for repeat, index in np.ndindex(n_repeats, len(counts)):
@@ -107,6 +108,7 @@ def speedup_curve(
                     "the optimum, so there is nothing to time. Ask for a smaller one."
                 )
             costs[index, repeat] = run.cost_to_reach(best, suboptimality)
+            n_workers[index] = run.n_workers
     epochs, passes, seconds = costs.transpose(2, 0, 1)
     if simulate:
         seconds = np.full_like(seconds, np.nan)
@@ -122,7 +124,7 @@ def speedup_curve(
         epochs=epochs,
         passes=passes,
         time_speedup=np.median(seconds[0]) / seconds,
-        iteration_speedup=np.array(counts)[:, None] * np.median(passes[0]) / passes,
+        iteration_speedup=n_workers * np.median(passes[0]) / passes,
         optimum=best,
         simulated=bool(simulate),
         solver=run.solver,

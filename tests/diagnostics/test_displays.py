@@ -65,8 +65,6 @@ def test_suboptimality(data, against):
     assert "wild (diverged)" in lines
     title = display.ax_.get_legend().get_title().get_text()
     assert "tuned runs sync-saga\nwild runs asaga" in title
-        "tuned runs sync-saga\nwild runs asaga" in display.ax_.get_legend().get_title().get_text()
-    )
     np.testing.assert_allclose(lines["tuned"], [curve[against], curve.suboptimality], atol=1e-15)
     with pytest.raises(ValueError, match="against must be"):
         display.plot(against="epochs")

@@ -195,6 +195,12 @@ def test_a_curve_names_the_engine_that_ran(data, solver, ran):
     assert suboptimality_curves(model, *data, solvers=[solver])[solver].solver == ran
 
 
+def test_idle_threads_gain_no_speedup(data):
+    model = LogisticRegression(solver="sync-saga", random_state=0)
+    speedup = speedup_curve(model, *data, n_threads=[40], n_repeats=1, simulate=True)
+    assert speedup.iteration_speedup.tolist() == [[1], [1]]
+
+
 def test_progress_bar_shows_on_long_runs_only(data, capsys, monkeypatch):
     def printed(seconds, **options):
         monkeypatch.setattr(_progress, "SECONDS_BEFORE_SHOWING", seconds)

@@ -346,7 +346,7 @@ def test_a_bad_cell_late_in_a_large_frame_is_named(cell, cause):
         Ridge().fit(pd.DataFrame(X), y[1:])
 
 
-def test_epochs_too_short_to_share_run_on_one_worker():
-    for n_rows, n_workers in [(2000, 1), (20_000, 2)]:
-        design = Design(matrix_b(n_rows)[0], None, fit_intercept=True, n_threads=2)
-        assert useful_workers(design, 1) == n_workers
+@pytest.mark.parametrize(("copies", "n_workers"), [(1, 1), (10, 2), (100, 8), (600, 40)])
+def test_short_epochs_get_fewer_workers(copies, n_workers):
+    design = Design(sparse.vstack([matrix_b(2000)[0]] * copies, "csr"), fit_intercept=True)
+    assert useful_workers(design, 1, 40) == n_workers

@@ -46,6 +46,7 @@ class PlainRounds(Plain):
         crowd = self.n_v * np.where(self.is_copied, self.periods, 1) / method.deal.n_rounds / P**0.5
         sigma = 1 + (P - 1) * crowd / (P + crowd)
         self.h, self.k = h / sigma**0.5, h * sigma**0.5
+        self.pace = 1 + method.steering.undamping * (sigma**0.5 - 1)
         self.threshold = self.h * self.l1 * self.f
 
     def prox(self, u):
@@ -89,7 +90,10 @@ class PlainRounds(Plain):
         self.choose_steps()
         deal, w = self.method.deal, self.w
         drift = 1.4 if "squared" in self.reference.loss else 2
-        share, target = np.minimum(drift * self.periods / deal.n_rounds, 1), self.target(w)
+        share, target = (
+            np.minimum(drift * self.pace * self.periods / deal.n_rounds, 1),
+            self.target(w),
+        )
         u = np.where(w != 0, w + np.sign(w) * self.threshold, target - self.prox(target))
         u += share * (target - u)
         u += self.method.steering.momentum * (1 - self.h * self.l2 * self.f) * self.change
@@ -97,7 +101,7 @@ class PlainRounds(Plain):
         for turn in range(deal.n_rounds):
             for worker, own in enumerate(pushes):
                 for batch in self.batches(key, turn, worker):
-                    seen = u - self.k * np.where(self.is_copied, own, stock)
+                    seen = u - self.k * (own + stock)
                     deltas = np.array(self.deltas(batch, seen))
                     self.m[batch] += deltas
                     own += self.A[batch].T @ (self.s[batch, None] * deltas)
@@ -136,6 +140,7 @@ def test_follows_plain_python(loss, penalty, batch_size, n_workers, n_copied, mo
     plain = PlainRounds(reference, method)
     for key in range(4):
         method.steering.momentum, method._next_key = 0.1 * key, lambda key=key: key
+        method.steering.undamping = key / 3
         plain.run_epoch(key)
         method.advance()
     assert np.abs(plain.w[1:]).max() > 0.1

@@ -1,0 +1,38 @@
+"""Certified fits under the plans for 8 and 40 workers, which take turns on one thread.
+
+Under L1 the gap waits for the slowest column, so these fits stall on faults that an objective
+within 1e-5 of its minimum does not show.
+"""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.core import ENGINES, fit
+from tests.problems import generated
+
+MODELS = {
+    "logistic": {},
+    "weak ridge": {"l2": 1 / 30},
+    "l1": {"l1": 1.0, "l2": 0.0},
+    "elastic net": {"l1": 0.5, "l2": 0.5},
+    "hinge": {"loss": "squared_hinge", "l2": 3.0},
+    "hinge l1": {"loss": "squared_hinge", "l1": 3.0, "l2": 0.0},
+    "least squares": {"loss": "squared"},
+}
+# Many workers may need so many times the epochs of one, and three more. Lock-free threads shorten
+# the steps of the frequent columns for good, which slows a fit on collinear indicators.
+MOST_EPOCHS = {"sync-saga": 2, "asaga": 4}
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("kind", ["sentences", "log", "wide text"])
+@pytest.mark.parametrize("solver", ENGINES)
+def test_many_workers_arrive_without_help_and_in_few_more_epochs(solver, kind, model):
+    reference = replace(generated(kind), **MODELS[model])
+    one, *many = (fit(reference, solver=solver, simulated_threads=count) for count in (1, 8, 40))
+    for result in (one, *many):
+        assert (result.solver, result.warning) == (solver, None)
+        assert reference.residual(*result.model) <= 1e-4
+    assert [result.n_workers for result in many] == [8, 40]
+    assert max(result.n_iter for result in many) <= MOST_EPOCHS[solver] * one.n_iter + 3
