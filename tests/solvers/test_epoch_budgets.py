@@ -17,13 +17,19 @@ SUBOPTIMALITY = 1e-5  # of the mean objective
 SEEDS = range(3)
 # The mean epochs at 1, 8 and 40 threads. They are measured: lower them when the method improves.
 EPOCHS = {
-    ("sync-saga", "wide text"): (2.8, 6.0, 5.9),
-    ("sync-saga", "short wide text"): (4.4, 7.6, 7.8),
-    ("sync-saga", "tall text"): (4.3, 3.9, 3.9),
-    ("sync-saga", "one-hot"): (8.9, 11.5, 13.8),
+    ("sync-saga", "wide text"): (2.8, 3.0, 3.1),
+    ("sync-saga", "short wide text"): (4.4, 6.2, 5.1),
+    ("sync-saga", "tall text"): (4.3, 3.6, 3.9),
+    ("sync-saga", "one-hot"): (8.9, 9.4, 10.2),
+    ("sync-saga", "topics"): (4.1, 4.3, 4.2),
+    ("sync-saga", "raw counts"): (9.8, 10.7, 11.4),
+    ("asaga", "wide text"): (3.6, 7.1, 4.7),
+    ("asaga", "short wide text"): (7.1, 5.3, 9.8),
+    ("asaga", "tall text"): (4.7, 4.4, 10.1),
+    ("asaga", "one-hot"): (7.7, 11.9, 20.6),
+    ("asaga", "topics"): (4.9, 7.7, 6.2),
+    ("asaga", "raw counts"): (9.9, 11.4, 20.6),
     ("asaga", "dense"): (3.1, 4.0, 5.7),
-    ("sync-saga", "topics"): (4.1, 4.8, 6.6),
-    ("sync-saga", "raw counts"): (9.8, 10.7, 13.6),
     ("kromagnon", "tall text"): (6.0, 4.8, 6.0),
     ("kromagnon", "one-hot"): (15.2, 24.3, 20.4),
 }
