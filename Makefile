@@ -4,7 +4,7 @@ VENV ?= .venv
 
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
-KERNELS = $(wildcard $(addprefix sklearn_asaga/_kernels/*.,pyx pxd pxi h))
+KERNELS = $(shell find sklearn_asaga/_kernels -name '*.pyx' -o -name '*.pxi' -o -name '*.h')
 
 .PHONY: help demo test doc lint sanitize benchmark clean
 .PRECIOUS: $(VENV)/.with-%

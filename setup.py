@@ -63,7 +63,7 @@ def kernels(name: str, flags: list[str]) -> Extension:
         f"sklearn_asaga._kernels.{name}",
         [str(KERNELS / f"{name}.pyx")],
         include_dirs=[str(KERNELS)],
-        depends=sorted(str(header) for header in KERNELS.glob("*.h")),
+        depends=sorted(str(header) for header in KERNELS.rglob("*.h")),
         # The row step is specialised by inlining it with constant arguments.
         define_macros=[("CYTHON_INLINE", "inline __attribute__((always_inline))")],
         extra_compile_args=[*checks, "-fno-math-errno", "-Wno-psabi", *flags],

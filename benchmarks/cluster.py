@@ -35,7 +35,7 @@ from scipy import optimize, sparse
 from benchmarks import machine, tables, workloads
 from benchmarks.objective import objective
 from sklearn_asaga import LogisticRegression
-from sklearn_asaga._estimators import base
+from sklearn_asaga._estimators.core import base
 from sklearn_asaga._problem import certify
 from sklearn_asaga._solvers import HISTORY, Result, solve
 

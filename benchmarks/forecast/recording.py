@@ -18,8 +18,9 @@ from benchmarks.forecast import traffic
 from benchmarks.forecast.traffic import Traffic
 from sklearn_asaga import LogisticRegression
 from sklearn_asaga._kernels import kernels
-from sklearn_asaga._solvers import loop, rounds
-from sklearn_asaga._solvers.row_method import RowMethod
+from sklearn_asaga._solvers import loop
+from sklearn_asaga._solvers.stochastic import sync_saga
+from sklearn_asaga._solvers.stochastic.row_method import RowMethod
 
 # The published method needs a tuned step, so it is compared over a few epochs instead.
 PAPER = {"variant": "paper", "solver": "asaga", "tol": 0, "max_iter": 3}
@@ -66,7 +67,7 @@ class Recorder:
     @contextmanager
     def _running(self, plan: int, threads: int) -> Iterator[None]:
         unlimited, self.most_threads.value = self.most_threads.value, threads
-        with mock.patch.object(rounds, "usable_cores", lambda: plan), warnings.catch_warnings():
+        with mock.patch.object(sync_saga, "usable_cores", lambda: plan), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             yield
         self.most_threads.value = unlimited
@@ -81,7 +82,7 @@ class Recorder:
             model.fit(X, y)
             return time.perf_counter() - start, int(model.n_iter_[0])
 
-    def _solo_epoch(self, method: rounds.SyncSaga, team: int) -> float:
+    def _solo_epoch(self, method: sync_saga.SyncSaga, team: int) -> float:
         """Time single threads' parts of further epochs, which spoils the finished method.
 
         One core that plays all workers in turn evicts each one's columns, as their own would not.
@@ -114,12 +115,12 @@ class Recorder:
             return mock.patch.object(owner, attribute, call)
 
         # Counting waits until the clock has stopped, and keeps no more alive than it must.
-        def census(_: Any, origins: Any, tallies: np.ndarray) -> Callable[[Any], Traffic]:
-            n_workers = len(tallies)
-            return lambda objective: traffic.census(objective.design, n_workers)
+        def column_stats(_: Any, origins: Any, stats: np.ndarray) -> Callable[[Any], Traffic]:
+            n_workers = len(stats)
+            return lambda objective: traffic.column_stats(objective.design, n_workers)
 
         def bands(*_: Any) -> Callable[[Any], Traffic]:
-            return lambda objective: traffic.census_in_bands(objective.design)
+            return lambda objective: traffic.stats_in_bands(objective.design)
 
         def sweep(_: Any, task: Any, coef: Any, *shift: Any, **arrays: Any) -> Any:
             uses = coef is not None, arrays.get("product") is not None
@@ -132,7 +133,7 @@ class Recorder:
             objectives.append(objective)
             return policy(objective, *args)
 
-        def in_rounds(method: rounds.SyncSaga) -> Any:
+        def in_rounds(method: sync_saga.SyncSaga) -> Any:
             methods.append(method)
             return later(traffic.rounds)(method)
 
@@ -140,11 +141,11 @@ class Recorder:
         with ExitStack() as stack:
             for patch in (
                 mock.patch.object(loop, "Policy", keeping),
-                watched(kernels, "take_census", "census", census),
-                watched(kernels, "take_census_in_bands", "census", bands),
+                watched(kernels, "gather_stats", "statistics", column_stats),
+                watched(kernels, "gather_stats_in_bands", "statistics", bands),
                 watched(kernels, "sweep", "checks", sweep),
-                watched(rounds.SyncSaga, "_deal_hands", "dealing", later(traffic.deal)),
-                watched(rounds.SyncSaga, "_run_epoch", "rounds", in_rounds),
+                watched(sync_saga.SyncSaga, "_copy_rows", "partition", later(traffic.partition)),
+                watched(sync_saga.SyncSaga, "_run_epoch", "rounds", in_rounds),
                 watched(RowMethod, "advance", "epochs", later(traffic.published_epoch)),
             ):
                 stack.enter_context(patch)

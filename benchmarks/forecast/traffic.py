@@ -11,10 +11,10 @@ import numpy as np
 from benchmarks.forecast.units import own_cache_bytes
 from sklearn_asaga._kernels import kernels
 from sklearn_asaga._problem import Design, LocalObjective
-from sklearn_asaga._solvers.rounds import SyncSaga
-from sklearn_asaga._solvers.row_method import RowMethod
+from sklearn_asaga._solvers.stochastic.row_method import RowMethod
+from sklearn_asaga._solvers.stochastic.sync_saga import SyncSaga
 
-LINE, _TALLY, _SORTED_ENTRY = 64, 32, 16  # bytes
+LINE, _STATS, _SORTED_ENTRY = 64, 32, 16  # bytes
 # Arrays of the size of the model that an epoch's first and last merges read or write.
 _MODEL_ARRAYS = 16
 # Rows that a thread claims at once from a shared counter: in a pass, and in a published epoch.
@@ -32,45 +32,45 @@ class Traffic:
     by_rows: float = 0.0  # transfers for a published step's atomic additions
 
 
-def census(design: Design, n_workers: int) -> Traffic:
-    tallies, claims = _TALLY * design.n_features * n_workers, design.n_rows / _PASS_CLAIM
-    return Traffic(design.source.nbytes + 2 * tallies, tallies / LINE, claims, claims, claims)
+def column_stats(design: Design, n_workers: int) -> Traffic:
+    stats, claims = _STATS * design.n_features * n_workers, design.n_rows / _PASS_CLAIM
+    return Traffic(design.source.nbytes + 2 * stats, stats / LINE, claims, claims, claims)
 
 
-def census_in_bands(design: Design) -> Traffic:
+def stats_in_bands(design: Design) -> Traffic:
     """A line of sorted entries goes to its band's worker, and is taken back for the next turn."""
-    tallies, columns = _TALLY * design.n_features, design.columns[1:].tolist()
+    stats, columns = _STATS * design.n_features, design.columns[1:].tolist()
     bands = [kernels.band_of(column, design.n_threads) for column in columns]
     by_band = np.bincount(bands, design.counts[1:], design.n_threads)
     return Traffic(
-        n_bytes=design.source.nbytes + 2 * tallies,
-        overlapped=2 * (tallies + _SORTED_ENTRY * design.n_entries) / LINE,
+        n_bytes=design.source.nbytes + 2 * stats,
+        overlapped=2 * (stats + _SORTED_ENTRY * design.n_entries) / LINE,
         imbalance=by_band.max() / by_band.mean(),
     )
 
 
-def _dealt_bytes(method: SyncSaga) -> int:
-    return method.hands.n_bytes + method.hands.tray_slots.nbytes + 16 * len(method.dealt_memory)
+def _copied_bytes(method: SyncSaga) -> int:
+    return method.partition.n_bytes + method.partition.buffer_slots.nbytes + 16 * len(method.memory)
 
 
-def deal(method: SyncSaga) -> Traffic:
+def partition(method: SyncSaga) -> Traffic:
     design = method.objective.design
     # New pages are cleared before they are written, and every thread reads the columns' slots.
     numbering = design.slot_of.nbytes / LINE * design.n_threads
-    return Traffic(design.source.nbytes + 2 * _dealt_bytes(method), numbering)
+    return Traffic(design.source.nbytes + 2 * _copied_bytes(method), numbering)
 
 
 def rounds(method: SyncSaga) -> Traffic:
-    """A line of a copy or a tray goes to its owner and back once for each merge."""
-    plan, width = method.deal, method.objective.width
+    """A line of a copy or a buffer goes to its owner and back once for each merge."""
+    plan, width = method.plan, method.objective.width
     lines_per_record = 8 * (2 if width == 1 else width + 4) / LINE
     copied = np.diff(np.minimum(plan.tier_ends, plan.n_copied), prepend=0)
     merges = plan.n_rounds >> np.arange(len(copied))
-    on_trays = np.diff(method.hands.tray_starts)
+    on_buffers = np.diff(method.partition.buffer_starts)
     lines = plan.n_workers * (copied @ merges) * lines_per_record
-    lines += np.ceil(on_trays * lines_per_record).sum()
-    by_owner, memory = on_trays.sum(axis=0), method.dealt_memory.nbytes
-    rows = _dealt_bytes(method) + method.borrows * method.objective.design.source.values.nbytes
+    lines += np.ceil(on_buffers * lines_per_record).sum()
+    by_owner, memory = on_buffers.sum(axis=0), method.memory.nbytes
+    rows = _copied_bytes(method) + method.borrows * method.objective.design.source.values.nbytes
     return Traffic(
         n_bytes=rows + 2 * memory + _MODEL_ARRAYS * method.rounds.point.nbytes,
         overlapped=2 * lines + memory / LINE,

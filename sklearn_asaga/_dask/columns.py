@@ -14,7 +14,7 @@ _ALL = 1 - 1e-12
 
 
 @dataclass(frozen=True)
-class Census:
+class ColumnStats:
     """Statistics of the columns in use, which add up over shards without cancellation."""
 
     n_rows: int
@@ -28,7 +28,7 @@ class Census:
     squares: np.ndarray  # about `means` in those shards, and about 0 in the others
 
     @classmethod
-    def of(cls, design: Design) -> "Census":
+    def of(cls, design: Design) -> "ColumnStats":
         means, centred_weights = np.zeros((2, design.n_slots))
         means[: len(design.centres)] = design.centres
         centred_weights[: len(design.centres)] = design.total_weight
@@ -44,7 +44,7 @@ class Census:
         )
 
     @classmethod
-    def merge(cls, parts: list["Census"]) -> "Census":
+    def merge(cls, parts: list["ColumnStats"]) -> "ColumnStats":
         def joined(field: str) -> np.ndarray:
             return np.concatenate([getattr(part, field) for part in parts])
 
@@ -67,34 +67,32 @@ class Census:
             np.bincount(at, joined("squares") + weights * (part_means - means[at]) ** 2),
         )
 
-    def __add__(self, other: "Census") -> "Census":
-        return Census.merge([self, other])
+    def __add__(self, other: "ColumnStats") -> "ColumnStats":
+        return ColumnStats.merge([self, other])
 
 
-def whole_design(census: Census, template: Design) -> Design:
+def whole_design(stats: ColumnStats, template: Design) -> Design:
     """The design of all the rows, as far as an `Objective` reads it without a pass over them.
 
     `template` is that of the made-up rows, which the intercept-only model is taken from.
     """
     design = copy.copy(template)
-    share = census.centred_weights / census.weight
-    centres = share * census.means
-    offsets = census.centred_weights * census.means**2
-    leads = (share * offsets > kernels.CENTRED_SHARE * (census.squares + offsets)) | census.dense
-    squares = census.squares + offsets * np.where(leads, np.maximum(1 - share, 0.0), 1.0)
+    share = stats.centred_weights / stats.weight
+    centres = share * stats.means
+    offsets = stats.centred_weights * stats.means**2
+    leads = (share * offsets > kernels.CENTRED_SHARE * (stats.squares + offsets)) | stats.dense
+    squares = stats.squares + offsets * np.where(leads, np.maximum(1 - share, 0.0), 1.0)
     whole = share > _ALL
-    centres[whole], squares[whole & leads] = census.means[whole], census.squares[whole & leads]
+    centres[whole], squares[whole & leads] = stats.means[whole], stats.squares[whole & leads]
     order = np.argsort(~leads, kind="stable")
 
-    design.n_rows, design.total_weight = census.n_rows, census.weight
-    design.unit = census.weight / census.n_rows
-    design.dense = census.dense
-    design.columns = np.r_[-1, census.columns[order]]
+    design.n_rows, design.total_weight = stats.n_rows, stats.weight
+    design.unit = stats.weight / stats.n_rows
+    design.dense = stats.dense
+    design.columns = np.r_[-1, stats.columns[order]]
     design.n_slots = len(design.columns)
-    design.counts = np.r_[
-        float(census.n_rows), np.where(leads, census.n_rows, census.counts)[order]
-    ]
-    design.squares = np.r_[census.n_rows * design.fit_intercept, squares[order] / design.unit]
+    design.counts = np.r_[float(stats.n_rows), np.where(leads, stats.n_rows, stats.counts)[order]]
+    design.squares = np.r_[stats.n_rows * design.fit_intercept, squares[order] / design.unit]
     design.centres = np.r_[0.0, centres[leads]]
     design.slot_of = _slots_of(design)
     return design

@@ -11,7 +11,7 @@ from .._problem import LocalObjective
 from .._problem.objective import RowSums
 from .._problem.resources import blas_threads
 from .._solvers import Settings
-from .._solvers.asaga import Asaga
+from .._solvers.stochastic.asaga import Asaga
 from .shards import Part
 
 # Entries x classes that an epoch gets through while an exchange passes the scheduler.
@@ -45,7 +45,7 @@ def evaluate(
         objective, own_point = part.on_threads(n_threads), point[part.slots]
         product, used = np.empty(objective.shape), max(used, objective.n_threads)
         found: tuple = kernels.sweep(
-            objective.compiled, kernels.Task.SLOPES, own_point,
+            objective.compiled, kernels.SweepKind.SLOPES, own_point,
             product=product, intercept_hessian=for_intercept,
         )  # fmt: skip
         totals = [total + part.scale * term for total, term in zip(totals, found)]

@@ -8,7 +8,7 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from .._problem import Design, LocalObjective, Loss, Penalty
-from .columns import Census, recentred
+from .columns import ColumnStats, recentred
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ def prepare(
     return shards
 
 
-def take_census(shards: list[Shard], n_threads: int) -> Census | None:
-    return Census.merge([Census.of(shard.design) for shard in shards]) if shards else None
+def gather_stats(shards: list[Shard], n_threads: int) -> ColumnStats | None:
+    return ColumnStats.merge([ColumnStats.of(shard.design) for shard in shards]) if shards else None
 
 
 class Part:

@@ -11,16 +11,16 @@ from sklearn import linear_model, svm
 from sklearn.metrics import check_scoring
 from sklearn.utils.validation import check_is_fitted
 
-from .base import LinearModel
+from .core.base import LinearModel
+from .core.parameters import is_set
 from .logistic import LogisticRegression
 from .logistic_cv import LogisticRegressionCV
-from .parameters import is_set
 from .paths import enet_path, lasso_path
 from .regression import ElasticNet, Lasso, Ridge
 from .regression_cv import ElasticNetCV, LassoCV
 from .svm import LinearSVC
 
-_NAMESAKES: dict[Any, Any] = {
+_SKLEARN_CLASSES: dict[Any, Any] = {
     ElasticNet: linear_model.ElasticNet,
     ElasticNetCV: linear_model.ElasticNetCV,
     Lasso: linear_model.Lasso,
@@ -32,7 +32,7 @@ _NAMESAKES: dict[Any, Any] = {
     enet_path: linear_model.enet_path,
     lasso_path: linear_model.lasso_path,
 }
-# These would make a namesake warn or refuse, and do not change the problem.
+# These would make scikit-learn warn or refuse, and do not change the problem.
 _LEFT_AT_DEFAULT = {"solver", "dual", "precompute"}
 _PREDICTIONS = "predict", "predict_proba", "predict_log_proba", "decision_function", "_scores"
 _OWN_ATTRIBUTES = {"step_size_", "n_threads_", "history_"}
@@ -43,9 +43,9 @@ _OBJECTIVE_SCORER = "sklearn_asaga.diagnostics._step_size", "neg_objective_score
 def to_sklearn(model: Any) -> Any:
     """Return a copy of a fitted model that consists of scikit-learn's own classes.
 
-    Each estimator of this package, however deep inside the model, becomes its namesake with the
-    same predictions. Exporters that look a model up by its class take the copy, and its pickle
-    opens where this package is not installed.
+    Each estimator of this package, however deep inside the model, becomes scikit-learn's class of
+    the same name, with the same predictions. Exporters that look a model up by its class take the
+    copy, and its pickle opens where this package is not installed.
 
     Parameters
     ----------
@@ -89,14 +89,14 @@ class _Translator(pickle.Pickler):
             return None
         if (part.__module__, part.__name__) == _OBJECTIVE_SCORER:
             part = check_scoring(linear_model.Ridge())  # calls the `score` of what it is given
-        self.shared.append(_NAMESAKES.get(part, part))
+        self.shared.append(_SKLEARN_CLASSES.get(part, part))
         return len(self.shared) - 1
 
     def reducer_override(self, part: Any) -> Any:
         if not isinstance(part, LinearModel):
             return NotImplemented
-        namesake = _namesake(part)
-        return type(namesake), (), namesake.__getstate__()
+        theirs = _as_sklearn(part)
+        return type(theirs), (), theirs.__getstate__()
 
 
 class _Reader(pickle.Unpickler):
@@ -108,22 +108,22 @@ class _Reader(pickle.Unpickler):
         return self.shared[index]
 
 
-def _namesake(model: LinearModel) -> Any:
-    own = next(kind for kind in type(model).__mro__ if kind in _NAMESAKES)
+def _as_sklearn(model: LinearModel) -> Any:
+    own = next(kind for kind in type(model).__mro__ if kind in _SKLEARN_CLASSES)
     for name in _PREDICTIONS:
         if getattr(type(model), name, None) is not getattr(own, name, None):
             raise TypeError(
                 f"{type(model).__name__} has its own {name}, so scikit-learn's {own.__name__} "
                 "would not predict the same."
             )
-    namesake = _NAMESAKES[own]()
-    accepted = namesake.get_params(deep=False).keys() - _LEFT_AT_DEFAULT
+    theirs = _SKLEARN_CLASSES[own]()
+    accepted = theirs.get_params(deep=False).keys() - _LEFT_AT_DEFAULT
     parameters = {name: getattr(model, name) for name in accepted if hasattr(model, name)}
     if isinstance(model, LogisticRegression | LogisticRegressionCV):
         parameters = _logistic_parameters(model, parameters, bool(accepted & {"alpha", "alphas"}))
     if parameters["max_iter"] is None:
         del parameters["max_iter"]
-    namesake.set_params(**parameters)
+    theirs.set_params(**parameters)
 
     absent = set(_OWN_ATTRIBUTES)
     if not issubclass(own, ElasticNet | ElasticNetCV | LassoCV):
@@ -133,9 +133,9 @@ def _namesake(model: LinearModel) -> Any:
     for name, value in vars(model).items():
         if name.endswith("_") and not name.startswith("_") and name not in absent:
             # Since 1.10, C_ and Cs_ are properties over private attributes.
-            is_property = isinstance(getattr(type(namesake), name, None), property)
-            setattr(namesake, f"_{name}" if is_property else name, value)
-    return namesake
+            is_property = isinstance(getattr(type(theirs), name, None), property)
+            setattr(theirs, f"_{name}" if is_property else name, value)
+    return theirs
 
 
 def _logistic_parameters(model: Any, given: dict[str, Any], takes_alpha: bool) -> dict[str, Any]:

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import expit, log_expit, log_softmax, softmax
 
 from .._problem import Logistic, Softmax
-from .classifier import LinearClassifier
-from .constructor import with_constructor
-from .docstrings import documented
-from .inputs import Data
-from .lazy import on_dask_too
-from .parameters import FRACTION, NONE, RULES, is_set, warn
-from .target import ABSENT_CLASS_MARGIN, Target, constant_score
+from .core.classifier import LinearClassifier
+from .core.constructor import with_constructor
+from .core.docstrings import documented
+from .core.inputs import Data
+from .core.lazy import on_dask_too
+from .core.parameters import FRACTION, NONE, RULES, is_set, warn
+from .core.target import ABSENT_CLASS_MARGIN, Target, constant_score
 
 
 class LogisticModel(LinearClassifier):

@@ -13,16 +13,16 @@ from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 
 from .._problem import Model
 from .._solvers import HISTORY
-from .base import Fit
-from .callbacks import route
-from .constructor import with_constructor
-from .cross_validation import CrossValidated, Search
-from .docstrings import documented
-from .folds import Judge
+from .core.base import Fit
+from .core.callbacks import route
+from .core.constructor import with_constructor
+from .core.docstrings import documented
+from .core.parameters import RETIRED, RULES, is_set, one_of, warn
+from .core.target import Target
 from .logistic import LogisticModel
-from .parameters import RETIRED, RULES, is_set, one_of, warn
-from .scoring import classifier_judge, takes_sample_weight
-from .target import Target
+from .search.cross_validation import CrossValidated, Search
+from .search.folds import FoldScorer
+from .search.scoring import classifier_scorer, takes_sample_weight
 
 # scikit-learn's default grid.
 _DEFAULT_N_ALPHAS, _C_DECADES = 10, (-4, 4)
@@ -197,7 +197,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     def _scorer_weighs(self) -> bool:
         return takes_sample_weight(get_scorer(self._scoring()))
 
-    def _judge(self, fit: Fit, test: np.ndarray) -> Judge:
+    def _fold_scorer(self, fit: Fit, test: np.ndarray) -> FoldScorer:
         data = fit.data
         metadata = {} if fit.routed is None else dict(fit.routed.scorer.score)
         is_routed = fit.routed is not None and data.sample_weights is not None
@@ -206,7 +206,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         for name, value in metadata.items():
             if np.shape(value)[:1] == data.y.shape:
                 metadata[name] = np.asarray(value)[test]
-        return classifier_judge(
+        return classifier_scorer(
             self._scoring(), data.X[test], data.y[test], len(self.classes_), metadata
         )
 

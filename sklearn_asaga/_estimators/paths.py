@@ -13,14 +13,14 @@ from sklearn.linear_model import enet_path as multi_task_path
 from .._problem import LocalObjective, Model, Penalty, Squared, check_sparse_structure
 from .._problem.resources import threads_allowed
 from .._solvers import Batch, Result, Settings, solve, solve_path
-from .constructor import SolverParameters, with_constructor
-from .cross_validation import held_out_scores, warn_of_path
-from .inputs import Data
-from .lazy import is_lazy
-from .parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings
-from .progress import say, summary
-from .regressor import MeanSquaresRegressor
-from .target import Target
+from .core.constructor import SolverParameters, with_constructor
+from .core.inputs import Data
+from .core.lazy import is_lazy
+from .core.parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings
+from .core.progress import say, summary
+from .core.regressor import MeanSquaresRegressor
+from .core.target import Target
+from .search.cross_validation import held_out_scores, warn_of_path
 
 # The whole grid when no feature would enter at any strength, as in scikit-learn.
 _SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)

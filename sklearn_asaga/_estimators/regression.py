@@ -9,13 +9,13 @@ from sklearn.base import MultiOutputMixin
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from .base import as_csr
-from .constructor import with_constructor
-from .docstrings import documented
-from .inputs import Data
-from .parameters import NON_NEGATIVE, RULES, array_of
+from .core.base import as_csr
+from .core.constructor import with_constructor
+from .core.docstrings import documented
+from .core.inputs import Data
+from .core.parameters import NON_NEGATIVE, RULES, array_of
+from .core.regressor import LinearRegressor, MeanSquaresRegressor
 from .paths import enet_path
-from .regressor import LinearRegressor, MeanSquaresRegressor
 
 
 @documented

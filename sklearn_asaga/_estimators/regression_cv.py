@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem import Model, Penalty
-from .._problem.gram import matrix_fits
-from .._problem.moments import Moments
+from .._problem.data.gram import matrix_fits
+from .._problem.data.moments import Moments
 from .._problem.resources import blas_threads
 from .._solvers import Batch, Route
-from .base import Fit
-from .constructor import with_constructor
-from .cross_validation import CrossValidated, held_out_scores
-from .docstrings import documented
-from .folds import Fold, Judge, LeastSquaresFold, partitions_rows
-from .parameters import FRACTION, RULES, array_of
+from .core.base import Fit
+from .core.constructor import with_constructor
+from .core.docstrings import documented
+from .core.parameters import FRACTION, RULES, array_of
+from .core.target import Target
 from .paths import PathRegressor, enet_path, lasso_path
-from .target import Target
+from .search.cross_validation import CrossValidated, held_out_scores
+from .search.folds import Fold, FoldScorer, LeastSquaresFold, partitions_rows
 
 
 @with_constructor
@@ -83,7 +83,7 @@ class RegressorCV(PathRegressor, CrossValidated):
                 parts.append(Moments.of(own, whole.columns, own.source.select(data.y)[:, None]))
         return parts
 
-    def _judge(self, fit: Fit, test: np.ndarray) -> Judge:
+    def _fold_scorer(self, fit: Fit, test: np.ndarray) -> FoldScorer:
         data = fit.data
         X, y = data.X[test], data.y[test]
         weights = None if data.weights is None else data.weights[test]

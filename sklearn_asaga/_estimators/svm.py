@@ -8,15 +8,15 @@ import numpy as np
 
 from .._problem import Model, SquaredHinge
 from .._solvers import HISTORY
-from .base import Fit
-from .classifier import LinearClassifier
-from .constructor import with_constructor
-from .docstrings import documented
-from .inputs import Data
-from .lazy import is_lazy
-from .liblinear import fit_by_liblinear
-from .parameters import POSITIVE, RULES, one_of
-from .target import ABSENT_CLASS_MARGIN, Target, constant_score
+from .core.base import Fit
+from .core.classifier import LinearClassifier
+from .core.constructor import with_constructor
+from .core.docstrings import documented
+from .core.inputs import Data
+from .core.lazy import is_lazy
+from .core.liblinear import fit_by_liblinear
+from .core.parameters import POSITIVE, RULES, one_of
+from .core.target import ABSENT_CLASS_MARGIN, Target, constant_score
 
 
 @documented
@@ -50,7 +50,7 @@ class LinearSVC(LinearClassifier):
 
     Notes
     -----
-    The plain hinge and Crammer and Singer's loss have kinks, which the solvers here cannot take.
+    The plain hinge and Crammer and Singer's loss are not smooth, as the solvers here require.
     They are handed to scikit-learn's `LinearSVC`, on one thread, with its penalty on the intercept
     and its meaning of `tol`. `solver_` is then "sklearn-liblinear", `dual_gap_` and `step_size_`
     are NaN, and `history_` is empty.

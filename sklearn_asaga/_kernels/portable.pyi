@@ -21,7 +21,7 @@ def copy_of(array: ndarray, n_threads: int) -> ndarray: ...
 def spread_of(array: ndarray, n_threads: int) -> tuple[float, float, float]: ...
 def filled(shape: Sequence[int], value: float, n_threads: int) -> ndarray: ...
 
-# rows.pxi, census.pxi and bands.pxi
+# rows.pxi, column_stats.pxi and bands.pxi
 class Rows:
     def __init__(
         self, values: ndarray, indices: ndarray | None, indptr: ndarray | None, n_stored_rows: int,
@@ -33,7 +33,7 @@ class Rows:
         squares: ndarray, n_entries: int, longest_row: int, intercept: bool,
     ) -> Rows: ...  # fmt: skip
 
-class Fault(IntEnum):
+class Finding(IntEnum):
     BAD_INDPTR = ...
     BAD_INDEX = ...
     DUPLICATE = ...
@@ -41,12 +41,12 @@ class Fault(IntEnum):
 
 CENTRED_SHARE: float
 
-def take_census(rows: Rows, origins: ndarray | None, tallies: ndarray) -> tuple[int, int]: ...
-def take_census_in_bands(
-    rows: Rows, origins: ndarray | None, tallies: ndarray
+def gather_stats(rows: Rows, origins: ndarray | None, stats: ndarray) -> tuple[int, int]: ...
+def gather_stats_in_bands(
+    rows: Rows, origins: ndarray | None, stats: ndarray
 ) -> tuple[int, int]: ...
 def band_of(column: int, n_bands: int) -> int: ...
-def number_columns(rows: Rows, tallies: ndarray, centre: bool) -> tuple[ndarray, ...]: ...
+def number_columns(rows: Rows, stats: ndarray, centre: bool) -> tuple[ndarray, ...]: ...
 def to_columns(rows: Rows, by_slot: ndarray) -> ndarray: ...
 
 # losses.pxi and problem.pxi
@@ -65,7 +65,7 @@ class Problem:
 def padded_width(n_outputs: int) -> int: ...
 
 # slopes.pxi, sweep.pxi and optimality.pxi
-class Task(IntEnum):
+class SweepKind(IntEnum):
     SLOPES = ...
     ABSOLUTE_SLOPES = ...
     REMEMBERED_SLOPES = ...
@@ -87,7 +87,7 @@ class Measures(TypedDict):
 
 def private_cells(problem: Problem) -> int: ...
 def sweep(
-    problem: Problem, task: Task, coef: ndarray | None, shift: ndarray | None = None, *,
+    problem: Problem, kind: SweepKind, coef: ndarray | None, shift: ndarray | None = None, *,
     scores: ndarray | None = None, slopes: ndarray | None = None, curvatures: ndarray | None = None,
     product: ndarray | None = None, intercept_hessian: bool = False, scale: float = 1.0,
     private_bytes: int = 0,
@@ -114,7 +114,7 @@ def minimise_quadratics(
     l1: ndarray, l2: ndarray, start: ndarray, enough: float,
 ) -> ndarray: ...  # fmt: skip
 
-# records.pxi and epoch.pxi
+# common.pxi, records.pxi and epoch.pxi
 class Records:
     def __init__(self, n_slots: int, width: int, by_field: bool, n_threads: int) -> None: ...
     def load(self, values: ndarray, sums: bool = False, multiple: float = 0.0) -> None: ...
@@ -132,7 +132,7 @@ def precondition(
 class RowSteps:
     def __init__(
         self, problem: Problem, records: Records, *, published: bool, atomic: bool, n_workers: int,
-        simulated: bool, rivals: int, n_hot: int, period: int, tier_ends: ndarray,
+        simulated: bool, n_others: int, n_hot: int, period: int, tier_ends: ndarray,
     ) -> None: ...  # fmt: skip
     def packed_size(self) -> int: ...
     def pack(self, key: int) -> None: ...
@@ -141,30 +141,32 @@ class RowSteps:
         snapshot: ndarray | None, merge_weights: ndarray | None, flag_chance: float,
     ) -> tuple[int, bool, float, ndarray]: ...  # fmt: skip
 
-# hands.pxi and rounds.pxi
-class Hands:
+# partition.pxi and rounds.pxi
+class Partition:
     order: ndarray
     bounds: ndarray
     starts: ndarray
     weights: ndarray | None
-    tray_starts: ndarray
-    tray_slots: ndarray
+    buffer_starts: ndarray
+    buffer_slots: ndarray
     n_records: int
     n_bytes: int
     def __init__(
         self, problem: Problem, key: int, n_workers: int, n_rounds: int, n_copied: int,
         value_bytes: int, borrows: bool,
     ) -> None: ...  # fmt: skip
-    def by_row(self, dealt: ndarray, n_threads: int) -> ndarray: ...
+    def by_row(self, copied: ndarray, n_threads: int) -> ndarray: ...
 
 class Rounds:
     point: ndarray
     sums: ndarray
     change: ndarray
-    def __init__(self, problem: Problem, tier_ends: ndarray, drift: float, team: int) -> None: ...
+    def __init__(
+        self, problem: Problem, tier_ends: ndarray, mean_weight: float, team: int
+    ) -> None: ...
     def release(self) -> None: ...
     def run_epoch(
-        self, problem: Problem, hands: Hands, memory: ndarray, key: int, *, scales: ndarray,
+        self, problem: Problem, partition: Partition, memory: ndarray, key: int, *, scales: ndarray,
         step: float, momentum: float, coherence: float, undamping: float, reach: float,
         batch_size: int, n_chunks: int,
     ) -> tuple[float, float, float, float, float]: ...  # fmt: skip
@@ -180,7 +182,7 @@ class Columns:
 class Descent:
     def __init__(
         self, problem: Problem, columns: Columns, factors: ndarray, coef: ndarray,
-        stiffness: ndarray, scores: ndarray, *, gradient: ndarray | None = None,
+        diagonal: ndarray, scores: ndarray, *, gradient: ndarray | None = None,
         curvatures: ndarray | None = None, mean_scores: ndarray | None = None,
         means: ndarray | None = None, total_curvature: float = 0.0,
         intercept: ndarray | None = None,

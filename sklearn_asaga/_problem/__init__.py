@@ -3,10 +3,10 @@
 sum_i s_i loss_i + sum_v factor_v (l1 |w_v|_1 + l2 / 2 |w_v|^2)       intercept not penalised
 """
 
-from .certificate import Certificate, certify
-from .design import Design
+from .data.design import Design
+from .data.source import check_sparse_structure
 from .local import LocalObjective, largest_row
 from .losses import Logistic, Loss, Softmax, Squared, SquaredHinge
 from .objective import TINY, Model, Objective, Penalty
+from .optimality.certificate import Certificate, certify
 from .resources import require_memory, threads_allowed
-from .source import check_sparse_structure

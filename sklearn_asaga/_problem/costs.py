@@ -1,6 +1,6 @@
 """What each kind of work costs, in nanoseconds on a core with AVX2. Only their ratios decide."""
 
-from .design import Design
+from .data.design import Design
 
 # What the interpreter does around one step of a method.
 STEP = 60_000.0

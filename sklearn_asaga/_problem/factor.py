@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import linalg
 
-from .design import Design
+from .data.design import Design
 from .losses import Squared
 from .objective import WEAK_PIVOT, Objective
 

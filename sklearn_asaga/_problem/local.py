@@ -7,19 +7,19 @@ import numpy as np
 
 from .._kernels import kernels
 from . import costs
-from .design import Design
-from .gram import dense_blocks, matrix_fits, products
+from .data.design import Design
+from .data.gram import dense_blocks, matrix_fits, products
 from .losses import Squared
 from .objective import POINTS_HELD, AlongIntercept, Model, Objective, Penalty, RowSums
 from .resources import require_memory
 
-Task = kernels.Task
+SweepKind = kernels.SweepKind
 
 # An array of rows x classes up to this size is not worth saving.
 _CHEAP_BYTES = 2**24
 # The most epochs that a Hessian matrix may cost. It gives the better step, so that is more than
 # conjugate gradients take.
-_DEAREST_MATRIX = 300
+_COSTLIEST_MATRIX = 300
 # Under L1, finding the signs costs about so many factorisations.
 _USUAL_FACTORISATIONS = 3
 
@@ -42,7 +42,7 @@ class LocalObjective(Objective):
     ) -> float:
         """Return the loss at `point`, and fill in the arrays that are given."""
         return kernels.sweep(
-            self.compiled, Task.SLOPES, point,
+            self.compiled, SweepKind.SLOPES, point,
             scores=scores, slopes=slopes, curvatures=curvatures, product=gradient,
         )[0]  # fmt: skip
 
@@ -60,7 +60,7 @@ class LocalObjective(Objective):
         def sums_at(shift: np.ndarray, with_gradient: bool) -> RowSums:
             nonlocal coef
             totals = kernels.sweep(
-                problem, Task.SLOPES, coef, shift, scores=scores,
+                problem, SweepKind.SLOPES, coef, shift, scores=scores,
                 curvatures=curvatures if with_gradient else None,
                 product=gradient if with_gradient else None, intercept_hessian=not with_gradient,
             )  # fmt: skip
@@ -106,16 +106,16 @@ class LocalObjective(Objective):
             own[:] = -by_class.sum(axis=3)
         return matrix
 
-    def _product(self, task: Task, vector: np.ndarray | None, **per_row: Any) -> np.ndarray:
+    def _product(self, kind: SweepKind, vector: np.ndarray | None, **per_row: Any) -> np.ndarray:
         product = self.new_point()
-        kernels.sweep(self.compiled, task, vector, product=product, **per_row)
+        kernels.sweep(self.compiled, kind, vector, product=product, **per_row)
         return product
 
     def remembered(self, slopes: np.ndarray, shift: np.ndarray, with_gradient: bool) -> RowSums:
         """Like `along_intercept` at these slopes, with the loss's conjugate for the loss."""
         gradient = self.new_point()
         totals = kernels.sweep(
-            self.compiled, Task.REMEMBERED_SLOPES, None, shift, slopes=slopes,
+            self.compiled, SweepKind.REMEMBERED_SLOPES, None, shift, slopes=slopes,
             product=gradient if with_gradient else None, intercept_hessian=not with_gradient,
         )  # fmt: skip
         return RowSums(*totals, gradient)
@@ -123,7 +123,7 @@ class LocalObjective(Objective):
     def conjugate(self, slopes: np.ndarray, shift: np.ndarray, scale: float) -> float:
         """Of the loss, at `scale` times the shifted slopes."""
         return kernels.sweep(
-            self.compiled, Task.REMEMBERED_SLOPES, None, shift, slopes=slopes, scale=scale
+            self.compiled, SweepKind.REMEMBERED_SLOPES, None, shift, slopes=slopes, scale=scale
         )[0]
 
     def product_with(self, slopes: np.ndarray) -> np.ndarray:
@@ -133,17 +133,17 @@ class LocalObjective(Objective):
     def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         curvatures = self.curvatures(point)
         return lambda direction: self._product(
-            Task.HESSIAN_PRODUCT, direction, curvatures=curvatures
+            SweepKind.HESSIAN_PRODUCT, direction, curvatures=curvatures
         )
 
     def hessian_diagonal(
         self, point: np.ndarray, curvatures: np.ndarray | None = None
     ) -> np.ndarray:
         curvatures = self.curvatures(point) if curvatures is None else curvatures
-        return self._product(Task.HESSIAN_DIAGONAL, None, curvatures=curvatures)
+        return self._product(SweepKind.HESSIAN_DIAGONAL, None, curvatures=curvatures)
 
     def absolute_gradient(self, point: np.ndarray) -> np.ndarray:
-        return self._product(Task.ABSOLUTE_SLOPES, point)
+        return self._product(SweepKind.ABSOLUTE_SLOPES, point)
 
     def margin_range(self, point: np.ndarray) -> tuple[float, float]:
         self.sweep(point, scores=(scores := self.per_row_array("the scores")))
@@ -166,7 +166,7 @@ class LocalObjective(Objective):
         else:
             cost += costs.blocks(design, size)
         cost /= costs.epoch(design, self.width)
-        return cost if cost < _DEAREST_MATRIX else np.inf
+        return cost if cost < _COSTLIEST_MATRIX else np.inf
 
     def per_row_array(self, purpose: str) -> np.ndarray:
         """Zeros, one for each row and class."""
@@ -199,5 +199,5 @@ def largest_row(design: Design) -> float:
     """The largest weighted squared norm of a row."""
     plain = LocalObjective(design, Squared(np.zeros(design.source.n_stored_rows)), Penalty())
     norms, weights = np.empty(design.n_rows), design.source.weights
-    kernels.sweep(plain.compiled, Task.HESSIAN_DIAGONAL, np.ones(plain.shape), scores=norms)
+    kernels.sweep(plain.compiled, SweepKind.HESSIAN_DIAGONAL, np.ones(plain.shape), scores=norms)
     return float(np.max(norms if weights is None else norms * weights))

@@ -1,4 +1,4 @@
-"""What the solvers need to know of each loss. The per-row formulas are in _kernels/losses.pxi."""
+"""What the solvers need to know of each loss. The per-row formulas are in _kernels/losses."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._kernels import kernels
-from .design import Design
+from .data.design import Design
 from .losses import Constant, Loss
 from .resources import require_memory
 

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._problem import Certificate, Design, LocalObjective, Loss, Model, Objective, Penalty, certify
-from .._problem.certificate import AS_GOOD_AS_ZERO
-from .endings import Ending, rounding_warning, warning
-from .monitor import Monitor
+from .._problem.optimality.certificate import AS_GOOD_AS_ZERO
 from .path import guess_ahead
 from .policy import Policy
-from .polish import as_returned, polished
 from .settings import HISTORY, Progress, Result, Settings
+from .stopping.endings import Ending, rounding_warning, warning
+from .stopping.monitor import Monitor
+from .stopping.polish import as_returned, polished
 
 OnEpoch = Callable[[Progress], bool | None]
 

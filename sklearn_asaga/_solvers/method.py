@@ -88,8 +88,8 @@ class StochasticMethod(Method):
         super().__init__(objective, settings)
         self.n_workers = settings.simulated_threads or objective.n_threads
         self.simulated = settings.simulated_threads is not None
-        is_steered = settings.tuned and settings.step_size is None and self.reaches_optimum
-        self.has_constant_step = not is_steered
+        adapts_step = settings.tuned and settings.step_size is None and self.reaches_optimum
+        self.has_constant_step = not adapts_step
         self.random = np.random.default_rng(settings.seed)
 
     @classmethod

@@ -6,20 +6,20 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from .._problem import Certificate, Design, LocalObjective, Objective, Penalty, Squared, costs
-from .._problem.gram import matrix_fits
-from .asaga import Asaga
-from .dense_lbfgs import DenseLbfgs
-from .direct import Direct, smaller_side_fits
-from .hogwild import Hogwild
-from .lbfgs import Lbfgs
+from .._problem.data.gram import matrix_fits
+from .descent.dense_lbfgs import DenseLbfgs
+from .descent.lbfgs import Lbfgs
+from .descent.newton import Newton, moving_slots, step_cost
+from .descent.row_space import RowSpace
+from .least_squares.direct import Direct, smaller_side_fits
 from .method import Method
-from .monitor import Monitor
-from .newton import Newton, moving_slots, step_cost
-from .rounds import SyncSaga, copy_fits
-from .row_space import RowSpace
-from .sacd import PublishedSacd, TunedSacd
 from .settings import Settings
-from .svrg import Ahsvrg, Kromagnon
+from .stochastic.asaga import Asaga
+from .stochastic.hogwild import Hogwild
+from .stochastic.sacd import PublishedSacd, TunedSacd
+from .stochastic.svrg import Ahsvrg, Kromagnon
+from .stochastic.sync_saga import SyncSaga, copy_fits
+from .stopping.monitor import Monitor
 
 # SACD's coordinate passes run on one thread, which would hold a larger machine back.
 _MOST_SACD_THREADS = 8
@@ -32,7 +32,7 @@ _CHEAP_SPARSE_MATRIX, _CHEAP_DENSE_MATRIX = 1.0, 2.0
 _TINY_MATRIX = 4
 # Under L1 it starts on any dense rows, and gives way to L-BFGS once a matrix costs so many epochs.
 # That of least squares may cost more, since it is exact and serves every step.
-_DEAR_WORKING_SET, _DEAR_GRAM = 6.0, 24.0
+_COSTLY_WORKING_SET, _COSTLY_GRAM = 6.0, 24.0
 # With so many columns to a row it pays to work in the rows' span; L-BFGS takes so many passes.
 _WIDE, _USUAL_PASSES = 1.5, 15
 # Newton steps that a fit is expected to need once epochs have brought it near.
@@ -152,7 +152,7 @@ def _newton_pays(fit: Policy) -> bool:
     if fit.running.saves_memory and not objective.per_row_array_is_cheap():
         return False
     if isinstance(fit.running, Newton):
-        return not _working_set_has_grown_dear(fit)
+        return not _working_set_has_grown_costly(fit)
     if DenseLbfgs in fit.stalled:
         return True
     return fit.running.reaches_optimum and _is_too_slow(fit)
@@ -167,13 +167,13 @@ def _newton_starts(objective: LocalObjective) -> bool:
     return objective.hessian_cost(design.n_slots) <= cheap
 
 
-def _working_set_has_grown_dear(fit: Policy) -> bool:
+def _working_set_has_grown_costly(fit: Policy) -> bool:
     objective = fit.objective
     is_first = list(fit.methods) == [Newton]  # and not back from L-BFGS
     if not (objective.design.dense and objective.l1 and is_first):
         return False
     n_slots = len(moving_slots(fit.monitor.best()))
-    most = _DEAR_GRAM if isinstance(objective.loss, Squared) else _DEAR_WORKING_SET
+    most = _COSTLY_GRAM if isinstance(objective.loss, Squared) else _COSTLY_WORKING_SET
     return _is_automatic(fit) and objective.hessian_cost(n_slots) > most
 
 

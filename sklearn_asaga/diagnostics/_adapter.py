@@ -11,10 +11,10 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import LinearModel, dense_rows
-from .._estimators.inputs import check_prediction_set
-from .._estimators.parameters import solver_settings
-from .._estimators.target import Target
+from .._estimators.core.base import LinearModel, dense_rows
+from .._estimators.core.inputs import check_prediction_set
+from .._estimators.core.parameters import solver_settings
+from .._estimators.core.target import Target
 from .._problem import LocalObjective, Model, Penalty
 from .._solvers import Settings
 

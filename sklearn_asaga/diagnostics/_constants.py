@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._estimators.parameters import NON_NEGATIVE
+from .._estimators.core.parameters import NON_NEGATIVE
 from .._problem import largest_row, threads_allowed
-from .._solvers.asaga import Asaga
+from .._solvers.stochastic.asaga import Asaga
 from ._docstrings import documented
 from ._experiment import Experiment
 from ._plotting import ExperimentDisplay

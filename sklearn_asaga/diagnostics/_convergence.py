@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._estimators.base import joined_history
-from .._estimators.parameters import one_of
+from .._estimators.core.base import joined_history
+from .._estimators.core.parameters import one_of
 from .._problem import LocalObjective, certify, threads_allowed
 from .._solvers import Progress, Settings, solve
 from ._adapter import Setup, last_step

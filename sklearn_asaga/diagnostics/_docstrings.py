@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from .._estimators import docstrings
+from .._estimators.core import docstrings
 
 _PARAMETERS = """
 X, y : array-like

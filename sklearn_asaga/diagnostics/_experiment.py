@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._estimators.parameters import COUNT, NON_NEGATIVE, warn
+from .._estimators.core.parameters import COUNT, NON_NEGATIVE, warn
 from .._problem import TINY, LocalObjective, Model, threads_allowed
 from .._solvers import Progress, Settings, solve
 from ._adapter import Setup

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._estimators.parameters import COUNT
+from .._estimators.core.parameters import COUNT
 from .._solvers import solve
 from ._docstrings import documented
 from ._experiment import Experiment, repeated

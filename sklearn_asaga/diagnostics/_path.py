@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._estimators.cross_validation import warn_of_path
-from .._estimators.parameters import COUNT, is_set
+from .._estimators.core.parameters import COUNT, is_set
+from .._estimators.search.cross_validation import warn_of_path
 from .._problem import threads_allowed
 from .._solvers import solve_path
 from ._adapter import Setup, last_step

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
-from .._estimators.parameters import COUNT, POSITIVE, warn
+from .._estimators.core.parameters import COUNT, POSITIVE, warn
 from .._problem.resources import MOST_THREADS
 from ._docstrings import documented
 from ._experiment import Experiment, check_thread_counts, repeated

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.parameters import COUNT, POSITIVE, warn
+from .._estimators.core.parameters import COUNT, POSITIVE, warn
 from .._problem import threads_allowed
 from ._adapter import Setup, last_step
 from ._docstrings import documented
@@ -113,14 +113,14 @@ def _candidates(search: Any) -> list[tuple[str, float, float]]:
 
 def _best(candidates: list[tuple[str, float, float]]) -> tuple[str, float, float]:
     label, step, score = candidates[int(np.nanargmax([score for _, _, score in candidates]))]
-    rivals = {other: value for own, other, value in candidates if own == label}
-    if len(rivals) > 1 and all(value == score for value in rivals.values()):
+    n_others = {other: value for own, other, value in candidates if own == label}
+    if len(n_others) > 1 and all(value == score for value in n_others.values()):
         warn(
             "Every step has the same score. Use scoring=neg_objective_scorer, and tol=0 with a "
             "max_iter too small for the fits to converge."
         )
-    elif step in (min(rivals), max(rivals)):
-        side, way = ("shortest", "down") if step == min(rivals) else ("longest", "up")
+    elif step in (min(n_others), max(n_others)):
+        side, way = ("shortest", "down") if step == min(n_others) else ("longest", "up")
         warn(
             f"The best step, {step:g}, lies on the edge of the grid: it is the {side} one tried. "
             f"Extend the grid {way}wards."

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._estimators.parameters import COUNT, POSITIVE, one_of
+from .._estimators.core.parameters import COUNT, POSITIVE, one_of
 from .._problem import threads_allowed
 from ._docstrings import documented
 from ._experiment import Experiment

@@ -24,10 +24,11 @@ from sklearn_asaga import (
     LogisticRegressionCV,
     Ridge,
 )
-from sklearn_asaga._problem import Design, gram
+from sklearn_asaga._problem import Design
+from sklearn_asaga._problem.data import gram
 from sklearn_asaga._solvers import loop, policy
-from sklearn_asaga._solvers.class_hessians import ClassHessians, sample_weights
-from sklearn_asaga._solvers.dealing import useful_workers
+from sklearn_asaga._solvers.descent.class_hessians import ClassHessians, sample_weights
+from sklearn_asaga._solvers.stochastic.partition import useful_workers
 from tests.reference import matrix_b
 
 from .cases import documented_problem, residual
@@ -193,7 +194,7 @@ def test_one_target_that_fails_ends_the_fit(monkeypatch):
     def fail(*_):
         raise MemoryError("no room")
 
-    monkeypatch.setattr("sklearn_asaga._estimators.base.solve", fail)
+    monkeypatch.setattr("sklearn_asaga._estimators.core.base.solve", fail)
     with pytest.raises(MemoryError, match="no room"):
         LinearSVC(n_jobs=2).fit(*matrix_b(600, 3000, 20, n_classes=5))
 
@@ -231,7 +232,7 @@ def test_each_point_of_a_path_is_its_own_fit(data, splitter, positive):
 
 @pytest.mark.parametrize("data", PATHS)
 def test_a_default_path_is_solved_at_once(data, monkeypatch):
-    monkeypatch.setattr("sklearn_asaga._estimators.folds.solve_path", None)
+    monkeypatch.setattr("sklearn_asaga._estimators.search.folds.solve_path", None)
     X, y = PATHS[data]()
     assert residual(LassoCV().fit(X, y), X, y) <= 1e-4
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import BaseEstimator, clone
 
 import sklearn_asaga
-from sklearn_asaga._estimators import base
+from sklearn_asaga._estimators.core import base
 from tests import pickles
 
 from .cases import ALL, for_each, make, small_problem

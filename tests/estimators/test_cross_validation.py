@@ -11,7 +11,7 @@ from sklearn.metrics import accuracy_score, get_scorer, log_loss, make_scorer
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_validate
 
 import sklearn_asaga as ours
-from sklearn_asaga._estimators.side_by_side import share_threads
+from sklearn_asaga._estimators.core.side_by_side import share_threads
 
 from .cases import (
     CROSS_VALIDATED,
@@ -188,7 +188,9 @@ def test_folds_in_threads_give_the_serial_result_whatever_the_backend(cls):
 
 
 def test_folds_overlap_only_within_the_budget(monkeypatch):
-    monkeypatch.setattr("sklearn_asaga._estimators.base.threads_allowed", lambda n_jobs: n_jobs)
+    monkeypatch.setattr(
+        "sklearn_asaga._estimators.core.base.threads_allowed", lambda n_jobs: n_jobs
+    )
     X, y = small_problem(LogisticCV)
     for n_jobs in (1, 2):
         meeting, threads = threading.Barrier(n_jobs), set()
@@ -211,7 +213,9 @@ def test_the_budget_is_used_and_never_exceeded(n_folds, budget):
 
 
 def test_one_folds_error_ends_the_others(monkeypatch):
-    monkeypatch.setattr("sklearn_asaga._estimators.base.threads_allowed", lambda n_jobs: n_jobs)
+    monkeypatch.setattr(
+        "sklearn_asaga._estimators.core.base.threads_allowed", lambda n_jobs: n_jobs
+    )
     meeting, fit_has_raised, calls = threading.Barrier(2), threading.Event(), []
 
     def scorer(model, X, y):

@@ -1,4 +1,4 @@
-"""The census of a matrix so wide that all threads share one set of tallies."""
+"""The column statistics of a matrix so wide that all threads share one set."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from sklearn_asaga._problem import Design
 
 @pytest.fixture
 def X(monkeypatch):
-    monkeypatch.setattr(kernels, "take_census", None)
+    monkeypatch.setattr(kernels, "gather_stats", None)
     short, _ = zipf(6000, 400_000, 40)
     long = sparse.random_array((1, 400_000), density=0.1, rng=0)  # more than a turn's entries
     return sparse.vstack([short[:99], long, short[99:]], "csr")

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_asaga._kernels import kernels
-from sklearn_asaga._problem import Design, gram
-from sklearn_asaga._problem.moments import Moments
+from sklearn_asaga._problem import Design
+from sklearn_asaga._problem.data import gram
+from sklearn_asaga._problem.data.moments import Moments
 from tests.core import as_dense, example
 from tests.kernels.test_sweeps import SHAPE, STORAGES
 

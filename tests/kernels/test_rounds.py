@@ -9,9 +9,10 @@ from scipy import sparse
 
 from benchmarks.workloads import zipf
 from sklearn_asaga._problem import Design, LocalObjective, Logistic, Penalty, Softmax
-from sklearn_asaga._solvers import Settings, rounds
-from sklearn_asaga._solvers.dealing import Deal
-from sklearn_asaga._solvers.rounds import SyncSaga
+from sklearn_asaga._solvers import Settings
+from sklearn_asaga._solvers.stochastic import sync_saga
+from sklearn_asaga._solvers.stochastic.partition import Plan
+from sklearn_asaga._solvers.stochastic.sync_saga import SyncSaga
 from tests.core import as_dense, as_problem
 from tests.kernels.test_published import soft, splitmix
 from tests.kernels.test_threads import skewed
@@ -30,11 +31,11 @@ class PlainRounds(Plain):
 
     def __init__(self, reference, method):
         super().__init__(reference)
-        self.method, deal, design = method, method.deal, method.objective.design
+        self.method, plan, design = method, method.plan, method.objective.design
         slots = 1 + design.columns
         self.A, self.f, self.n_v = self.A[:, slots], self.f[slots], self.n_v[slots]
-        self.is_copied = (np.arange(len(slots)) < deal.n_copied)[:, None]
-        self.periods = 2 ** deal.tier_ends.searchsorted(np.arange(len(slots)), "right")[:, None]
+        self.is_copied = (np.arange(len(slots)) < plan.n_copied)[:, None]
+        self.periods = 2 ** plan.tier_ends.searchsorted(np.arange(len(slots)), "right")[:, None]
         self.w = method.point()[:, : method.objective.n_outputs]
         self.S, self.change = np.zeros((2, *self.w.shape))
         self.m = np.zeros((self.n, self.w.shape[1]))
@@ -43,10 +44,12 @@ class PlainRounds(Plain):
         method, P = self.method, self.method.n_workers
         h = method.step * method.scales[:, None]
         h = h / (1 + h * self.l2 * self.f)
-        crowd = self.n_v * np.where(self.is_copied, self.periods, 1) / method.deal.n_rounds / P**0.5
-        sigma = 1 + (P - 1) * crowd / (P + crowd)
+        touches = (
+            self.n_v * np.where(self.is_copied, self.periods, 1) / method.plan.n_rounds / P**0.5
+        )
+        sigma = 1 + (P - 1) * touches / (P + touches)
         self.h, self.k = h / sigma**0.5, h * sigma**0.5
-        self.pace = 1 + method.steering.undamping * (sigma**0.5 - 1)
+        self.pace = 1 + method.adaptation.undamping * (sigma**0.5 - 1)
         self.threshold = self.h * self.l1 * self.f
 
     def prox(self, u):
@@ -56,17 +59,17 @@ class PlainRounds(Plain):
     def target(self, w):
         return w - self.h * (self.S + self.l2 * self.f * w)
 
-    def batches(self, key, turn, worker):
-        method, deal, size = self.method, self.method.deal, self.method.batch_size
-        n_hands, n_chunks = deal.n_workers * deal.n_rounds, method.n_chunks
-        place = turn * deal.n_workers + worker
+    def batches(self, key, round_index, worker):
+        method, plan, size = self.method, self.method.plan, self.method.batch_size
+        n_blocks, n_chunks = plan.n_workers * plan.n_rounds, method.n_chunks
+        place = round_index * plan.n_workers + worker
         if self.is_copied.all():
-            chunks = permutation(key, n_hands * n_chunks).reshape(n_hands, -1)[place]
+            chunks = permutation(key, n_blocks * n_chunks).reshape(n_blocks, -1)[place]
         else:
             within = permutation(splitmix(key, place), n_chunks)
-            chunks = permutation(key, n_hands)[place] * n_chunks + within
-        for hand, number in zip(*np.divmod(chunks, n_chunks)):
-            rows = method.hands.order[slice(*method.hands.bounds[hand : hand + 2])]
+            chunks = permutation(key, n_blocks)[place] * n_chunks + within
+        for block, number in zip(*np.divmod(chunks, n_chunks)):
+            rows = method.partition.order[slice(*method.partition.bounds[block : block + 2])]
             length = size * -(-len(rows) // (n_chunks * size))
             rows = rows[number * length :][:length]
             yield from (rows[first : first + size] for first in range(0, len(rows), size))
@@ -88,31 +91,31 @@ class PlainRounds(Plain):
 
     def run_epoch(self, key):
         self.choose_steps()
-        deal, w = self.method.deal, self.w
-        drift = 1.4 if "squared" in self.reference.loss else 2
+        plan, w = self.method.plan, self.w
+        mean_weight = 1.4 if "squared" in self.reference.loss else 2
         share, target = (
-            np.minimum(drift * self.pace * self.periods / deal.n_rounds, 1),
+            np.minimum(mean_weight * self.pace * self.periods / plan.n_rounds, 1),
             self.target(w),
         )
         u = np.where(w != 0, w + np.sign(w) * self.threshold, target - self.prox(target))
         u += share * (target - u)
-        u += self.method.steering.momentum * (1 - self.h * self.l2 * self.f) * self.change
-        pushes, stock = np.zeros((deal.n_workers, *u.shape)), np.zeros(u.shape)
-        for turn in range(deal.n_rounds):
+        u += self.method.adaptation.momentum * (1 - self.h * self.l2 * self.f) * self.change
+        pushes, master = np.zeros((plan.n_workers, *u.shape)), np.zeros(u.shape)
+        for round_index in range(plan.n_rounds):
             for worker, own in enumerate(pushes):
-                for batch in self.batches(key, turn, worker):
-                    seen = u - self.k * (own + stock)
+                for batch in self.batches(key, round_index, worker):
+                    seen = u - self.k * (own + master)
                     deltas = np.array(self.deltas(batch, seen))
                     self.m[batch] += deltas
                     own += self.A[batch].T @ (self.s[batch, None] * deltas)
-            is_due = (turn + 1) % self.periods == 0
-            stock += pushes.sum(axis=0) * ~self.is_copied
-            merged = is_due * (stock + pushes.sum(axis=0) * self.is_copied)
+            is_due = (round_index + 1) % self.periods == 0
+            master += pushes.sum(axis=0) * ~self.is_copied
+            merged = is_due * (master + pushes.sum(axis=0) * self.is_copied)
             pushes *= self.is_copied & ~is_due
-            stock *= ~is_due
+            master *= ~is_due
             self.S += merged
             u -= self.h * merged
-            if turn + 1 < deal.n_rounds:
+            if round_index + 1 < plan.n_rounds:
                 u += is_due * share * (self.target(self.prox(u)) - u)
         self.w, self.change = self.prox(u), self.prox(u) - w
 
@@ -131,16 +134,16 @@ class PlainRounds(Plain):
     ],
 )
 def test_follows_plain_python(loss, penalty, batch_size, n_workers, n_copied, monkeypatch):
-    deal = Deal(n_workers, n_copied, np.array([8, 8, 16, 16]))
-    monkeypatch.setattr(rounds, "plan_deal", lambda *_: deal)
+    plan = Plan(n_workers, n_copied, np.array([8, 8, 16, 16]))
+    monkeypatch.setattr(sync_saga, "plan_rounds", lambda *_: plan)
     reference = uneven(loss, 60 * batch_size, False, **penalty)
     method = started(as_problem(reference), n_workers)
     if batch_size > 1:
         method.batch_size, method.n_chunks = batch_size, 2
     plain = PlainRounds(reference, method)
     for key in range(4):
-        method.steering.momentum, method._next_key = 0.1 * key, lambda key=key: key
-        method.steering.undamping = key / 3
+        method.adaptation.momentum, method._next_key = 0.1 * key, lambda key=key: key
+        method.adaptation.undamping = key / 3
         plain.run_epoch(key)
         method.advance()
     assert np.abs(plain.w[1:]).max() > 0.1
@@ -178,18 +181,18 @@ def test_an_epoch_visits_every_row_once_whichever_threads_run_it(storage, n_rows
     assert_array_equal(methods[0].point(), methods[1].point())
 
 
-def test_a_stalled_fit_is_dealt_again_and_each_row_keeps_its_memories():
+def test_a_stalled_fit_is_copied_again_and_each_row_keeps_its_memories():
     X, y = zipf(4000, 100_000, 20)
     X = X[:, np.bincount(X.indices, minlength=X.shape[1]) < 2000].astype(np.float32)
     method = started(as_problem(Reference(X, y > 0, "logistic", l2=0.01), X=X), 6, seed=0)
     method.advance()
-    first_order, first_memories = method.hands.order, method.memories()
-    method.duals = [(method.dealt_memory.copy(), method.rounds.sums.copy())]
+    first_order, first_memories = method.partition.order, method.memories()
+    method.duals = [(method.memory.copy(), method.rounds.sums.copy())]
     for _ in range(12):
         method.advance()
-    assert np.mean(method.hands.order == first_order) < 0.01
+    assert np.mean(method.partition.order == first_order) < 0.01
     assert_sums_match_memories(method, X)
-    assert_array_equal(method.duals[0][0], first_memories[method.hands.order])
+    assert_array_equal(method.duals[0][0], first_memories[method.partition.order])
 
 
 def test_rounded_values_give_way_to_exact_ones():
@@ -206,7 +209,7 @@ def test_rounded_values_give_way_to_exact_ones():
 
 
 @pytest.mark.parametrize("size", [1e-60, 1e60])
-def test_values_beyond_float32_are_dealt_in_full(size):
+def test_values_beyond_float32_are_copied_in_full(size):
     reference, X = skewed(500)
     X = sparse.csr_array(as_dense(X) * np.r_[1, size, np.ones(398)])
     method = started(as_problem(replace(reference, X=X)), 1)
@@ -219,7 +222,7 @@ def test_values_beyond_float32_are_dealt_in_full(size):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("n_classes", [2, 3])
-def test_borrowed_values_give_the_steps_of_dealt_ones(
+def test_borrowed_values_give_the_steps_of_copied_ones(
     n_classes, intercept, dtype, n_workers, monkeypatch
 ):
     X, _ = zipf(500, 60_000, 250)
@@ -232,11 +235,11 @@ def test_borrowed_values_give_the_steps_of_dealt_ones(
     loss = Softmax(labels, 3) if n_classes == 3 else Logistic(labels)
     problem = LocalObjective(design, loss, Penalty(l2=1.0))
     borrowing = started(problem, n_workers, seed=0)
-    monkeypatch.setattr(rounds, "borrows_values", lambda _: False)
+    monkeypatch.setattr(sync_saga, "borrows_values", lambda _: False)
     monkeypatch.setattr(SyncSaga, "_fewest_value_bytes", lambda _: 8)
-    dealing = started(problem, n_workers, seed=0)
-    assert borrowing.hands.n_bytes < 0.3 * dealing.hands.n_bytes
-    for method in (borrowing, dealing) * 2:
+    copying = started(problem, n_workers, seed=0)
+    assert borrowing.partition.n_bytes < 0.3 * copying.partition.n_bytes
+    for method in (borrowing, copying) * 2:
         method.advance()
-    assert np.abs(dealing.point()).max() > 0.01
-    assert_array_equal(borrowing.point(), dealing.point())
+    assert np.abs(copying.point()).max() > 0.01
+    assert_array_equal(borrowing.point(), copying.point())

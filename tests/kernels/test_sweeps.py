@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from sklearn_asaga._kernels import kernels
 from sklearn_asaga._problem import Design, Model
-from sklearn_asaga._solvers.sacd import by_column
+from sklearn_asaga._solvers.stochastic.sacd import by_column
 from tests.core import LOSSES, as_dense, as_problem, example
 from tests.reference import Reference
 
@@ -99,7 +99,9 @@ def test_threads_beyond_their_memory_share_add_atomically(loss):
     problem = as_problem(example(loss, shape=SHAPE), 4)
     point, private, shared = problem.to_point(random_model(problem)), *np.empty((2, *problem.shape))
     problem.sweep(point, gradient=private)
-    kernels.sweep(problem.compiled, kernels.Task.SLOPES, point, product=shared, private_bytes=128)
+    kernels.sweep(
+        problem.compiled, kernels.SweepKind.SLOPES, point, product=shared, private_bytes=128
+    )
     assert_allclose(shared, private, atol=1e-11)
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sklearn_asaga._solvers import Settings
-from sklearn_asaga._solvers.asaga import Asaga
+from sklearn_asaga._solvers.stochastic.asaga import Asaga
 from tests.core import as_dense, as_problem, fit
 from tests.reference import Reference
 
@@ -57,7 +57,7 @@ def test_an_epoch_visits_every_row_once(storage, n_rows, n_threads, packed, monk
 
 
 def test_dense_rows_too_wide_to_copy_are_shared(monkeypatch):
-    monkeypatch.setattr("sklearn_asaga._solvers.sharing._PRIVATE_BYTES", 1500)
+    monkeypatch.setattr("sklearn_asaga._solvers.stochastic.sharing._PRIVATE_BYTES", 1500)
     reference, X = skewed(1000, n_columns=30)
     method = run(as_problem(reference, 3, X=X.toarray()), epochs=2)
     assert 0 < method.sharing.n_hot < 30

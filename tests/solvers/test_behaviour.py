@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_asaga._problem import Model, Penalty, certify
-from sklearn_asaga._problem.memories import with_memories
+from sklearn_asaga._problem.optimality.memories import with_memories
 from sklearn_asaga._solvers import SOLVERS, Settings, solve, solve_path
-from sklearn_asaga._solvers.asaga import Asaga
-from sklearn_asaga._solvers.newton import Newton
+from sklearn_asaga._solvers.descent.newton import Newton
+from sklearn_asaga._solvers.stochastic.asaga import Asaga
 from tests.core import EXACT_SOLVERS, LOSSES, as_problem, example, fit, in_each_variant
 from tests.judges import lowest_objective_near
 

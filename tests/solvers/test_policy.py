@@ -69,7 +69,7 @@ def test_solver_names_what_ran_on_shards(n_features, expected):
 def test_the_method_in_the_manual_runs_wherever_the_rows_lie(on_shards, monkeypatch):
     page = (Path(__file__).parents[2] / "doc" / "contributing.md").read_text()
     method_file, policy_line = re.findall(r"```python\n(.*?)```", page, re.S)
-    names = {"__package__": "sklearn_asaga._solvers", "Rule": policy.Rule}
+    names = {"__package__": "sklearn_asaga._solvers.descent", "Rule": policy.Rule}
     exec(method_file, names)
     (rule,) = eval(policy_line, names)
     monkeypatch.setattr(policy, "RULES", [*policy.RULES, rule])

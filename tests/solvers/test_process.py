@@ -56,7 +56,7 @@ def run_script(script, first="", **environment):
 def test_ctrl_c_lands_inside_a_long_epoch_and_the_next_fit_works():
     run_script("""
         import traceback
-        from sklearn_asaga._solvers.row_method import RowMethod
+        from sklearn_asaga._solvers.stochastic.row_method import RowMethod
 
         # One call of the kernel that would take days, so the test needs no clock.
         def endless(self):
@@ -187,12 +187,13 @@ def test_ctrl_c_lands_inside_work_on_a_matrix(call):
     run_script(f"""
         from threadpoolctl import threadpool_limits
         from sklearn_asaga._kernels import kernels
-        from sklearn_asaga._problem import Design, design
-        from sklearn_asaga._problem.gram import products
+        from sklearn_asaga._problem import Design
+        from sklearn_asaga._problem.data import design
+        from sklearn_asaga._problem.data.gram import products
 
         D = np.random.default_rng(0).standard_normal((700, 600))
         G, C, L = D.T @ D, D[:1], np.tile([1e-3, 1.0], 20_000)
-        design._take_census = lambda source, *_: (np.ones((1, 4 * 604)), 0, False)
+        design._gather_stats = lambda source, *_: (np.ones((1, 4 * 604)), 0, False)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threadpool_limits(1)
         # Either call would take minutes.
@@ -263,7 +264,7 @@ def test_fits_in_python_threads_overlap_and_give_the_serial_result():
 
 
 def test_kernels_release_the_gil():
-    from sklearn_asaga._solvers.asaga import Asaga
+    from sklearn_asaga._solvers.stochastic.asaga import Asaga
 
     method = Asaga(as_problem(example(l2=1.0)), Settings(variant="paper"))
     method.start()

@@ -13,11 +13,11 @@ from ..._dask.chunks import gather_chunks
 from ..._dask.columns import whole_design
 from ..._dask.engine import Engine, Groups, open_engine
 from ..._dask.objective import ShardedObjective
-from ..._dask.shards import pose, prepare, take_census
+from ..._dask.shards import gather_stats, pose, prepare
 from ..._problem import Design
 from ..._solvers import Settings
-from ..inputs import Data
-from ..target import Target
+from ..core.inputs import Data
+from ..core.target import Target
 from .summary import check_chunks, portable_copy, summarise
 
 
@@ -42,7 +42,7 @@ def _sharded_targets(
             last = target.design is targets[-1].design
             weights = _class_weights(target.design, data)
             shards = engine.map(prepare, blocks, intercept, classes, weights, last=last)
-            design = whole_design(engine.sum(take_census, shards), target.design)
+            design = whole_design(engine.sum(gather_stats, shards), target.design)
         is_last = target is targets[-1] or target.design is not targets[index + 1].design
         column = index if classes is None else None
         parts = partial(engine.map, pose, shards, column, last=is_last)

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._dask.chunks import gather_chunks, whole_rows
 from ..._dask.engine import open_engine
-from .summary import Moments, checked_weights, portable_copy
+from .summary import MeanAndVariance, checked_weights, portable_copy
 
 
 def _predict_chunk(method: Callable, estimator: Any, empty: np.ndarray, X: Any) -> np.ndarray:
@@ -46,17 +46,17 @@ def predict(estimator: Any, method: Callable[[Any, Any], np.ndarray], X: Any) ->
 
 
 @dataclass(frozen=True)
-class _Tally:
+class _ScoreSums:
     weight: float
     total: Any  # of hits, or of each target's squared errors
     moments: Any
 
-    def __add__(self, other: "_Tally") -> "_Tally":
+    def __add__(self, other: "_ScoreSums") -> "_ScoreSums":
         moments = self.moments and self.moments + other.moments
-        return _Tally(self.weight + other.weight, self.total + other.total, moments)
+        return _ScoreSums(self.weight + other.weight, self.total + other.total, moments)
 
 
-def _tally(chunks: list[tuple], n_threads: int, estimator: Any) -> _Tally | None:
+def _score_sums(chunks: list[tuple], n_threads: int, estimator: Any) -> _ScoreSums | None:
     total = None
     for _, X, y, weights in chunks:
         if X.shape[0] == 0:
@@ -66,13 +66,15 @@ def _tally(chunks: list[tuple], n_threads: int, estimator: Any) -> _Tally | None
             continue
         if is_classifier(estimator):
             hits = accuracy_score(y, predictions, sample_weight=weights, normalize=False)
-            tally = _Tally(weight, hits, None)
+            sums = _ScoreSums(weight, hits, None)
         else:
             errors = mean_squared_error(
                 y, predictions, sample_weight=weights, multioutput="raw_values"
             )
-            tally = _Tally(weight, weight * errors, Moments.of(np.asarray(y, np.float64), weights))
-        total = tally if total is None else total + tally
+            sums = _ScoreSums(
+                weight, weight * errors, MeanAndVariance.of(np.asarray(y, np.float64), weights)
+            )
+        total = sums if total is None else total + sums
     return total
 
 
@@ -81,13 +83,13 @@ def score(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
     check_is_fitted(estimator, "coef_")
     with open_engine(None) as engine:
         chunks = gather_chunks(engine, X, y, sample_weight)
-        tally = engine.sum(_tally, chunks, portable_copy(estimator))
-    if tally is None:
+        sums = engine.sum(_score_sums, chunks, portable_copy(estimator))
+    if sums is None:
         raise ValueError("There are no rows with a positive weight to score on.")
-    means = tally.total / tally.weight
-    if tally.moments is None:
+    means = sums.total / sums.weight
+    if sums.moments is None:
         return float(means)
     # As in r2_score, a constant target scores 1 if it is predicted exactly and else 0.
-    variances = np.ravel(tally.moments.variance)
+    variances = np.ravel(sums.moments.variance)
     unexplained = np.divide(means, variances, out=np.sign(means), where=variances > 0)
     return float(1 - unexplained.mean())

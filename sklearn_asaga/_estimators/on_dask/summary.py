@@ -14,12 +14,7 @@ from sklearn.base import is_classifier
 from sklearn.utils.multiclass import check_classification_targets
 
 from ..._dask.shards import Block
-from ..inputs import (
-    check_real_targets,
-    check_sample_weight,
-    check_training_set,
-    encode_labels,
-)
+from ..core.inputs import check_real_targets, check_sample_weight, check_training_set, encode_labels
 
 # So many rows are not mistaken for a regression target, and too many to double.
 _MANY_LABELS = 10_000
@@ -85,24 +80,24 @@ class _Classes:
 
 
 @dataclass(frozen=True)
-class Moments:
+class MeanAndVariance:
     weight: float
     mean: np.ndarray
     variance: np.ndarray
 
     @classmethod
-    def of(cls, y: np.ndarray, weights: np.ndarray | None) -> "Moments":
+    def of(cls, y: np.ndarray, weights: np.ndarray | None) -> "MeanAndVariance":
         weight = float(len(y) if weights is None else weights.sum())
         shares = weights / weight if weights is not None and weight else None
         mean = np.average(y, axis=0, weights=shares)
         return cls(weight, mean, np.average((y - mean) ** 2, axis=0, weights=shares))
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "MeanAndVariance") -> "MeanAndVariance":
         if not (self.weight and other.weight):
             return self if self.weight else other
         share, gap = other.weight / (self.weight + other.weight), other.mean - self.mean
         variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
-        return Moments(self.weight + other.weight, self.mean + share * gap, variance)
+        return MeanAndVariance(self.weight + other.weight, self.mean + share * gap, variance)
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         spread = np.sqrt(self.variance)
@@ -135,7 +130,7 @@ class Summary:
 def summarise(blocks: list[Block], n_threads: int, classifies: bool) -> Summary | None:
     total = None
     for block in blocks:
-        targets = (_Classes if classifies else Moments).of(block.y, block.weights)
+        targets = (_Classes if classifies else MeanAndVariance).of(block.y, block.weights)
         summary = Summary(block.X.shape[1], block.feature_names, block.X.dtype, targets)
         total = summary if total is None else total + summary
     return total

@@ -1,0 +1,1 @@
+"""What all estimators share: checks of the arguments, the fit, and prediction."""

@@ -1,0 +1,355 @@
+"""The fit, prediction and pickling that all estimators share."""
+
+import math
+import statistics
+from abc import ABCMeta, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn import get_config
+from sklearn.callback import with_callbacks
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ..._problem import Design, Model, Penalty, threads_allowed
+from ..._solvers import OnEpoch, Result, Settings, Solutions, solve
+from .callbacks import EstimatorWithCallbacks, Task, route
+from .constructor import SolverParameters
+from .inputs import Data, check_prediction_set
+from .lazy import is_lazy
+from .parameters import RULES, Rule, check_parameters, solver_settings, warn
+from .progress import EpochReporter
+from .side_by_side import solve_side_by_side, targets_gain_side_by_side
+from .target import Target
+
+# Raise this when a release stores anything that the one before would misread.
+PICKLE_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One call of `fit`, its arguments checked."""
+
+    data: Data
+    settings: Settings
+    n_threads: int
+    routed: Any
+    task: Task
+
+
+class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
+    """Base of all estimators. A subclass says what its data, losses and penalty are.
+
+    Attributes
+    ----------
+    dual_gap_ : float or ndarray of shape (n_targets,)
+        A bound on how far the objective above is from its minimum. One for each target
+        or one-vs-rest class, if there are several.
+    step_size_ : float or ndarray of shape (n_targets,)
+        The last step, in the unit of `step_size`.
+    solver_ : str
+        The method that found the model: a value of `solver`, "direct", "gram", "newton" or
+        "lbfgs". With several targets, the one that found the most.
+    n_threads_ : int
+        The threads that it ran on.
+    history_ : structured ndarray
+        One record per epoch: `epoch`, `seconds`, `objective` and `gap` (NaN where not
+        computed), `newton` (whether it was a Newton step) and `target` (the index of the
+        target or one-vs-rest class, else 0).
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had names that were all strings.
+    """
+
+    _rules: ClassVar[Mapping[str, Rule]] = RULES
+
+    fit_intercept: bool
+    coef_: Any
+    intercept_: Any
+    n_features_in_: int
+
+    @abstractmethod
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        """Check the arguments of `fit` and record the columns and classes."""
+
+    @abstractmethod
+    def _shape(self, data: Data) -> tuple[int, int]:
+        """The number of independent problems, and the rows of coefficients in each."""
+
+    @abstractmethod
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+        """The independent problems, on all rows or some."""
+
+    @abstractmethod
+    def _strength(self, target: int) -> tuple[float, float]:
+        """(a, r) of the documented objective's a (r |w|_1 + (1 - r)/2 |w|^2)."""
+
+    @abstractmethod
+    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
+        """`coef_` and `intercept_` in scikit-learn's shapes."""
+
+    def _n_iter_attribute(self, epochs: list[int]) -> Any:
+        """`n_iter_` in scikit-learn's shape, from each target's epochs."""
+        return np.array(epochs, dtype=np.int32)
+
+    def _scale(self, total_weight: float) -> float:
+        """The documented objective divided by the summed one that the solvers minimise."""
+        return 1.0
+
+    def _design(self, data: Data, n_threads: int, rows: Any) -> Design:
+        return Design(
+            data.X, data.weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
+        )
+
+    def _check_parameters(self) -> None:
+        check_parameters(self, self._rules)
+
+    @with_callbacks
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Fit the model. If the fit is refused or interrupted, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Training rows. A CSR matrix or C-ordered array of float64 or float32 needs no
+            conversion. No argument is ever written to. A Dask array or data frame is fitted
+            where its chunks lie.
+        y : array-like of shape (n_samples,)
+            Labels or targets. `Ridge`, `Lasso` and `ElasticNet` also take
+            (n_samples, n_targets).
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights. A weight of 2 is the same as the row twice.
+        **params : dict
+            Metadata for the splitter, scorer or callbacks, if metadata routing is enabled.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        previous = self._take_fitted_attributes()
+        try:
+            self._check_parameters()
+            self._fit(X, y, sample_weight, params, previous)
+        except BaseException:
+            self._take_fitted_attributes()
+            self.__dict__.update(previous)
+            raise
+        return self
+
+    def _take_fitted_attributes(self) -> dict[str, Any]:
+        names = [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]
+        return {name: self.__dict__.pop(name) for name in names}
+
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
+    ) -> None:
+        settings = solver_settings(self)
+        with ExitStack() as stack:
+            if is_lazy(X):
+                from ..on_dask.fitting import open_shards
+
+                # `data` only stands for the rows, so callbacks get the weights as they were given.
+                shards = open_shards(self, settings, X, y, sample_weight)
+                (data, targets), n_threads, weights = stack.enter_context(shards), 1, sample_weight
+            else:
+                data = self._check_data(X, y, sample_weight)
+                n_threads, weights = threads_allowed(self.n_jobs), data.weights
+                targets = self._targets(data, n_threads)
+            start = self._warm_start(previous, self._shape(data))
+            routed = route(self, "fit", None if sample_weight is None else weights, params)
+            task = Task.root(self, X, y, weights, routed, self._n_subtasks(data, settings)).begin()
+            settings = replace(settings, single=data.X.dtype == np.float32)
+            self._run(Fit(data, settings, n_threads, routed, task), targets, start)
+        task.end(dict)
+
+    def _n_subtasks(self, data: Data, settings: Settings) -> int:
+        n_targets, _ = self._shape(data)
+        return n_targets if n_targets > 1 else settings.max_iter + 1
+
+    def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+        self._solve(fit, targets, start)
+
+    def _warm_start(self, previous: dict[str, Any], shape: tuple[int, int]) -> Model | None:
+        if not getattr(self, "warm_start", False) or "coef_" not in previous:
+            return None
+        for name, what in [("feature_names_in_", "columns"), ("classes_", "classes")]:
+            before, now = previous.get(name), vars(self).get(name)
+            if before is not None and now is not None and not np.array_equal(before, now):
+                raise ValueError(
+                    f"warm_start=True needs the same {what} as the previous fit, which had "
+                    f"{before}. Got {now}. Set warm_start=False to start afresh."
+                )
+        coef, n_rows = dense_rows(previous["coef_"]), shape[0] * shape[1]
+        if coef.shape != (n_rows, self.n_features_in_):
+            raise ValueError(
+                "warm_start=True needs the same columns and targets as the previous fit, which had "
+                f"{coef.shape[1]} features and {len(coef)} row(s) of coefficients. Got "
+                f"{self.n_features_in_} and {n_rows}. Set warm_start=False to start afresh."
+            )
+        intercept = np.zeros(n_rows)
+        if self.fit_intercept:
+            intercept += previous.get("intercept_", 0.0)
+        if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+            raise ValueError("warm_start=True, but coef_ or intercept_ contains NaN or infinity.")
+        return Model(np.ascontiguousarray(coef), intercept)
+
+    def _penalty(self, data: Data, total_weight: float, alpha: float, l1_ratio: float) -> Penalty:
+        strength = float(alpha) / self._scale(total_weight)
+        if not math.isfinite(strength):
+            raise ValueError("The penalty is so strong that it overflows. Lower alpha, or raise C.")
+        return Penalty(
+            l1=strength * float(l1_ratio),
+            l2=strength * (1 - float(l1_ratio)),
+            factors=data.factors,
+            positive=bool(getattr(self, "positive", False)),
+        )
+
+    def _solve(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+        """Solve all targets, and set the fitted attributes."""
+        self._solve_each(fit, targets, start, None)
+
+    def _solve_each(
+        self, fit: Fit, targets: Iterator[Target], start: Model | None, solved: Solutions | None
+    ) -> None:
+        """Those that are among the `solved` are only reported."""
+        n_targets, n_rows = self._shape(fit.data)
+        first = next(targets)
+        numbered, scale = enumerate(chain([first], targets)), self._scale(first.design.total_weight)
+        # Holds the finished targets and the others' starting points, for callbacks to see.
+        zeros = np.broadcast_to(0.0, (n_targets * n_rows, self.n_features_in_))
+        whole = start or Model(zeros.copy() if n_targets > 1 else zeros, np.zeros(len(zeros)))
+
+        def attributes_of(target: Target, rows: slice, model: Model | None) -> dict[str, Any]:
+            snapshot = Model(whole.coef.copy(), whole.intercept.copy())
+            if model is not None:
+                _assign(snapshot, rows, target.expand(model))
+            return self._coefficient_attributes(snapshot, fit.data)
+
+        by_target: dict[int, Result] = {}
+
+        def solve_one(index: int, target: Target, on_epoch: OnEpoch | None) -> None:
+            nonlocal whole
+            rows = slice(index * n_rows, (index + 1) * n_rows)
+            if solved and solved.certified[index]:
+                result = solved.result(index, on_epoch)
+            else:
+                weight = target.design.total_weight
+                penalty = self._penalty(fit.data, weight, *self._strength(index))
+                objective = target.objective_of(target.design, target.loss, penalty)
+                own = start and target.restrict(Model(start.coef[rows], start.intercept[rows]))
+                result = solve(objective, fit.settings, own, on_epoch)
+                objective.close()
+            by_target[index] = result
+            if n_targets > 1:
+                _assign(whole, rows, target.expand(result.model))
+            else:
+                whole = target.expand(result.model)
+
+        is_watched, n_threads = self.verbose or fit.task.is_followed, 1
+        if n_targets > 1 and not is_watched and targets_gain_side_by_side(first):
+            n_threads = first.design.n_threads
+            solve_side_by_side(solve_one, numbered, n_targets, n_threads, fit.settings)
+        for index, target in numbered:
+            rows, task, label = slice(index * n_rows, (index + 1) * n_rows), fit.task, ""
+            if n_targets > 1:
+                task = task.subtask("target", fit.settings.max_iter + 1).begin()
+                label = f"target {index}  "
+            reporter = EpochReporter(
+                task,
+                partial(attributes_of, target, rows),
+                label=label if self.verbose else None,
+                scale=scale,
+            )
+            solve_one(index, target, reporter.on_epoch if is_watched else None)
+            reporter.finish(by_target[index])
+            if n_targets > 1:
+                task.end()
+        results = [by_target[index] for index in range(n_targets)]
+        self._store(
+            self._coefficient_attributes(whole, fit.data),
+            epochs=[result.n_iter for result in results],
+            gaps=[scale * result.gap for result in results],
+            steps=[result.step_size for result in results],
+            solver=statistics.mode(result.solver for result in results),
+            n_threads=max(n_threads, *(result.n_threads for result in results)),
+            history=joined_history([result.history for result in results], scale),
+        )
+        for message in dict.fromkeys(result.warning for result in results):
+            if message:
+                warn(message, ConvergenceWarning)
+
+    def _store(
+        self,
+        coefficients: dict[str, Any],
+        *,
+        epochs: list[int],
+        gaps: list[float],
+        steps: list[float],
+        solver: str,
+        n_threads: int,
+        history: np.ndarray,
+    ) -> None:
+        self.__dict__.update(coefficients)
+        self.n_iter_ = self._n_iter_attribute(epochs)
+        self.dual_gap_, self.step_size_ = _one_or_array(gaps), _one_or_array(steps)
+        self.solver_, self.n_threads_, self.history_ = solver, n_threads, history
+
+    def _scores(self, X: Any) -> Any:
+        """X @ coef_.T + intercept_, from which every prediction is made."""
+        check_is_fitted(self, "coef_")
+        products = check_prediction_set(self, X) @ self.coef_.T
+        return (products.toarray() if sparse.issparse(products) else products) + self.intercept_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_pickle_format": PICKLE_FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_pickle_format")) > PICKLE_FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was pickled by a newer sklearn-asaga, in format "
+                f"{version}; this release reads formats up to {PICKLE_FORMAT}. "
+                "Upgrade sklearn-asaga to load it."
+            )
+        super().__setstate__(state)
+
+
+def as_csr(coef: Any) -> Any:
+    """Coefficients in the kind of CSR container that scikit-learn is configured to return."""
+    wants_array = get_config()["sparse_interface"] == "sparray"
+    return (sparse.csr_array if wants_array else sparse.csr_matrix)(coef)
+
+
+def dense_rows(coef: Any) -> np.ndarray:
+    return np.array(coef.toarray() if sparse.issparse(coef) else coef, np.float64, ndmin=2)
+
+
+def _assign(whole: Model, rows: slice, part: Model) -> None:
+    whole.coef[rows], whole.intercept[rows] = part.coef, part.intercept
+
+
+def _one_or_array(values: list[float]) -> Any:
+    return float(values[0]) if len(values) == 1 else np.array(values)
+
+
+def joined_history(runs: Sequence[np.ndarray], scale: float) -> np.ndarray:
+    """The solvers' histories, numbered by target and in the units of the documented objective."""
+    history = np.concatenate(runs)
+    history["target"] = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
+    history["objective"] *= scale
+    history["gap"] *= scale
+    return history

@@ -1,0 +1,167 @@
+"""What each constructor parameter may be, and what it means to the solvers."""
+
+import math
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from sklearn.metrics import get_scorer_names
+from sklearn.utils import check_random_state
+
+from ..._problem.resources import configured_jobs
+from ..._solvers import SOLVERS, Settings
+
+DEFAULT_MAX_ITER = 1000
+# What scikit-learn's get_params() holds for a parameter that is being retired and was not set.
+RETIRED = "deprecated"
+
+_OWN_SOLVERS = tuple(dict.fromkeys(["auto", *SOLVERS]))
+_SAGA_ALIASES = ("saga", "sag")
+_FOREIGN_SOLVERS = (
+    *("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "newton-cd", "newton-cd-gram"),
+    *("svd", "cholesky", "lsqr", "sparse_cg"),
+)
+
+
+class Rule(NamedTuple):
+    """A test of a parameter's value, with the words that complete "must be ..."."""
+
+    wording: str
+    accepts: Callable[[Any], bool]
+
+    def check(self, value: Any, subject: str) -> None:
+        if not self.accepts(value):
+            raise ValueError(f"{subject} must be {self.wording}. Got {value!r} instead.")
+
+    def __or__(self, other: "Rule") -> "Rule":
+        wording = " or ".join(filter(None, [self.wording, other.wording]))
+        return Rule(wording, lambda value: self.accepts(value) or other.accepts(value))
+
+
+def one_of(*options: Any, unlisted: tuple[Any, ...] = ()) -> Rule:
+    allowed = options + unlisted
+    return Rule(
+        " or ".join(map(repr, options)),
+        lambda value: (value is None or np.isscalar(value)) and value in allowed,
+    )
+
+
+def _number(wording: str, within: Callable[[Any], bool], kind: type = Real) -> Rule:
+    return Rule(wording, lambda value: isinstance(value, kind) and within(value))
+
+
+def array_of(rule: Rule) -> Rule:
+    def accepts(value: Any) -> bool:
+        values = np.asarray(value, dtype=object)
+        return values.ndim == 1 and values.size > 0 and all(map(rule.accepts, values))
+
+    return Rule(f"a non-empty list whose every entry is {rule.wording}", accepts)
+
+
+NONE = one_of(None)
+NOT_SET = one_of(None, unlisted=(RETIRED,))
+NON_NEGATIVE = _number("a finite number >= 0", lambda value: 0 <= value < math.inf)
+POSITIVE = _number("a finite number > 0", lambda value: 0 < value < math.inf)
+FRACTION = _number("a number in [0, 1]", lambda value: 0 <= value <= 1)
+_INVERSE_STRENGTH = _number("a number > 0", lambda value: value > 0)
+COUNT = _number("an integer >= 1", lambda value: value >= 1, Integral)
+_NATURAL = _number("an integer >= 0", lambda value: value >= 0, Integral)
+BOOLEAN = Rule("True or False", lambda value: isinstance(value, bool | np.bool_))
+_CHECKED_IN_FIT = Rule("", lambda value: True)
+
+RULES: dict[str, Rule] = {
+    "alpha": NON_NEGATIVE,
+    "alphas": COUNT | array_of(NON_NEGATIVE),
+    "C": _INVERSE_STRENGTH | NOT_SET,
+    "class_weight": one_of(None, "balanced")
+    | Rule("a dict", lambda value: isinstance(value, dict)),
+    "Cs": COUNT | array_of(_INVERSE_STRENGTH) | NOT_SET,
+    "cv": _CHECKED_IN_FIT,
+    "epoch_size": COUNT | NONE,
+    "eps": POSITIVE,
+    "fit_intercept": BOOLEAN,
+    "l1_ratio": FRACTION,
+    "l1_ratios": array_of(FRACTION) | one_of(None, unlisted=("warn",)),
+    "loss": one_of("squared_hinge", "hinge"),
+    "max_iter": _NATURAL | NONE,
+    "multi_class": one_of("auto", "multinomial", "ovr", unlisted=(RETIRED,)),
+    "n_jobs": _number("an integer other than 0", lambda value: value != 0, Integral) | NONE,
+    "penalty": one_of("auto", "l1", "l2", "elasticnet", None, unlisted=(RETIRED,)),
+    "penalty_factor": _CHECKED_IN_FIT,
+    "positive": BOOLEAN,
+    "random_state": _number("an integer in [0, 2**32)", lambda value: 0 <= value < 2**32, Integral)
+    | Rule("a RandomState", lambda value: isinstance(value, np.random.RandomState))
+    | NONE,
+    "refit": BOOLEAN,
+    "scoring": one_of(None, unlisted=("warn", *get_scorer_names()))
+    | Rule("a callable or a name in sklearn.metrics.get_scorer_names()", callable),
+    "solver": one_of(*_OWN_SOLVERS, unlisted=_SAGA_ALIASES + _FOREIGN_SOLVERS),
+    "step_size": one_of("auto") | POSITIVE,
+    "tol": NON_NEGATIVE,
+    "use_legacy_attributes": BOOLEAN | one_of(unlisted=(RETIRED, "warn")),
+    "variant": one_of("tuned", "paper"),
+    "verbose": _NATURAL | BOOLEAN,
+    "warm_start": BOOLEAN,
+    # These tell scikit-learn only how to solve, so they are checked and then ignored.
+    "copy_X": BOOLEAN,
+    "dual": BOOLEAN | one_of("auto", unlisted=(RETIRED,)),
+    "intercept_scaling": POSITIVE | one_of(unlisted=(RETIRED,)),
+    "precompute": BOOLEAN | one_of("auto") | Rule("a matrix", lambda value: np.ndim(value) == 2),
+    "selection": one_of("cyclic", "random"),
+}
+
+
+# get_params reads the constructor's signature anew, which is a tenth of a small fit.
+_parameter_names: WeakKeyDictionary[type, tuple[str, ...]] = WeakKeyDictionary()
+
+
+def check_parameters(estimator: Any, rules: Mapping[str, Rule]) -> None:
+    """Raise a ValueError for the first parameter that breaks its rule."""
+    kind = type(estimator)
+    if kind not in _parameter_names:
+        _parameter_names[kind] = tuple(estimator.get_params(deep=False))
+    for name in _parameter_names[kind]:
+        # A user's subclass may add parameters of its own.
+        if name in rules and not rules[name].accepts(value := getattr(estimator, name)):
+            rules[name].check(value, f"The {name!r} parameter of {kind.__name__}")
+
+
+def is_set(value: Any) -> bool:
+    """Whether a parameter that is optional, here or in scikit-learn, was given a value."""
+    return not (value is None or (isinstance(value, str) and value in (RETIRED, "warn")))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into this package."""
+    frame, level = sys._getframe(), 1
+    inside = ("sklearn_asaga.", "sklearn.callback.")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def solver_settings(estimator: Any) -> Settings:
+    """The solver's settings from an estimator's checked parameters."""
+    seed = estimator.random_state
+    if not isinstance(seed, Integral):
+        seed = check_random_state(seed).randint(2**32, dtype=np.uint64)
+    return Settings(
+        solver=_own_solver(estimator.solver),
+        variant=estimator.variant,
+        step_size=None if estimator.step_size == "auto" else float(estimator.step_size),
+        tol=float(estimator.tol),
+        max_iter=DEFAULT_MAX_ITER if estimator.max_iter is None else int(estimator.max_iter),
+        epoch_size=None if estimator.epoch_size is None else int(estimator.epoch_size),
+        seed=int(seed),
+        limits_blas=estimator.n_jobs is not None or configured_jobs(None) != 1,
+    )
+
+
+def _own_solver(name: str) -> str:
+    if name in _SAGA_ALIASES:
+        return "saga"
+    return "auto" if name in _FOREIGN_SOLVERS else name

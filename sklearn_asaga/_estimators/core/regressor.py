@@ -1,0 +1,111 @@
+"""Targets, solving all at once, and predictions of the linear regressors."""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import get_tags
+
+from ..._problem import LocalObjective, Model, Squared
+from ..._solvers import Batch, Solutions
+from .base import Fit, LinearModel
+from .inputs import (
+    Data,
+    check_penalty_factor,
+    check_real_targets,
+    check_sample_weight,
+    check_training_set,
+)
+from .lazy import on_dask_too
+from .target import Target
+
+
+class LinearRegressor(RegressorMixin, LinearModel):
+    """Base of the regressors: one independent problem per column of y.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The coefficients. float32 if X was.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The intercept; 0.0 if `fit_intercept` is False.
+    """
+
+    score = on_dask_too(RegressorMixin.score)
+
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        multi_output = get_tags(self).target_tags.multi_output
+        X, y = check_training_set(self, X, y, multi_output=multi_output)
+        weights = check_sample_weight(sample_weight, X.shape[0])
+        factors = check_penalty_factor(self.penalty_factor, X.shape[1])
+        return Data(X, check_real_targets(y), weights, None, factors)
+
+    def _shape(self, data: Data) -> tuple[int, int]:
+        return 1 if data.y.ndim == 1 else data.y.shape[1], 1
+
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+        design = self._design(data, n_threads, rows)
+        for column in np.atleast_2d(data.y.T):
+            yield Target(design, Squared(np.ascontiguousarray(column)))
+
+    def _solve(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+        first, solved = next(targets), None
+        if start is None and first.objective_of is LocalObjective:
+            solved = self._solve_at_once(fit, first)
+        if not (solved and solved.certified.all()) or self.verbose or fit.task.is_followed:
+            self._solve_each(fit, chain([first], targets), start, solved)
+            return
+        history, count = solved.history, len(solved.history)
+        history["target"] = np.arange(count)
+        for name in ("objective", "gap"):
+            history[name] *= self._scale(first.design.total_weight)
+        self._store(
+            self._coefficient_attributes(solved.model, fit.data),
+            epochs=[1] * count,
+            gaps=history["gap"].tolist(),
+            steps=[1.0] * count,
+            solver=solved.solver,
+            n_threads=solved.n_threads,
+            history=history,
+        )
+
+    def _solve_at_once(self, fit: Fit, first: Target) -> Solutions | None:
+        data, batch = fit.data, Batch(first.design, fit.settings)
+        strengths = [self._strength(index) for index in range(self._shape(data)[0])]
+        weight = first.design.total_weight
+        distinct = {each: self._penalty(data, weight, *each) for each in set(strengths)}
+        penalties = [distinct[each] for each in strengths]
+        route = batch.route(penalties, is_path=False)
+        return route and batch.solve(route, data.y.reshape(len(data.y), -1), penalties)
+
+    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
+        coef = model.coef.astype(data.X.dtype, copy=False)
+        intercept: Any = model.intercept.astype(data.X.dtype)
+        if not self.fit_intercept:
+            intercept = 0.0
+        elif data.y.ndim == 1:
+            intercept = intercept[0]
+        return {"coef_": coef[0] if len(coef) == 1 else coef, "intercept_": intercept}
+
+    @on_dask_too
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the prediction for each row.
+
+        Returns
+        -------
+        predictions : ndarray of shape (n_samples,) or (n_samples, n_targets)
+            ``X @ coef_.T + intercept_``.
+        """
+        return self._scores(X)
+
+
+class MeanSquaresRegressor(LinearRegressor):
+    """The scaling of the lasso and the elastic net, whose loss is a mean and not a sum."""
+
+    def _scale(self, total_weight: float) -> float:
+        return 1 / total_weight
+
+    def _n_iter_attribute(self, epochs: list[int]) -> Any:
+        return epochs[0] if len(epochs) == 1 else epochs

@@ -1,0 +1,178 @@
+"""The warm-started path over folds and penalties beneath the cross-validating estimators."""
+
+import threading
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from sklearn import config_context, get_config
+from sklearn.base import is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+
+from ..._problem import Model
+from ..._problem.resources import blas_threads
+from ..._solvers import Settings
+from ..core.base import Fit, LinearModel
+from ..core.inputs import Data
+from ..core.parameters import warn
+from ..core.progress import say, summary
+from ..core.side_by_side import run_side_by_side
+from .folds import Fold, FoldScorer
+
+
+def warn_of_path(warnings: Sequence[str], n_fits: int, fits: str = "fits") -> None:
+    message = f"{len(warnings)} of the {n_fits} {fits} did not converge. The first: {warnings[0]}"
+    warn(message, ConvergenceWarning)
+
+
+@dataclass
+class Search:
+    """The grid, and what the folds found on it. Each fold's thread fills in its own rows."""
+
+    l1_ratios: np.ndarray
+    alphas: np.ndarray  # (l1_ratios, alphas)
+    scores: np.ndarray  # (folds, l1_ratios, alphas)
+    epochs: np.ndarray  # (folds, l1_ratios, alphas)
+    models: np.ndarray | None  # (folds, l1_ratios, alphas, rows, features + intercept)
+    warnings: list[str] = field(default_factory=list)
+    solver: str = ""
+    n_threads: int = 1
+
+
+class CrossValidated(LinearModel):
+    """Base of the estimators that choose their penalty. They have a single target.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The chosen strength.
+    """
+
+    cv: Any
+    alpha_: float
+
+    @abstractmethod
+    def _fold_scorer(self, fit: Fit, test: np.ndarray) -> FoldScorer:
+        """Prepare the scoring of models on the rows `test`."""
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        # The legacy attributes of a classifier repeat these for each class.
+        return np.ravel(self.alpha_)[0], np.ravel(getattr(self, "l1_ratio_", 1.0))[0]
+
+    def _n_subtasks(self, data: Data, settings: Settings) -> int:
+        return 2 if getattr(self, "refit", True) else 1
+
+    def _folds(self, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
+        data = fit.data
+        splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
+        metadata = {} if fit.routed is None else fit.routed.splitter.split
+        rows = np.arange(len(data.y))  # indexing it reads masks and lists, and checks the range
+        folds = []
+        for index, parts in enumerate(splitter.split(data.X, data.y, **metadata)):
+            try:
+                train, test = (rows[part if len(part) else []] for part in parts)
+            except IndexError as error:
+                raise ValueError(f"Fold {index} of cv does not index X's rows: {error}") from error
+            for name, part in [("training", train), ("test", test)]:
+                if not (len(part) and (data.weights is None or data.weights[part].any())):
+                    raise ValueError(f"Fold {index} of cv has no {name} rows of non-zero weight.")
+            folds.append((train, test))
+        if not folds:
+            raise ValueError("cv gave no folds. A generator can be used only once: pass a list.")
+        return folds
+
+    def _search(
+        self,
+        fit: Fit,
+        folds: list[tuple[np.ndarray, np.ndarray]],
+        l1_ratios: np.ndarray,
+        alphas: np.ndarray,
+        *,
+        keep_models: bool = False,
+        fold_of: Callable[..., Fold] = lambda index, *parts: Fold(*parts),
+    ) -> Search:
+        """Fit and score every penalty on every fold."""
+        shape = (len(folds), *alphas.shape)
+        model_shape = (self._shape(fit.data)[1], self.n_features_in_ + self.fit_intercept)
+        models = np.empty(shape + model_shape, fit.data.X.dtype) if keep_models else None
+        search = Search(l1_ratios, alphas, np.empty(shape), np.empty(shape, np.int32), models)
+
+        parent = fit.task.subtask("search", len(folds)).begin()
+        tasks = [parent.subtask("fold") for _ in folds]
+        config = get_config()  # it is local to each thread
+        abandoned = threading.Event()
+
+        # The folds' models are scored before any rounding to float32.
+        settings = replace(fit.settings, single=False)
+
+        def run(index: int, n_threads: int) -> None:
+            train, test = folds[index]
+            target = cache(lambda: next(self._targets(fit.data, n_threads, train)))
+            parts = (
+                target,
+                cache(partial(self._fold_scorer, fit, test)),
+                partial(self._penalty, fit.data),
+            )
+            with config_context(**config):
+                tasks[index].begin()
+                self._run_fold(search, index, fold_of(index, *parts, settings, abandoned))
+                if not abandoned.is_set():
+                    tasks[index].end()
+
+        run_side_by_side(run, len(folds), fit.n_threads, settings, abandoned)
+        parent.end()
+        if search.warnings:
+            warn_of_path(search.warnings, search.scores.size, "fits in the folds")
+        return search
+
+    def _run_fold(self, search: Search, index: int, fold: Fold) -> None:
+        for row, (l1_ratio, alphas) in enumerate(zip(search.l1_ratios, search.alphas, strict=True)):
+            order = np.argsort(-alphas, kind="stable")  # each solution starts the next weaker one
+            for column, (result, model, score) in zip(order, fold.path(alphas[order], l1_ratio)):
+                cell = index, row, column
+                search.scores[cell] = score
+                # Finding the last solution still optimal took a pass too.
+                search.epochs[cell] = max(result.n_iter, 1)
+                if search.models is not None:
+                    search.models[cell][:, : self.n_features_in_] = model.coef
+                    search.models[cell][:, self.n_features_in_ :] = model.intercept[:, None]
+                search.solver = result.solver
+                search.n_threads = max(search.n_threads, result.n_threads)
+                if result.warning:
+                    search.warnings.append(result.warning)
+                if self.verbose:
+                    say(
+                        f"fold {index}  l1_ratio {l1_ratio:g}  alpha {alphas[column]:.3e}  "
+                        f"score {score:.5g}  {summary(result, self._scale(fold.weight))}"
+                    )
+            if fold.abandoned.is_set():
+                return
+
+    def _refit(self, fit: Fit, targets: Iterator[Any], start: Model | None) -> None:
+        task = fit.task.subtask("refit", fit.settings.max_iter + 1).begin()
+        self._solve(replace(fit, task=task), targets, start)
+        task.end()
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return how the metadata passed to `fit` reaches the splitter, scorer and callbacks.
+
+        Returns
+        -------
+        routing : MetadataRouter
+            For scikit-learn's meta-estimators.
+        """
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        # Not check_cv, which would use up a generator of folds.
+        splitter = self.cv if hasattr(self.cv, "split") else None
+        return self._router().add(splitter=splitter, method_mapping=to_split)
+
+
+def held_out_scores(X: Any, model: Model) -> np.ndarray:
+    """The (rows, K) linear scores, on one thread."""
+    with blas_threads():
+        return X @ model.coef.astype(X.dtype, copy=False).T + model.intercept

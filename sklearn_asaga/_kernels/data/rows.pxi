@@ -1,0 +1,363 @@
+# Reading the user's matrix where it lies. Formats, the numbering of columns, centring and
+# the intercept end here: every other kernel sees rows of (slot, double) pairs.
+
+cdef enum:
+    # Entries x classes and rows that a thread claims at once: the claim then costs nothing, and
+    # the threads still end together.
+    CHUNK_WORK = 1 << 15
+    MOST_CHUNK_ROWS = 256
+    # The CPU's own prefetcher follows a row beyond this many entries.
+    PREFETCHED_ENTRIES = 128
+    # Entries by which a pass over the rows in order fetches ahead.
+    PASS_LEAD = 128
+
+
+cdef struct Matrix:
+    const char* values
+    const char* indices         # NULL when dense
+    const char* indptr
+    bint single                 # float32 values
+    bint long_indices           # int64
+    int64_t n_rows              # of those fitted on
+    int64_t n_columns
+    int64_t n_stored
+    const int64_t* subset       # the rows fitted on; NULL for all
+    const double* weights       # NULL for ones
+    int n_threads
+    int64_t fewest_parallel     # entries of a pass that are worth the threads
+    int64_t row_length          # on average
+    # The rest is known once the columns have been counted.
+    const int32_t* slot_of
+    const double* centres       # of the leading slots
+    int64_t n_leading           # slots in every row: the intercept and the centred columns
+    int64_t n_slots
+    const double* counts        # this and the next: of each slot
+    const double* squares
+    int64_t n_entries
+    int64_t row_capacity
+    double intercept            # the value of slot 0: 1, or 0 when none is fitted
+
+
+cdef struct Row:
+    int32_t* slots
+    double* values
+    int64_t length
+
+
+cdef class Rows:
+    """A CSR matrix, or without `indices` a row-major one."""
+
+    cdef Matrix X
+    cdef object arrays, slot_of
+
+    def __init__(
+        self, values, indices, indptr, int64_t n_stored_rows, int64_t n_columns, subset, weights,
+        int n_threads, int64_t fewest_parallel,
+    ):
+        cdef Matrix* X = &self.X
+        self.arrays = values, indices, indptr, subset, weights
+        X.n_rows = n_stored_rows if subset is None else len(subset)
+        X.n_columns, X.n_stored, X.n_threads = n_columns, values.size, n_threads
+        X.fewest_parallel = fewest_parallel
+        X.row_length = X.n_stored // n_stored_rows + 1
+        X.single = values.dtype == np.float32
+        X.values = <const char*>memory_of(values, np.float32 if X.single else np.float64, 0)
+        X.long_indices = indices is not None and indices.dtype == np.int64
+        index_type = np.int64 if X.long_indices else np.int32
+        X.indices = <const char*>memory_of(indices, index_type, X.n_stored)
+        X.indptr = <const char*>memory_of(indptr, index_type, n_stored_rows + 1)
+        X.subset = <const int64_t*>memory_of(subset, np.int64, X.n_rows)
+        X.weights = reading(weights, X.n_rows)
+
+    def in_slots(
+        self, slot_of, centres, counts, squares, int64_t n_entries, int64_t longest_row,
+        bint intercept,
+    ):
+        """Add the column statistics, which all later kernels need; return self."""
+        cdef Matrix* X = &self.X
+        self.arrays, self.slot_of = (self.arrays, centres, counts, squares), slot_of
+        X.n_leading, X.n_slots, X.n_entries = len(centres), len(counts), n_entries
+        X.slot_of = <const int32_t*>memory_of(slot_of, np.int32, X.n_columns)
+        X.centres = reading(centres, X.n_leading)
+        X.counts = reading(counts, X.n_slots)
+        X.squares = reading(squares, X.n_slots)
+        X.row_capacity = round_up(longest_row + X.n_leading + 4, 4)
+        X.row_length = n_entries // X.n_rows + 4
+        X.intercept = intercept
+        return self
+
+
+# The compiler moves these two tests out of the loops, as long as X is a local copy.
+cdef inline int64_t index_at(const char* array, int64_t at, bint is_long) noexcept nogil:
+    if is_long:
+        return (<const int64_t*>array)[at]
+    return (<const int32_t*>array)[at]
+
+
+cdef inline double value_at(const char* array, int64_t at, bint single) noexcept nogil:
+    if single:
+        return (<const float*>array)[at]
+    return (<const double*>array)[at]
+
+
+cdef inline Lanes lanes_at_entry(const Matrix* X, int64_t at) noexcept nogil:
+    if X.single:
+        return lanes_widen(<const float*>X.values + at)
+    return lanes_load(<const double*>X.values + at)
+
+
+cdef inline int64_t stored_row(const Matrix* X, int64_t i) noexcept nogil:
+    check_index(i, X.n_rows)
+    return i if X.subset == NULL else X.subset[i]
+
+
+cdef inline double weight_of(const Matrix* X, int64_t i) noexcept nogil:
+    return 1.0 if X.weights == NULL else X.weights[i]
+
+
+cdef inline int64_t row_start(const Matrix* X, int64_t stored) noexcept nogil:
+    if X.indptr == NULL:
+        return stored * X.n_columns
+    return index_at(X.indptr, stored, X.long_indices)
+
+
+cdef inline int64_t column_at(const Matrix* X, int64_t at) noexcept nogil:
+    check_index(at, X.n_stored)
+    return index_at(X.indices, at, X.long_indices)
+
+
+cdef inline int64_t row_size(const Matrix* X) noexcept nogil:
+    """Doubles of scratch memory behind one Row."""
+    return X.row_capacity + X.row_capacity // 2
+
+
+cdef inline int pass_team(const Matrix* X, int64_t width) noexcept nogil:
+    """Threads for a pass over the rows. A dense entry takes a quarter of a sparse one's time."""
+    cdef int64_t entries = X.row_length // (4 if X.indptr == NULL else 1) * (1 + width // 4)
+    return X.n_threads if X.n_rows * (entries + 4 * width) >= X.fewest_parallel else 1
+
+
+cdef inline int64_t slice_rows(const Matrix* X, int64_t width) noexcept nogil:
+    return max(1, SLICE_WORK // (X.row_length * width)) * X.n_threads
+
+
+cdef inline int64_t chunk_rows(const Matrix* X, int64_t width) noexcept nogil:
+    """Rows that a thread claims at once when it reads them in order."""
+    return min(MOST_CHUNK_ROWS, round_up(1 + CHUNK_WORK // (X.row_length * width), 4))
+
+
+cdef Row new_row(const Matrix* X, double* scratch) noexcept nogil:
+    cdef Row row
+    cdef int64_t slot
+    row.values = scratch
+    row.slots = <int32_t*>(scratch + X.row_capacity)
+    row.length = 0
+    if X.indptr == NULL:
+        memset(row.values, 0, X.row_capacity * sizeof(double))
+        for slot in range(X.row_capacity):
+            row.slots[slot] = min(slot, X.n_slots)
+    return row
+
+
+cdef inline void read_dense_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
+    cdef const char* source = X.values
+    cdef const double* centres = X.centres + 1
+    cdef double* values = row.values + 1
+    cdef bint single = X.single
+    cdef int64_t start = stored_row(X, i) * X.n_columns, column
+    for column in range(X.n_columns):
+        values[column] = value_at(source, start + column, single) - centres[column]
+    row.values[0] = X.intercept
+    row.length = X.n_slots
+
+
+cdef inline void read_sparse_row(
+    const Matrix* matrix, int64_t i, Row* row, bint some
+) noexcept nogil:
+    """With `some`, leave out the columns whose slot is -1; then none may be centred."""
+    cdef Matrix X = matrix[0]
+    cdef int32_t* slots = row.slots
+    cdef double* values = row.values
+    cdef int64_t stored = stored_row(&X, i), length = X.n_leading, at, slot
+    cdef int64_t start = row_start(&X, stored), stop = row_start(&X, stored + 1)
+    check_index(length + stop - start, X.row_capacity)
+    slots[0] = 0
+    values[0] = 1.0
+    for slot in range(1, X.n_leading):
+        slots[slot] = slot
+        values[slot] = -X.centres[slot]
+    for at in range(start, stop):
+        slot = X.slot_of[column_at(&X, at)]
+        check_index(slot + some, X.n_slots + some)
+        if X.n_leading > 1 and slot < X.n_leading:
+            values[slot] += value_at(X.values, at, X.single)
+        else:
+            slots[length] = slot
+            values[length] = value_at(X.values, at, X.single)
+            length += not some or slot >= 0
+    row.length = length
+
+
+cdef inline void read_slots(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
+    """A sparse row without its values, where no column is centred."""
+    cdef Matrix X = matrix[0]
+    cdef int64_t stored = stored_row(&X, i), start = row_start(&X, stored), at
+    cdef int64_t length = row_start(&X, stored + 1) - start
+    cdef int32_t* slots = row.slots + X.n_leading
+    check_index(X.n_leading + length, X.row_capacity)
+    row.slots[0], row.length = 0, X.n_leading + length
+    for at in range(length):
+        slots[at] = X.slot_of[column_at(&X, start + at)]
+
+
+cdef void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
+    if X.indptr == NULL:
+        read_dense_row(X, i, row)
+    else:
+        read_sparse_row(X, i, row, False)
+
+
+cdef inline void prefetch_row(const Matrix* X, int64_t i, bint values) noexcept nogil:
+    cdef int64_t stored = stored_row(X, i), start = row_start(X, stored), line
+    cdef int value_size = 8 >> X.single, index_size = 4 << X.long_indices
+    cdef int64_t length = min(X.row_length, PREFETCHED_ENTRIES)
+    for line in range(count_lines(length * value_size) + 1 if values else 0):
+        prefetch(X.values + start * value_size + line * LINE)
+    if X.indptr != NULL:
+        for line in range(count_lines(length * index_size) + 1):
+            prefetch(X.indices + start * index_size + line * LINE)
+
+
+cdef inline void prefetch_stream(const Matrix* X, int64_t at) noexcept nogil:
+    """Fetched as needed only once, the entries do not push the columns out of the caches."""
+    prefetch_once(X.values + (at + PASS_LEAD) * (8 >> X.single))
+    prefetch_once(X.indices + (at + PASS_LEAD) * (4 << X.long_indices))
+
+
+cdef inline int64_t streamed_end(const Matrix* X, int64_t start, int64_t stop) noexcept nogil:
+    """A long row is read four entries at a time, up to here. A short one would lose by it."""
+    return stop - (stop - start & 3) if X.row_length > PREFETCHED_ENTRIES else start
+
+
+cdef inline void row_scores(
+    const Row* row, const double* coef, int width, bint dense, double* scores
+) noexcept nogil:
+    """scores = row . coef, where coef has `width` (1, or a multiple of 4) values per slot."""
+    cdef const double* values = row.values
+    cdef const int32_t* slots = row.slots
+    cdef Lanes total = lanes_all(0.0), other = total
+    cdef int64_t at, done = 0
+    cdef int k
+    if width > 1:
+        for k in range(0, width, 4):
+            total = lanes_all(0.0)
+            for at in range(row.length):
+                total = total + values[at] * lanes_load(coef + <int64_t>slots[at] * width + k)
+            lanes_store(scores + k, total)
+        return
+    if dense:
+        done = row.length & ~7
+        for at in range(0, done, 8):
+            total = total + lanes_load(values + at) * lanes_load(coef + at)
+            other = other + lanes_load(values + at + 4) * lanes_load(coef + at + 4)
+    cdef double rest = lanes_sum(total + other)
+    for at in range(done, row.length):
+        rest += values[at] * coef[at if dense else slots[at]]
+    scores[0] = rest
+
+
+# With one output and no centred sparse column, a pass can skip the slots and the copy into a Row.
+# Then `coef` and `product` hold the intercept, followed by all columns in their own order.
+cdef void direct_scores(
+    const Matrix* matrix, int64_t first, int64_t last, const double* coef, double* scores
+) noexcept nogil:
+    cdef Matrix X = matrix[0]
+    cdef int64_t i, stored, start, stop, at
+    cdef int lane
+    cdef double totals[4]
+    for i in range(first, last):
+        stored = stored_row(&X, i)
+        start, stop = row_start(&X, stored), row_start(&X, stored + 1)
+        totals[0], totals[1], totals[2], totals[3] = X.intercept * coef[0], 0.0, 0.0, 0.0
+        for at in range(start, streamed_end(&X, start, stop), 4):
+            prefetch_stream(&X, at)
+            for lane in range(4):
+                totals[lane] += (
+                    value_at(X.values, at + lane, X.single) * coef[1 + column_at(&X, at + lane)]
+                )
+        for at in range(streamed_end(&X, start, stop), stop):
+            totals[0] += value_at(X.values, at, X.single) * coef[1 + column_at(&X, at)]
+        scores[i - first] = (totals[0] + totals[1]) + (totals[2] + totals[3])
+
+
+cdef void direct_product(
+    const Matrix* matrix, int64_t first, int64_t last, const double* theta, double* product
+) noexcept nogil:
+    cdef Matrix X = matrix[0]
+    cdef int64_t i, stored, start, stop, at
+    cdef int lane
+    cdef double scale
+    for i in range(first, last):
+        stored = stored_row(&X, i)
+        start, stop, scale = row_start(&X, stored), row_start(&X, stored + 1), theta[i - first]
+        product[0] += X.intercept * scale
+        for at in range(start, streamed_end(&X, start, stop), 4):
+            prefetch_stream(&X, at)
+            for lane in range(4):
+                product[1 + column_at(&X, at + lane)] += (
+                    value_at(X.values, at + lane, X.single) * scale
+                )
+        for at in range(streamed_end(&X, start, stop), stop):
+            product[1 + column_at(&X, at)] += value_at(X.values, at, X.single) * scale
+
+
+# Dense rows with one output skip it too: up to four side by side, centred as they are read.
+cdef inline Lanes centred_lanes(const Matrix* X, int64_t start, int64_t column) noexcept nogil:
+    return lanes_at_entry(X, start + column) - lanes_load(X.centres + 1 + column)
+
+
+cdef inline double centred_value(const Matrix* X, int64_t start, int64_t column) noexcept nogil:
+    return value_at(X.values, start + column, X.single) - X.centres[1 + column]
+
+
+cdef void dense_scores(
+    const Matrix* matrix, int64_t first, int64_t last, const double* coef, double* scores
+) noexcept nogil:
+    cdef Matrix X = matrix[0]
+    cdef int64_t whole = X.n_columns & ~3, column, row
+    cdef int64_t starts[4]
+    cdef Lanes totals[4]
+    for row in range(4):
+        starts[row] = stored_row(&X, min(first + row, last - 1)) * X.n_columns
+        totals[row] = lanes_all(0.0)
+    for column in range(0, whole, 4):
+        for row in range(4):
+            totals[row] = totals[row] + (
+                centred_lanes(&X, starts[row], column) * lanes_load(coef + 1 + column)
+            )
+    for row in range(4):
+        scores[row] = X.intercept * coef[0] + lanes_sum(totals[row])
+        for column in range(whole, X.n_columns):
+            scores[row] += centred_value(&X, starts[row], column) * coef[1 + column]
+
+
+cdef void dense_product(
+    const Matrix* matrix, int64_t first, int64_t last, const double* theta, double* product
+) noexcept nogil:
+    cdef Matrix X = matrix[0]
+    cdef int64_t whole = X.n_columns & ~3, column, row
+    cdef int64_t starts[4]
+    cdef double scales[4]
+    cdef Lanes total
+    for row in range(4):
+        starts[row] = stored_row(&X, min(first + row, last - 1)) * X.n_columns
+        scales[row] = theta[row] if first + row < last else 0.0
+    product[0] += X.intercept * ((scales[0] + scales[1]) + (scales[2] + scales[3]))
+    for column in range(0, whole, 4):
+        total = lanes_load(product + 1 + column)
+        for row in range(4):
+            total = total + scales[row] * centred_lanes(&X, starts[row], column)
+        lanes_store(product + 1 + column, total)
+    for column in range(whole, X.n_columns):
+        for row in range(4):
+            product[1 + column] += scales[row] * centred_value(&X, starts[row], column)

@@ -1,0 +1,193 @@
+# An epoch in rounds: every worker steps through a block, and then every owner merges its slots.
+# Nothing depends on which thread does which, so few threads can run the plan of many.
+
+cdef enum:
+    # Doubles of a copy that a worker fetches before a round: about what the nearer caches hold.
+    FETCHED_BACK = 1 << 17
+
+
+cdef struct EpochState:
+    LocalSteps local
+    Merge merge
+    int64_t* schedule          # for each round and worker, the block
+    double* states             # each WorkerState, followed by its Stepper's arrays
+    int64_t state_size
+
+
+cdef struct WorkerState:
+    Stepper stepper
+    Owned owned
+    double* values          # of a borrowed row
+
+
+cdef inline WorkerState* state_of(const EpochState* job, int worker) noexcept nogil:
+    return <WorkerState*>(job.states + worker * job.state_size)
+
+
+cdef inline const int64_t* schedule_at(const EpochState* job, int round) noexcept nogil:
+    return job.schedule + round * job.local.blocks.n_workers
+
+
+cdef void schedule_round(const EpochState* job, int round) noexcept nogil:
+    cdef int worker, n_workers = job.local.blocks.n_workers
+    for worker in range(n_workers if job.local.blocks.has_buffers else 0):
+        job.schedule[round * n_workers + worker] = block_at(&job.local, worker, round)
+
+
+cdef void begin_epoch(const EpochState* job, int worker) noexcept nogil:
+    cdef WorkerState* state = state_of(job, worker)
+    cdef int64_t stride = record_stride(job.merge.width)
+    cdef int round = 1 + worker
+    while round < job.local.blocks.n_rounds:
+        schedule_round(job, round)
+        round += job.local.blocks.n_workers
+    memset(state, 0, sizeof(WorkerState))
+    state.stepper.deltas = <double*>(state + 1)
+    state.stepper.spare = state.stepper.deltas + job.merge.width
+    state.values = state.stepper.spare + 2 * job.merge.width
+    cdef double* copy = job.merge.copies + worker * job.merge.copy_size
+    memset(copy + job.local.blocks.n_copied * stride, 0, stride * sizeof(double))
+    visit_tiers(&job.merge, BEGIN, worker, job.merge.n_tiers, &state.owned)
+    visit_buffers(&job.merge, FILL, worker, schedule_at(job, 0))
+
+
+cdef void fetch_back(const double* cells, int64_t count) noexcept nogil:
+    """Prefetch what the owners have just written, which is much quicker in order than by row."""
+    cdef int64_t line
+    for line in range(count_lines(8 * min(count, FETCHED_BACK))):
+        prefetch_to_write(cells + line * DOUBLES_PER_LINE)
+
+
+cdef void run_round(const EpochState* job, int worker, int round) noexcept nogil:
+    cdef double* copy = job.merge.copies + worker * job.merge.copy_size
+    cdef WorkerState* state = state_of(job, worker)
+    cdef const Blocks* blocks = &job.local.blocks
+    cdef int64_t stride = job.local.cursor.stride, copied = blocks.n_copied * stride
+    cdef int tier = trailing_zeros(round | blocks.n_rounds)  # the last that was merged
+    if blocks.n_workers > 1:
+        fetch_back(copy, min(job.merge.tier_ends[tier] * stride, copied))
+    if blocks.has_buffers:
+        fetch_back(copy + copied, job.merge.copy_size - copied)
+    step_through_round(&job.local, copy, state.values, &state.stepper, worker, round)
+
+
+cdef void end_round(const EpochState* job, int owner, int round) noexcept nogil:
+    cdef Owned* owned = &state_of(job, owner).owned
+    visit_buffers(&job.merge, COLLECT, owner, schedule_at(job, round))
+    if round + 1 == job.local.blocks.n_rounds:
+        visit_tiers(&job.merge, FINISH, owner, job.merge.n_tiers, owned)
+    else:
+        visit_tiers(&job.merge, MERGE, owner, 1 + trailing_zeros(round + 1), owned)
+        visit_buffers(&job.merge, FILL, owner, schedule_at(job, round + 1))
+
+
+cdef class Rounds:
+    """The model, its gradient sums and its last change, padded to whole lines of slots."""
+
+    cdef EpochState job
+    cdef readonly object point, sums, change
+    cdef object tier_ends, scratch
+    cdef int team
+
+    def __init__(self, Problem problem not None, tier_ends, double mean_weight, int team):
+        cdef Merge* merge = &self.job.merge
+        cdef int64_t n_slots = round_up(problem.X.n_slots, OWNED_SLOTS)
+        if tier_ends[-1] != n_slots or np.any(tier_ends % OWNED_SLOTS):
+            raise ValueError("Tiers must be whole lines of slots, and hold them all.")
+        self.tier_ends, self.team = tier_ends, team
+        merge.width, merge.n_tiers = problem.loss.width, len(tier_ends)
+        merge.mean_weight = mean_weight
+        merge.tier_ends = <const int64_t*>memory_of(tier_ends, np.int64, 1)
+        self.point, self.sums, self.change = filled([3, n_slots, merge.width], 0.0, team)
+        merge.point, merge.sums = writing(self.point, 0), writing(self.sums, 0)
+        merge.change = writing(self.change, 0)
+
+    def release(self):
+        """Free what is needed only within an epoch."""
+        self.scratch = None
+
+    cdef int _lay_out(self, Partition partition) except -1:
+        cdef EpochState* job = &self.job
+        cdef int64_t n_slots = len(self.point), width = job.merge.width
+        cdef int n_workers = partition.blocks.n_workers
+        job.local.blocks = job.merge.blocks = partition.blocks
+        cdef int64_t n_blocks = n_workers * partition.blocks.n_rounds, stride = record_stride(width)
+        cdef int64_t n_buffered = max(n_slots - partition.blocks.n_copied, 0)
+        job.state_size = padded(sizeof(WorkerState) // 8 + 3 * width + partition.borrowed_size)
+        job.merge.copy_size = in_odd_lines(padded(partition.n_records * stride))
+        job.merge.sent_size = padded(n_workers * partition.fullest_buffer * width)
+        size = n_slots * (width + 1) + n_buffered * stride + n_blocks + DOUBLES_PER_LINE
+        size += n_workers * (job.state_size + job.merge.copy_size + job.merge.sent_size)
+        if self.scratch is None or len(self.scratch) < size:
+            self.scratch = allocate([size])
+        job.merge.u = <double*>round_up(<int64_t>writing(self.scratch, 0), LINE)
+        job.merge.h = job.merge.u + n_slots * width
+        job.states = job.merge.h + n_slots + n_buffered * stride
+        job.merge.master = job.states - n_slots * stride
+        job.merge.copies = job.states + n_workers * job.state_size
+        job.merge.sent = job.merge.copies + n_workers * job.merge.copy_size
+        job.schedule = <int64_t*>(job.merge.sent + n_workers * job.merge.sent_size)
+        return 0
+
+    def run_epoch(
+        self, Problem problem not None, Partition partition not None, memory, uint64_t key, *,
+        scales, double step, double momentum, double coherence, double undamping, double reach,
+        int batch_size, int64_t n_chunks,
+    ):
+        """Return the Steppers' sums, and the squared move with its cosine to the one before."""
+        cdef EpochState* job = &self.job
+        cdef const Matrix* X = &problem.X
+        cdef int n_workers = partition.blocks.n_workers, n_rounds = partition.blocks.n_rounds
+        cdef int worker, round
+        cdef int64_t width = job.merge.width
+        is_same = problem.loss.width == width and len(partition.order) == X.n_rows
+        is_same &= 0 <= len(self.point) - X.n_slots < OWNED_SLOTS
+        if not is_same or n_rounds != 1 << job.merge.n_tiers - 1:
+            raise ValueError("The blocks or the tiers are those of another problem.")
+        self._lay_out(partition)
+        job.local.key, job.merge.penalty = key, problem.penalty
+        job.local.X = job.merge.X = problem.X
+        job.merge.scales, job.merge.step = reading(scales, X.n_slots), step
+        job.merge.momentum, job.merge.coherence = momentum, coherence
+        job.merge.undamping = undamping
+        job.local.loss, job.local.memory = problem.loss, writing(memory, X.n_rows * width)
+        job.local.cursor = Cursor(
+            NULL, partition.blocks.records, partition.blocks.values, partition.blocks.record_bytes,
+            partition.blocks.value_bytes, record_stride(width),
+            problem.penalty.l1 > 0 or problem.penalty.positive,
+            job.merge.copy_size > PREFETCHED_COPY, reach, 0,
+        )
+        is_batched = width == 1 and not partition.blocks.borrows
+        job.local.batch_size = min(max(batch_size, 1), BATCH) if is_batched else 1
+        job.local.n_chunks = max(n_chunks, 1)
+        schedule_round(job, 0)
+
+        for worker in prange(n_workers, nogil=True, num_threads=self.team, schedule="static"):
+            begin_epoch(job, worker)
+        job.local.coupling = 0.0
+        for worker in range(n_workers):
+            job.local.coupling += state_of(job, worker).owned.coupling
+        job.local.coupling *= (1 - 1.0 / job.local.batch_size) / X.n_rows / X.n_rows
+
+        cdef int64_t round_work = 1 + X.n_rows * X.row_length * width // (n_rounds * self.team)
+        cdef int at_once = min(1 + SLICE_WORK // round_work, n_rounds), first
+        for first in range(0, n_rounds, at_once):
+            with nogil, parallel(num_threads=self.team):
+                for round in range(first, min(first + at_once, n_rounds)):
+                    for worker in prange(n_workers, schedule="static"):
+                        run_round(job, worker, round)
+                    for worker in prange(n_workers, schedule="static"):
+                        end_round(job, worker, round)
+            PyErr_CheckSignals()
+        return self._totals()
+
+    cdef tuple _totals(self):
+        cdef double noise = 0.0, variance = 0.0, pushes = 0.0, move = 0.0, product = 0.0
+        cdef double earlier = 0.0
+        cdef const WorkerState* state
+        for worker in range(self.job.local.blocks.n_workers):
+            state = state_of(&self.job, worker)
+            noise, variance = noise + state.stepper.noise, variance + state.stepper.variance
+            pushes, move = pushes + state.stepper.pushes, move + state.owned.move
+            product, earlier = product + state.owned.product, earlier + state.owned.earlier
+        return noise, variance, pushes, move, product / (sqrt(move) * sqrt(earlier) + TINY)

@@ -1,0 +1,1 @@
+"""The rows as the solvers read them: checked, numbered, and multiplied with each other."""

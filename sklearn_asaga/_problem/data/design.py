@@ -1,0 +1,270 @@
+"""X as the solvers see it, without a copy of X.
+
+Each column in use gets a slot, the frequent ones first, and slot 0 is the intercept. With an
+intercept, dense columns and nearly full sparse ones are centred as they are read. That changes
+the coordinates and not the optimum.
+"""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._kernels import kernels
+from ..resources import require_memory
+from .source import BAD_INDPTR, Source, bad_index, check_sparse_structure
+
+# A thread needs this much work to pay for waking it.
+_ENTRIES_PER_THREAD = 2048
+_ROWS_PER_THREAD = 16
+# Leaves room to add squares up, and to multiply them by a step.
+_LARGEST_SQUARES = 1e300
+# Below this a column's step would overflow, so it counts as empty.
+_SMALLEST_SQUARES = 1e-290
+# Shares of a column's sum of squares: its spread is lost to rounding below the first, and has
+# lost half its digits below the second.
+_LOST_SPREAD, _INEXACT_SPREAD = 1e-15, 1e-8
+# With less of their entries in the tail, rows disturb each other as those of a tall matrix do.
+_LONG_TAIL = 0.05
+# Sorting the entries so that threads share one set of statistics is up to so many times as slow.
+_SORTING_COST = 4
+_DERIVED = ("compiled", "usable", "spread")
+
+
+class Spread(NamedTuple):
+    total: float
+    least: float  # of those that are not zero
+    most: float
+
+
+class Design:
+    """Checked rows with their column statistics. Never changed, so fits may share one.
+
+    Weights are divided by their mean, `unit`, and rows without weight are left out.
+    """
+
+    slot_of: np.ndarray  # column -> slot; -1 where unused
+    columns: np.ndarray  # slot -> column; meaningless at slot 0
+    counts: np.ndarray  # rows that use each slot
+    squares: np.ndarray  # weighted sum of squares of each slot, after centring
+    centres: np.ndarray  # of the leading slots, which every row has
+    tier_ends: np.ndarray  # slots below tier_ends[t] are in over 2^-(t + 1) of the rows
+    all_ones = False  # whether every stored value of a sparse matrix is 1
+
+    def __init__(
+        self,
+        X: Any,
+        weights: np.ndarray | None = None,
+        *,
+        fit_intercept: bool,
+        rows: np.ndarray | None = None,
+        n_threads: int = 1,
+    ) -> None:
+        self.fit_intercept = bool(fit_intercept)
+        self.n_features: int = X.shape[1]
+        self.source = self._weigh(Source.of(X), weights, rows, n_threads)
+        self.n_rows = self.source.n_rows
+        self.n_threads = self.source.n_threads
+        self.total_weight = self.unit * self.n_rows
+        self.dense = self.source.indices is None
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.dense:
+                self._measure_dense()
+            else:
+                self._measure_sparse(X)
+        is_off_centre = np.abs(self.centres).max(initial=0.0) > _LARGEST_SQUARES**0.5
+        if is_off_centre or np.isnan(self.spread.total) or self.spread.most >= _LARGEST_SQUARES:
+            raise self.source.explain_non_finite()
+        self.n_slots = len(self.counts)
+        if self.spread.least < _SMALLEST_SQUARES:
+            self.squares[self.squares < _SMALLEST_SQUARES] = 0.0
+            del self.spread
+
+    @cached_property
+    def spread(self) -> Spread:
+        """Of the columns' squares."""
+        return Spread(*kernels.spread_of(self.squares[1:], self.n_threads))
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """Which slots any prediction depends on."""
+        return self.squares > 0
+
+    @property
+    def is_wide(self) -> bool:
+        return self.n_slots > self.n_rows
+
+    @cached_property
+    def has_long_tail(self) -> bool:
+        """Whether it is wide in effect: so much lies beyond as many columns as it has rows."""
+        if not self.is_wide:
+            return False
+        in_front = float(self.counts[1 : self.n_rows].sum())
+        return in_front < (1 - _LONG_TAIL) * self.n_entries
+
+    @cached_property
+    def root_weights(self) -> np.ndarray | None:
+        return None if self.source.weights is None else np.sqrt(self.source.weights)
+
+    @cached_property
+    def pairs(self) -> float:
+        """Of a sparse matrix's entries that share a row."""
+        assert self.source.indptr is not None
+        lengths = self.source.select(np.diff(self.source.indptr)) + (1.0 + len(self.centres))
+        return float(np.square(lengths, out=lengths).sum()) / 2
+
+    def centres_of(self, slots: np.ndarray) -> np.ndarray:
+        centres = self.centres if self.dense else np.append(self.centres, 0.0)
+        return centres.take(slots, mode="clip")
+
+    @cached_property
+    def compiled(self) -> "kernels.Rows":
+        slots = self.slot_of, self.centres, self.counts, self.squares
+        sizes = self.n_entries, self.longest_row
+        return self.source.compiled.in_slots(*slots, *sizes, self.fit_intercept)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may be changed, and the kernels' classes cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
+
+    def _weigh(
+        self, source: Source, weights: np.ndarray | None, rows: np.ndarray | None, n_threads: int
+    ) -> Source:
+        if rows is not None:
+            source = replace(source, subset=np.arange(source.n_stored_rows)[rows])
+        if not source.n_rows:
+            raise ValueError("There are no rows to fit on.")
+        self.unit = 1.0
+        if weights is not None:
+            weights = source.select(np.asarray(weights, dtype=np.float64))
+            lightest, heaviest = weights.min(), weights.max()
+            if not (lightest >= 0 and 0 < heaviest < np.inf):
+                raise ValueError("Weights must be finite, non-negative and not all zero.")
+            if lightest == 0:
+                stored = source.select(np.arange(source.n_stored_rows))
+                _check_only(replace(source, subset=stored[weights == 0]))
+                source, weights = replace(source, subset=stored[weights > 0]), weights[weights > 0]
+            self.unit = float(heaviest * np.mean(weights / heaviest))
+            source = replace(source, weights=None if lightest == heaviest else weights / self.unit)
+        entries = source.values.size * source.n_rows // source.n_stored_rows
+        useful = min(entries // _ENTRIES_PER_THREAD, source.n_rows // _ROWS_PER_THREAD)
+        return replace(source, n_threads=max(1, min(n_threads, useful)))
+
+    def _measure_dense(self) -> None:
+        n_rows, n_columns = self.n_rows, self.n_features
+        # Measured from a value of its own, a column's offset costs no digits.
+        origins = self.source.first_row() if self.fit_intercept else np.zeros(n_columns)
+        sums = _gather_stats(self.source, origins)[0].sum(axis=0)
+        totals, squares = sums[:n_columns], sums[2 * n_columns : 3 * n_columns]
+        if self.fit_intercept:
+            origins, squares = origins + totals / n_rows, _centred(totals, squares, n_rows)
+        self.slot_of = np.arange(1, n_columns + 1, dtype=np.int32)
+        self.columns = np.arange(-1, n_columns)
+        self.counts = np.full(n_columns + 1, float(n_rows))
+        self.squares = np.concatenate([[n_rows * self.fit_intercept], squares])
+        self.centres = np.concatenate([[0.0], origins])
+        self.tier_ends = np.array([n_columns + 1])
+        self.longest_row = 0
+        self.n_entries = n_rows * n_columns
+
+    def _measure_sparse(self, X: Any) -> None:
+        n_rows = self.n_rows
+        stats, self.longest_row, found = _gather_stats(self.source)
+        if found & kernels.Finding.DUPLICATE:
+            self.source = _summed_duplicates(self.source, X)
+            stats, self.longest_row, found = _gather_stats(self.source)
+        self.all_ones = not found & kernels.Finding.NOT_ONE
+        self.slot_of, self.columns, self.counts, self.squares, tier_sizes = kernels.number_columns(
+            self.source.compiled, stats, self.fit_intercept
+        )
+        self.columns[0], self.counts[0], self.squares[0] = -1, n_rows, n_rows * self.fit_intercept
+        self.tier_ends = 1 + tier_sizes.cumsum()[1:]
+        self.centres = np.zeros(1 + tier_sizes[0] if self.fit_intercept else 0)
+        self.n_entries = self.source.values.size
+        if self.source.subset is not None:
+            self.n_entries = int(self.counts[1:].sum())
+        if tier_sizes[0]:
+            self._centre(stats[:1])
+
+    def _centre(self, merged: np.ndarray) -> None:
+        n_rows, slots = self.n_rows, slice(1, len(self.centres))
+        columns = self.columns[slots]
+        _, totals, squares = _sums_of(merged, columns)
+        full = self.counts[slots] == n_rows
+        if np.any(full & (_centred(totals, squares, n_rows) < _INEXACT_SPREAD * squares)):
+            # The offset has swallowed the spread: measure again, from the first row.
+            origins = np.zeros(self.n_features)
+            origins[columns[full]] = self.source.first_row()[columns[full]]
+            _, totals, squares = _sums_of(_gather_stats(self.source, origins)[0], columns)
+            self.centres[slots] = origins[columns]
+        self.centres[slots] += totals / n_rows
+        self.squares[slots] = _centred(totals, squares, n_rows)
+        self.counts[slots] = n_rows
+
+    def on_threads(self, n_threads: int) -> "Design":
+        """The same design on at most so many threads."""
+        if n_threads >= self.n_threads:
+            return self
+        fewer = copy.copy(self)
+        fewer.n_threads, fewer.source = n_threads, replace(self.source, n_threads=n_threads)
+        return fewer
+
+    def uncentred(self) -> "Design":
+        """The same slots with the columns as given, for the methods as published."""
+        if not self.centres.any():
+            return self
+        plain = copy.copy(self)
+        plain.squares = self.squares.copy()
+        plain.squares[: len(self.centres)] += self.n_rows * self.centres**2
+        plain.centres = np.zeros_like(self.centres) if self.dense else self.centres[:1]
+        if not self.dense:
+            slots, plain.counts = slice(1, len(self.centres)), self.counts.copy()
+            plain.counts[slots] = _sums_of(_gather_stats(self.source)[0], self.columns[slots])[0]
+        return plain
+
+
+def _sums_of(stats: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """These sparse columns' counts, totals and squares."""
+    return stats.reshape(len(stats), -1, 4)[:, columns, :3].sum(axis=0).T
+
+
+def _centred(totals: np.ndarray, squares: np.ndarray, n_rows: int) -> np.ndarray:
+    return np.maximum(squares - totals * (totals / n_rows), _LOST_SPREAD * squares)
+
+
+def _gather_stats(source: Source, origins: np.ndarray | None = None) -> tuple[np.ndarray, int, int]:
+    """Return each worker's statistics, the longest row, and the harmless Findings."""
+    size = 4 * (source.n_columns + 4)  # four fields, and cache lines between the workers'
+    require_memory(8 * size, f"the statistics of {source.n_columns:,} columns")
+    n_workers = min(source.n_threads, 1 + source.nbytes // 2 // (8 * size))  # within half of X
+    count = kernels.gather_stats
+    can_sort = source.indices is not None and max(source.n_rows, source.n_columns) < 2**32
+    if can_sort and source.n_threads >= _SORTING_COST * n_workers:
+        count, n_workers = kernels.gather_stats_in_bands, 1
+    # Where most columns may be unused, their statistics are best never touched.
+    if source.n_columns > source.values.size:
+        stats = kernels.allocate((n_workers, size), zeros=True)
+    else:
+        stats = kernels.filled((n_workers, size), 0.0, source.n_threads)
+    findings, longest_row = count(source.compiled, origins, stats)
+    if findings & kernels.Finding.BAD_INDPTR:
+        raise ValueError(BAD_INDPTR)
+    if findings & kernels.Finding.BAD_INDEX:
+        raise ValueError(bad_index(source.n_columns))
+    return stats, longest_row, findings
+
+
+def _check_only(source: Source) -> None:
+    origins = np.zeros(source.n_columns) if source.indices is None else None
+    if not np.isfinite(_gather_stats(source, origins)[0]).all():
+        raise source.explain_non_finite()
+
+
+def _summed_duplicates(source: Source, X: Any) -> Source:
+    check_sparse_structure(X)
+    canonical = type(X)((X.data, X.indices, X.indptr), shape=X.shape, copy=True)
+    canonical.sum_duplicates()
+    summed = Source.of(canonical)
+    return replace(source, values=summed.values, indices=summed.indices, indptr=summed.indptr)

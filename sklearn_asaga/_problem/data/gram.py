@@ -1,0 +1,129 @@
+"""Products of a design's columns with each other. X is read in blocks, and never copied whole."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels import kernels
+from ..resources import blas_thread_count, blas_threads, fits_in_memory
+from .design import Design
+
+# Rows are made dense for BLAS in blocks that stay in the cache.
+_BLOCK_CELLS = 2**18
+# From so many dense columns on, BLAS is quicker than the kernel; and from so many if it may use
+# threads that the kernel may not.
+BLAS_COLUMNS, _THREADED_BLAS_COLUMNS = 512, 192
+# Sums of squares within so many decades of 1 are far from the limits of float32.
+_SINGLE_DECADES = 20
+# All threads' own sums together, beyond one matrix.
+_PRIVATE_BYTES = 2**26
+# New columns' products cannot use the symmetry, and run on one thread.
+_MOST_NEW_SHARE = 0.5
+# Matrices of one size that a method holds at once, at most.
+_MATRICES_HELD = 8
+# A matrix may have as many cells as X has entries, or so many: 4,096 squared, or 128 MiB.
+_FEW_CELLS = 2**24
+
+
+class Products(NamedTuple):
+    gram: np.ndarray  # (slots, slots)
+    cross: np.ndarray  # (targets, slots)
+    squares: np.ndarray  # of each target
+
+
+def matrix_fits(design: Design, size: int, count: int = _MATRICES_HELD) -> bool:
+    """The one limit on Gram and Hessian matrices. With X, they may take half of the memory."""
+    is_small = size**2 <= max(_FEW_CELLS, design.n_entries)
+    return is_small and fits_in_memory(2 * (8 * count * size**2 + design.source.nbytes))
+
+
+def dense_blocks(
+    design: Design, slots: np.ndarray, scales: np.ndarray | None, least_rows: int, copies: int = 1
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the numbers of some rows, and those rows times their scales, unless that is 0.
+
+    A block is overwritten by the next. It is small enough for so many `copies` to be made of it.
+    """
+    chosen = kernels.Chosen(design.compiled, slots, scales)
+    numbers = np.arange(design.n_rows) if scales is None else np.flatnonzero(scales)
+    height = max(_BLOCK_CELLS // max(copies * len(slots), 1), least_rows)
+    block = kernels.allocate((min(height, len(numbers)), len(slots)))
+    for first in range(0, len(numbers), height):
+        rows = numbers[first : first + height]
+        kernels.densify(chosen, rows, block)
+        yield rows, block[: len(rows)]
+
+
+def dense_copy(design: Design, slots: np.ndarray, scales: np.ndarray | None) -> np.ndarray:
+    """All rows at once, for a dense matrix that has few."""
+    rows = kernels.allocate((design.n_rows, len(slots)))
+    kernels.densify(kernels.Chosen(design.compiled, slots, scales), np.arange(len(rows)), rows)
+    return rows
+
+
+def products(
+    design: Design,
+    slots: np.ndarray,
+    scales: np.ndarray | None,
+    targets: np.ndarray | None = None,
+    origins: np.ndarray | None = None,
+    rough: bool = False,
+) -> Products:
+    """Of the slots and of targets - origins, with each row times its scale.
+
+    If `rough`, the Gram matrix may be summed in float32.
+    """
+    origins = np.zeros(0) if origins is None else origins
+    size = len(slots) + len(origins)
+    if design.dense and size >= _THREADED_BLAS_COLUMNS:
+        is_threaded = blas_thread_count() > design.n_threads
+        rough = rough and bool(np.abs(np.log10(design.squares[slots])).max() < _SINGLE_DECADES)
+        if is_threaded or len(slots) >= BLAS_COLUMNS or (rough and design.n_threads == 1):
+            return _by_blas(design, slots, scales, targets, origins, rough)
+    n_workers = min(design.n_threads, 1 + _PRIVATE_BYTES // (8 * size * len(slots)))
+    chosen = kernels.Chosen(design.compiled, slots, scales)
+    return Products(*kernels.gram(chosen, targets, origins, n_workers))
+
+
+def extended_gram(
+    design: Design, known: np.ndarray, matrix: np.ndarray, slots: np.ndarray
+) -> np.ndarray | None:
+    """The weighted Gram matrix of `slots` from that of the `known` ones, if that saves time."""
+    is_known = np.isin(slots, known)
+    old, new = np.flatnonzero(is_known), np.flatnonzero(~is_known)
+    if not design.dense or len(new) * design.n_threads > _MOST_NEW_SHARE * len(slots):
+        return None
+    fresh = np.zeros((len(new), len(slots)))
+    with blas_threads():
+        for _, block in dense_blocks(design, slots, design.root_weights, len(new)):
+            fresh += block.take(new, axis=1).T @ block
+    places = np.zeros(len(slots), dtype=np.intp)
+    places[old] = np.searchsorted(known, slots[old])
+    gram = matrix[places].take(places, axis=1)
+    gram[new], gram[:, new] = fresh, fresh.T
+    return gram
+
+
+def _by_blas(
+    design: Design,
+    slots: np.ndarray,
+    scales: np.ndarray | None,
+    targets: np.ndarray | None,
+    origins: np.ndarray,
+    rough: bool,
+) -> Products:
+    gram, cross = np.zeros((len(slots),) * 2), np.zeros((len(origins), len(slots)))
+    squares = np.zeros(len(origins))
+    # Each block also takes a pass over the matrix.
+    for rows, block in dense_blocks(design, slots, scales, least_rows=2 * len(slots)):
+        stored = block.astype(np.float32) if rough else block
+        gram += stored.T @ stored
+        if targets is not None:
+            centred = targets[rows]
+            centred -= origins
+            if scales is not None:
+                centred *= scales[rows, None]
+            cross += centred.T @ block
+            squares += np.einsum("ik,ik->k", centred, centred)
+    return Products(gram, cross, squares)

@@ -1,0 +1,127 @@
+"""The user's matrix, as arrays that the kernels may read, and the checks of its structure."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._kernels import kernels
+
+# Rows, and four times a column's number, are kept in 32 bits. Counts of entries have 64.
+_MOST_ROWS, _MOST_COLUMNS = 2**31 - 1, 2**29 - 16
+# A pass over fewer sparse entries is done before a thread has woken and found a core.
+FEWEST_PARALLEL_ENTRIES = 2**18
+BAD_INDPTR = "X is not a valid sparse matrix: its indptr must rise from 0 to the number of entries."
+
+
+def bad_index(size: int, axis: str = "column") -> str:
+    return f"X is not a valid sparse matrix: it has {axis} indices out of range [0, {size})."
+
+
+def _check_range(indices: np.ndarray, size: int, axis: str) -> None:
+    if indices.size and not (indices.min() >= 0 and indices.max() < size):
+        raise ValueError(bad_index(size, axis))
+
+
+def _check_lengths(X: Any, n_major: int) -> None:
+    if len(X.indices) != len(X.data):
+        raise ValueError("X is not a valid sparse matrix: its data and indices differ in length.")
+    if len(X.indptr) != n_major + 1 or X.indptr[0] != 0 or not 0 <= X.indptr[-1] <= len(X.data):
+        raise ValueError(BAD_INDPTR)
+
+
+def check_sparse_structure(X: Any) -> None:
+    """Refuse a matrix on which SciPy's own unchecked loops would leave their arrays."""
+    if not sparse.issparse(X) or X.ndim != 2:
+        return
+    n_rows, n_columns = X.shape
+    if X.format == "coo":
+        if not len(X.row) == len(X.col) == len(X.data):
+            raise ValueError("X is not a valid sparse matrix: its arrays differ in length.")
+        _check_range(X.row, n_rows, "row")
+        _check_range(X.col, n_columns, "column")
+    elif X.format in ("csr", "csc", "bsr"):
+        if X.format == "bsr":
+            n_rows, n_columns = n_rows // X.blocksize[0], n_columns // X.blocksize[1]
+        by_column = X.format == "csc"
+        _check_lengths(X, n_columns if by_column else n_rows)
+        if np.any(X.indptr[1:] < X.indptr[:-1]):
+            raise ValueError(BAD_INDPTR)
+        size, axis = (n_rows, "row") if by_column else (n_columns, "column")
+        _check_range(X.indices[: X.indptr[-1]], size, axis)
+
+
+def _plain(array: np.ndarray, dtype: Any) -> np.ndarray:
+    return np.require(array, dtype, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+
+
+@dataclass(frozen=True)
+class Source:
+    """A CSR or row-major matrix, the rows of it to fit on, and their weights."""
+
+    values: np.ndarray
+    indices: np.ndarray | None
+    indptr: np.ndarray | None
+    n_stored_rows: int
+    n_columns: int
+    subset: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    n_threads: int = 1
+
+    @classmethod
+    def of(cls, X: Any) -> "Source":
+        if X.shape[0] > _MOST_ROWS or X.shape[1] > _MOST_COLUMNS:
+            raise ValueError(
+                f"X has shape {X.shape}; the limits are {_MOST_ROWS:,} rows and "
+                f"{_MOST_COLUMNS:,} columns."
+            )
+        dtype = np.float32 if X.dtype.itemsize == 4 and X.dtype.kind == "f" else np.float64
+        if not sparse.issparse(X):
+            return cls(_plain(X, dtype), None, None, *X.shape)
+        if X.format != "csr":
+            raise TypeError(f"Expected a CSR matrix, not {X.format}.")
+        _check_lengths(X, X.shape[0])
+        index = np.int32 if X.indices.dtype == X.indptr.dtype == np.int32 else np.int64
+        values, indices = X.data[: X.indptr[-1]], X.indices[: X.indptr[-1]]
+        return cls(_plain(values, dtype), _plain(indices, index), _plain(X.indptr, index), *X.shape)
+
+    @property
+    def compiled(self) -> "kernels.Rows":
+        return kernels.Rows(
+            self.values, self.indices, self.indptr, self.n_stored_rows, self.n_columns,
+            self.subset, self.weights, self.n_threads, FEWEST_PARALLEL_ENTRIES,
+        )  # fmt: skip
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_stored_rows if self.subset is None else len(self.subset)
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + (0 if self.indices is None else self.indices.nbytes)
+
+    def select(self, per_row: np.ndarray) -> np.ndarray:
+        """The values of the rows fitted on, from one value for each stored row."""
+        return per_row if self.subset is None else per_row[self.subset]
+
+    def first_row(self) -> np.ndarray:
+        stored = 0 if self.subset is None else self.subset[0]
+        if self.indices is None or self.indptr is None:
+            return self.values[stored].astype(np.float64)
+        entries = slice(self.indptr[stored], self.indptr[stored + 1])
+        row = np.zeros(self.n_columns)
+        row[self.indices[entries]] = self.values[entries]
+        return row
+
+    def explain_non_finite(self) -> ValueError:
+        """Name the cause of a sum of squares that is not finite."""
+        lowest, highest = self.values.min(), self.values.max()
+        if np.isnan(lowest):
+            return ValueError("Input X contains NaN. Impute or drop the missing values first.")
+        if np.isinf(lowest) or np.isinf(highest):
+            return ValueError("Input X contains infinity.")
+        return ValueError(
+            f"Input X contains values too large to fit on ({max(highest, -lowest):.3g}): "
+            "their squares overflow. Rescale those columns."
+        )

@@ -1,0 +1,1 @@
+"""The certificate: how far a point is from the optimum."""

@@ -1,0 +1,198 @@
+"""How far a point is from the optimum: the duality gap and the optimality violation.
+
+The dual point is the loss's slope at each row. It is feasible only where the unpenalised
+coefficients are optimal, so the intercept is first moved to its best value. For other
+unpenalised columns, see decrement.py.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._kernels import kernels
+from ..objective import TINY, AlongIntercept, Objective, RowSums
+from .intercept import EPSILON, best_shift
+
+# Multiples of the machine's precision that a score, and a sum over few rows, may lose.
+_SCORE_ROUNDINGS, _SUM_ROUNDINGS = 8, 32
+# A gradient within this multiple of its estimated rounding error is as good as zero.
+AS_GOOD_AS_ZERO = 1000
+# Within this multiple, a gradient that has stopped falling is done.
+NEAR_ROUNDING = 100
+# The largest gap that rounding is an excuse for: shares of the value, and of the targets' size.
+_EXCUSED_GAP, _EXCUSED_SIZE = 1e-5, 1e-14
+# Where the minimum is 0, no relative gap can be met. This share of the intercept-only value leaves
+# residuals with ten zeros.
+_PERFECT_FIT = 1e-20
+# An excess is capped where its square is still finite.
+_LARGEST_EXCESS = 1e150
+
+
+@dataclass(frozen=True)
+class Certificate:
+    objective: Objective
+    point: np.ndarray
+    sums: RowSums
+    value: float
+    gap: float
+    expected_gap: float  # once the unpenalised coefficients are optimal
+    rounding_error: float  # of the value
+    gradient_rounding: float  # over a column's norm
+    n_spurious: int  # non-zeros that their own proximal step would take to zero
+    violation: float  # largest over the coefficients, of the mean objective
+    entry_violation: float  # the same, in units of each column's entries
+    # The largest violation of all coefficients, and of the unpenalised ones, as a multiple of
+    # what rounding alone would cause.
+    over_rounding: float
+    free_over_rounding: float
+    # The intercept that the point came with, and by how much more the value was then.
+    given: tuple[np.ndarray, float] | None = None
+    separable: bool = False  # it is proved that there is no optimum
+
+    @property
+    def has_dual_point(self) -> bool:
+        return self.free_over_rounding <= AS_GOOD_AS_ZERO
+
+    @cached_property
+    def slope(self) -> np.ndarray:
+        """The gradient of the loss and the ridge."""
+        return self.sums.gradient + self.objective.ridge[:, None] * self.point
+
+    def is_no_worse_than(self, other: "Certificate") -> bool:
+        return self.value <= other.value + other.rounding_error
+
+    def under(self, objective: Objective) -> "Certificate":
+        """The same point under another penalty on the same data, without a pass over it."""
+        return measure(objective, self.point, self.sums)
+
+    def as_given(self) -> "Certificate":
+        """The point with the intercept that it came with, and its value and gap."""
+        if self.given is None:
+            return self
+        point, (intercept, loss) = self.point.copy(), self.given
+        point[0] = intercept
+        return replace(self, point=point, value=self.value + loss, gap=self.gap + loss, given=None)
+
+    def _gap_excess(self, gap: float, tol: float) -> float:
+        # Coefficients that cancel wildly make the value meaningless, which is no excuse.
+        excusable = _EXCUSED_GAP * self.value + _EXCUSED_SIZE * self.objective.target_size
+        floor = min(2 * self.rounding_error, excusable) + _PERFECT_FIT * self.objective.null_value
+        return gap / (tol * self.value + floor + TINY)
+
+    def excess(self, tol: float, expected: bool = False, roundings: float = 1.0) -> float:
+        """At most 1 if the point is good enough; it falls about as the suboptimality does.
+
+        A gradient within so many `roundings` is good enough for any `tol`, if the gap is small.
+        """
+        objective, gap = self.objective, self.expected_gap if expected else self.gap
+        if not math.isfinite(self.value + self.violation) or math.isnan(gap):
+            return np.inf
+        violation = self.violation
+        if not objective.penalised:
+            # This test says when the decrement is worth its cost, whatever a column's units.
+            relative = self.entry_violation / max(objective.constant.slope_size, TINY)
+            violation = max(violation, relative)
+        asked = max(min(violation / tol, _LARGEST_EXCESS) ** 2, self._gap_excess(gap, tol))
+        rounding = min(self.over_rounding / roundings, _LARGEST_EXCESS) ** 2
+        return min(asked, max(rounding, self._gap_excess(gap, max(tol, _EXCUSED_GAP))))
+
+    def lacks_only_gap(self, tol: float) -> bool:
+        """Whether the gap is further from `tol` than the violation, and too far."""
+        return self.excess(tol, expected=True) > max(
+            min(self.violation / tol, _LARGEST_EXCESS) ** 2, 1
+        )
+
+    def is_stuck_above(self, tol: float) -> bool:
+        """Whether the gradient is down to rounding, and the gap is still too large."""
+        is_stuck = self.over_rounding < AS_GOOD_AS_ZERO
+        return is_stuck and self._gap_excess(self.gap, max(tol, _EXCUSED_GAP)) > 1
+
+
+def certify(
+    objective: Objective,
+    point: np.ndarray,
+    *,
+    best_intercept: bool | None = None,
+    sums_at: AlongIntercept | None = None,
+) -> Certificate:
+    """Measure `point`, which is taken over.
+
+    By default its intercept is made optimal, except on shards, where each trial is an exchange.
+    """
+    sums_at = sums_at or objective.along_intercept(point)
+    best_intercept = not objective.is_sharded if best_intercept is None else best_intercept
+    if not (objective.design.fit_intercept and best_intercept):
+        return measure(objective, point, sums_at(np.zeros(objective.width), True))
+    shift, given_loss = best_shift(objective, sums_at)
+    sums = sums_at(shift, True)
+    given = point[0].copy(), max(given_loss - sums.loss, 0.0)
+    point[0] += shift
+    return measure(objective, point, sums, given)
+
+
+def duality_gap(
+    measures: Mapping[str, Any], loss: Any, shrink_cost: Any, has_l1: bool, has_l2: bool
+) -> Any:
+    """Of one problem or, with arrays for numbers, of many."""
+    gap = measures["penalty_gap"] if has_l2 else np.inf
+    if has_l1:
+        # Shrunk until the L1 constraints hold, the slopes are a dual point with or without L2.
+        shrink = 1 - 1 / np.maximum(measures["dual_norm"], 1.0)
+        loss_gap = shrink * np.fmin(loss, (shrink + TINY) * shrink_cost)
+        penalty_gap = measures["penalty"] + (1 - shrink) * measures["alignment"]
+        gap = np.fmin(gap, loss_gap + np.maximum(penalty_gap, 0.0))
+    return np.maximum(gap, 0.0)
+
+
+def sum_rounding(n_terms: int) -> float:
+    """The share of their norm by which a sum of products may be off."""
+    return EPSILON * (_SUM_ROUNDINGS + n_terms**0.5)
+
+
+def measure(
+    objective: Objective,
+    point: np.ndarray,
+    sums: RowSums,
+    given: tuple[np.ndarray, float] | None = None,
+) -> Certificate:
+    n_rows, measures = (
+        objective.design.n_rows,
+        kernels.measure(objective.compiled, point, sums.gradient),
+    )
+    penalty, free_violation = measures["penalty"], measures["free_violation"]
+    value, score_norm = sums.loss + penalty, measures["squared_scores"] ** 0.5
+
+    # A gradient's rounding error over its column's norm: from adding n terms, and from the scores.
+    score_error = _SCORE_ROUNDINGS * objective.loss.largest_curvature * score_norm
+    rounding = sum_rounding(n_rows) * sums.squared_slopes**0.5 + EPSILON * score_error + TINY
+    slope_norm = sums.squared_slopes**0.5 + EPSILON * score_error
+    rounding_error = EPSILON * (_SUM_ROUNDINGS * value + score_error * slope_norm)
+
+    expected = 0.0
+    if objective.penalised:
+        has_l1, has_l2 = objective.l1 > 0, objective.l2 > 0
+        expected = float(duality_gap(measures, sums.loss, sums.shrink_cost, has_l1, has_l2))
+    is_bound = objective.is_all_penalised
+    is_bound &= free_violation <= AS_GOOD_AS_ZERO * rounding
+    # No loss is negative, so the value is itself a bound.
+    gap = expected if is_bound and expected < value else value
+    return Certificate(
+        objective,
+        point,
+        sums,
+        value,
+        gap=gap + rounding_error,
+        expected_gap=expected + rounding_error,
+        rounding_error=rounding_error,
+        gradient_rounding=rounding,
+        n_spurious=int(measures["n_spurious"]),
+        violation=measures["violation"] / n_rows,
+        entry_violation=measures["entry_violation"] / n_rows,
+        over_rounding=measures["norm_violation"] / rounding,
+        free_over_rounding=free_violation / rounding,
+        given=given,
+    )

@@ -1,0 +1,68 @@
+"""The best intercept for given coefficients, by Newton's method in a trust region."""
+
+from contextlib import nullcontext
+
+import numpy as np
+
+from ..losses import Squared
+from ..objective import AlongIntercept, Objective, RowSums
+from ..resources import blas_threads
+
+EPSILON = float(np.finfo(np.float64).eps)
+# Over this change of a score, a classifier's curvature changes beyond recognition.
+_FIRST_RADIUS, _SMALLEST_RADIUS, _RADIUS_CUT = 4.0, 1e-9, 0.25
+# The error after a step is about its square, and so below rounding.
+_LAST_STEP = 3e-8
+# Enough for a radius that doubles to cross any score.
+_MOST_STEPS = 100
+# Multiples of the machine's precision by which a summed slope and a summed loss may be off.
+_SLOPE_ROUNDINGS, _LOSS_ROUNDINGS = 8, 450
+# On shards a slope within this multiple of its worst rounding stays. A certificate allows twice it.
+_WORTH_AN_EXCHANGE = 60
+# Keep the step finite where every row is certain, and the system regular.
+_LEAST_CURVATURE, _DIAGONAL_BOOST = 1e-200, 1 + 1e-12
+# BLAS starts no threads for a system of up to so many classes.
+_FEW_CLASSES = 32
+
+
+def newton_step(sums: RowSums, n_classes: int) -> np.ndarray:
+    slope = sums.intercept_gradient
+    if n_classes == 1:
+        return -slope / max(sums.intercept_hessian[0, 0], _LEAST_CURVATURE)
+    pairs = np.tril(sums.intercept_hessian[:n_classes, :n_classes], -1)
+    pairs += pairs.T
+    diagonal = pairs.sum(axis=1)
+    # Only differences between classes matter: hold the best determined one still.
+    others = np.delete(np.arange(n_classes), diagonal.argmax())
+    hessian = np.diag(diagonal * _DIAGONAL_BOOST + _LEAST_CURVATURE) - pairs
+    step = np.zeros(len(slope))
+    with blas_threads() if n_classes > _FEW_CLASSES else nullcontext():
+        step[others] = -np.linalg.solve(hessian[others][:, others], slope[others])
+    step[:n_classes] -= step[:n_classes].mean()
+    return step
+
+
+def best_shift(objective: Objective, sums_at: AlongIntercept) -> tuple[np.ndarray, float]:
+    """Return the change that makes the intercept optimal, and the loss without it."""
+    shift, radius = np.zeros(objective.width), _FIRST_RADIUS
+    first = sums = sums_at(shift, False)
+    for _ in range(_MOST_STEPS):
+        if not np.isfinite(sums.loss):
+            break
+        slope, n_rows = np.abs(sums.intercept_gradient).max(), objective.design.n_rows
+        noise = _SLOPE_ROUNDINGS * EPSILON * np.sqrt(sums.squared_slopes * n_rows)
+        if objective.is_sharded and slope <= _WORTH_AN_EXCHANGE * noise * n_rows**0.5:
+            break
+        step = newton_step(sums, objective.n_outputs)
+        size = np.abs(step).max()
+        if isinstance(objective.loss, Squared) or size < _LAST_STEP:
+            return shift + step, first.loss
+        if slope <= noise or radius < _SMALLEST_RADIUS:
+            break
+        step *= min(1.0, radius / size)
+        trial = sums_at(shift + step, False)
+        if trial.loss <= sums.loss + _LOSS_ROUNDINGS * EPSILON * (sums.loss + objective.null_value):
+            shift, sums, radius = shift + step, trial, 2 * radius
+        else:
+            radius = min(radius, size) * _RADIUS_CUT
+    return shift, first.loss

@@ -1,0 +1,25 @@
+"""Proofs that unpenalised columns separate the classes, so that there is no optimum."""
+
+import numpy as np
+
+from ..objective import Objective
+
+# What one side may be of the other and still count as nothing: a direction comes from iterates.
+_NEGLIGIBLE = 1e-9
+# A move of the margins that is no rounding error.
+_REAL_MOVE = 0.1
+
+
+def separates(objective: Objective, direction: np.ndarray) -> bool:
+    """Whether the unpenalised part of `direction` raises some rows' margins and lowers none."""
+    lowest, highest = objective.margin_range(direction * objective.is_free[:, None])
+    return highest > _REAL_MOVE and lowest >= -_NEGLIGIBLE * highest
+
+
+def has_one_sided_column(objective: Objective) -> bool:
+    """Whether all rows of an unpenalised column pull it the same way, as with most rare words."""
+    pull = objective.along_intercept(objective.new_point(zeros=True))
+    net = np.abs(pull(np.zeros(objective.width), True).gradient)
+    gross = objective.absolute_gradient(objective.new_point(zeros=True))
+    one_sided = (gross > 0) & (net >= (1 - _NEGLIGIBLE) * gross)
+    return bool(one_sided[objective.is_free, : objective.n_outputs].any())

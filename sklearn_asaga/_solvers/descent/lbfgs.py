@@ -1,0 +1,152 @@
+"""L-BFGS whose first guess of the inverse Hessian is a diagonal, or the shards' local solves.
+
+Nocedal's two loops, restricted to one pattern of signs at a time where the penalty has kinks, as
+in Andrew and Gao's OWL-QN. Shards that are not alike overshoot in directions that their own rows
+do not constrain. Once that shows, the first guess is a diagonal instead, at half the exchanges.
+"""
+
+from collections import deque
+from typing import ClassVar, Protocol, runtime_checkable
+
+import numpy as np
+
+from ..._problem import TINY, Certificate, Objective
+from ..method import DescentMethod
+from ..settings import Settings
+from .line_search import descend
+from .working_set import pulls
+
+# The local solves' step starts safe for any data, and at most halves or doubles in a round.
+_FIRST_STEP, _HIGHEST_STEP, _MOST_CHANGE = 0.5, 8.0, 2.0
+# Pairs are kept up to 16 MiB, within the range in which L-BFGS gains from them.
+_FEWEST_PAIRS, _PAIR_CELLS = 8, 2**20
+# A local direction whose length is off by more than this factor is not worth its exchange.
+_WORST_LOCAL_LENGTH = 5
+# Frequent columns get longer steps than their curvature alone allows, by this power of their
+# count: rare ones that stand in for them would otherwise take up errors that only the penalty
+# removes.
+_FREQUENCY_POWER = 0.2
+
+
+@runtime_checkable
+class SolvesLocally(Protocol):
+    def local_change(
+        self, point: np.ndarray, slope: np.ndarray, step_size: float, seed: tuple[int, int]
+    ) -> np.ndarray:
+        """An estimate of -Hessian^-1 slope from an epoch on each shard."""
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.vdot(first, second))
+
+
+class Lbfgs(DescentMethod):
+    name = "lbfgs"
+    most_pairs: ClassVar[int] = 30
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings)
+        self.shards = objective if isinstance(objective, SolvesLocally) else None
+        self.n_solves, self.step = 0, settings.step_size or _FIRST_STEP
+        n_pairs = np.clip(_PAIR_CELLS // np.prod(objective.shape), _FEWEST_PAIRS, self.most_pairs)
+        self.pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=int(n_pairs))
+        self._set_penalty()
+
+    def _set_penalty(self) -> None:
+        objective, design = self.objective, self.objective.design
+        usable = design.usable
+        self.movable = usable[:, None] & (np.arange(objective.width) < objective.n_outputs)
+        self.l1 = objective.l1 * objective.factors[:, None]
+        self.positive = (objective.penalty.positive & (np.arange(design.n_slots) > 0))[:, None]
+        self.kinked = (self.l1 > 0) | self.positive
+        data = objective.loss.usual_curvature * design.squares
+        curvature = np.where(usable, data + objective.ridge, np.inf)
+        boost = (1 + design.counts * data / curvature) ** _FREQUENCY_POWER
+        self.diagonal = (boost / curvature)[:, None]
+
+    def change_penalty(self, here: Certificate) -> None:
+        # The loss is the same, so the pairs hold once they have the new ridge.
+        ridge = (here.objective.l2 - self.objective.l2) * self.objective.factors[:, None]
+        for step, change in self.pairs:
+            change += ridge * step
+        super().change_penalty(here)
+        self._set_penalty()
+
+    def precondition(self, slope: np.ndarray) -> np.ndarray:
+        return self.diagonal * slope
+
+    def scale_of_guess(self, change: np.ndarray, curvature: float) -> float:
+        """What makes the first guess right along the last step."""
+        return curvature / max(_dot(change, self.precondition(change)), TINY)
+
+    def advance(self) -> float:
+        here = self.certificate
+        while (there := self._try(here)) is here and (self.shards or self.pairs):
+            if not self.shards:
+                self.pairs.clear()
+            self.shards = None
+        self.certificate, self.stalled, self.passes = there, there is here, self.passes + 1
+        if not self.stalled:
+            self.pairs.append((there.point - here.point, there.slope - here.slope))
+        return there.expected_gap
+
+    def _try(self, here: Certificate) -> Certificate:
+        point, slope, free = here.point, here.slope, self.movable
+        signs = None
+        if self.objective.has_kinks:
+            enters = pulls(slope, self.positive) > self.l1
+            signs = np.where(point == 0, -np.sign(slope) * enters, np.sign(point)) * self.kinked
+            free = free & ((signs != 0) | ~self.kinked)
+            slope = slope + self.l1 * signs
+        direction = self._direction(point, slope * free, free)
+
+        def path(length: float) -> np.ndarray:
+            moved = point + length * direction
+            return moved if signs is None else np.where(moved * signs < 0, 0.0, moved)
+
+        shortest = 1 / _WORST_LOCAL_LENGTH if self.shards else 0
+        there, length = descend(here, path, self.evaluate, shortest)
+        if self.shards and length:
+            # Too long a local step overshoots, and too short a one stops early.
+            step, change = there.point - point, there.slope - here.slope
+            best = -length * _dot(slope, step) / max(_dot(change, step), TINY)
+            if self.settings.step_size is None:
+                factor = min(max(best, 1 / _MOST_CHANGE), _MOST_CHANGE)
+                self.step = min(self.step * factor, _HIGHEST_STEP)
+            elif best > _WORST_LOCAL_LENGTH:
+                self.shards = None
+        return there
+
+    def _direction(self, point: np.ndarray, slope: np.ndarray, free: np.ndarray) -> np.ndarray:
+        pairs = []
+        for step, change in self.pairs:
+            if self.objective.has_kinks:
+                step, change = step * free, change * free
+            if (curvature := _dot(step, change)) > 0:
+                pairs.append((step, change, curvature))
+
+        weights = []
+        for step, change, curvature in reversed(pairs):
+            weights.append(_dot(step, slope) / curvature)
+            slope -= weights[-1] * change
+        slope *= free
+        if self.shards:
+            self.n_solves += 1
+            seed = (self.settings.seed, self.n_solves)
+            direction = self.shards.local_change(point, slope, self.step, seed)
+        else:
+            direction = -self.precondition(slope)
+            if pairs:
+                direction *= self.scale_of_guess(*pairs[-1][1:])
+            else:
+                direction *= self._first_length(direction, slope)
+        for (step, change, curvature), weight in zip(pairs, reversed(weights)):
+            direction -= (weight + _dot(change, direction) / curvature) * step
+        return direction * free
+
+    def _first_length(self, direction: np.ndarray, slope: np.ndarray) -> float:
+        """The best length if the columns were orthogonal."""
+        objective = self.objective
+        curvature = objective.loss.largest_curvature * objective.design.squares
+        curvature = (curvature + objective.ridge)[:, None]
+        return -_dot(direction, slope) / max(_dot(direction, curvature * direction), TINY)

@@ -1,0 +1,204 @@
+"""Proximal Newton steps.
+
+No first-order method is quick on strongly correlated columns under a weak penalty. These steps
+are indifferent to that, but cost many passes each.
+"""
+
+import math
+
+import numpy as np
+
+from ..._problem import Certificate, Objective, Squared, certify
+from ..._problem.data.gram import extended_gram
+from ..._problem.factor import Factor, loss_hessian
+from ..._problem.resources import blas_threads
+from ..method import DescentMethod
+from ..settings import Settings
+from .line_search import descend, stretched
+from .quadratic import HessianOperator, minimise, minimise_on_matrix, small_violation
+from .working_set import working_set
+
+# In epochs: a step's passes apart from the Hessian's, and conjugate gradients on a problem that
+# is hard enough to need them. A matrix that costs more than the passes is worth keeping.
+_PASSES_COST, _OPERATOR_COST = 3.0, 120.0
+# Under L1, a zero whose gradient is this share of its threshold may move during the step.
+_NEARLY_ENTERING = 0.9
+# Of those, a step takes in so many for each non-zero, and at least so many.
+_GROWTH, _SMALLEST_WORKING_SET = 1.0, 128
+# Levenberg and Marquardt's multiple of each coordinate's largest curvature. It falls after a full
+# step, and rises after one cut below _SHORT_STEP, far enough to matter within a few steps.
+_FIRST_SHIFT, _LEAST_SHIFT, _SHIFT_FALL, _SHIFT_RISE, _SHORT_STEP = 1e-12, 1e-20, 30, 100, 0.2
+# A kept matrix serves for as long as each step cuts the violation to this share.
+_GOOD_STEP = 1 / 3
+# A step that shows under this share of the expected curvature would spoil the BFGS update.
+_LEAST_CURVATURE_SHARE = 0.01
+# A step is fruitful if it removes this share of the gap, or cuts the violation to that share.
+_FRUITFUL_FALL, _FRUITFUL_VIOLATION = 1e-3, 0.7
+# Newton gives up after so many fruitless steps. One that lowers the value by less than so many
+# rounding errors counts as many as the last.
+_PATIENCE, _ROUNDINGS_MOVED, _STANDSTILL = 25, 100, 10
+# Steps that may go uphill, before the line search's point is taken after all.
+_MOST_FULL_STEPS = 8
+# A matrix of up to so many coefficients is not worth BLAS's threads.
+_FEW_COEFFICIENTS = 128
+_NO_SLOTS = np.zeros(0, dtype=np.intp)
+
+
+def moving_slots(here: Certificate) -> np.ndarray:
+    if not here.objective.l1:
+        return np.flatnonzero(here.objective.design.usable)
+    # On shards it is the number of steps that costs.
+    fewest = np.inf if here.objective.is_sharded else _SMALLEST_WORKING_SET
+    return np.flatnonzero(working_set(here, _NEARLY_ENTERING, _GROWTH, fewest))
+
+
+def _has_kinks(objective: Objective, slots: np.ndarray) -> bool:
+    is_bounded = objective.penalty.positive and slots[-1] > 0
+    return bool(is_bounded or (objective.l1 and objective.factors[slots].any()))
+
+
+def step_cost(here: Certificate) -> float:
+    """About how many epochs one step takes."""
+    objective = here.objective
+    n_slots = objective.design.n_slots if objective.l1 == 0 else len(moving_slots(here))
+    return _PASSES_COST + min(objective.hessian_cost(n_slots), _OPERATOR_COST)
+
+
+class Newton(DescentMethod):
+    name = "newton"
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings)
+        self.shift, self.fruitless = _FIRST_SHIFT, 0
+        # The loss's Hessian over some slots, kept while it is costly and the steps go well.
+        self.slots, self.matrix, self.goes_well = _NO_SLOTS, np.zeros((0, 0)), True
+
+    def start(self) -> None:
+        self.objective.expect_hessian(np.flatnonzero(self.objective.design.usable))
+        super().start()
+
+    def change_penalty(self, here: Certificate) -> None:
+        self.shift, self.fruitless = _FIRST_SHIFT, 0
+        super().change_penalty(here)
+
+    def advance(self) -> float:
+        here = self.certificate
+        self.certificate = there = self.step_from(here, moving_slots(here))
+        self.passes += step_cost(here)
+        fall = here.value - there.value
+        has_moved = fall > _ROUNDINGS_MOVED * here.rounding_error
+        if not (
+            (has_moved and fall > _FRUITFUL_FALL * min(here.expected_gap, here.value))
+            or there.over_rounding < _FRUITFUL_VIOLATION * here.over_rounding
+        ):
+            self.fruitless += 1 if has_moved else _STANDSTILL
+        self.stalled = self.fruitless >= _PATIENCE
+        self.fruitless *= not self.stalled
+        return there.expected_gap
+
+    def step_from(self, here: Certificate, slots: np.ndarray) -> Certificate:
+        """The next point, moving `slots` only; or `here` if no lower one was found."""
+        objective, n_classes = self.objective, self.objective.n_outputs
+        if not len(slots):
+            return here
+        direction = objective.new_point(zeros=True)
+        cost, is_constant = objective.hessian_cost(len(slots)), isinstance(objective.loss, Squared)
+        direction[slots, :n_classes] = self._direction(here, slots, math.isfinite(cost))
+
+        keeps = is_constant or (cost > _PASSES_COST and self.goes_well)
+        objective.expect_hessian(_NO_SLOTS if keeps or math.isinf(cost) else slots)
+        there, length = descend(here, lambda length: here.point + length * direction, self.evaluate)
+        has_minimum = objective.is_all_penalised
+        may_stretch = objective.loss.can_separate and has_minimum and not objective.has_kinks
+        if length == 1 and may_stretch and not objective.is_sharded:
+            there = stretched(here, there, self.evaluate)
+        objective.expect_hessian(_NO_SLOTS)
+
+        has_hinge = not (is_constant or objective.loss.can_separate)
+        if length < _SHORT_STEP and has_hinge and not objective.l1:
+            beyond = self._full_steps(here.point + direction, slots, there)
+            there, length, keeps = beyond or there, 1.0 if beyond else length, False
+
+        self.goes_well = length == 1 and there.over_rounding < _GOOD_STEP * here.over_rounding
+        if not (keeps and length):
+            self.slots = _NO_SLOTS
+        elif not is_constant:
+            self._correct(here, there)
+        if length == 1:
+            self.shift = max(self.shift / _SHIFT_FALL, _LEAST_SHIFT)
+        elif not length or (length < _SHORT_STEP and objective.loss.can_separate):
+            self.shift = min(max(self.shift * _SHIFT_RISE, _FIRST_SHIFT), 1.0)
+        return there
+
+    def _full_steps(
+        self, point: np.ndarray, slots: np.ndarray, fallback: Certificate
+    ) -> Certificate | None:
+        """Go on from a point that was too high, in case that leads below `fallback`.
+
+        A step that is cut short at a hinge finds one row that it had not allowed for. A full one
+        finds them all, and a few of those usually settle which rows count.
+        """
+        for _ in range(_MOST_FULL_STEPS):
+            # As it stands: the best intercept would unsettle those rows again.
+            here = certify(self.objective, point, best_intercept=False)
+            if not math.isfinite(here.value):
+                break
+            if here.value < fallback.value:
+                return certify(self.objective, point)
+            self.slots, point = _NO_SLOTS, here.point.copy()
+            has_matrix = math.isfinite(self.objective.hessian_cost(len(slots)))
+            point[slots, : self.objective.n_outputs] += self._direction(here, slots, has_matrix)
+        return None
+
+    def _direction(self, here: Certificate, slots: np.ndarray, has_matrix: bool) -> np.ndarray:
+        objective, n_classes = self.objective, self.objective.n_outputs
+        start, slope = here.point[slots, :n_classes], here.slope[slots, :n_classes]
+        is_smooth = not (objective.has_kinks and _has_kinks(objective, slots))
+        ridge = objective.ridge[slots]
+        # A factorisation needs no shift, which would hide weak directions, until a step has failed.
+        if not (is_smooth and has_matrix) or self.shift > _FIRST_SHIFT:
+            ridge += self.shift * objective.loss.largest_curvature * objective.design.squares[slots]
+        if has_matrix and not objective.is_sharded and len(slots) * n_classes > _FEW_COEFFICIENTS:
+            with blas_threads(self.settings.blas_threads(objective.n_threads)):
+                self._matrix(objective, here.point, slots)
+        with blas_threads():
+            if is_smooth and has_matrix:
+                factor = Factor.at(objective, here.point, slots, ridge, self._matrix)
+                return factor.step(start, slope)
+            l1, positive = objective.l1 * objective.factors[slots], slots > 0
+            positive &= objective.penalty.positive
+            ridge, l1, positive = (each.repeat(n_classes) for each in (ridge, l1, positive))
+            model = start.ravel(), slope.ravel(), l1, positive
+            if has_matrix:
+                matrix = self._matrix(objective, here.point, slots)
+                enough = small_violation(self.settings.tol, l1.max() / objective.design.n_rows)
+                found = minimise_on_matrix(matrix.copy(), ridge, *model, enough)
+            else:
+                self.slots = _NO_SLOTS
+                found = minimise(HessianOperator(objective, here.point, slots, ridge), *model)
+        return found.reshape(start.shape) - start
+
+    def _matrix(self, objective: Objective, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(self.slots, slots)
+        if places[-1] == len(self.slots) or (self.slots[places] != slots).any():
+            matrix = None
+            if isinstance(objective.loss, Squared) and not objective.is_sharded:
+                matrix = extended_gram(objective.design, self.slots, self.matrix, slots)
+            self.matrix = loss_hessian(objective, point, slots) if matrix is None else matrix
+            self.slots = slots
+        if len(slots) == len(self.slots):
+            return self.matrix
+        cells = objective.cells(places)
+        return self.matrix[cells].take(cells, axis=1)
+
+    def _correct(self, here: Certificate, there: Certificate) -> None:
+        """The BFGS update of the kept matrix."""
+        cells = self.slots, slice(self.objective.n_outputs)
+        step = (there.point[cells] - here.point[cells]).ravel()
+        change = (there.sums.gradient[cells] - here.sums.gradient[cells]).ravel()
+        if not len(step):
+            return
+        expected = np.einsum("ij,j->i", self.matrix, step)  # without BLAS's threads
+        if 0 < _LEAST_CURVATURE_SHARE * (step @ expected) < step @ change:
+            self.matrix = self.matrix + np.outer(change, change / (step @ change))
+            self.matrix -= np.outer(expected, expected / (step @ expected))

@@ -1,0 +1,1 @@
+"""The methods that use a Gram matrix, and solve many targets or penalties at once."""

@@ -1,0 +1,170 @@
+"""Solve the targets of a fit, or the penalties of a path, all at once.
+
+Each is one epoch. A problem whose certificate falls short is left to the loop.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._problem import Design, Model, Penalty, costs
+from ..._problem.data.moments import Moments
+from ..._problem.optimality.batch import Penalties, Verdicts, certify_each
+from ..._problem.optimality.intercept import EPSILON
+from ..._problem.resources import blas_threads
+from ..policy import Route, route_for_batch
+from ..settings import HISTORY, Progress, Result, Settings
+from .lassos import descend_on_gram, descend_on_working_sets
+from .ridges import ridges_by_rows, solve_ridges
+
+# Nanoseconds of products below which waiting for a busy core is the greater risk.
+_WORTH_BLAS_THREADS = 2e6
+
+
+@dataclass(frozen=True)
+class Solutions:
+    model: Model  # a row for each problem
+    certified: np.ndarray
+    history: np.ndarray  # a record for each problem
+    solver: str
+    n_threads: int
+
+    @property
+    def n_leading_certified(self) -> int:
+        return len(self.certified) if self.certified.all() else int(self.certified.argmin())
+
+    def result(self, index: int, on_epoch: Callable[[Progress], object] | None = None) -> Result:
+        row = slice(index, index + 1)
+        model, history = Model(self.model.coef[row], self.model.intercept[row]), self.history[row]
+        epoch, seconds, value, gap, *_ = history.item()
+        if on_epoch:
+            on_epoch(Progress(epoch, seconds, value, gap, lambda: model, 1.0))
+        return Result(model, value, gap, epoch, self.solver, 1.0, self.n_threads, history, None)
+
+
+class Batch:
+    """Least squares on the columns that `design` uses."""
+
+    def __init__(self, design: Design, settings: Settings) -> None:
+        self.design, self.settings = design, settings
+        slots = 1 + np.flatnonzero(design.usable[1:])
+        self.slots = slots if design.dense else slots[np.argsort(design.columns[slots])]
+        self.columns = design.columns[self.slots]
+
+    def route(self, penalties: Sequence[Penalty], is_path: bool) -> Route | None:
+        is_penalised = all(penalty.l1 > 0 for penalty in penalties) or all(
+            penalty.l2 > 0 and not penalty.l1 for penalty in penalties
+        )
+        factors = penalties[0].factors
+        if not (is_penalised and len(self.slots)) or (factors is not None and not factors.all()):
+            return None
+        return route_for_batch(self.design, self.settings, penalties[0], len(penalties), is_path)
+
+    def moments(self, targets: np.ndarray) -> Moments:
+        """`targets` has a row for each row of X, and a column for each target."""
+        own = np.require(self.design.source.select(targets), requirements=["C", "ALIGNED"])
+        return Moments.of(self.design, self.columns, own)
+
+    @np.errstate(all="ignore")
+    def solve(
+        self,
+        route: Route,
+        targets: np.ndarray,
+        penalties: Sequence[Penalty],
+        is_abandoned: Callable[[], bool] = lambda: False,
+    ) -> Solutions:
+        """There is one target, or one for each penalty."""
+        began, design = time.perf_counter(), self.design
+        short, long = sorted((design.n_rows, design.n_slots))
+        is_brief = costs.product(long, short + len(penalties)) < _WORTH_BLAS_THREADS
+        with blas_threads(1 if is_brief else self.settings.blas_threads(design.n_threads)):
+            if route is Route.GRAM:
+                return self.solve_moments(self.moments(targets), penalties, began)
+            return self._solve_rows(route, targets, penalties, is_abandoned, began)
+
+    def _solve_rows(
+        self,
+        route: Route,
+        targets: np.ndarray,
+        penalties: Sequence[Penalty],
+        is_abandoned: Callable[[], bool],
+        began: float,
+    ) -> Solutions:
+        design = self.design
+        own = self._per_weight(penalties, design.total_weight)
+        targets, means = design.source.select(targets), np.zeros(targets.shape[1])
+        if design.fit_intercept:
+            means = np.average(targets, axis=0, weights=design.source.weights)
+        centred = (targets - means).T
+        if route is Route.ROWS:
+            centred = np.broadcast_to(centred, (len(own), design.n_rows))
+            coef, verdicts = ridges_by_rows(design, self.slots, centred, own)
+        else:
+            coef, verdicts = descend_on_working_sets(
+                design, self.slots, centred[0], own, self.settings.tol, is_abandoned
+            )
+        variances = design.squares[self.slots] / design.n_rows
+        statistics = design.centres[self.slots], variances, means, design.total_weight
+        return self._solutions(own, coef, verdicts, *statistics, began)
+
+    @np.errstate(all="ignore")
+    def solve_moments(
+        self, moments: Moments, penalties: Sequence[Penalty], began: float | None = None
+    ) -> Solutions:
+        """The moments may be those of some of the rows."""
+        began, own = began or time.perf_counter(), self._per_weight(penalties, moments.weight)
+        if own.has_kinks:
+            coef = descend_on_gram(moments, own, self.settings.tol)
+        else:
+            right = moments.cross.repeat(len(own) // len(moments.cross), axis=0)
+            coef = solve_ridges(moments.gram, right, own.l2, own.factors)
+        loss, gradient = moments.loss_and_gradient(coef)
+        variances = np.maximum(moments.gram.diagonal(), 0.0)
+        verdicts = certify_each(
+            own, coef, loss, gradient, (variances, moments.variances), moments.n_rows
+        )
+        statistics = moments.column_means, variances, moments.target_means, moments.weight
+        return self._solutions(own, coef, verdicts, *statistics, began)
+
+    def _per_weight(self, penalties: Sequence[Penalty], weight: float) -> Penalties:
+        l1, l2 = np.array([[each.l1 for each in penalties], [each.l2 for each in penalties]])
+        first, size = penalties[0], len(self.slots)
+        factors = np.ones(size) if first.factors is None else first.factors[self.columns]
+        return Penalties(l1 / weight, l2 / weight, factors, first.positive)
+
+    def _solutions(
+        self,
+        penalties: Penalties,
+        coef: np.ndarray,
+        verdicts: Verdicts,
+        column_means: np.ndarray,
+        variances: np.ndarray,
+        target_means: np.ndarray,
+        weight: float,
+        began: float,
+    ) -> Solutions:
+        """In the user's columns and precision, with what that costs added to the gap."""
+        design, single, cost = self.design, self.settings.single, np.zeros(len(coef))
+        if single:
+            rounded = coef.astype(np.float32).astype(np.float64)
+            changes, coef = np.abs(rounded - coef), rounded
+            cost += verdicts.violation * changes.sum(axis=1)
+            cost += np.einsum("kj,j->k", changes, np.sqrt(variances)) ** 2 / 2
+            cost += penalties.l2 * np.einsum("kj,kj,j->k", changes, changes, penalties.factors) / 2
+        intercept = target_means - np.einsum("kj,j->k", coef, column_means)
+        terms = np.abs(target_means) + np.einsum("kj,j->k", np.abs(coef), np.abs(column_means))
+        stored = intercept.astype(np.float32).astype(np.float64) if single else intercept
+        cost += (np.abs(stored - intercept) + 2 * EPSILON * terms) ** 2 / 2
+        verdicts = Verdicts(verdicts.value + cost, verdicts.gap + cost, verdicts.violation)
+
+        if len(self.columns) < design.n_features:
+            coef, used = np.zeros((len(coef), design.n_features)), coef
+            coef[:, self.columns] = used
+        history = np.zeros(len(coef), HISTORY)
+        history["epoch"], history["seconds"] = 1, time.perf_counter() - began
+        history["objective"], history["gap"] = weight * verdicts.value, weight * verdicts.gap
+        certified = verdicts.meet(self.settings.tol)
+        solver = "gram" if penalties.has_kinks else "direct"
+        return Solutions(Model(coef, stored), certified, history, solver, design.n_threads)

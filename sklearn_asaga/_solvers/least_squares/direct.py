@@ -1,0 +1,105 @@
+"""Dense least squares under a weak ridge or none, by a factorisation on the smaller side.
+
+It works on the rows, and so resolves what a Gram matrix alone cannot. An epoch is one solve. Any
+after the first refines it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from ..._problem import Certificate, Design, LocalObjective, Objective, Squared, certify
+from ..._problem.data.gram import dense_copy, matrix_fits
+from ..._problem.factor import Factor, cholesky, once_per_design
+from ..._problem.objective import WEAK_PIVOT
+from ..._problem.resources import blas_threads, fits_in_memory
+from ..method import Method
+from ..settings import Settings
+
+
+def smaller_side_fits(design: Design) -> bool:
+    """A wide matrix is also copied, and once more by an SVD."""
+    copies = design.is_wide * 2 * 8 * design.n_entries
+    side = min(design.n_rows, design.n_slots - 1)
+    return matrix_fits(design, side) and fits_in_memory(2 * (copies + design.source.nbytes))
+
+
+class Direct(Method):
+    name = "direct"
+    objective: LocalObjective
+
+    @classmethod
+    def accepts(cls, objective: Objective, settings: Settings) -> bool:
+        design = objective.design
+        is_ridge = isinstance(objective.loss, Squared) and not objective.has_kinks
+        if not (is_ridge and design.dense and isinstance(objective, LocalObjective)):
+            return False
+        can_solve = design.usable[1:].any() and not (design.is_wide and objective.has_free_columns)
+        return bool(can_solve) and smaller_side_fits(design)
+
+    def start(self) -> None:
+        self.certificate, self.current = None, self.objective.null_point()
+        self.dual = np.zeros(self.objective.design.n_rows)
+
+    def resume(self, here: Certificate) -> None:
+        self.start()  # Only a solve from zero gives the shortest solution.
+
+    def point(self) -> np.ndarray:
+        return self.current.copy()
+
+    def advance(self) -> float:
+        with blas_threads(self.settings.blas_threads(self.objective.n_threads)):
+            point = self._by_rows() if self.objective.design.is_wide else self._by_columns()
+        before, here = self.certificate, certify(self.objective, point)
+        self.stalled = before is not None and not here.over_rounding < before.over_rounding / 2
+        self.certificate, self.current, self.passes = here, here.point, self.passes + 1
+        return here.expected_gap
+
+    def _by_columns(self) -> np.ndarray:
+        objective, point, slope = self.objective, self.point(), self.objective.new_point()
+        objective.sweep(point, gradient=slope)
+        slots = np.flatnonzero(objective.design.usable)
+        ridge = objective.ridge[slots]
+        slope = slope[slots] + ridge[:, None] * point[slots]
+        point[slots] += Factor.at(objective, point, slots, ridge).step(point[slots], slope)
+        return point
+
+    def _by_rows(self) -> np.ndarray:
+        """With A the rows in units of their penalty, w = A' dual and (A A' + l2) dual = y."""
+        objective, design, point = self.objective, self.objective.design, self.point()
+        slots, l2 = 1 + np.flatnonzero(design.usable[1:]), objective.l2 * objective.penalised
+        units = objective.factors[slots] ** -0.5 if l2 else np.ones(len(slots))
+        roots = 1.0 if design.root_weights is None else design.root_weights
+
+        def scaled_rows() -> np.ndarray:
+            rows = dense_copy(design, slots, design.root_weights)
+            rows *= units
+            return rows
+
+        rows = once_per_design(objective, "rows", [units], scaled_rows)
+        solve = once_per_design(
+            objective, "row solver", [units, np.array(l2)], lambda: _row_solver(rows, l2)
+        )
+        targets = roots * (objective.targets - objective.constant.scores)
+        dual_step, step = solve(targets - rows @ (point[slots, 0] / units) - l2 * self.dual)
+        self.dual += dual_step
+        point[slots, 0] += units * step
+        return point
+
+
+def _row_solver(rows: np.ndarray, l2: float) -> Callable[[np.ndarray], tuple[np.ndarray, ...]]:
+    """From a residual to the changes of the dual and of the coefficients."""
+    # The sum of squares bounds the largest eigenvalue, and l2 the smallest.
+    if l2 > WEAK_PIVOT * np.einsum("ij,ij", rows, rows):
+        solve = cholesky(rows @ rows.T + l2 * np.eye(len(rows)))
+        return lambda residual: (dual := solve(residual), dual @ rows)
+    right, values, left = linalg.svd(rows.T, full_matrices=False)
+    rank = np.count_nonzero(values > WEAK_PIVOT**1.5 * values[0])
+    right, values, left = right[:, :rank], values[:rank], left[:rank]
+
+    def by_svd(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = left @ residual / (values**2 + l2)
+        return weights @ left, right @ (values * weights)
+
+    return by_svd

@@ -1,0 +1,1 @@
+"""The methods that step on rows or columns in random order."""

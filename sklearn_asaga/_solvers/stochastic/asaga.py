@@ -1,0 +1,51 @@
+"""ASAGA: SAGA's step, whose memory is each row's last slope, taken without locks.
+
+Leblond, Pedregosa and Lacoste-Julien, "ASAGA: Asynchronous Parallel SAGA" (2017). With an L1
+penalty it is their ProxASAGA, and on one thread Sparse SAGA. The step is in
+_kernels/stochastic/lock_free.
+"""
+
+import numpy as np
+
+from ..._problem import Certificate
+from ..path import Guess
+from .row_method import RowMethod
+
+# Rows enough to estimate a mean loss.
+_SAMPLE = 2000
+
+
+class Asaga(RowMethod):
+    name = "asaga"
+
+    def _remember(self, point: np.ndarray, informed: bool) -> None:
+        if self.memory is None:
+            self.memory = self.objective.per_row_array("the gradient memory")
+        if informed:
+            sums = self.objective.new_point()
+            self.objective.sweep(point, slopes=self.memory, gradient=sums)
+            self.records.load(sums, sums=True)
+            self.passes += 1
+
+    def memories(self) -> np.ndarray | None:
+        return self.memory
+
+    def try_guess(self, guess: Guess, here: Certificate) -> None:
+        self._go_to(guess.point, informed=True)
+
+    def _take_steps(self, n_steps: int) -> None:
+        if adaptation := self.adaptation:
+            self.moves.push(adaptation.momentum)
+        self._run(n_steps)
+        if adaptation:
+            noise, variance, _ = self.epoch_sums.tolist()
+            move = self.moves.measure(adaptation.momentum)
+            self._change_step(adaptation.step_by_noise(self.step, *move, noise, variance))
+
+    def value_estimate(self) -> float:
+        assert self.memory is not None
+        objective, rows = self.objective, slice(None, None, 1 + len(self.memory) // _SAMPLE)
+        weights = objective.design.source.weights
+        sizes = objective.loss.at_slopes(np.abs(self.memory[rows]).max(axis=1))
+        mean_loss = np.mean(sizes if weights is None else sizes * weights[rows])
+        return float(mean_loss) * len(self.memory) + objective.penalty_value(self.records.read())

@@ -1,0 +1,108 @@
+"""How an epoch on sparse rows is cut into rounds, and which columns each worker copies.
+
+A column that all threads wrote to would spend its time moving between their caches. So workers
+step on copies, and meet a few times an epoch to merge the columns that have changed enough.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._problem import Design
+
+# Slots are merged in whole cache lines.
+_LINE = 8
+# Rounds of an epoch: enough to apply the mean-gradient term smoothly, and more beyond two workers,
+# where a row misses more of the other rows' steps.
+_FEWEST_ROUNDS, _USUAL_ROUNDS, _MANY_WORKERS_ROUNDS = 8, 16, 64
+# On wide data, rows that keep meeting on buffers hold a fit back. It gets up to so many rounds,
+# while a block keeps about so many entries.
+_WIDE_ROUNDS, _AMPLE_BLOCK = 128, 2**14
+# Entries x classes of a block: enough to outlast a barrier, and few enough for a prompt Ctrl-C.
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 2**12, 2**24
+# Those of an epoch that pay for a second worker's merges, and for the epoch that it may add.
+_LEAST_SHARED_WORK = 2**17
+# A column waits for about so many rows to touch it before it is merged.
+_TOUCHES_PER_MERGE = 2
+# An entry on a buffer costs as much as merging so many copies of a column.
+_BUFFER_COST = 2
+# Copies may always take so many bytes together, and beyond that this share of X.
+_FREE_BYTES, _COPIES_SHARE = 2**24, 0.25
+# Up to so many workers copy all columns if they can. Their blocks are few, and with buffers the
+# same rows would meet in a round again and again.
+_FEW_WORKERS = 4
+# Rows of so many entries are read from anywhere in X about as fast as from a stream.
+_LONG_ROW = 128
+# With fewer entries than this to a column, the model leaves no room in the size of X for values.
+_ENTRIES_PER_SLOT = 32
+
+
+@dataclass(frozen=True)
+class Plan:
+    n_workers: int
+    n_copied: int  # slots; the others reach a worker entry by entry, on its buffer
+    tier_ends: np.ndarray  # slots below tier_ends[t] are merged after every 2^t rounds
+
+    @property
+    def n_rounds(self) -> int:
+        return 2 ** (len(self.tier_ends) - 1)
+
+
+def _whole_lines(n_slots: float) -> int:
+    return -(-int(n_slots) // _LINE) * _LINE
+
+
+def _slots_in(design: Design, n_rows: float) -> int:
+    """How many slots are in about so many rows or more."""
+    if n_rows <= 1:
+        return _whole_lines(design.n_slots)
+    tier = round(np.log2(design.n_rows / n_rows)) - 1
+    return _whole_lines(design.tier_ends[min(tier, len(design.tier_ends) - 1)] if tier >= 0 else 0)
+
+
+def _work(design: Design, width: int) -> int:
+    return (design.n_entries + design.n_rows) * width
+
+
+def useful_workers(design: Design, width: int, offered: int) -> int:
+    """As many as have more to do in a round than to wait for each other.
+
+    Fewer rounds would leave room for more workers, but cost more epochs than those make up for.
+    """
+    work = _work(design, width)
+    if work < _LEAST_SHARED_WORK:
+        return 1
+    return min(offered, max(2, work // (_MANY_WORKERS_ROUNDS * _SMALLEST_BLOCK)))
+
+
+def borrows_values(design: Design) -> bool:
+    """Whether the blocks leave their values in X, which saves memory."""
+    is_long = design.n_entries >= _LONG_ROW * design.n_rows and len(design.centres) <= 1
+    return is_long and design.n_entries < _ENTRIES_PER_SLOT * design.n_slots
+
+
+def _count_rounds(design: Design, width: int, n_workers: int) -> int:
+    work = _work(design, width) / n_workers
+    wanted = min(_USUAL_ROUNDS, work / _SMALLEST_BLOCK) if n_workers <= 2 else _MANY_WORKERS_ROUNDS
+    if design.is_wide and n_workers > _FEW_WORKERS:
+        wanted = max(wanted, min(work / _AMPLE_BLOCK, _WIDE_ROUNDS))
+    return 2 ** int(np.ceil(np.log2(max(wanted, _FEWEST_ROUNDS, work / _LARGEST_BLOCK))))
+
+
+def _count_copied(design: Design, width: int, n_workers: int, n_rounds: int) -> int:
+    worth_it = _whole_lines(design.n_slots)
+    if n_workers <= 2:
+        return worth_it
+    if n_workers > _FEW_WORKERS:
+        worth_it = _slots_in(design, n_workers * n_rounds / _BUFFER_COST)
+    room = max(_FREE_BYTES, _COPIES_SHARE * design.source.nbytes) / n_workers
+    return min(worth_it, _whole_lines(room / (8 * (2 if width == 1 else width + 4))))
+
+
+def plan_rounds(design: Design, width: int, n_workers: int) -> Plan:
+    n_rounds = _count_rounds(design, width, n_workers)
+    merges = n_rounds >> np.arange(n_rounds.bit_length())
+    # A tier begins where the one above would be merged too often for its touches.
+    ends = [_slots_in(design, _TOUCHES_PER_MERGE * count / 2) for count in merges[:-1]]
+    tier_ends = np.array([*ends, _whole_lines(design.n_slots)])
+    return Plan(n_workers, _count_copied(design, width, n_workers, n_rounds), tier_ends)

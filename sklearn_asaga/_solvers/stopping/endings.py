@@ -1,0 +1,89 @@
+"""The ways in which a fit ends, and what the user is told."""
+
+from enum import Enum, auto
+
+from ..._problem import TINY, Certificate
+from ..settings import Settings
+from .trend import Fault
+
+# What float32 costs even well-scaled columns: the first as a share of the objective, and where
+# that is all but zero, the second as a share of the scores' squares.
+_SINGLE_SHARE, _SINGLE_SCORES = 1e-7, 1e-11
+
+
+class Ending(Enum):
+    CONVERGED = auto()
+    CALLBACK = auto()
+    MAX_ITER = auto()
+    STALLED = auto()
+    OVERFLOW = auto()
+
+
+def warning(
+    ending: Ending,
+    here: Certificate,
+    settings: Settings,
+    name: str,
+    step: float,
+    n_iter: int,
+    fault: Fault | None,
+) -> str | None:
+    if ending is Ending.OVERFLOW:
+        return (
+            f"{name} diverged: step_size={step:g} is too large. The best model seen was kept. "
+            "Use a smaller step_size, or 'auto'."
+        )
+    if ending is Ending.CALLBACK or settings.tol == 0:
+        return None
+    if here.separable:
+        return (
+            "The classes are separable, wholly or in part, by columns that have no penalty: to "
+            "within rounding, the loss falls for ever as their coefficients grow. So there is no "
+            "optimum, and the sizes of those coefficients mean nothing. Penalise them."
+        )
+    if ending is Ending.CONVERGED:
+        return None
+    is_sharded = here.objective.is_sharded
+    name, epochs = ("The fit on Dask", "rounds") if is_sharded else (name, "epochs")
+    when = f" in max_iter={n_iter} {epochs}:"
+    advice = "Raise max_iter or tol, or strengthen the penalty."
+    if ending is Ending.STALLED:
+        when = f": it stopped improving after {n_iter} {epochs}, where"
+        advice = "Raise tol, or strengthen the penalty."
+    elif not settings.tuned:
+        advice = "Raise max_iter, scale the columns, or use variant='tuned'."
+    if settings.solver == "hogwild" and fault is Fault.TOO_LARGE:
+        advice = f"step_size={step:g} is too large to get closer; solver='asaga' gets there."
+    elif settings.step_size is not None and fault is not None:
+        advice = f"step_size={step:g} is {fault.value}: try 'auto'. The best model seen was kept."
+    elif ending is Ending.STALLED and fault is not None:
+        advice = f"Its step of {step:g} is {fault.value}: set step_size, or use the defaults."
+    elif settings.step_size is not None and ending is Ending.MAX_ITER and not is_sharded:
+        advice = f"Raise max_iter, or try 'auto' for step_size={step:g}."
+    if not here.objective.is_all_penalised:
+        advice += " Columns without a penalty may be nearly collinear"
+        advice += ", or separate the classes." if here.objective.loss.can_separate else "."
+    return (
+        f"{name} did not converge to tol={settings.tol:g}{when} the duality gap is "
+        f"{here.gap / max(here.value, TINY):.1e} of the objective "
+        f"and the optimality violation is {here.violation:.1e}. {advice}"
+    )
+
+
+def rounding_warning(here: Certificate, settings: Settings, loss: float) -> str | None:
+    """For a model that was made worse by `loss` as it was stored."""
+    usual = (
+        _SINGLE_SHARE * here.value + _SINGLE_SCORES * here.objective.target_size * settings.single
+    )
+    if (
+        not settings.tol
+        or here.gap <= settings.tol * here.value
+        or loss <= usual + here.rounding_error
+    ):
+        return None
+    return (
+        f"Storing the model in {'float32' if settings.single else 'float64'} leaves it "
+        f"{here.gap / here.value:.1e} of the objective from the optimum, beyond "
+        f"tol={settings.tol:g}: its terms cancel. Centre the columns"
+        + (", or pass X as float64." if settings.single else ".")
+    )

@@ -1,0 +1,90 @@
+"""What a point needs before it is returned: exact zeros, a dual point, and the user's precision."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._kernels import kernels
+from ..._problem import Certificate, Model, certify
+from ..._problem.optimality.decrement import despite_weak_penalty, with_decrement
+from ..._problem.optimality.intercept import EPSILON
+from ..._problem.optimality.separation import has_one_sided_column, separates
+from ..descent.newton import Newton
+from ..settings import Settings
+
+# Zeroing some coefficients can make others spurious, though seldom twice.
+_MOST_ZEROINGS = 3
+# A separating column's gradient falls by e a step, and must reach a few times its rounding error.
+_MOST_NEWTON_STEPS, _CLOSE_TO_ROUNDING = 50, 10
+
+
+def polished(here: Certificate, tol: float, earlier: Certificate | None = None) -> Certificate:
+    """The way from an `earlier` point may show that the classes are separable."""
+    if not math.isfinite(here.value):
+        return here
+    here, objective = _with_exact_zeros(here), here.objective
+    if objective.has_free_columns:
+        here = _with_free_columns_optimal(here)
+    elif objective.penalised and here.given is None and not here.has_dual_point:
+        here = certify(objective, here.point.copy(), best_intercept=True)
+    if objective.has_free_columns or (tol > 0 and not objective.penalised):
+        here = _with_free_columns_examined(here, earlier)
+    if tol > 0 and objective.penalised and not here.separable and here.is_stuck_above(tol):
+        here = despite_weak_penalty(here)
+    return here
+
+
+def _with_exact_zeros(here: Certificate) -> Certificate:
+    """Threads that add up their changes leave tiny values where there should be zeros."""
+    for _ in range(_MOST_ZEROINGS):
+        if not here.n_spurious:
+            break
+        point = here.point.copy()
+        kernels.measure(here.objective.compiled, point, here.sums.gradient, zero_spurious=True)
+        zeroed = certify(here.objective, point)
+        if not zeroed.is_no_worse_than(here):
+            break
+        here = zeroed
+    return here
+
+
+def _with_free_columns_optimal(here: Certificate) -> Certificate:
+    """Like the intercept, unpenalised columns must be optimal before there is a dual point."""
+    objective, separable = here.objective, False
+    newton, slots = Newton(objective, Settings()), np.flatnonzero(objective.is_free)
+    for _ in range(_MOST_NEWTON_STEPS):
+        before, here = here, newton.step_from(here, slots)
+        if objective.loss.can_separate and not separable:
+            separable = separates(objective, here.point - before.point)
+        is_flat = here.value >= before.value - before.rounding_error
+        if is_flat and not _CLOSE_TO_ROUNDING < here.free_over_rounding < before.free_over_rounding:
+            break
+    return replace(here, separable=separable)
+
+
+def _with_free_columns_examined(here: Certificate, earlier: Certificate | None) -> Certificate:
+    objective = here.objective
+    if not objective.loss.can_separate:
+        return with_decrement(here, objective.is_free)[0]
+    if not (here.separable or separates(objective, here.point) or has_one_sided_column(objective)):
+        checked, step = with_decrement(here, objective.is_free)
+        moves = [step, here.point - earlier.point] if earlier else [step]
+        if not any(move.any() and separates(objective, move) for move in moves):
+            return checked
+    return replace(here, separable=True)
+
+
+def as_returned(here: Certificate, single: bool) -> tuple[Model, float]:
+    """The model in the user's columns and precision, and how much worse that makes it."""
+    objective, point = here.objective, here.point
+    if not single:
+        # Only the intercept is rounded, as it takes up the columns' centres.
+        centres = np.abs(objective.design.centres)
+        error = EPSILON * np.sum(centres[:, None] * abs(point[: len(centres)]))
+        curvature = objective.loss.largest_curvature * objective.design.n_rows
+        return objective.to_model(point), curvature * error**2
+    model = objective.to_model(point, np.float32)
+    point = objective.to_point(model)
+    loss = objective.along_intercept(point)(np.zeros(objective.width), False).loss
+    return model, max(loss + objective.penalty_value(point) - here.value, 0.0)
