@@ -191,7 +191,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     def _keep_average(self, fit: Fit, search: Search, average: Model) -> None:
         self.__dict__.update(self._coefficient_attributes(average, fit.data))
         self.dual_gap_ = self.step_size_ = np.nan
-        self.solver_, self.n_threads_ = search.solver, search.n_threads
+        self.solver_, self.n_threads_ = search.solvers[-1], max(search.n_threads)
         self.history_ = np.empty(0, HISTORY)
 
     def _scorer_weighs(self) -> bool:

@@ -2,6 +2,7 @@
 
 include "base/primitives.pxi"
 include "base/layout.pxi"
+include "base/outboxes.pxi"
 include "data/rows.pxi"
 include "data/column_stats.pxi"
 include "data/bands.pxi"

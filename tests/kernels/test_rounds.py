@@ -172,7 +172,7 @@ def test_an_epoch_visits_every_row_once_whichever_threads_run_it(storage, n_rows
     serial = type(problem)(problem.design.on_threads(1), problem.loss, problem.penalty)
     methods = [started(each, n_workers) for each in (problem, serial)]
     for method in methods:
-        method.scales = methods[0].scales  # a sum over the slots, in an order that threads change
+        method.scales = methods[0].scales  # a sum, which each number of threads cuts its own way
         method.advance()
         assert method.memories()[:, 0].all()
         method.advance()

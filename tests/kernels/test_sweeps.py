@@ -94,15 +94,27 @@ def test_the_intercept_hessian_holds_the_pairs_of_probabilities(n_classes):
     assert_allclose(np.tril(sums.intercept_hessian[:n_classes, :n_classes], -1), expected)
 
 
+@pytest.mark.parametrize("n_threads", [2, 8, 40])
+@pytest.mark.parametrize("n_rows", [700, 30_011])  # fewer chunks than threads, and several turns
+@pytest.mark.parametrize("storage", ["csr", "centred", "dense"])
 @pytest.mark.parametrize("loss", ["logistic", "softmax"])
-def test_threads_beyond_their_memory_share_add_atomically(loss):
-    problem = as_problem(example(loss, shape=SHAPE), 4)
-    point, private, shared = problem.to_point(random_model(problem)), *np.empty((2, *problem.shape))
-    problem.sweep(point, gradient=private)
-    kernels.sweep(
-        problem.compiled, kernels.SweepKind.SLOPES, point, product=shared, private_bytes=128
+def test_sums_beyond_the_threads_memory_are_the_same_each_time(loss, storage, n_rows, n_threads):
+    X = sparse.random_array((n_rows, 200), density=0.6 if n_rows < 1000 else 0.05, rng=0)
+    X, y = STORAGES[storage](X.tocsr()), np.arange(n_rows) % (5 if loss == "softmax" else 2)
+    problem = as_problem(Reference(X, y, loss), n_threads)
+    assert problem.n_threads == n_threads
+    point, (private, *shared) = (
+        problem.to_point(random_model(problem)),
+        np.empty((4, *problem.shape)),
     )
-    assert_allclose(shared, private, atol=1e-11)
+    value = problem.sweep(point, gradient=private)
+    for product in shared:
+        found = kernels.sweep(
+            problem.compiled, kernels.SweepKind.SLOPES, point, product=product, private_bytes=128
+        )
+        assert_allclose(found[0], value, rtol=1e-12)
+        assert_allclose(product, private, atol=1e-9)
+        assert_array_equal(product, shared[0])
 
 
 def test_logistic_formulas_hold_to_rounding_at_any_margin():

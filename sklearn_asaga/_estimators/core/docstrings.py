@@ -64,7 +64,8 @@ n_jobs : int, default=None
     The most threads to use: None is one unless `joblib.parallel_config` says otherwise, and -1
     all that the process may use. Small inputs use fewer. None leaves BLAS its own threads.
 random_state : int or RandomState, default=None
-    Seeds the order of the steps. One thread with a seed is reproducible bit for bit.
+    Seeds the order of the steps. Under "auto", None is a fixed seed. The same seed and number
+    of threads give the same bits, unless a lock-free solver runs on several threads.
 verbose : int, default=0
     If positive, print the objective, duality gap and time as the fit goes.
 """

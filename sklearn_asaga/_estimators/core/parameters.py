@@ -16,6 +16,8 @@ from ..._problem.resources import configured_jobs
 from ..._solvers import SOLVERS, Settings
 
 DEFAULT_MAX_ITER = 1000
+# Most of scikit-learn's default solvers draw no random numbers, so "auto" repeats without a seed.
+_DEFAULT_SEED = 0
 # What scikit-learn's get_params() holds for a parameter that is being retired and was not set.
 RETIRED = "deprecated"
 
@@ -146,11 +148,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def solver_settings(estimator: Any) -> Settings:
     """The solver's settings from an estimator's checked parameters."""
-    seed = estimator.random_state
+    seed, solver = estimator.random_state, _own_solver(estimator.solver)
+    if seed is None and solver == "auto":
+        seed = _DEFAULT_SEED
     if not isinstance(seed, Integral):
         seed = check_random_state(seed).randint(2**32, dtype=np.uint64)
     return Settings(
-        solver=_own_solver(estimator.solver),
+        solver=solver,
         variant=estimator.variant,
         step_size=None if estimator.step_size == "auto" else float(estimator.step_size),
         tol=float(estimator.tol),

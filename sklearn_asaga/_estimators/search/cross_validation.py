@@ -3,8 +3,9 @@
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,10 @@ class Search:
     scores: np.ndarray  # (folds, l1_ratios, alphas)
     epochs: np.ndarray  # (folds, l1_ratios, alphas)
     models: np.ndarray | None  # (folds, l1_ratios, alphas, rows, features + intercept)
-    warnings: list[str] = field(default_factory=list)
-    solver: str = ""
-    n_threads: int = 1
+    # By fold, so that nothing depends on which of them ends first.
+    warnings: list[list[str]]
+    solvers: list[str]
+    n_threads: list[int]
 
 
 class CrossValidated(LinearModel):
@@ -100,7 +102,10 @@ class CrossValidated(LinearModel):
         shape = (len(folds), *alphas.shape)
         model_shape = (self._shape(fit.data)[1], self.n_features_in_ + self.fit_intercept)
         models = np.empty(shape + model_shape, fit.data.X.dtype) if keep_models else None
-        search = Search(l1_ratios, alphas, np.empty(shape), np.empty(shape, np.int32), models)
+        search = Search(
+            l1_ratios, alphas, np.empty(shape), np.empty(shape, np.int32), models,
+            warnings=[[] for _ in folds], solvers=[""] * len(folds), n_threads=[1] * len(folds),
+        )  # fmt: skip
 
         parent = fit.task.subtask("search", len(folds)).begin()
         tasks = [parent.subtask("fold") for _ in folds]
@@ -126,8 +131,8 @@ class CrossValidated(LinearModel):
 
         run_side_by_side(run, len(folds), fit.n_threads, settings, abandoned)
         parent.end()
-        if search.warnings:
-            warn_of_path(search.warnings, search.scores.size, "fits in the folds")
+        if warnings := list(chain.from_iterable(search.warnings)):
+            warn_of_path(warnings, search.scores.size, "fits in the folds")
         return search
 
     def _run_fold(self, search: Search, index: int, fold: Fold) -> None:
@@ -141,10 +146,10 @@ class CrossValidated(LinearModel):
                 if search.models is not None:
                     search.models[cell][:, : self.n_features_in_] = model.coef
                     search.models[cell][:, self.n_features_in_ :] = model.intercept[:, None]
-                search.solver = result.solver
-                search.n_threads = max(search.n_threads, result.n_threads)
+                search.solvers[index] = result.solver
+                search.n_threads[index] = max(search.n_threads[index], result.n_threads)
                 if result.warning:
-                    search.warnings.append(result.warning)
+                    search.warnings[index].append(result.warning)
                 if self.verbose:
                     say(
                         f"fold {index}  l1_ratio {l1_ratio:g}  alpha {alphas[column]:.3e}  "

@@ -98,6 +98,8 @@ cdef enum:
     LINE = 64  # bytes of a cache line
     DOUBLES_PER_LINE = LINE // 8
     HUGE_PAGE = 1 << 21
+    # The CPU's own prefetcher follows a record beyond this many cells.
+    PREFETCHED_CELLS = 64
 
 # Keeps a divisor off zero, and changes no other.
 cdef double TINY = 1e-300
@@ -159,6 +161,12 @@ cdef inline int64_t count_lines(int64_t n_bytes) noexcept nogil:
     return (n_bytes + LINE - 1) // LINE
 
 
+cdef inline void prefetch_cells(const double* first, int64_t count) noexcept nogil:
+    cdef int64_t line
+    for line in range(count_lines(8 * min(count, PREFETCHED_CELLS))):
+        prefetch_to_write(first + line * DOUBLES_PER_LINE)
+
+
 cdef inline int64_t count_blocks(int64_t size) noexcept nogil:
     return (size + SLOT_BLOCK - 1) // SLOT_BLOCK
 
@@ -169,13 +177,31 @@ cdef inline int team_for(int64_t cells, int n_threads) noexcept nogil:
 
 
 cdef struct Claims:
-    # Threads take the positions from the cursor up to `stop`, a chunk at a time.
+    # The workers share the positions from `start` to `stop`, a chunk at a time.
     Counter cursor
+    int64_t start
     int64_t stop
+    int n_workers
 
 
 cdef inline bint claim(Claims* claims, int64_t chunk, int64_t* first, int64_t* last) noexcept nogil:
+    """Take the next chunk that is free, so that no worker waits for a slow one."""
     first[0] = counter_claim(&claims.cursor, chunk)
+    last[0] = min(first[0] + chunk, claims.stop)
+    return first[0] < claims.stop
+
+
+cdef inline bint next_fixed_chunk(
+    const Claims* claims, int worker, int64_t chunk, int64_t* first, int64_t* last
+) noexcept nogil:
+    """Take every n_workers-th chunk, so that a sum has the same terms in the same order each time.
+
+    `first` is -1 before the first call.
+    """
+    if first[0] < 0:
+        first[0] = claims.start + worker * chunk
+    else:
+        first[0] += claims.n_workers * chunk
     last[0] = min(first[0] + chunk, claims.stop)
     return first[0] < claims.stop
 
@@ -190,8 +216,9 @@ cdef int run_team(
     """Share the positions from `start` to `stop` out, and look for Ctrl-C after each slice."""
     cdef int64_t first
     cdef int worker
+    claims.n_workers = n_workers
     for first in range(start, stop, slice_size):
-        claims.cursor.value = first
+        claims.cursor.value = claims.start = first
         claims.stop = min(first + slice_size, stop)
         for worker in prange(n_workers, nogil=True, num_threads=n_workers, schedule="static"):
             work(job, worker)

@@ -10,7 +10,7 @@ cpdef enum Finding:
 cdef enum:
     # Tier 0 holds the centred columns, tier t > 0 those in about 2^(1 - t) of the rows.
     N_TIERS = 64
-    STATS_ROWS = 128    # claimed at once
+    STATS_ROWS = 128    # in a chunk
     STATS_LEAD = 24     # entries that it takes to fetch a column's Stats from memory
 
 # The mean's share of the sum of squares above which a sparse column is centred. Such a column is
@@ -65,8 +65,9 @@ cdef void count_sparse(void* counting, int worker) noexcept nogil:
     cdef const double* origins = job.origins
     cdef Stats* stats = <Stats*>(job.cells + worker * job.stride)
     cdef int64_t* report = job.reports + DOUBLES_PER_LINE * worker
-    cdef int64_t first, last, i, stored, start, stop, at, column, longest = report[1], findings = 0
-    while claim(&job.claims, STATS_ROWS, &first, &last):
+    cdef int64_t first = -1, last, i, stored, start, stop, at, column
+    cdef int64_t longest = report[1], findings = 0
+    while next_fixed_chunk(&job.claims, worker, STATS_ROWS, &first, &last):
         for i in range(first, last):
             stored = stored_row(&X, i)
             start, stop = row_start(&X, stored), row_start(&X, stored + 1)
@@ -93,12 +94,12 @@ cdef void count_dense(void* counting, int worker) noexcept nogil:
     cdef Matrix X = job.X
     cdef double* sums = job.cells + worker * job.stride
     cdef double* squares = sums + 2 * X.n_columns
-    cdef int64_t whole = X.n_columns & ~3, first, last, i, row, column
+    cdef int64_t whole = X.n_columns & ~3, first = -1, last, i, row, column
     cdef int64_t starts[4]
     cdef double weights[4]
     cdef double value
     cdef Lanes values, total, total_square
-    while claim(&job.claims, chunk_rows(&X, 1), &first, &last):
+    while next_fixed_chunk(&job.claims, worker, chunk_rows(&X, 1), &first, &last):
         for i in range(first, last, 4):
             for row in range(4):
                 starts[row] = row_start(&X, stored_row(&X, min(i + row, last - 1)))

@@ -2,7 +2,7 @@
 # the intercept end here: every other kernel sees rows of (slot, double) pairs.
 
 cdef enum:
-    # Entries x classes and rows that a thread claims at once: the claim then costs nothing, and
+    # Entries x classes and rows that a thread takes at once: enough to be read as a stream, while
     # the threads still end together.
     CHUNK_WORK = 1 << 15
     MOST_CHUNK_ROWS = 256
@@ -142,7 +142,7 @@ cdef inline int64_t slice_rows(const Matrix* X, int64_t width) noexcept nogil:
 
 
 cdef inline int64_t chunk_rows(const Matrix* X, int64_t width) noexcept nogil:
-    """Rows that a thread claims at once when it reads them in order."""
+    """Rows that a thread takes at once when it reads them in order."""
     return min(MOST_CHUNK_ROWS, round_up(1 + CHUNK_WORK // (X.row_length * width), 4))
 
 

@@ -126,11 +126,11 @@ cdef inline void add_block(
 
 cdef void gram_of_dense_rows(void* gram, int worker) noexcept nogil:
     cdef Gram* job = <Gram*>gram
-    cdef int64_t first, last, i, filled = 0
+    cdef int64_t first = -1, last, i, filled = 0
     cdef double* sums = job.cells + worker * job.size
     cdef double* block = sums + job.scratch_at
     cdef double* row
-    while claim(&job.claims, 2 * GRAM_ROWS, &first, &last):
+    while next_fixed_chunk(&job.claims, worker, 2 * GRAM_ROWS, &first, &last):
         for i in range(first, last):
             if scale_of(job.choice, i) != 0:
                 row, filled = block + filled * job.block_stride, filled + 1
@@ -147,13 +147,13 @@ cdef void gram_of_sparse_rows(void* gram, int worker) noexcept nogil:
     """Each pair of entries is added on one side of the diagonal, whichever it comes to."""
     cdef Gram* job = <Gram*>gram
     cdef const Choice* choice = job.choice
-    cdef int64_t first, last, i, at, other
+    cdef int64_t first = -1, last, i, at, other
     cdef double* sums = job.cells + worker * job.size
     cdef double* targets = sums + job.scratch_at
     cdef double* line
     cdef double value
     cdef Row row = new_row(&choice.X, targets + job.n_targets)
-    while claim(&job.claims, MOST_CHUNK_ROWS, &first, &last):
+    while next_fixed_chunk(&job.claims, worker, MOST_CHUNK_ROWS, &first, &last):
         for i in range(first, last):
             if scale_of(choice, i) == 0:
                 continue

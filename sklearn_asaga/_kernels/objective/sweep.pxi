@@ -6,6 +6,7 @@ cdef enum:
     FEWEST_PRIVATE_BYTES = 1 << 18  # for each thread: these stay in its cache
     # Dense rows with several classes are multiplied so many at once, which stay in the cache too.
     BLOCK_ROWS = 16
+    SUM_LEAD = 16  # entries that it takes to fetch a sum from memory
 
 
 cdef struct Sweeper:
@@ -13,28 +14,27 @@ cdef struct Sweeper:
     double* theta           # 4 x width
     double* totals
     double* partial
+    Outbox* outbox          # for the slots beyond the private ones, if there are any
+    double* turn_thetas     # of the rows whose entries are in it
 
 
 cdef inline void add_row(
-    const Sweep* job, const Row* row, const double* theta, double* partial
+    const Sweep* job, const Row* row, const double* theta, const Sweeper* own
 ) noexcept nogil:
     cdef const double* values = row.values
     cdef const int32_t* slots = row.slots
     cdef int64_t at, slot, n_private = job.n_private, width = job.loss.width, k
     cdef double scale = theta[0]
+    cdef double* partial = own.partial
     cdef double* cells
-    if n_private < job.X.n_slots:
-        # An atomic addition waits for its line, so the lines are asked for together.
-        for at in range(row.length):
-            prefetch_to_write(
-                (job.product if slots[at] >= n_private else partial) + slots[at] * width
-            )
     if n_private < job.X.n_slots or width > 1:
         for at in range(row.length):
             slot = slots[at]
             if slot >= n_private:
-                for k in range(job.loss.n_outputs):
-                    shared_add(job.product + slot * width + k, values[at] * theta[k])
+                own.outbox.listed[own.outbox.count] = BandEntry(
+                    slot, theta - own.turn_thetas, values[at]
+                )
+                own.outbox.count += 1
             elif width == 1:
                 partial[slot] += values[at] * scale
             else:
@@ -103,7 +103,7 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
                 if job.kind == ABSOLUTE_SLOPES:
                     make_absolute(theta + lane * width, width)
                     make_absolute(own.rows[lane].values, own.rows[lane].length)
-                add_row(job, own.rows + lane, theta + lane * width, own.partial)
+                add_row(job, own.rows + lane, theta + lane * width, own)
     for lane in range(3):
         own.totals[lane] += lanes_sum(sums[lane])
     own.totals[N_TOTALS] += lanes_sum(sums[3])
@@ -146,29 +146,103 @@ cdef void sweep_blocks(
                         )
 
 
-cdef void sweep_rows(void* sweep, int worker) noexcept nogil:
-    cdef Sweep* job = <Sweep*>sweep
+cdef inline double* thetas_of(const Sweep* job, int worker) noexcept nogil:
+    return job.scratch + worker * job.scratch_size + 4 * row_size(&job.X)
+
+
+cdef Sweeper start_sweeper(const Sweep* job, int worker, bint is_first) noexcept nogil:
     cdef Sweeper own
     cdef double* scratch = job.scratch + worker * job.scratch_size
-    cdef int64_t first, last
     cdef int lane
     for lane in range(4):
         own.rows[lane] = new_row(&job.X, scratch + lane * row_size(&job.X))
-    own.theta = scratch + 4 * row_size(&job.X)
-    own.totals = job.totals + worker * job.totals_size
+    own.theta = own.turn_thetas = thetas_of(job, worker)
+    own.totals, own.outbox = job.totals + worker * job.totals_size, NULL
     # In slot order the first thread sums into the product itself.
     cdef int partial = worker - (not job.direct)
     own.partial = job.product if partial < 0 else job.partials + partial * job.partial_size
-    if job.product != NULL and job.claims.stop <= slice_rows(&job.X, job.loss.width):
+    if job.product != NULL and is_first:
         memset(own.partial, 0, job.n_private * job.loss.width * sizeof(double))
-    cdef int64_t chunk = round_up(chunk_rows(&job.X, job.loss.width), BLOCK_ROWS)
-    while claim(&job.claims, chunk, &first, &last):
+    return own
+
+
+cdef inline void finish_sweeper(const Sweep* job, Sweeper* own) noexcept nogil:
+    if job.intercept_hessian and job.loss.width > 1:
+        flush_pairs(own.totals + N_TOTALS + job.loss.width, job.loss.width)
+
+
+cdef inline int64_t sweep_chunk_rows(const Sweep* job) noexcept nogil:
+    return round_up(chunk_rows(&job.X, job.loss.width), BLOCK_ROWS)
+
+
+cdef void sweep_rows(void* sweep, int worker) noexcept nogil:
+    cdef Sweep* job = <Sweep*>sweep
+    cdef Sweeper own = start_sweeper(job, worker, job.claims.start == 0)
+    cdef int64_t first = -1, last
+    while next_fixed_chunk(&job.claims, worker, sweep_chunk_rows(job), &first, &last):
         if job.in_blocks:
             sweep_blocks(job, &own, own.theta, first, last)
         else:
             sweep_chunk(job, &own, first, last)
-    if job.intercept_hessian and job.loss.width > 1:
-        flush_pairs(own.totals + N_TOTALS + job.loss.width, job.loss.width)
+    finish_sweeper(job, &own)
+
+
+cdef void sweep_turn(const Sweep* job, const Outboxes* boxes, int worker) noexcept nogil:
+    """Go on through a worker's chunks, until its outbox or its room for thetas is full."""
+    cdef Outbox* box = outbox_of(boxes, worker)
+    cdef int64_t chunk = sweep_chunk_rows(job)
+    cdef Sweeper own = start_sweeper(job, worker, box.next_row == worker * chunk)
+    own.outbox = box
+    while box.next_row < job.X.n_rows and (
+        max(box.count, own.theta - own.turn_thetas) < TURN_ENTRIES
+    ):
+        sweep_chunk(job, &own, box.next_row, min(box.next_row + 4, job.X.n_rows))
+        own.theta += 4 * job.loss.width
+        box.next_row += 4
+        if box.next_row % chunk == 0:
+            box.next_row += (boxes.n_bands - 1) * chunk
+    finish_sweeper(job, &own)
+    sort_by_band(box, boxes.n_bands)
+
+
+cdef void add_band(const Sweep* job, const Outboxes* boxes, int band) noexcept nogil:
+    cdef int64_t width = job.loss.width, count, at, k
+    cdef const BandEntry* entries
+    cdef const double* theta
+    cdef double* cells
+    cdef int worker
+    for worker in range(boxes.n_bands):
+        count = entries_of_band(boxes, worker, band, &entries)
+        for at in range(count):
+            cells = job.product + entries[min(at + SUM_LEAD, count - 1)].column * width
+            prefetch_cells(cells, width)
+            cells, theta = job.product + entries[at].column * width, thetas_of(job, worker)
+            for k in range(width):
+                cells[k] += entries[at].value * theta[entries[at].row + k]
+
+
+cdef int sweep_in_turns(const Sweep* job, int team) except -1:
+    """For a product that is too large for each thread to have its own: see base/outboxes.pxi."""
+    cdef Outboxes boxes
+    _memory = make_outboxes(&boxes, team, 4 * job.X.row_capacity)
+    cdef int64_t done = 0, slice_end
+    cdef int worker
+    for worker in range(team):
+        outbox_of(&boxes, worker).next_row = worker * sweep_chunk_rows(job)
+    while done < job.X.n_rows:
+        slice_end = min(done + slice_rows(&job.X, job.loss.width), job.X.n_rows)
+        with nogil:
+            while done < slice_end:
+                with parallel(num_threads=team):
+                    for worker in prange(team, schedule="static"):
+                        sweep_turn(job, &boxes, worker)
+                    for worker in prange(team, schedule="static"):
+                        add_band(job, &boxes, worker)
+                done = job.X.n_rows
+                for worker in range(team):
+                    done = min(done, outbox_of(&boxes, worker).next_row)
+        PyErr_CheckSignals()
+    return 0
 
 
 cdef object in_column_order(const Matrix* X, const double* coef):
@@ -200,7 +274,7 @@ cdef void add_partials(const Sweep* job, int count) noexcept nogil:
 
 
 cpdef int64_t private_cells(Problem problem):
-    """How many cells of a product each thread may sum by itself. Others are added atomically."""
+    """How many cells of a product each thread may sum by itself. The others go through outboxes."""
     cdef const Matrix* X = &problem.X
     cdef int64_t n_bytes = X.n_stored * ((8 >> X.single) + (X.indptr != NULL) * 4)
     n_bytes //= PRIVATE_SHARE * pass_team(X, problem.loss.width)
@@ -255,13 +329,18 @@ def sweep(
     cdef int64_t side = width if intercept_hessian or width == 1 else 0
     job.totals_size = padded(N_TOTALS + width + pairs_size(side))
     cdef int64_t block = job.in_blocks * BLOCK_ROWS * (in_odd_lines(job.X.n_slots) + width)
-    job.scratch_size = padded(4 * row_size(&job.X) + max(block, 4 * width))
+    cdef bint in_turns = not job.direct and job.n_private < job.X.n_slots
+    cdef int64_t n_thetas = max(block, in_turns * TURN_ENTRIES + 4 * width)
+    job.scratch_size = padded(4 * row_size(&job.X) + n_thetas)
     job.partial_size = padded(job.n_private * width)
     totals = np.zeros((n_threads, job.totals_size))
     scratch = allocate([n_threads * job.scratch_size + n_partials * job.partial_size])
     job.totals, job.scratch = writing(totals, 0), writing(scratch, 0)
     job.partials = job.scratch + n_threads * job.scratch_size
-    run_team(sweep_rows, &job, &job.claims, n_threads, job.X.n_rows, slice_rows(&job.X, width))
+    if in_turns:
+        sweep_in_turns(&job, n_threads)
+    else:
+        run_team(sweep_rows, &job, &job.claims, n_threads, job.X.n_rows, slice_rows(&job.X, width))
     if n_partials:
         add_partials(&job, n_partials)
     totals = totals.sum(axis=0)

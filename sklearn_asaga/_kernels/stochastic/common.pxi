@@ -11,8 +11,6 @@ cdef enum:
     # Short rows are read four at a time and then written, which fills the lanes of the loss
     # and hides its latency. It is the delay that four threads would cause.
     BATCH = 4
-    # The CPU's own prefetcher follows a record beyond this many cells.
-    PREFETCHED_CELLS = 64
 
 
 cdef struct Stepper:
@@ -31,12 +29,6 @@ cdef struct Stepper:
 
 cdef inline int64_t whole_lanes(int64_t length) noexcept nogil:
     return (length + 3) & ~3
-
-
-cdef inline void prefetch_cells(const double* first, int64_t count) noexcept nogil:
-    cdef int64_t line
-    for line in range(count_lines(8 * min(count, PREFETCHED_CELLS))):
-        prefetch_to_write(first + line * DOUBLES_PER_LINE)
 
 
 cdef int shuffled_rows(uint64_t key, int64_t first, int64_t n_rows, int64_t* rows) noexcept nogil:
@@ -113,19 +105,27 @@ def precondition(
     cdef const double* counts = problem.X.counts
     cdef const double* squares = problem.X.squares
     cdef double* scales = writing(out, n_slots)
-    cdef double n_rows = problem.X.n_rows, total = 0.0, ridge, rescaled, root
-    cdef int team = team_for(n_slots, problem.X.n_threads)
-    for slot in prange(n_slots, nogil=True, num_threads=team, schedule="static"):
-        scales[slot] = 0.0
-        if squares[slot] > 0:
-            ridge = penalty.l2 * penalty.factors[slot]
-            rescaled = min(max(squares[slot], smallest * counts[slot]), largest * n_rows)
-            root = sqrt(curvature * rescaled + ridge + floor)
-            root = root if steeply else sqrt(root)
-            scales[slot] = (
-                (curvature * rescaled + ridge) / (curvature * squares[slot] + ridge) / root
-            )
-            total += scales[slot] * squares[slot]
+    cdef double n_rows = problem.X.n_rows, total = 0.0, ridge, rescaled, root, own_total
+    cdef int team = team_for(n_slots, problem.X.n_threads), worker
+    # OpenMP would add the workers' sums in the order in which they finish.
+    total_array = np.empty(team)
+    cdef double* totals = writing(total_array, 0)
+    for worker in prange(team, nogil=True, num_threads=team, schedule="static"):
+        own_total = 0.0
+        for slot in range(n_slots * worker // team, n_slots * (worker + 1) // team):
+            scales[slot] = 0.0
+            if squares[slot] > 0:
+                ridge = penalty.l2 * penalty.factors[slot]
+                rescaled = min(max(squares[slot], smallest * counts[slot]), largest * n_rows)
+                root = sqrt(curvature * rescaled + ridge + floor)
+                root = root if steeply else sqrt(root)
+                scales[slot] = (
+                    (curvature * rescaled + ridge) / (curvature * squares[slot] + ridge) / root
+                )
+                own_total = own_total + scales[slot] * squares[slot]
+        totals[worker] = own_total
+    for worker in range(team):
+        total += totals[worker]
     total = n_rows / (problem.loss.largest_curvature * total) if total > 0 else 1.0
     for slot in prange(n_slots, nogil=True, num_threads=team, schedule="static"):
         scales[slot] *= total

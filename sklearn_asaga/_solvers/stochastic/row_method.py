@@ -32,11 +32,15 @@ class RowMethod(StochasticMethod):
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
         design = objective.design
+        if settings.wants_only_the_answer and design.dense:
+            # It only stands in for Newton steps that have stalled, and the fit should still repeat.
+            self.n_workers = 1
         self.sharing = plan = plan_sharing(
             objective, self.n_workers, self.simulated, settings.tuned
         )
         by_field = design.dense and objective.width == 1 and plan.n_hot == design.n_slots
-        self.records = kernels.Records(*objective.shape, by_field, design.n_threads)
+        team = min(design.n_threads, self.n_workers)
+        self.records = kernels.Records(*objective.shape, by_field, team)
         self.kernel = kernels.RowSteps(
             objective.compiled, self.records, published=not settings.tuned, atomic=settings.atomic,
             n_workers=self.n_workers, simulated=self.simulated, n_others=plan.n_others,
