@@ -42,7 +42,7 @@ def evaluate(
         return None
     totals, used, gradient = [0.0] * 5, 1, np.zeros(point.shape)
     for part in parts:
-        objective, own_point = part.on_threads(n_threads), point[part.slots]
+        objective, own_point = part.objective.on_threads(n_threads), point[part.slots]
         product, used = np.empty(objective.shape), max(used, objective.n_threads)
         found: tuple = kernels.sweep(
             objective.compiled, kernels.SweepKind.SLOPES, own_point,
@@ -64,7 +64,10 @@ def hessian_matrix(
 ) -> np.ndarray:
     total = np.zeros((len(slots) * parts[0].objective.n_outputs if parts else 1,) * 2)
     for part in parts:
-        objective, own = part.on_threads(n_threads), np.flatnonzero(np.isin(part.slots, slots))
+        objective, own = (
+            part.objective.on_threads(n_threads),
+            np.flatnonzero(np.isin(part.slots, slots)),
+        )
         among = np.searchsorted(slots, part.slots[own])
         cells = np.ix_(*[objective.cells(among)] * 2) if basis is None else ...
         own_basis = None if basis is None else basis[among]
@@ -77,7 +80,7 @@ def hessian_matrix(
 
 
 def margin_range(parts: list[Part], n_threads: int, point: np.ndarray) -> list[tuple[float, float]]:
-    return [part.on_threads(n_threads).margin_range(point[part.slots]) for part in parts]
+    return [part.objective.on_threads(n_threads).margin_range(point[part.slots]) for part in parts]
 
 
 def hessian_product(objective: LocalObjective, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -91,7 +94,9 @@ def add_by_slot(
     total = np.zeros(points[0].shape)
     for part in parts:
         own_points = (point[part.slots] for point in points)
-        total[part.slots] += part.scale * function(part.on_threads(n_threads), *own_points)
+        total[part.slots] += part.scale * function(
+            part.objective.on_threads(n_threads), *own_points
+        )
     return total
 
 
@@ -103,7 +108,7 @@ class _TiltedAsaga(Asaga):
         self.scales *= slope.any(axis=1)
         self._go_to(point, informed=False)
         self.objective.sweep(point, slopes=self.memory)
-        ridge = self.objective.ridge[:, None]
+        ridge = self.objective.penalty.ridge[:, None]
         self.records.load(slope - ridge * point, sums=True)
 
     def _packing_pays(self) -> bool:
@@ -131,7 +136,7 @@ def solve_locally(
         start, shares = point[part.slots], part.shares[:, None]
         own_seed = np.random.SeedSequence([*seed, part.position]).generate_state(1)[0]
         settings = Settings(step_size=step_size, seed=int(own_seed))
-        method = _TiltedAsaga(part.on_threads(n_threads), settings)
+        method = _TiltedAsaga(part.objective.on_threads(n_threads), settings)
         method.start_tilted(start, slope[part.slots] * (shares / part.scale))
         for _ in range(n_epochs):
             method.advance()

@@ -79,15 +79,9 @@ class Part:
         total = whole.squares[self.slots]
         self.shares = np.zeros(design.n_slots)
         np.divide(self.scale * design.squares, total, out=self.shares, where=total > 0)
-        self.objective = LocalObjective(design, loss, replace(penalty, l1=0.0, positive=False))
-        self.objective.factors *= self.shares
-
-    def on_threads(self, n_threads: int) -> LocalObjective:
-        if n_threads >= self.objective.n_threads:
-            return self.objective
-        objective = copy.copy(self.objective)
-        objective.design, objective.n_threads = objective.design.on_threads(n_threads), n_threads
-        return objective
+        smooth = LocalObjective(design, loss, replace(penalty, l1=0.0, positive=False))
+        own_factors = smooth.penalty.factors * self.shares
+        self.objective = smooth.under(replace(smooth.penalty, factors=own_factors))
 
     def __sizeof__(self) -> int:
         rows = Shard(0, self.objective.design, self.objective.targets)

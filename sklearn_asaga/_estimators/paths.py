@@ -11,6 +11,7 @@ from scipy import sparse
 from sklearn.linear_model import enet_path as multi_task_path
 
 from .._problem import LocalObjective, Model, Penalty, Squared, check_sparse_structure
+from .._problem.penalty import pulls
 from .._problem.resources import threads_allowed
 from .._solvers import Batch, Result, Settings, solve, solve_path
 from .core.constructor import SolverParameters, with_constructor
@@ -69,8 +70,8 @@ class PathRegressor(MeanSquaresRegressor):
             base = solve(unpenalised, replace(settings, single=False))
             loss = Squared(data.y - held_out_scores(X, base.model)[:, 0])
         (gradient,) = LocalObjective(whole.design, loss, Penalty()).null_gradient()
-        pull = -gradient if self.positive else np.abs(gradient)
-        return float(np.max(pull[~is_free] / factors[~is_free], initial=0.0))
+        entering = pulls(gradient, self.positive)[~is_free] / factors[~is_free]
+        return float(np.max(entering, initial=0.0))
 
 
 @with_constructor

@@ -7,6 +7,7 @@ from .data.design import Design
 from .data.source import check_sparse_structure
 from .local import LocalObjective, largest_row
 from .losses import Logistic, Loss, Softmax, Squared, SquaredHinge
-from .objective import TINY, Model, Objective, Penalty
+from .objective import TINY, Model, Objective
 from .optimality.certificate import Certificate, certify
+from .penalty import Penalty
 from .resources import require_memory, threads_allowed

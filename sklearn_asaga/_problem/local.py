@@ -1,7 +1,8 @@
 """The objective of rows that are in this process."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from . import costs
 from .data.design import Design
 from .data.gram import dense_blocks, matrix_fits, products
 from .losses import Squared
-from .objective import POINTS_HELD, AlongIntercept, Model, Objective, Penalty, RowSums
+from .objective import POINTS_HELD, AlongIntercept, Model, Objective, RowSums
+from .penalty import Penalty
 from .resources import require_memory
 
 SweepKind = kernels.SweepKind
@@ -27,6 +29,20 @@ _USUAL_FACTORISATIONS = 3
 class LocalObjective(Objective):
     keeps_curvatures = False
     kept: tuple[np.ndarray, np.ndarray] | None = None  # a point, and the curvatures there
+
+    def _with_design(self, design: Design) -> Self:
+        """For another view of the same rows and slots."""
+        if design is self.design:
+            return self
+        other = copy.copy(self)
+        other.design, other.n_threads, other.kept = design, design.n_threads, None
+        return other
+
+    def on_threads(self, n_threads: int) -> Self:
+        return self._with_design(self.design.on_threads(n_threads))
+
+    def uncentred(self) -> Self:
+        return self._with_design(self.design.uncentred())
 
     def expect_hessian(self, slots: np.ndarray) -> None:
         self.keeps_curvatures = bool(len(slots)) and not isinstance(self.loss, Squared)
@@ -155,12 +171,14 @@ class LocalObjective(Objective):
         return float(margins.min()), float(margins.max())
 
     def hessian_cost(self, n_slots: int) -> float:
-        size, design = n_slots * self.n_outputs, self.design
-        cost = costs.factorisation(size) * (_USUAL_FACTORISATIONS if self.has_kinks else 1)
+        size, design, penalty = n_slots * self.n_outputs, self.design, self.penalty
+        cost = costs.factorisation(size) * (1 if penalty.is_smooth else _USUAL_FACTORISATIONS)
         if not matrix_fits(design, size):
             return np.inf
         # Without a firm ridge, a factorisation may have to go back to dense blocks of the rows.
-        is_once = design.dense or (self.l1 and not self.has_free_columns) or self.ridge_is_firm
+        is_once = (
+            design.dense or (penalty.l1 and not penalty.has_free_columns) or self.ridge_is_firm
+        )
         if self.n_outputs == 1 and is_once:
             cost += costs.gram(design, n_slots)
         else:
@@ -183,10 +201,8 @@ class LocalObjective(Objective):
         return self.width == 1 or size <= max(_CHEAP_BYTES, self.design.source.nbytes // 2)
 
     def value_of(self, model: Model) -> float:
-        penalty = self.penalty
-        sizes = penalty.l1 * np.abs(model.coef) + penalty.l2 / 2 * model.coef**2
-        weighted = sizes if penalty.factors is None else sizes * penalty.factors
-        return self.design.unit * self.sweep(self.to_point(model)) + float(weighted.sum())
+        loss = self.design.unit * self.sweep(self.to_point(model))
+        return loss + self.given_penalty.value(model.coef)
 
     def null_gradient(self) -> np.ndarray:
         """The summed loss's gradient at the intercept-only model, shaped like a Model's coef."""

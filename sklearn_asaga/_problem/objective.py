@@ -4,17 +4,18 @@ A `Model` is in the user's columns. A *point* is the same model in the design's 
 of shape (n_slots, width) whose row 0 is the intercept of the centred columns.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from .._kernels import kernels
 from .data.design import Design
 from .losses import Constant, Loss
+from .penalty import Penalty, SlotPenalty
 from .resources import require_memory
 
 # Keeps a divisor off zero, and changes no other.
@@ -24,16 +25,8 @@ POINTS_HELD = 6
 # A pivot above this share of its diagonal entry still has half its digits.
 WEAK_PIVOT = 1e-9
 # A column that has nothing to do with the targets has a gradient of up to so many deviations.
-_CHANCE_PULL = 2
-_DERIVED = ("compiled", "ridge", "ridge_is_firm")
-
-
-@dataclass(frozen=True)
-class Penalty:
-    l1: float = 0.0
-    l2: float = 0.0
-    factors: np.ndarray | None = None
-    positive: bool = False
+_CHANCE_GRADIENT = 2
+_DERIVED = ("compiled", "ridge_is_firm", "contested_share")
 
 
 class Model(NamedTuple):
@@ -68,7 +61,7 @@ class Objective(ABC):
             raise ValueError(
                 f"X has {design.source.n_stored_rows} rows but y has {len(loss.targets)}."
             )
-        self.design, self.loss, self.penalty = design, loss, penalty
+        self.design, self.loss, self.given_penalty = design, loss, penalty
         self.n_outputs, self.width = loss.n_outputs, kernels.padded_width(loss.n_outputs)
         self.shape, self.n_threads = (design.n_slots, self.width), design.n_threads
         # Each thread sums the intercept's Hessian, and solving with it takes a few copies more.
@@ -76,18 +69,7 @@ class Objective(ABC):
         rows += design.n_features + POINTS_HELD * design.n_slots
         purpose = f"the state of {design.n_features:,} columns x {self.n_outputs:,} classes"
         require_memory(8 * self.width * rows, purpose)
-        self.l1, self.l2 = penalty.l1 / design.unit, penalty.l2 / design.unit
-        if not (0 <= self.l1 < np.inf and 0 <= self.l2 < np.inf):
-            raise ValueError("The penalty over the mean weight must be finite and non-negative.")
-        self.factors = kernels.filled((design.n_slots,), 1.0, design.n_threads)
-        self.penalised = self.l1 > 0 or self.l2 > 0
-        self.has_free_columns = False
-        if penalty.factors is not None:
-            self.factors[1:] = np.asarray(penalty.factors)[design.columns[1:]]
-            self.penalised &= bool(self.factors[1:].any())
-            self.has_free_columns = self.penalised and not self.factors.all()
-        self.factors[0] = 0.0
-        self.has_kinks = self.l1 > 0 or penalty.positive
+        self.penalty = penalty.in_slots(design)
         self.targets = design.source.select(loss.targets)
 
     @abstractmethod
@@ -131,42 +113,40 @@ class Objective(ABC):
 
     @cached_property
     def compiled(self) -> "kernels.Problem":
-        loss = self.loss
+        loss, penalty = self.loss, self.penalty
         return kernels.Problem(
             self.design.compiled, loss.kind, loss.n_outputs, loss.largest_curvature, self.targets,
-            self.l1, self.l2, self.penalty.positive, self.factors,
+            penalty.l1, penalty.l2, penalty.positive, penalty.factors,
         )  # fmt: skip
 
-    @property
-    def is_all_penalised(self) -> bool:
-        """Whether the intercept alone is free."""
-        return self.penalised and not self.has_free_columns
+    def under(self, penalty: SlotPenalty) -> Self:
+        """The same rows and loss under another penalty."""
+        other = copy.copy(self)
+        other.penalty = penalty
+        return other
 
     @property
     def is_free(self) -> np.ndarray:
         """Which slots matter and have no penalty."""
-        return self.design.usable & ((self.factors == 0) | (not self.penalised))
-
-    @cached_property
-    def ridge(self) -> np.ndarray:
-        """Each slot's L2 weight."""
-        return self.l2 * self.factors
+        return self.design.usable & self.penalty.is_free
 
     @cached_property
     def ridge_is_firm(self) -> bool:
         """Whether it keeps the Hessian's pivots from being weak, however alike the columns are."""
-        if not self.l2:
+        if not self.penalty.l2:
             return False
         design = self.design
-        room = self.ridge / (WEAK_PIVOT * self.loss.largest_curvature) - design.squares
+        room = self.penalty.ridge / (WEAK_PIVOT * self.loss.largest_curvature) - design.squares
         room[: len(design.centres)] -= design.n_rows * design.centres**2
         return bool(room[1:].min(initial=1.0) > 0)
 
     @cached_property
     def contested_share(self) -> float:
-        """Of the entries: those in columns that chance alone might pull beyond their L1 weight."""
-        design, pull = self.design, _CHANCE_PULL * self.constant.slope_size
-        is_contested = design.squares > np.square(self.l1 / max(pull, TINY) * self.factors)
+        """The share of the entries in columns whose gradient may pass their L1 weight by chance."""
+        design, by_chance = self.design, _CHANCE_GRADIENT * self.constant.slope_size
+        is_contested = design.squares > np.square(
+            self.penalty.l1 / max(by_chance, TINY) * self.penalty.factors
+        )
         return float(design.counts[1:].sum(where=is_contested[1:])) / max(design.n_entries, 1)
 
     @cached_property
@@ -210,16 +190,13 @@ class Objective(ABC):
         """Like `to_point`, but feasible, and zero in the columns that no row depends on."""
         point = self.to_point(model)
         point[~self.design.usable] = 0.0
-        if self.penalty.positive:
-            np.maximum(point[1:], 0.0, out=point[1:])
-        return point
+        return self.penalty.clip(point)
 
     def to_model(self, point: np.ndarray, precision: type = np.float64) -> Model:
         used = point[:, : self.n_outputs]
-        if self.n_outputs > 1 and (self.has_free_columns or not self.penalised):
+        if self.n_outputs > 1 and not self.penalty.covers_all:
             # Adding a constant to all classes changes nothing, so take the smallest solution.
-            free = (self.factors == 0) | (not self.penalised)
-            used = used - used.mean(axis=1, keepdims=True) * free[:, None]
+            used = used - used.mean(axis=1, keepdims=True) * self.penalty.is_free[:, None]
         intercept = used[0].copy()
         if precision is not np.float64:
             # First, so that the intercept makes up for what the centres lose.

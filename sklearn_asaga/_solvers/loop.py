@@ -27,7 +27,8 @@ def solve(
 ) -> Result:
     """Minimise the objective. `on_epoch` stops the fit by returning True."""
     if not settings.tuned:
-        objective = LocalObjective(objective.design.uncentred(), objective.loss, objective.penalty)
+        assert isinstance(objective, LocalObjective)
+        objective = objective.uncentred()
     return _Fit(objective, settings, start).run(on_epoch)
 
 

@@ -114,7 +114,7 @@ class DescentMethod(Method):
 
         It must be: its gradient, times a column's mean, is part of that column's violation.
         """
-        is_polished = self.objective.is_all_penalised
+        is_polished = self.objective.penalty.covers_all
         return certify(self.objective, point, best_intercept=False if is_polished else None)
 
     def start(self) -> None:

@@ -133,7 +133,9 @@ def _nothing_else_has_run(fit: Policy) -> bool:
 def _few_columns_will_matter(fit: Policy) -> bool:
     """Coordinate descent wins where L1 leaves few of a wide sparse matrix's columns in use."""
     objective, design = fit.objective, fit.objective.design
-    suits = design.is_wide and not design.dense and objective.l1 > 0 and objective.width == 1
+    suits = (
+        design.is_wide and not design.dense and objective.penalty.l1 > 0 and objective.width == 1
+    )
     few_threads = design.n_threads <= _MOST_SACD_THREADS
     if not (_is_automatic(fit) and _may_choose_steps(fit) and suits and few_threads):
         return False
@@ -160,7 +162,7 @@ def _newton_pays(fit: Policy) -> bool:
 
 def _newton_starts(objective: LocalObjective) -> bool:
     design = objective.design
-    if design.dense and objective.l1 and objective.width == 1:
+    if design.dense and objective.penalty.l1 and objective.width == 1:
         return True  # on a working set
     cheap = _CHEAP_DENSE_MATRIX if design.dense else _CHEAP_SPARSE_MATRIX
     cheap = max(cheap, _TINY_MATRIX * costs.STEP / costs.epoch(design, objective.width))
@@ -170,7 +172,7 @@ def _newton_starts(objective: LocalObjective) -> bool:
 def _working_set_has_grown_costly(fit: Policy) -> bool:
     objective = fit.objective
     is_first = list(fit.methods) == [Newton]  # and not back from L-BFGS
-    if not (objective.design.dense and objective.l1 and is_first):
+    if not (objective.design.dense and objective.penalty.l1 and is_first):
         return False
     n_slots = len(moving_slots(fit.monitor.best()))
     most = _COSTLY_GRAM if isinstance(objective.loss, Squared) else _COSTLY_WORKING_SET
@@ -219,7 +221,7 @@ def _hessian_is_a_small_message(fit: Policy) -> bool:
     if fit.running is not None:
         n_slots = len(moving_slots(fit.monitor.best()))
     most = _SHARDED_AT_ONCE + _SHARDED_PER_ROUND * fit.epoch
-    one_step_solves = isinstance(objective.loss, Squared) and not objective.has_kinks
+    one_step_solves = isinstance(objective.loss, Squared) and objective.penalty.is_smooth
     one_step_solves &= objective.design.dense
     is_wanted = n_slots * objective.n_outputs <= most or Lbfgs in fit.stalled or one_step_solves
     return is_wanted and math.isfinite(objective.hessian_cost(n_slots))

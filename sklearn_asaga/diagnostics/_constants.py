@@ -78,11 +78,11 @@ def problem_constants(
     if overlap is not None:
         NON_NEGATIVE.check(overlap, "overlap")
     problem = Experiment(estimator, X, y, sample_weight).problem(threads_allowed(estimator.n_jobs))
-    design, penalty = problem.design.uncentred(), problem.penalty
+    design, penalty = problem.design.uncentred(), problem.given_penalty
     n, tau = design.n_rows, design.n_threads - 1 if overlap is None else overlap
-    ridge = problem.l2 / n
+    ridge = problem.penalty.l2 / n
     smoothness = problem.loss.largest_curvature * largest_row(design)
-    smoothness += ridge * float(problem.factors.max())
+    smoothness += ridge * float(problem.penalty.factors.max())
     convexity = ridge * (1.0 if penalty.factors is None else float(penalty.factors.min()))
     kappa = max(smoothness / convexity, 1.0) if convexity else math.inf
     uses = design.counts[1:]

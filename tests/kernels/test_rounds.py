@@ -78,7 +78,7 @@ class PlainRounds(Plain):
         scores, norms = self.A[batch] @ self.prox(u), []
         for a in self.A[batch, :, None]:
             is_counted = True
-            if self.method.objective.has_kinks and u.shape[1] == 1:
+            if not self.method.objective.penalty.is_smooth and u.shape[1] == 1:
                 pull = np.where(self.reference.positive & (self.f > 0), u, abs(u))
                 is_counted = pull + self.method.reach * abs(a) * self.k >= self.threshold
             norms.append(np.sum(self.k * a**2 * is_counted))
@@ -169,7 +169,7 @@ def test_an_epoch_visits_every_row_once_whichever_threads_run_it(storage, n_rows
         X = X[:, 10:].sign()
     reference = Reference(X, reference.y, loss, l2=1.0)
     problem = as_problem(reference, 3, X=X)
-    serial = type(problem)(problem.design.on_threads(1), problem.loss, problem.penalty)
+    serial = problem.on_threads(1)
     methods = [started(each, n_workers) for each in (problem, serial)]
     for method in methods:
         method.scales = methods[0].scales  # a sum, which each number of threads cuts its own way

@@ -151,7 +151,7 @@ def check_batch(case):
     path = [replace(reference, l1=each * reference.l1, l2=each * reference.l2) for each in (5, 1)]
     problems = [as_problem(each, case["n_threads"], X) for each in path]
     batch = Batch(problems[0].design, Settings(tol=case["tol"], single=single))
-    penalties = [problem.penalty for problem in problems]
+    penalties = [problem.given_penalty for problem in problems]
     if not (route := batch.route(penalties, is_path=True)):
         return []
     found = batch.solve(route, reference.y[:, None], penalties)

@@ -245,6 +245,10 @@ cdef inline Lanes some_lanes(const double* cells, int count) noexcept nogil:
     return lanes_of(cells[0], cells[1] if count > 1 else 0.0, cells[2] if count > 2 else 0.0, 0.0)
 
 
+cdef inline Lanes lanes_counting(int64_t first) noexcept nogil:
+    return lanes_of(0.0, 1.0, 2.0, 3.0) + <double>first
+
+
 cdef inline Lanes size_of(Lanes value) noexcept nogil:
     return lanes_max(value, -value)
 

@@ -50,7 +50,7 @@ cdef inline double curvature_of(const Quadratic* model, int64_t j) noexcept nogi
     return model.gram[j * (model.size + 1)] + model.l2 * model.factors[j]
 
 
-cdef inline bint has_kink(const Quadratic* model, int64_t j) noexcept nogil:
+cdef inline bint stops_at_zero(const Quadratic* model, int64_t j) noexcept nogil:
     return model.l1 * model.factors[j] > 0 or model.positive[j]
 
 
@@ -165,7 +165,7 @@ cdef bint solve_on_nonzeros(Quadratic* model) noexcept nogil:
         length = fall / curvature
     for place in range(factor.size):
         j = factor.members[place]
-        if has_kink(model, j) and (model.x[j] + length * step[place] > 0) != (model.x[j] > 0):
+        if stops_at_zero(model, j) and (model.x[j] + length * step[place] > 0) != (model.x[j] > 0):
             length, stopper = min(length, -model.x[j] / step[place]), j
     for place in range(factor.size):
         j = factor.members[place]

@@ -113,7 +113,7 @@ cdef double exact_softmax(
     for _ in range(MOST_ITERATIONS):
         residual = weight = moved = squared = zero
         for k in range(0, width, 4):
-            real = class_numbers(k) - <double>loss.n_outputs
+            real = lanes_counting(k) - <double>loss.n_outputs
             r = lanes_by_sign(real, lanes_exp(lanes_load(logs + k)), zero)
             delta = r - is_label(k, label) - lanes_load(m + k)
             move = lanes_load(scores + k) - lanes_load(logs + k) - q * delta
@@ -122,7 +122,7 @@ cdef double exact_softmax(
             lanes_store(deltas + k, r)
         level = lanes_sum(residual) / lanes_sum(weight)
         for k in range(0, width, 4):
-            real, r = class_numbers(k) - <double>loss.n_outputs, lanes_load(deltas + k)
+            real, r = lanes_counting(k) - <double>loss.n_outputs, lanes_load(deltas + k)
             delta = r - is_label(k, label) - lanes_load(m + k)
             move = lanes_load(scores + k) - lanes_load(logs + k) - q * delta - level
             move = lanes_by_sign(real, move / (1.0 + q * r), zero)

@@ -64,20 +64,16 @@ cdef inline Lanes curvature_between(const Loss* loss, Lanes slope, Lanes other) 
     return nearest_half * (1.0 - nearest_half)
 
 
-cdef inline Lanes class_numbers(int64_t first) noexcept nogil:
-    return lanes_of(0.0, 1.0, 2.0, 3.0) + <double>first
-
-
 cdef inline Lanes is_label(int64_t first, double label) noexcept nogil:
     """1 in the label's lane, if it is among the four classes from `first` on, and 0 elsewhere."""
-    cdef Lanes distance = class_numbers(first) - label
+    cdef Lanes distance = lanes_counting(first) - label
     return lanes_max(lanes_all(0.0), 1.0 - distance * distance)
 
 
 cdef inline double softmax(const Loss* loss, double* scores) noexcept nogil:
     """Turn scores into probabilities, zero in the padding; return the log of the normaliser."""
     cdef int64_t last = loss.width - 4, k
-    cdef Lanes real = class_numbers(last) - <double>loss.n_outputs
+    cdef Lanes real = lanes_counting(last) - <double>loss.n_outputs
     cdef Lanes top = lanes_by_sign(real, lanes_load(scores + last), lanes_all(-DBL_MAX)), powers
     for k in range(0, last, 4):
         top = lanes_max(top, lanes_load(scores + k))

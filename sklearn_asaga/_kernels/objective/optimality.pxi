@@ -22,12 +22,6 @@ FIRST_MEASURES = (
 )
 
 
-cdef inline double soft_threshold(double value, double threshold, bint positive) noexcept nogil:
-    if positive:
-        return max(value - threshold, 0.0)
-    return value - min(max(value, -threshold), threshold)
-
-
 cdef void measure_slots(
     Matrix X, Loss loss, Penalty penalty, int64_t first, double* coef, const double* gradient,
     bint zero_spurious, bint has_intercept, Measures* out,

@@ -1,12 +1,5 @@
 # An objective as the kernels see it: rows, a loss and a penalty.
 
-cdef struct Penalty:
-    double l1
-    double l2
-    bint positive
-    const double* factors
-
-
 cdef class Problem:
     cdef Matrix X
     cdef Loss loss

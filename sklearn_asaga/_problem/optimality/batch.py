@@ -4,37 +4,14 @@ They are the targets of one fit or the penalties of a path. Arrays have a row fo
 a column for each column of X that is in play. The loss is a mean, and the intercept is optimal.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._kernels import kernels
 from ..objective import TINY
+from ..penalty import PenaltyStack
 from .certificate import duality_gap, sum_rounding
-
-
-@dataclass(frozen=True)
-class Penalties:
-    """All are positive, in L1 or in L2 alike, and no column's factor is 0."""
-
-    l1: np.ndarray
-    l2: np.ndarray
-    factors: np.ndarray
-    positive: bool
-
-    def __len__(self) -> int:
-        return len(self.l1)
-
-    def some(
-        self, problems: slice = slice(None), columns: np.ndarray | slice = slice(None)
-    ) -> Self:
-        l1, l2, factors = self.l1[problems], self.l2[problems], self.factors[columns]
-        return replace(self, l1=l1, l2=l2, factors=factors)
-
-    @property
-    def has_kinks(self) -> bool:
-        return bool(self.l1[0] > 0) or self.positive
 
 
 class Verdicts(NamedTuple):
@@ -47,7 +24,7 @@ class Verdicts(NamedTuple):
 
 
 def certify_each(
-    penalties: Penalties,
+    penalties: PenaltyStack,
     coef: np.ndarray,
     loss: np.ndarray,
     gradient: np.ndarray,

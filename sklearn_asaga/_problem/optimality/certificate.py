@@ -60,7 +60,7 @@ class Certificate:
     @cached_property
     def slope(self) -> np.ndarray:
         """The gradient of the loss and the ridge."""
-        return self.sums.gradient + self.objective.ridge[:, None] * self.point
+        return self.sums.gradient + self.objective.penalty.ridge[:, None] * self.point
 
     def is_no_worse_than(self, other: "Certificate") -> bool:
         return self.value <= other.value + other.rounding_error
@@ -92,7 +92,7 @@ class Certificate:
         if not math.isfinite(self.value + self.violation) or math.isnan(gap):
             return np.inf
         violation = self.violation
-        if not objective.penalised:
+        if not objective.penalty.is_active:
             # This test says when the decrement is worth its cost, whatever a column's units.
             relative = self.entry_violation / max(objective.constant.slope_size, TINY)
             violation = max(violation, relative)
@@ -173,10 +173,10 @@ def measure(
     rounding_error = EPSILON * (_SUM_ROUNDINGS * value + score_error * slope_norm)
 
     expected = 0.0
-    if objective.penalised:
-        has_l1, has_l2 = objective.l1 > 0, objective.l2 > 0
+    if objective.penalty.is_active:
+        has_l1, has_l2 = objective.penalty.l1 > 0, objective.penalty.l2 > 0
         expected = float(duality_gap(measures, sums.loss, sums.shrink_cost, has_l1, has_l2))
-    is_bound = objective.is_all_penalised
+    is_bound = objective.penalty.covers_all
     is_bound &= free_violation <= AS_GOOD_AS_ZERO * rounding
     # No loss is negative, so the value is itself a bound.
     gap = expected if is_bound and expected < value else value

@@ -5,7 +5,6 @@ step d on them, the slopes theta + D X d have no gradient there at all, and so a
 They open a gap of at most d' H d in the loss.
 """
 
-import copy
 import math
 from dataclasses import replace
 
@@ -33,10 +32,10 @@ def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, n
     Those slots must have no L1 penalty.
     """
     objective, moves = here.objective, among.copy()
-    if objective.penalty.positive:
-        moves[1:] &= (here.point[1:, 0] > 0) | (here.sums.gradient[1:, 0] < 0)
+    # A coefficient that is held at its bound stays there.
+    moves &= ~objective.penalty.is_bounded | (here.point[:, 0] > 0) | (here.sums.gradient[:, 0] < 0)
     slots, step = np.flatnonzero(moves), objective.new_point(zeros=True)
-    cells, ridge = (slots, slice(objective.n_outputs)), objective.ridge[slots]
+    cells, ridge = (slots, slice(objective.n_outputs)), objective.penalty.ridge[slots]
     slope, gradient = here.slope[cells], here.sums.gradient.copy()
 
     if len(slots) and math.isfinite(objective.hessian_cost(len(slots))):
@@ -80,12 +79,10 @@ def _examine_step(
 def despite_weak_penalty(here: Certificate) -> Certificate:
     """For a penalty that is lost in the gradient's rounding error, and so bounds nothing."""
     objective = here.objective
-    if not objective.l1:
+    if not objective.penalty.l1:
         return with_decrement(here, objective.design.usable)[0]
     # The least loss is a lower bound too.
-    loss_alone = copy.copy(objective)
-    loss_alone.l1 = loss_alone.l2 = 0.0
-    loss_alone.penalised = loss_alone.has_free_columns = False
+    loss_alone = objective.under(objective.penalty.scaled(0.0, 0.0))
     alone = with_decrement(here.under(loss_alone), objective.design.usable)[0]
     gap = alone.gap + here.value - alone.value
     return replace(here, gap=gap, expected_gap=gap) if gap < here.gap else here

@@ -24,7 +24,7 @@ def with_memories(here: Certificate, memories: np.ndarray) -> Certificate:
     """The certificate with the smallest gap of the two dual points and their mean."""
     objective = here.objective
     assert isinstance(objective, LocalObjective)
-    if not (objective.is_all_penalised and np.isfinite(here.value)):
+    if not (objective.penalty.covers_all and np.isfinite(here.value)):
         return here
     shift = np.zeros(objective.width)
     if objective.design.fit_intercept:
@@ -34,8 +34,8 @@ def with_memories(here: Certificate, memories: np.ndarray) -> Certificate:
     measures = kernels.measure(objective.compiled, here.point, sums.gradient)
     if not measures["free_violation"] <= AS_GOOD_AS_ZERO * here.gradient_rounding:
         return here
-    gap = _ridge_gap(here, sums, measures) if objective.l2 else np.inf
-    if objective.l1:
+    gap = _ridge_gap(here, sums, measures) if objective.penalty.l2 else np.inf
+    if objective.penalty.l1:
         # Shrunk until the L1 constraints hold, they are a dual point with or without L2.
         scale = 1 / max(measures["dual_norm"], 1.0)
         terms = here.value, objective.conjugate(memories, shift, scale)

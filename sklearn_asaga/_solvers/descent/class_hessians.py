@@ -58,7 +58,7 @@ class ClassHessians:
         self.one_pass = costs.one_pass(design, objective.width)
         self.per_row = costs.product(self.n_blocks, size, design.n_threads)
         largest = objective.loss.usual_curvature * design.squares[1:].max(initial=0.0)
-        if size >= BLAS_COLUMNS and objective.l2 >= _COVERS_SINGLE * largest:
+        if size >= BLAS_COLUMNS and objective.penalty.l2 >= _COVERS_SINGLE * largest:
             self.per_row /= 2  # in float32
         rows = size * (_ROWS_PER_COLUMN + _SHARED_ROWS_PER_COLUMN / self.n_blocks)
         self.n_sampled = max(rows, _FREE_PASSES * self.one_pass / self.per_row)
@@ -87,7 +87,7 @@ class ClassHessians:
             curvatures *= 1.0 if design.source.weights is None else design.source.weights
         if self.n_blocks < self.n_classes:
             curvatures, diagonals = curvatures.mean(axis=0)[None], diagonals.mean(axis=0)[None]
-        ridge = objective.ridge[slots]
+        ridge = objective.penalty.ridge[slots]
         bounds = objective.loss.largest_curvature * design.squares[slots]
         floor = _JITTER * bounds
         if self.n_classes > 1:

@@ -50,7 +50,7 @@ class DenseLbfgs(Lbfgs):
         return isinstance(objective, LocalObjective) and objective.design.dense
 
     def resume(self, here: Certificate) -> None:
-        if self.objective.n_outputs > 1 and not self.objective.has_kinks:
+        if self.objective.n_outputs > 1 and self.objective.penalty.is_smooth:
             # The Hessians' steps leave alone what all classes share, so it starts at its optimum.
             point, classes = here.point.copy(), slice(self.objective.n_outputs)
             point[:, classes] -= point[:, classes].mean(axis=1, keepdims=True)
@@ -67,7 +67,7 @@ class DenseLbfgs(Lbfgs):
             self.pairs.popleft()
 
     def precondition(self, slope: np.ndarray) -> np.ndarray:
-        has_hessians = self.hessians.roots is not None and not self.objective.has_kinks
+        has_hessians = self.hessians.roots is not None and self.objective.penalty.is_smooth
         return self.hessians.solve(slope) if has_hessians else super().precondition(slope)
 
     def scale_of_guess(self, change: np.ndarray, curvature: float) -> float:
@@ -78,7 +78,7 @@ class DenseLbfgs(Lbfgs):
     def advance(self) -> float:
         hessians, spent = self.hessians, len(self.excesses)
         is_due = spent >= max(_FEWEST_STEPS, self.wait * hessians.cost)
-        if is_due and not self.objective.has_kinks and self._steps_ahead() >= hessians.cost:
+        if is_due and self.objective.penalty.is_smooth and self._steps_ahead() >= hessians.cost:
             self.passes += hessians.cost
             hessians.renew(self.certificate, self.settings.blas_threads(self.objective.n_threads))
             self.excesses, self.wait, self.n_renewals = [], _LATER_WAIT, self.n_renewals + 1
@@ -89,7 +89,11 @@ class DenseLbfgs(Lbfgs):
         with blas_threads():
             super().advance()
             excess = self.certificate.excess(self.settings.tol, expected=True)
-            if 1 < excess < _WITHIN_REACH and self.objective.l2 and not self.objective.has_kinks:
+            if (
+                1 < excess < _WITHIN_REACH
+                and self.objective.penalty.l2
+                and self.objective.penalty.is_smooth
+            ):
                 self._finish_early(excess)
         self.excesses.append(excess)
         return self.certificate.expected_gap

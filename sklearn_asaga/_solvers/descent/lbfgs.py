@@ -1,8 +1,8 @@
 """L-BFGS whose first guess of the inverse Hessian is a diagonal, or the shards' local solves.
 
-Nocedal's two loops, restricted to one pattern of signs at a time where the penalty has kinks, as
-in Andrew and Gao's OWL-QN. Shards that are not alike overshoot in directions that their own rows
-do not constrain. Once that shows, the first guess is a diagonal instead, at half the exchanges.
+Nocedal's two loops, restricted to one pattern of signs at a time where the penalty is not smooth,
+as in Andrew and Gao's OWL-QN. Shards that are not alike overshoot in directions that their own
+rows do not constrain. Once that shows, the first guess is a diagonal, at half the exchanges.
 """
 
 from collections import deque
@@ -14,7 +14,6 @@ from ..._problem import TINY, Certificate, Objective
 from ..method import DescentMethod
 from ..settings import Settings
 from .line_search import descend
-from .working_set import pulls
 
 # The local solves' step starts safe for any data, and at most halves or doubles in a round.
 _FIRST_STEP, _HIGHEST_STEP, _MOST_CHANGE = 0.5, 8.0, 2.0
@@ -56,17 +55,17 @@ class Lbfgs(DescentMethod):
         objective, design = self.objective, self.objective.design
         usable = design.usable
         self.movable = usable[:, None] & (np.arange(objective.width) < objective.n_outputs)
-        self.l1 = objective.l1 * objective.factors[:, None]
-        self.positive = (objective.penalty.positive & (np.arange(design.n_slots) > 0))[:, None]
-        self.kinked = (self.l1 > 0) | self.positive
+        self.l1 = objective.penalty.l1_weights[:, None]
+        self.nonsmooth = (self.l1 > 0) | objective.penalty.is_bounded[:, None]
         data = objective.loss.usual_curvature * design.squares
-        curvature = np.where(usable, data + objective.ridge, np.inf)
+        curvature = np.where(usable, data + objective.penalty.ridge, np.inf)
         boost = (1 + design.counts * data / curvature) ** _FREQUENCY_POWER
         self.diagonal = (boost / curvature)[:, None]
 
     def change_penalty(self, here: Certificate) -> None:
         # The loss is the same, so the pairs hold once they have the new ridge.
-        ridge = (here.objective.l2 - self.objective.l2) * self.objective.factors[:, None]
+        old, new = self.objective.penalty, here.objective.penalty
+        ridge = (new.l2 - old.l2) * new.factors[:, None]
         for step, change in self.pairs:
             change += ridge * step
         super().change_penalty(here)
@@ -93,10 +92,10 @@ class Lbfgs(DescentMethod):
     def _try(self, here: Certificate) -> Certificate:
         point, slope, free = here.point, here.slope, self.movable
         signs = None
-        if self.objective.has_kinks:
-            enters = pulls(slope, self.positive) > self.l1
-            signs = np.where(point == 0, -np.sign(slope) * enters, np.sign(point)) * self.kinked
-            free = free & ((signs != 0) | ~self.kinked)
+        if not self.objective.penalty.is_smooth:
+            enters = self.objective.penalty.pulls(slope) > self.l1
+            signs = np.where(point == 0, -np.sign(slope) * enters, np.sign(point)) * self.nonsmooth
+            free = free & ((signs != 0) | ~self.nonsmooth)
             slope = slope + self.l1 * signs
         direction = self._direction(point, slope * free, free)
 
@@ -120,7 +119,7 @@ class Lbfgs(DescentMethod):
     def _direction(self, point: np.ndarray, slope: np.ndarray, free: np.ndarray) -> np.ndarray:
         pairs = []
         for step, change in self.pairs:
-            if self.objective.has_kinks:
+            if not self.objective.penalty.is_smooth:
                 step, change = step * free, change * free
             if (curvature := _dot(step, change)) > 0:
                 pairs.append((step, change, curvature))
@@ -148,5 +147,5 @@ class Lbfgs(DescentMethod):
         """The best length if the columns were orthogonal."""
         objective = self.objective
         curvature = objective.loss.largest_curvature * objective.design.squares
-        curvature = (curvature + objective.ridge)[:, None]
+        curvature = (curvature + objective.penalty.ridge)[:, None]
         return -_dot(direction, slope) / max(_dot(direction, curvature * direction), TINY)

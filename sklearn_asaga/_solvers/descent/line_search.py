@@ -23,11 +23,8 @@ _SLOPE_LEFT, _STRETCH = 0.15, 4.0
 
 def _change(here: Certificate, point: np.ndarray, slope: np.ndarray) -> float:
     """The objective's change from `here` to `point`, if its smooth part had this slope."""
-    objective = here.objective
-    change = np.sum(slope * (point - here.point))
-    if objective.l1:
-        change += objective.l1 * np.sum(objective.factors[:, None] * (abs(point) - abs(here.point)))
-    return float(change)
+    smooth = np.sum(slope * (point - here.point))
+    return float(smooth + here.objective.penalty.l1_change(here.point, point))
 
 
 def descend(

@@ -45,22 +45,17 @@ _NO_SLOTS = np.zeros(0, dtype=np.intp)
 
 
 def moving_slots(here: Certificate) -> np.ndarray:
-    if not here.objective.l1:
+    if not here.objective.penalty.l1:
         return np.flatnonzero(here.objective.design.usable)
     # On shards it is the number of steps that costs.
     fewest = np.inf if here.objective.is_sharded else _SMALLEST_WORKING_SET
     return np.flatnonzero(working_set(here, _NEARLY_ENTERING, _GROWTH, fewest))
 
 
-def _has_kinks(objective: Objective, slots: np.ndarray) -> bool:
-    is_bounded = objective.penalty.positive and slots[-1] > 0
-    return bool(is_bounded or (objective.l1 and objective.factors[slots].any()))
-
-
 def step_cost(here: Certificate) -> float:
     """About how many epochs one step takes."""
     objective = here.objective
-    n_slots = objective.design.n_slots if objective.l1 == 0 else len(moving_slots(here))
+    n_slots = objective.design.n_slots if objective.penalty.l1 == 0 else len(moving_slots(here))
     return _PASSES_COST + min(objective.hessian_cost(n_slots), _OPERATOR_COST)
 
 
@@ -108,14 +103,14 @@ class Newton(DescentMethod):
         keeps = is_constant or (cost > _PASSES_COST and self.goes_well)
         objective.expect_hessian(_NO_SLOTS if keeps or math.isinf(cost) else slots)
         there, length = descend(here, lambda length: here.point + length * direction, self.evaluate)
-        has_minimum = objective.is_all_penalised
-        may_stretch = objective.loss.can_separate and has_minimum and not objective.has_kinks
+        has_minimum = objective.penalty.covers_all
+        may_stretch = objective.loss.can_separate and has_minimum and objective.penalty.is_smooth
         if length == 1 and may_stretch and not objective.is_sharded:
             there = stretched(here, there, self.evaluate)
         objective.expect_hessian(_NO_SLOTS)
 
         has_hinge = not (is_constant or objective.loss.can_separate)
-        if length < _SHORT_STEP and has_hinge and not objective.l1:
+        if length < _SHORT_STEP and has_hinge and not objective.penalty.l1:
             beyond = self._full_steps(here.point + direction, slots, there)
             there, length, keeps = beyond or there, 1.0 if beyond else length, False
 
@@ -153,8 +148,8 @@ class Newton(DescentMethod):
     def _direction(self, here: Certificate, slots: np.ndarray, has_matrix: bool) -> np.ndarray:
         objective, n_classes = self.objective, self.objective.n_outputs
         start, slope = here.point[slots, :n_classes], here.slope[slots, :n_classes]
-        is_smooth = not (objective.has_kinks and _has_kinks(objective, slots))
-        ridge = objective.ridge[slots]
+        is_smooth = objective.penalty.is_smooth_on(slots)
+        ridge = objective.penalty.ridge[slots]
         # A factorisation needs no shift, which would hide weak directions, until a step has failed.
         if not (is_smooth and has_matrix) or self.shift > _FIRST_SHIFT:
             ridge += self.shift * objective.loss.largest_curvature * objective.design.squares[slots]
@@ -165,8 +160,7 @@ class Newton(DescentMethod):
             if is_smooth and has_matrix:
                 factor = Factor.at(objective, here.point, slots, ridge, self._matrix)
                 return factor.step(start, slope)
-            l1, positive = objective.l1 * objective.factors[slots], slots > 0
-            positive &= objective.penalty.positive
+            l1, positive = objective.penalty.l1_weights[slots], objective.penalty.is_bounded[slots]
             ridge, l1, positive = (each.repeat(n_classes) for each in (ridge, l1, positive))
             model = start.ravel(), slope.ravel(), l1, positive
             if has_matrix:

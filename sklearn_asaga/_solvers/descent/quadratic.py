@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._kernels import kernels
 from ..._problem import Objective
-from .working_set import pulls
+from ..._problem.penalty import pulls
 
 # A violation of this share of tol x the L1 weight leaves the gap well within tol.
 _SHARE_OF_TOL = 0.1
@@ -71,17 +71,17 @@ def minimise(
     positive: np.ndarray,
 ) -> np.ndarray:
     """Minimise the quadratic model plus l1 . |x| by solving on one pattern of signs at a time."""
-    x, kinked = start, (l1 > 0) | positive
-    if not kinked.any():
-        return x - hessian.solve(~kinked, slope)
+    x, nonsmooth = start, (l1 > 0) | positive
+    if not nonsmooth.any():
+        return x - hessian.solve(~nonsmooth, slope)
     settled, entered = True, False
     for _ in range(_MOST_SOLVES):
         # Zeros may enter only once the non-zeros have found their values, or they would zigzag.
-        entering = (x == 0) & kinked & (pulls(slope, positive) > l1) & settled
+        entering = (x == 0) & nonsmooth & (pulls(slope, positive) > l1) & settled
         if settled and entered and not entering.any():
             break
-        signs = np.where(entering, -np.sign(slope), np.sign(x)) * kinked
-        if not (free := (x != 0) | ~kinked | entering).any():
+        signs = np.where(entering, -np.sign(slope), np.sign(x)) * nonsmooth
+        if not (free := (x != 0) | ~nonsmooth | entering).any():
             break
         step = hessian.solve(free, -(slope + l1 * signs))
         step[entering & (step * signs <= 0)] = 0.0

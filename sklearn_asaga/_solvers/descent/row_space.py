@@ -54,7 +54,7 @@ class RowSpace(Method):
         super().__init__(objective, settings)
         design = objective.design
         self.slots = slots = 1 + np.flatnonzero(design.usable[1:])
-        self.units = units = objective.factors[slots] ** -0.5
+        self.units = units = objective.penalty.factors[slots] ** -0.5
         with blas_threads(settings.blas_threads(design.n_threads)):
             self.basis: _Basis = kept_with(
                 design, "basis", [units], lambda: _find_basis(design, slots, units)
@@ -69,13 +69,13 @@ class RowSpace(Method):
         design = objective.design
         if not (design.is_wide and design.dense and isinstance(objective, LocalObjective)):
             return False
-        is_ridge = objective.is_all_penalised and not objective.has_kinks
+        is_ridge = objective.penalty.covers_all and objective.penalty.is_smooth
         return is_ridge and bool(design.usable[1:].any()) and smaller_side_fits(design)
 
     def _reduced(self, objective: Objective) -> LocalObjective:
         loss, design = copy.copy(objective.loss), self.basis.design
         loss.targets = objective.targets
-        return LocalObjective(design, loss, Penalty(l2=objective.l2 * design.unit))
+        return LocalObjective(design, loss, Penalty(l2=objective.penalty.l2 * design.unit))
 
     def _measure(self, point: np.ndarray, reduced: Objective) -> Certificate:
         """The part of `point` that lies in the rows' span, which has the same scores."""

@@ -12,26 +12,20 @@ def largest(scores: np.ndarray, count: int) -> np.ndarray:
     return np.argpartition(-scores, count)[:count]
 
 
-def pulls(gradient: np.ndarray, positive: bool | np.ndarray) -> np.ndarray:
-    """How hard the loss draws coefficients away from zero. They leave it beyond their L1 weight."""
-    sizes = np.abs(gradient)
-    return np.where(positive, -gradient, sizes) if np.any(positive) else sizes
-
-
 def working_set(here: Certificate, share: float, growth: float, fewest: float) -> np.ndarray:
-    """Mark the slots in use, and of those pulled by this `share` of their L1 weight the hardest.
+    """Mark the slots in use, and the zeros that are most likely to move.
 
-    These are `growth` times as many as are in use, and at least the `fewest`.
+    A zero is a candidate if its gradient reaches this `share` of its L1 weight. Those taken are
+    `growth` times as many as are in use, and at least the `fewest`.
     """
-    objective, design = here.objective, here.objective.design
+    penalty, design = here.objective.penalty, here.objective.design
     usable = design.usable
-    if not objective.has_kinks:
+    if penalty.is_smooth:
         return usable
     wanted = usable & here.point.any(axis=1)
     wanted[0] = usable[0]
-    pull = pulls(here.sums.gradient, objective.penalty.positive).max(axis=1)
-    pull -= share * objective.l1 * objective.factors
-    outside = np.flatnonzero((pull >= 0) & usable & ~wanted)
+    excess = penalty.pulls(here.sums.gradient).max(axis=1) - share * penalty.l1_weights
+    outside = np.flatnonzero((excess >= 0) & usable & ~wanted)
     room = min(max(fewest, growth * np.count_nonzero(wanted)), len(outside))
-    wanted[outside[largest(pull[outside] ** 2 / design.squares[outside], int(room))]] = True
+    wanted[outside[largest(excess[outside] ** 2 / design.squares[outside], int(room))]] = True
     return wanted

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..._problem import Design, Model, Penalty, costs
 from ..._problem.data.moments import Moments
-from ..._problem.optimality.batch import Penalties, Verdicts, certify_each
+from ..._problem.optimality.batch import Verdicts, certify_each
 from ..._problem.optimality.intercept import EPSILON
+from ..._problem.penalty import PenaltyStack
 from ..._problem.resources import blas_threads
 from ..policy import Route, route_for_batch
 from ..settings import HISTORY, Progress, Result, Settings
@@ -54,11 +55,7 @@ class Batch:
         self.columns = design.columns[self.slots]
 
     def route(self, penalties: Sequence[Penalty], is_path: bool) -> Route | None:
-        is_penalised = all(penalty.l1 > 0 for penalty in penalties) or all(
-            penalty.l2 > 0 and not penalty.l1 for penalty in penalties
-        )
-        factors = penalties[0].factors
-        if not (is_penalised and len(self.slots)) or (factors is not None and not factors.all()):
+        if not (len(self.slots) and PenaltyStack.can_hold(penalties)):
             return None
         return route_for_batch(self.design, self.settings, penalties[0], len(penalties), is_path)
 
@@ -93,7 +90,7 @@ class Batch:
         began: float,
     ) -> Solutions:
         design = self.design
-        own = self._per_weight(penalties, design.total_weight)
+        own = PenaltyStack.of(penalties, self.columns, design.total_weight)
         targets, means = design.source.select(targets), np.zeros(targets.shape[1])
         if design.fit_intercept:
             means = np.average(targets, axis=0, weights=design.source.weights)
@@ -114,8 +111,11 @@ class Batch:
         self, moments: Moments, penalties: Sequence[Penalty], began: float | None = None
     ) -> Solutions:
         """The moments may be those of some of the rows."""
-        began, own = began or time.perf_counter(), self._per_weight(penalties, moments.weight)
-        if own.has_kinks:
+        began, own = (
+            began or time.perf_counter(),
+            PenaltyStack.of(penalties, self.columns, moments.weight),
+        )
+        if not own.is_smooth:
             coef = descend_on_gram(moments, own, self.settings.tol)
         else:
             right = moments.cross.repeat(len(own) // len(moments.cross), axis=0)
@@ -128,15 +128,9 @@ class Batch:
         statistics = moments.column_means, variances, moments.target_means, moments.weight
         return self._solutions(own, coef, verdicts, *statistics, began)
 
-    def _per_weight(self, penalties: Sequence[Penalty], weight: float) -> Penalties:
-        l1, l2 = np.array([[each.l1 for each in penalties], [each.l2 for each in penalties]])
-        first, size = penalties[0], len(self.slots)
-        factors = np.ones(size) if first.factors is None else first.factors[self.columns]
-        return Penalties(l1 / weight, l2 / weight, factors, first.positive)
-
     def _solutions(
         self,
-        penalties: Penalties,
+        penalties: PenaltyStack,
         coef: np.ndarray,
         verdicts: Verdicts,
         column_means: np.ndarray,
@@ -166,5 +160,5 @@ class Batch:
         history["epoch"], history["seconds"] = 1, time.perf_counter() - began
         history["objective"], history["gap"] = weight * verdicts.value, weight * verdicts.gap
         certified = verdicts.meet(self.settings.tol)
-        solver = "gram" if penalties.has_kinks else "direct"
+        solver = "direct" if penalties.is_smooth else "gram"
         return Solutions(Model(coef, stored), certified, history, solver, design.n_threads)

@@ -32,10 +32,12 @@ class Direct(Method):
     @classmethod
     def accepts(cls, objective: Objective, settings: Settings) -> bool:
         design = objective.design
-        is_ridge = isinstance(objective.loss, Squared) and not objective.has_kinks
+        is_ridge = isinstance(objective.loss, Squared) and objective.penalty.is_smooth
         if not (is_ridge and design.dense and isinstance(objective, LocalObjective)):
             return False
-        can_solve = design.usable[1:].any() and not (design.is_wide and objective.has_free_columns)
+        can_solve = design.usable[1:].any() and not (
+            design.is_wide and objective.penalty.has_free_columns
+        )
         return bool(can_solve) and smaller_side_fits(design)
 
     def start(self) -> None:
@@ -60,7 +62,7 @@ class Direct(Method):
         objective, point, slope = self.objective, self.point(), self.objective.new_point()
         objective.sweep(point, gradient=slope)
         slots = np.flatnonzero(objective.design.usable)
-        ridge = objective.ridge[slots]
+        ridge = objective.penalty.ridge[slots]
         slope = slope[slots] + ridge[:, None] * point[slots]
         point[slots] += Factor.at(objective, point, slots, ridge).step(point[slots], slope)
         return point
@@ -68,8 +70,11 @@ class Direct(Method):
     def _by_rows(self) -> np.ndarray:
         """With A the rows in units of their penalty, w = A' dual and (A A' + l2) dual = y."""
         objective, design, point = self.objective, self.objective.design, self.point()
-        slots, l2 = 1 + np.flatnonzero(design.usable[1:]), objective.l2 * objective.penalised
-        units = objective.factors[slots] ** -0.5 if l2 else np.ones(len(slots))
+        slots, l2 = (
+            1 + np.flatnonzero(design.usable[1:]),
+            objective.penalty.l2 * objective.penalty.is_active,
+        )
+        units = objective.penalty.factors[slots] ** -0.5 if l2 else np.ones(len(slots))
         roots = 1.0 if design.root_weights is None else design.root_weights
 
         def scaled_rows() -> np.ndarray:

@@ -12,9 +12,10 @@ from ..._kernels import kernels
 from ..._problem import Design
 from ..._problem.data.gram import dense_blocks, matrix_fits
 from ..._problem.data.moments import Moments
-from ..._problem.optimality.batch import Penalties, Verdicts, certify_each
+from ..._problem.optimality.batch import Verdicts, certify_each
+from ..._problem.penalty import PenaltyStack
 from ..descent.quadratic import small_violation
-from ..descent.working_set import largest, pulls
+from ..descent.working_set import largest
 
 # A working set has so many other columns for each non-zero, and at least so many.
 _GROWTH, _SMALLEST_WORKING_SET = 1.5, 96
@@ -25,7 +26,7 @@ _BLOCK_ROWS = 64
 
 
 def descend_on_gram(
-    moments: Moments, penalties: Penalties, tol: float, start: np.ndarray | None = None
+    moments: Moments, penalties: PenaltyStack, tol: float, start: np.ndarray | None = None
 ) -> np.ndarray:
     """Each problem starts from the last, unless it has a target of its own."""
     size, l1 = len(moments.gram), penalties.l1
@@ -40,7 +41,7 @@ def descend_on_working_sets(
     design: Design,
     slots: np.ndarray,
     centred: np.ndarray,
-    penalties: Penalties,
+    penalties: PenaltyStack,
     tol: float,
     is_abandoned: Callable[[], bool],
 ) -> tuple[np.ndarray, Verdicts]:
@@ -52,7 +53,7 @@ def descend_on_working_sets(
     variances = design.squares[slots] / design.n_rows, 2 * loss
     done, stretch, has_moved = 0, _FIRST_STRETCH, True
     while done < count and not is_abandoned():
-        scores = pulls(gradient, penalties.positive).max(axis=0) / penalties.factors
+        scores = penalties.pulls(gradient).max(axis=0) / penalties.factors
         kept = np.flatnonzero(start) if has_moved else held
         scores[kept] = np.inf
         room = max(int(_GROWTH * np.count_nonzero(start)), _SMALLEST_WORKING_SET)
@@ -70,7 +71,7 @@ def descend_on_working_sets(
             whole[problems] = part
 
         # A problem that fails although it lacks no column gains nothing from another set.
-        lacking = pulls(gradient, penalties.positive) / penalties.factors
+        lacking = penalties.pulls(gradient) / penalties.factors
         lacking[:, held] = 0.0
         is_open = ~checked.meet(tol) & (lacking.max(axis=1) > own.l1)
         n_settled = int(is_open.argmax()) if is_open.any() else len(own)

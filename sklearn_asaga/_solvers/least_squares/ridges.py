@@ -12,8 +12,9 @@ from scipy.linalg import lapack
 from ..._problem import Design
 from ..._problem.data.gram import dense_copy
 from ..._problem.objective import WEAK_PIVOT
-from ..._problem.optimality.batch import Penalties, Verdicts
+from ..._problem.optimality.batch import Verdicts
 from ..._problem.optimality.certificate import sum_rounding
+from ..._problem.penalty import PenaltyStack
 from ..._problem.resources import blas_threads
 
 # SciPy and NumPy each bring a BLAS, whose idle threads hold the other's up. Only a factor of so
@@ -56,7 +57,7 @@ def _rows_of(design: Design, slots: np.ndarray, units: np.ndarray | None) -> np.
 
 
 def ridges_by_rows(
-    design: Design, slots: np.ndarray, centred: np.ndarray, penalties: Penalties
+    design: Design, slots: np.ndarray, centred: np.ndarray, penalties: PenaltyStack
 ) -> tuple[np.ndarray, Verdicts]:
     """For dense rows that are fewer than the columns, and targets that have a row each.
 

@@ -73,7 +73,7 @@ class RowMethod(StochasticMethod):
         if self.settings.tuned:
             self.scales = column_scales(objective)
             return
-        ridge = objective.ridge
+        ridge = objective.penalty.ridge
         smoothness = objective.loss.largest_curvature * self.largest_row
         self.smoothness = smoothness + ridge.max() / design.n_rows or 1.0
         if self.settings.step_size is None and ridge.any():
@@ -147,11 +147,8 @@ class RowMethod(StochasticMethod):
         return variance
 
     def point(self) -> np.ndarray:
-        point = self.records.read()
-        if self.objective.penalty.positive:
-            # Changes that several threads add up can overshoot the bound.
-            np.maximum(point[1:], 0.0, out=point[1:])
-        return point
+        # Changes that several threads add up can overshoot the bound.
+        return self.objective.penalty.clip(self.records.read())
 
     def retreat(self, here: Certificate) -> None:
         if self.adaptation:

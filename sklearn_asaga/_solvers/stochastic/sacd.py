@@ -74,7 +74,12 @@ class PublishedSacd(_Sacd):
         bounds = objective.loss.largest_curvature * objective.design.squares[slots] / self.step
         coef, diagonal = self.current[slots], np.repeat(bounds, objective.width)
         descent = kernels.Descent(
-            objective.compiled, self.columns, objective.factors[slots], coef, diagonal, self.scores
+            objective.compiled,
+            self.columns,
+            objective.penalty.factors[slots],
+            coef,
+            diagonal,
+            self.scores,
         )
         n_coordinates = len(slots) * objective.n_outputs
         draws = self.random.integers(max(n_coordinates, 1), size=n_coordinates)
@@ -131,7 +136,7 @@ class TunedSacd(_Sacd):
         floor = _LEAST_CURVATURE * objective.loss.largest_curvature * design.squares[slots, None]
         self.scores.fill(0.0)
         descent = kernels.Descent(
-            objective.compiled, columns, objective.factors[slots], coef,
+            objective.compiled, columns, objective.penalty.factors[slots], coef,
             np.maximum(diagonal, floor) / self.step, self.scores,
             gradient=here.sums.gradient[slots], curvatures=self.curvatures,
             mean_scores=np.zeros(design.n_rows) if objective.width > 1 else None,

@@ -46,7 +46,7 @@ class Sharing:
         waits = np.repeat(self.period * 2.0 ** np.arange(len(sizes)), sizes) * (
             step / design.n_rows
         )
-        closed = curvature * design.squares[hot] + objective.ridge[hot]
+        closed = curvature * design.squares[hot] + objective.penalty.ridge[hot]
         closed *= waits * scales[hot]
         # Frequent columns also move together, along the mean row, and faster than any one of them.
         top = slice(min(self.n_hot, _MEAN_ROW_SLOTS))

@@ -76,31 +76,27 @@ def column_scales(objective: Objective, steeply: bool = False) -> np.ndarray:
     return scales
 
 
-def is_mostly_l1(objective: Objective) -> bool:
-    return objective.penalised and objective.l1 > 0 and objective.l1 >= objective.l2
-
-
 def steps_in_rounds(objective: Objective, n_workers: int) -> tuple[float, float]:
     """Like `saga_steps`, for a step that counts only the coefficients that it moves."""
     first, longest = saga_steps(objective)
     if not objective.design.has_long_tail:
         first *= _STEEP_SHARE
-    elif is_mostly_l1(objective):
+    elif objective.penalty.is_mostly_l1:
         first = _HIGHEST_STEP
     else:
         first = min(first * min(n_workers**0.25, _WORKERS_BOOST), longest)
-    return first, _HIGHEST_L1_STEP if is_mostly_l1(objective) else longest
+    return first, _HIGHEST_L1_STEP if objective.penalty.is_mostly_l1 else longest
 
 
 def saga_steps(objective: Objective) -> tuple[float, float]:
     """The first step and the longest, from how the curvature of a row compares with the penalty."""
     design = objective.design
     row = objective.loss.largest_curvature * design.spread.total / design.n_rows
-    ratio = row / max(objective.l2 + objective.l1, TINY)
+    ratio = row / max(objective.penalty.l2 + objective.penalty.l1, TINY)
     if design.has_long_tail and ratio > 1:
         # Rows of a wide matrix hardly disturb each other, so each can be fitted in one step. A
         # ridge bounds what a step of any length does, as in dual coordinate ascent.
-        is_ridge = objective.is_all_penalised and not objective.l1
+        is_ridge = objective.penalty.covers_all and not objective.penalty.l1
         highest = min(max(ratio * is_ridge, _HIGHEST_STEP), _HIGHEST_RIDGE_STEP)
         return min(ratio, highest), highest
     enough = max(_ROWS_PER_COLUMN * design.n_slots / design.n_rows, _SHORTEST_FIRST_STEP)

@@ -18,7 +18,7 @@ from ..method import StochasticMethod
 from ..path import Guess
 from ..settings import Settings
 from .partition import borrows_values, plan_rounds, useful_workers
-from .step_control import StepAdaptation, column_scales, is_mostly_l1, steps_in_rounds
+from .step_control import StepAdaptation, column_scales, steps_in_rounds
 
 # The drift's shares add up to this in an epoch. More than SAGA's 1 acts as a little momentum.
 # The squared losses, whose curvature is at its bound, bear less of it, and on a long tail none.
@@ -101,7 +101,7 @@ class SyncSaga(StochasticMethod):
 
     def _scale_steps(self) -> None:
         # Under L1 the gap waits for the rarest column, which steep scales and long steps hurry.
-        is_l1 = is_mostly_l1(self.objective)
+        is_l1 = self.objective.penalty.is_mostly_l1
         self.scales = column_scales(
             self.objective, is_l1 or not self.objective.design.has_long_tail
         )
@@ -188,7 +188,7 @@ class SyncSaga(StochasticMethod):
         self.reach = _LARGE_PUSH * (pushes / objective.design.n_rows) ** 0.5
         if not self.has_constant_step:
             self.step = adaptation.step_by_noise(self.step, move, cosine, noise, variance)
-        self.expected_gap = variance + self._l1_gap() if objective.l1 else None
+        self.expected_gap = variance + self._l1_gap() if objective.penalty.l1 else None
         if self.value_bytes == 4 and variance < _ROUNDING_SHOWS * objective.target_size:
             self._copy_exact_values()
         return variance
@@ -197,7 +197,7 @@ class SyncSaga(StochasticMethod):
         """The penalty's part of the memories' gap, which lags far behind the variance."""
         objective, rounds = self.objective, self.rounds
         measures = kernels.measure(objective.compiled, rounds.point, rounds.sums)
-        return float(duality_gap(measures, 0.0, 0.0, True, objective.l2 > 0))
+        return float(duality_gap(measures, 0.0, 0.0, True, objective.penalty.l2 > 0))
 
     def _copy_exact_values(self) -> None:
         design = self.objective.design
@@ -222,11 +222,11 @@ class SyncSaga(StochasticMethod):
     def change_penalty(self, here: Certificate) -> None:
         last, self.objective = self.objective, cast(LocalObjective, here.objective)
         first, self.adaptation.highest = steps_in_rounds(self.objective, self.n_workers)
-        if last.design.has_long_tail and not (is_mostly_l1(last) or self.has_constant_step):
+        if last.design.has_long_tail and not (last.penalty.is_mostly_l1 or self.has_constant_step):
             # The right step follows the penalty, and quicker than adaptation would.
             self.step = first
-            if last.l2 and not last.has_kinks and self.settings.wants_only_the_answer:
-                dual = self.memory / last.l2, self.rounds.sums / last.l2
+            if last.penalty.l2 and last.penalty.is_smooth and self.settings.wants_only_the_answer:
+                dual = self.memory / last.penalty.l2, self.rounds.sums / last.penalty.l2
                 self.duals = [*self.duals[-1:], dual]
         self._scale_steps()
         # The loss is the same, so the memories still hold.
@@ -238,7 +238,7 @@ class SyncSaga(StochasticMethod):
             return
         # A rare column is held to -(its sum) / l2, so the memories must go along with the point.
         self.memory, self.rounds.sums[:] = (
-            self.objective.l2 * (last + guess.length * (last - earlier))
+            self.objective.penalty.l2 * (last + guess.length * (last - earlier))
             for earlier, last in zip(*self.duals)
         )
         self._go_to(guess.point)

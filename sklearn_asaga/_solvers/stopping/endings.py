@@ -60,7 +60,7 @@ def warning(
         advice = f"Its step of {step:g} is {fault.value}: set step_size, or use the defaults."
     elif settings.step_size is not None and ending is Ending.MAX_ITER and not is_sharded:
         advice = f"Raise max_iter, or try 'auto' for step_size={step:g}."
-    if not here.objective.is_all_penalised:
+    if not here.objective.penalty.covers_all:
         advice += " Columns without a penalty may be nearly collinear"
         advice += ", or separate the classes." if here.objective.loss.can_separate else "."
     return (

@@ -24,13 +24,13 @@ def polished(here: Certificate, tol: float, earlier: Certificate | None = None) 
     if not math.isfinite(here.value):
         return here
     here, objective = _with_exact_zeros(here), here.objective
-    if objective.has_free_columns:
+    if objective.penalty.has_free_columns:
         here = _with_free_columns_optimal(here)
-    elif objective.penalised and here.given is None and not here.has_dual_point:
+    elif objective.penalty.is_active and here.given is None and not here.has_dual_point:
         here = certify(objective, here.point.copy(), best_intercept=True)
-    if objective.has_free_columns or (tol > 0 and not objective.penalised):
+    if objective.penalty.has_free_columns or (tol > 0 and not objective.penalty.is_active):
         here = _with_free_columns_examined(here, earlier)
-    if tol > 0 and objective.penalised and not here.separable and here.is_stuck_above(tol):
+    if tol > 0 and objective.penalty.is_active and not here.separable and here.is_stuck_above(tol):
         here = despite_weak_penalty(here)
     return here
 

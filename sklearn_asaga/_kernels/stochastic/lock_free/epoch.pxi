@@ -74,7 +74,7 @@ cdef void run_worker(void* epoch, int number) noexcept nogil:
     cdef Epoch* job = <Epoch*>epoch
     cdef Worker* own = start_worker(job, number)
     cdef Update update = job.update  # a copy, which the compiler knows that no store changes
-    if update.published or update.penalty.l1 > 0 or update.penalty.positive:
+    if update.published or not is_smooth(&update.penalty):
         while begin_step(job, own, &update, False):
             end_step(job, own, &update, False)
     else:

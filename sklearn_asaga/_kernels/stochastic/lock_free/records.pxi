@@ -76,8 +76,7 @@ cdef class Records:
         cdef double* record
         for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
             record = self.cells + slot * layout.stride
-            # The sign of its zero exempts the intercept from `positive`.
-            record[layout.factor] = fabs(penalty.factors[slot]) if slot else -0.0
+            record[layout.factor] = packed_factor(&penalty, slot)
             if scale == NULL:
                 record[layout.steps] = step / uses[slot]
             else:

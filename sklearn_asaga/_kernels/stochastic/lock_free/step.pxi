@@ -50,17 +50,10 @@ cdef struct MiniBatch:
 
 # The formulas for a column. `v.steps` is gamma / n_v as published, and g_v with G_v when tuned.
 
-cdef inline Lanes prox(const Update* update, Cells v, Lanes z, Lanes step) noexcept nogil:
-    cdef Lanes threshold = step * (update.penalty.l1 * v.factor)
-    z = z - lanes_min(threshold, lanes_max(-threshold, z))
-    if update.penalty.positive:
-        return lanes_by_sign(v.factor, z, lanes_max(lanes_all(0.0), z))
-    return z
-
-
 cdef inline Lanes published_update(const Update* update, Cells v, Lanes s_delta_a) noexcept nogil:
     cdef Lanes gamma_over_n = v.steps, mean = v.sums + update.penalty.l2 * v.factor * v.coef
-    return prox(update, v, v.coef - gamma_over_n * mean - update.gamma * s_delta_a, gamma_over_n)
+    cdef Lanes z = v.coef - gamma_over_n * mean - update.gamma * s_delta_a
+    return prox(&update.penalty, z, gamma_over_n, v.factor)
 
 
 cdef inline Lanes with_mean_term(const Update* update, Cells v) noexcept nogil:
@@ -71,9 +64,9 @@ cdef inline Lanes with_mean_term(const Update* update, Cells v) noexcept nogil:
 cdef inline Lanes as_read(const Update* update, Cells v, bint plain) noexcept nogil:
     if plain:
         return with_mean_term(update, v)
-    return v.coef if update.published else prox(
-        update, v, with_mean_term(update, v), second_step(v.steps)
-    )
+    if update.published:
+        return v.coef
+    return prox(&update.penalty, with_mean_term(update, v), second_step(v.steps), v.factor)
 
 
 cdef inline Lanes updated(
@@ -82,7 +75,7 @@ cdef inline Lanes updated(
     if not plain and update.published:
         return published_update(update, v, s_delta_a)
     cdef Lanes g = v.steps, w = with_mean_term(update, v) - g * s_delta_a
-    return w if plain else prox(update, v, w, second_step(v.steps))
+    return w if plain else prox(&update.penalty, w, second_step(v.steps), v.factor)
 
 
 # Read.

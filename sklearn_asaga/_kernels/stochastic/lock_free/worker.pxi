@@ -208,7 +208,7 @@ cdef void exchange_hot(const Epoch* job, Worker* own, int64_t n_slots) noexcept 
     cdef double* base = own.base
     cdef double* records = own.step.records
     cdef double* shared = job.update.records
-    cdef bint has_kinks = job.update.penalty.l1 > 0 or job.update.penalty.positive
+    cdef bint has_prox = not is_smooth(&job.update.penalty)
     cdef double change
     for slot in range(min(ahead, n_slots)):
         prefetch_to_write(shared + slot * layout.stride)
@@ -219,7 +219,7 @@ cdef void exchange_hot(const Epoch* job, Worker* own, int64_t n_slots) noexcept 
                 prefetch_to_write(shared + k + ahead * layout.stride)
                 prefetch_to_write(shared + k + ahead * layout.stride + layout.sums)
             change = job.merge_weights[slot] * (records[k] - base[0])
-            if has_kinks:
+            if has_prox:
                 base[0] = records[k] = exchanged_near_zero(shared + k, change, records[k])
             else:
                 base[0] = records[k] = exchanged(shared + k, change)

@@ -8,7 +8,7 @@
 #     solve   delta = (l'(p) - m) / (1 + q c),    m += delta
 #     write   u_v  -= k_v s delta a_v
 #
-# A record's steps are k_v and the threshold of its prox, which is negated where w must be positive.
+# A record's steps are k_v and the threshold of its prox, as objective/penalty.pxi packs it.
 
 cdef enum:
     # Bytes by which the fetching of a block's entries runs ahead.
@@ -25,7 +25,7 @@ cdef struct Cursor:
     int record_bytes
     int value_bytes
     int64_t stride
-    bint has_kinks
+    bint has_prox
     bint prefetches         # records, since a copy is too large for the nearest caches
     double reach            # the largest s delta that a step is expected to have
     int64_t lead            # bytes from a borrowed row's values to the next one's in X
@@ -69,12 +69,6 @@ cdef inline Cells pairs_at(const Cursor* row, int64_t at) noexcept nogil:
     )
 
 
-cdef inline Lanes held_back(Lanes u, Lanes threshold) noexcept nogil:
-    """u - prox(u)."""
-    cdef Lanes lowest = lanes_by_sign(threshold, lanes_all(-DBL_MAX), -threshold)
-    return lanes_min(size_of(threshold), lanes_max(lowest, u))
-
-
 cdef inline void read_pairs(
     const Cursor* row, int64_t start, int64_t stop, double* p, double* q
 ) noexcept nogil:
@@ -92,13 +86,11 @@ cdef inline void read_pairs(
                 prefetch_to_write(record_at(row, at + ENTRIES_AHEAD + lane))
         v, a = pairs_at(row, at), values_at(row, at)
         push = a * v.steps
-        if row.has_kinks:
+        if row.has_prox:
             # A coefficient that the step would leave at zero takes no part in q.
             threshold = second_step(v.steps)
             push = lanes_by_sign(
-                lanes_by_sign(threshold, v.coef, size_of(v.coef)) + row.reach * size_of(push)
-                - size_of(threshold),
-                lanes_all(0.0), push,
+                beyond_threshold(v.coef, row.reach * size_of(push), threshold), lanes_all(0.0), push
             )
             v.coef = v.coef - held_back(v.coef, threshold)
         score, norm = score + a * v.coef, norm + a * push
@@ -208,7 +200,7 @@ cdef inline void step_classes(
             total = lanes_load(own.deltas + k)
             for lane in range(4):
                 u = lanes_load(records[lane] + k)
-                if row.has_kinks:
+                if row.has_prox:
                     u = u - held_back(u, second_step(lanes_all(records[lane][width])))
                 total = total + lanes_at(a, lane) * u
             lanes_store(own.deltas + k, total)

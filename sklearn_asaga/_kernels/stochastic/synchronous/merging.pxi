@@ -105,9 +105,9 @@ cdef inline Lanes choose_steps(
         # A record rounds the threshold, so h follows it, and the optimum stays where it is.
         threshold = second_step(lanes_pack_steps(zero, h * l1))
         h = lanes_by_sign(DBL_MIN - threshold, threshold / lanes_max(l1, lanes_all(DBL_MIN)), h)
-    if job.penalty.positive:
-        threshold = lanes_by_sign(0.5 - (lanes_all(slot) if has_classes else class_numbers(slot)),
-                                  -threshold, threshold)
+    threshold = packed_threshold(
+        &job.penalty, threshold, lanes_all(slot) if has_classes else lanes_counting(slot)
+    )
     if has_classes:
         job.h[slot] = lanes_at(h, 0)
     else:
@@ -206,11 +206,7 @@ cdef inline void visit_slots(
                 continue
             target = kept * w - h * lanes_load(job.sums + cell)
             if phase == BEGIN:
-                # The u that stands for w under the new steps. At zero there is a choice.
-                u = w + lanes_by_sign(
-                    0.0 - size_of(w), lanes_by_sign(w, -size_of(threshold), size_of(threshold)),
-                    held_back(target, threshold),
-                )
+                u = before_prox(w, threshold, target)
             u = u + share * (target - u)
             if phase == BEGIN:
                 u = u + job.momentum * kept * lanes_load(job.change + cell)

@@ -154,7 +154,7 @@ cdef class Rounds:
         job.local.cursor = Cursor(
             NULL, partition.blocks.records, partition.blocks.values, partition.blocks.record_bytes,
             partition.blocks.value_bytes, record_stride(width),
-            problem.penalty.l1 > 0 or problem.penalty.positive,
+            not is_smooth(&problem.penalty),
             job.merge.copy_size > PREFETCHED_COPY, reach, 0,
         )
         is_batched = width == 1 and not partition.blocks.borrows
