@@ -93,7 +93,7 @@ def time_limit(seconds: float, *, cpu: bool = False) -> Iterator[None]:
 def lbfgs(problem: Any, *_: Any, goal: float, scaled: bool) -> Result:
     """SciPy's L-BFGS on our shards and kernels. It is told when it has arrived, for free."""
     seen = []
-    curvature = problem.loss.usual_curvature * problem.design.squares + problem.penalty.ridge
+    curvature = problem.curvature.usual * problem.design.squares + problem.penalty.ridge
     scale = np.where(scaled & (curvature > 0), curvature, 1.0)[:, None] ** -0.5
 
     def evaluate(unknowns: np.ndarray) -> tuple[float, np.ndarray]:

@@ -8,7 +8,13 @@ from sklearn_asaga import _problem
 from sklearn_asaga._solvers import Settings, solve
 from tests.reference import Reference, matrix_b, regression_target
 
-LOSSES = ["logistic", "softmax", "squared", "squared_hinge"]
+LOSS_CLASSES = {
+    "logistic": _problem.Logistic,
+    "softmax": lambda y: _problem.Softmax(y, int(y.max()) + 1),
+    "squared": _problem.Squared,
+    "squared_hinge": _problem.SquaredHinge,
+}
+LOSSES = list(LOSS_CLASSES)
 ENGINES = ["asaga", "sync-saga"]
 EXACT_SOLVERS = [*ENGINES, "kromagnon", "ahsvrg", "sacd"]
 
@@ -31,13 +37,7 @@ def example(loss="logistic", *, dense=False, shape=(2000, 500, 10), **problem):
 
 
 def as_problem(reference, n_threads=1, X=None, rows=None):
-    y = reference.y
-    loss = {
-        "logistic": lambda: _problem.Logistic(y),
-        "softmax": lambda: _problem.Softmax(y, int(y.max()) + 1),
-        "squared": lambda: _problem.Squared(y),
-        "squared_hinge": lambda: _problem.SquaredHinge(y),
-    }[reference.loss]()
+    loss = LOSS_CLASSES[reference.loss](reference.y)
     design = _problem.Design(
         reference.X if X is None else X,
         reference.weights,

@@ -1,6 +1,5 @@
 """Prepare each chunk's rows once, on its worker, as a term of the whole objective."""
 
-import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,7 +83,7 @@ class Part:
         self.objective = smooth.under(replace(smooth.penalty, factors=own_factors))
 
     def __sizeof__(self) -> int:
-        rows = Shard(0, self.objective.design, self.objective.targets)
+        rows = Shard(0, self.objective.design, self.objective.loss.targets)
         return sizeof([rows, self.slots, self.shares])
 
 
@@ -99,7 +98,9 @@ def pose(
     """Pose the problem for a `column` of y, or for classes: made-up row k is of class k."""
     parts = []
     for shard in shards:
-        own, y = copy.copy(loss), shard.y
-        own.targets = loss.targets[y] if column is None else y.reshape(len(y), -1)[:, column].copy()
+        y = shard.y
+        own = (
+            loss.take(y) if column is None else loss.with_targets(y.reshape(len(y), -1)[:, column])
+        )
         parts.append(Part(shard, whole, own, penalty))
     return parts

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import linalg
 
 from .data.design import Design
-from .losses import Squared
 from .objective import WEAK_PIVOT, Objective
 
 # Each pass resolves as much as a weak pivot again, so three resolve columns that cancel to 3e-14 of
@@ -27,8 +26,7 @@ _kept: WeakKeyDictionary[Design, dict[str, tuple[bytes, Any]]] = WeakKeyDictiona
 
 def once_per_design(objective: Objective, name: str, inputs: list, make: Callable[[], Any]) -> Any:
     """The Hessian of least squares is the same at every point, and for every target."""
-    is_constant = isinstance(objective.loss, Squared)
-    return kept_with(objective.design, name, inputs, make) if is_constant else make()
+    return kept_with(objective.design, name, inputs, make) if objective.is_least_squares else make()
 
 
 def kept_with(design: Design, name: str, inputs: list, make: Callable[[], Any]) -> Any:
@@ -94,7 +92,7 @@ class Factor:
         design, n_classes, ridge = objective.design, objective.n_outputs, self.ridge
         # A column's rounding error is relative to its size before centring.
         sizes = design.squares[slots] + design.n_rows * design.centres_of(slots) ** 2
-        scale = (objective.loss.largest_curvature * sizes + ridge) ** -0.5
+        scale = (objective.curvature.largest * sizes + ridge) ** -0.5
         basis, gram = np.diag(scale), _over_classes(hessian, n_classes) * scale * scale[:, None]
         for done in range(1, _PASSES + 1):
             order, root, rank = _pivoted_root(gram)

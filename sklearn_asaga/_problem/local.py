@@ -45,7 +45,7 @@ class LocalObjective(Objective):
         return self._with_design(self.design.uncentred())
 
     def expect_hessian(self, slots: np.ndarray) -> None:
-        self.keeps_curvatures = bool(len(slots)) and not isinstance(self.loss, Squared)
+        self.keeps_curvatures = bool(len(slots)) and not self.is_least_squares
 
     def sweep(
         self,
@@ -100,7 +100,7 @@ class LocalObjective(Objective):
         self, point: np.ndarray, slots: np.ndarray, basis: np.ndarray | None = None
     ) -> np.ndarray:
         design, n_classes, scales = self.design, self.n_outputs, self.design.root_weights
-        if not isinstance(self.loss, Squared):
+        if not self.is_least_squares:
             curvatures = self.curvatures(point)
             scales = np.sqrt(curvatures[:, 0]) if n_classes == 1 else scales
         if n_classes == 1 and basis is None:
@@ -163,11 +163,7 @@ class LocalObjective(Objective):
 
     def margin_range(self, point: np.ndarray) -> tuple[float, float]:
         self.sweep(point, scores=(scores := self.per_row_array("the scores")))
-        if self.n_outputs == 1:
-            margins = self.targets * scores[:, 0]
-        else:
-            own = np.take_along_axis(scores, self.targets.astype(np.intp)[:, None], axis=1)
-            margins = np.subtract(own, scores, out=scores)[:, : self.n_outputs]
+        margins = self.loss.margins(scores)
         return float(margins.min()), float(margins.max())
 
     def hessian_cost(self, n_slots: int) -> float:

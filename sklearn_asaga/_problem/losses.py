@@ -1,12 +1,27 @@
-"""What the solvers need to know of each loss. The per-row formulas are in _kernels/losses."""
+"""Each loss, with all that the solvers may ask of it. Its formulas are in _kernels/losses."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from enum import Enum, auto
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.special import xlogy
 
 from .._kernels import kernels
+
+
+class Hessian(Enum):
+    """How a row's curvature depends on its score."""
+
+    CONSTANT = auto()  # it is always 1, so the problem is least squares
+    PIECEWISE = auto()  # it is constant between points at which it jumps
+    SMOOTH = auto()
+
+
+class Curvature(NamedTuple):
+    largest: float  # at any score
+    usual: float  # the mean over the rows, near a typical optimum
 
 
 class Constant(NamedTuple):
@@ -18,21 +33,42 @@ class Constant(NamedTuple):
 
 
 class Loss(ABC):
-    kind: ClassVar["kernels.LossKind"]
-    largest_curvature: ClassVar[float]
-    usual_curvature: ClassVar[float]  # over the rows, near a typical optimum
-    can_separate: ClassVar[bool] = False  # whether it falls for ever as a margin grows
-    is_quadratic: ClassVar[bool] = False  # wherever it is not flat
+    """A loss and its rows' targets. The certificate assumes that it is convex and not negative."""
+
+    compiled: ClassVar["kernels.CompiledLoss"]
+    hessian: ClassVar[Hessian]
+    curvature: ClassVar[Curvature]
+    # Whether it falls for ever as a row's margin grows, so that there may be no optimum.
+    can_separate: ClassVar[bool] = False
+    # The size of the terms of a row's conjugate that do not vanish with its slope. Their rounding
+    # errors remain however small the loss is.
+    conjugate_floor: ClassVar[float] = 1.0
     n_outputs = 1
-    targets: np.ndarray
+
+    def __init__(self, targets: np.ndarray) -> None:
+        self.targets = np.require(targets, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+
+    def with_targets(self, targets: np.ndarray) -> Self:
+        """The same loss on other rows. The targets are in the form of its own."""
+        other = copy.copy(self)
+        Loss.__init__(other, targets)
+        return other
+
+    def take(self, rows: np.ndarray | None) -> Self:
+        """The loss of some rows, or with None of all."""
+        return self if rows is None else self.with_targets(self.targets[rows])
 
     @abstractmethod
-    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
-        """The best constant prediction of these targets; the zero one unless `free`."""
+    def constant(self, weights: np.ndarray | None, free: bool) -> Constant:
+        """The best constant prediction; the zero one unless `free`."""
+
+    def margins(self, scores: np.ndarray) -> np.ndarray:
+        """For a loss that can separate: what it falls with. `scores` may be overwritten."""
+        raise NotImplementedError(f"{type(self).__name__} has no margins.")
 
     def at_slopes(self, sizes: np.ndarray) -> np.ndarray:
-        """About the loss of rows whose largest slope has this size."""
-        return sizes if self.can_separate else sizes**2 / (2 * self.largest_curvature)
+        """About the loss of rows whose largest slope has this size. It only times the checks."""
+        return sizes**2 / (2 * self.curvature.largest)
 
 
 def _class_shares(labels: np.ndarray, weights: np.ndarray | None, n_classes: int) -> np.ndarray:
@@ -49,64 +85,83 @@ def _class_shares(labels: np.ndarray, weights: np.ndarray | None, n_classes: int
 
 
 class _Binary(Loss):
+    """The targets are -1 and 1."""
+
     def __init__(self, positive: np.ndarray) -> None:
         self.targets = kernels.allocate(np.shape(positive))
         self.targets[:] = 2 * np.asarray(positive, dtype=np.int8) - 1
 
+    def _shares(self, weights: np.ndarray | None, free: bool) -> np.ndarray:
+        return _class_shares(self.targets > 0, weights, 2) if free else np.full(2, 0.5)
+
 
 class Logistic(_Binary):
-    """log(1 + exp(-sign x score))."""
+    """log(1 + exp(-target x score))."""
 
-    kind, largest_curvature, usual_curvature = kernels.LossKind.LOGISTIC, 0.25, 0.15
+    compiled, hessian = kernels.LOGISTIC, Hessian.SMOOTH
+    curvature = Curvature(largest=0.25, usual=0.15)
     can_separate = True
 
-    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
-        shares = _class_shares(targets > 0, weights, 2) if free else np.full(2, 0.5)
+    def constant(self, weights: np.ndarray | None, free: bool) -> Constant:
+        shares = self._shares(weights, free)
         odds = np.diff(np.log(shares))
         return Constant(odds, -xlogy(shares, shares).sum(), shares.prod() ** 0.5)
 
+    def margins(self, scores: np.ndarray) -> np.ndarray:
+        return self.targets * scores[:, 0]
+
+    def at_slopes(self, sizes: np.ndarray) -> np.ndarray:
+        return sizes
+
 
 class SquaredHinge(_Binary):
-    """max(0, 1 - sign x score)^2."""
+    """max(0, 1 - target x score)^2."""
 
-    kind, largest_curvature, usual_curvature = kernels.LossKind.SQUARED_HINGE, 2.0, 1.2
-    is_quadratic = True
+    compiled, hessian = kernels.SQUARED_HINGE, Hessian.PIECEWISE
+    curvature = Curvature(largest=2.0, usual=1.2)
+    conjugate_floor = 0.0
 
-    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
-        shares = _class_shares(targets > 0, weights, 2) if free else np.full(2, 0.5)
+    def constant(self, weights: np.ndarray | None, free: bool) -> Constant:
+        shares = self._shares(weights, free)
         return Constant(np.diff(shares), 4 * shares.prod(), 4 * shares.prod() ** 0.5)
 
 
 class Softmax(Loss):
-    """log(sum(exp(scores))) - scores[label]."""
+    """log(sum(exp(scores))) - scores[target], where the targets number the classes."""
 
-    kind, largest_curvature, usual_curvature = kernels.LossKind.SOFTMAX, 0.5, 0.15
+    compiled, hessian = kernels.SOFTMAX, Hessian.SMOOTH
+    curvature = Curvature(largest=0.5, usual=0.15)
     can_separate = True
 
     def __init__(self, labels: np.ndarray, n_classes: int) -> None:
-        self.targets = np.asarray(labels, dtype=np.float64)
+        super().__init__(labels)
         self.n_outputs = n_classes
         if not 0 <= self.targets.min() <= self.targets.max() < n_classes:
             raise ValueError(f"Labels must number {n_classes} classes from 0.")
 
-    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
+    def constant(self, weights: np.ndarray | None, free: bool) -> Constant:
         shares = np.full(self.n_outputs, 1 / self.n_outputs)
         if free:
-            shares = _class_shares(targets, weights, self.n_outputs)
+            shares = _class_shares(self.targets, weights, self.n_outputs)
         scores = np.log(shares) - np.log(shares).mean() if free else np.zeros_like(shares)
         return Constant(scores, -xlogy(shares, shares).sum(), np.sum(shares * (1 - shares)) ** 0.5)
+
+    def margins(self, scores: np.ndarray) -> np.ndarray:
+        own = np.take_along_axis(scores, self.targets.astype(np.intp)[:, None], axis=1)
+        return np.subtract(own, scores, out=scores)[:, : self.n_outputs]
+
+    def at_slopes(self, sizes: np.ndarray) -> np.ndarray:
+        return sizes
 
 
 class Squared(Loss):
     """(score - target)^2 / 2."""
 
-    kind, largest_curvature, usual_curvature = kernels.LossKind.SQUARED, 1.0, 1.0
-    is_quadratic = True
+    compiled, hessian = kernels.SQUARED, Hessian.CONSTANT
+    curvature = Curvature(largest=1.0, usual=1.0)
+    conjugate_floor = 0.0
 
-    def __init__(self, targets: np.ndarray) -> None:
-        self.targets = np.require(targets, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
-
-    def constant(self, targets: np.ndarray, weights: np.ndarray | None, free: bool) -> Constant:
-        mean = np.average(targets, weights=weights) if free else 0.0
-        variance = float(np.average((targets - mean) ** 2, weights=weights))
+    def constant(self, weights: np.ndarray | None, free: bool) -> Constant:
+        mean = np.average(self.targets, weights=weights) if free else 0.0
+        variance = float(np.average((self.targets - mean) ** 2, weights=weights))
         return Constant(np.array([mean]), variance / 2, variance**0.5)

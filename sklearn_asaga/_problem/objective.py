@@ -14,7 +14,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .data.design import Design
-from .losses import Constant, Loss
+from .losses import Constant, Curvature, Hessian, Loss
 from .penalty import Penalty, SlotPenalty
 from .resources import require_memory
 
@@ -61,7 +61,7 @@ class Objective(ABC):
             raise ValueError(
                 f"X has {design.source.n_stored_rows} rows but y has {len(loss.targets)}."
             )
-        self.design, self.loss, self.given_penalty = design, loss, penalty
+        self.design, self.loss = design, loss.take(design.source.subset)
         self.n_outputs, self.width = loss.n_outputs, kernels.padded_width(loss.n_outputs)
         self.shape, self.n_threads = (design.n_slots, self.width), design.n_threads
         # Each thread sums the intercept's Hessian, and solving with it takes a few copies more.
@@ -69,8 +69,7 @@ class Objective(ABC):
         rows += design.n_features + POINTS_HELD * design.n_slots
         purpose = f"the state of {design.n_features:,} columns x {self.n_outputs:,} classes"
         require_memory(8 * self.width * rows, purpose)
-        self.penalty = penalty.in_slots(design)
-        self.targets = design.source.select(loss.targets)
+        self.given_penalty, self.penalty = penalty, penalty.in_slots(design)
 
     @abstractmethod
     def along_intercept(self, point: np.ndarray) -> AlongIntercept:
@@ -99,7 +98,7 @@ class Objective(ABC):
 
     @abstractmethod
     def margin_range(self, point: np.ndarray) -> tuple[float, float]:
-        """The least and the most by which a row's class is scored above another class."""
+        """The least and the greatest of the rows' margins, for a loss that can separate."""
 
     def expect_hessian(self, slots: np.ndarray) -> None:  # noqa: B027
         """A hint that `hessian_matrix` will be asked for at the points evaluated next."""
@@ -115,8 +114,8 @@ class Objective(ABC):
     def compiled(self) -> "kernels.Problem":
         loss, penalty = self.loss, self.penalty
         return kernels.Problem(
-            self.design.compiled, loss.kind, loss.n_outputs, loss.largest_curvature, self.targets,
-            penalty.l1, penalty.l2, penalty.positive, penalty.factors,
+            self.design.compiled, loss.compiled, loss.n_outputs, self.curvature.largest,
+            loss.targets, penalty.l1, penalty.l2, penalty.positive, penalty.factors,
         )  # fmt: skip
 
     def under(self, penalty: SlotPenalty) -> Self:
@@ -124,6 +123,20 @@ class Objective(ABC):
         other = copy.copy(self)
         other.penalty = penalty
         return other
+
+    @property
+    def curvature(self) -> Curvature:
+        """Of a row's loss, for a weight of 1."""
+        return self.loss.curvature
+
+    def curvature_bounds(self, slots: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The most curvature that the loss can have along each of these slots."""
+        return self.curvature.largest * self.design.squares[slots]
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the loss's Hessian is the same at every point, and for any targets."""
+        return self.loss.hessian is Hessian.CONSTANT
 
     @property
     def is_free(self) -> np.ndarray:
@@ -136,7 +149,7 @@ class Objective(ABC):
         if not self.penalty.l2:
             return False
         design = self.design
-        room = self.penalty.ridge / (WEAK_PIVOT * self.loss.largest_curvature) - design.squares
+        room = self.penalty.ridge / (WEAK_PIVOT * self.curvature.largest) - design.squares
         room[: len(design.centres)] -= design.n_rows * design.centres**2
         return bool(room[1:].min(initial=1.0) > 0)
 
@@ -152,7 +165,7 @@ class Objective(ABC):
     @cached_property
     def constant(self) -> Constant:
         design = self.design
-        return self.loss.constant(self.targets, design.source.weights, design.fit_intercept)
+        return self.loss.constant(design.source.weights, design.fit_intercept)
 
     @property
     def null_value(self) -> float:

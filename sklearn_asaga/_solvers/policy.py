@@ -5,7 +5,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
-from .._problem import Certificate, Design, LocalObjective, Objective, Penalty, Squared, costs
+from .._problem import Certificate, Design, LocalObjective, Objective, Penalty, costs
 from .._problem.data.gram import matrix_fits
 from .descent.dense_lbfgs import DenseLbfgs
 from .descent.lbfgs import Lbfgs
@@ -175,7 +175,7 @@ def _working_set_has_grown_costly(fit: Policy) -> bool:
     if not (objective.design.dense and objective.penalty.l1 and is_first):
         return False
     n_slots = len(moving_slots(fit.monitor.best()))
-    most = _COSTLY_GRAM if isinstance(objective.loss, Squared) else _COSTLY_WORKING_SET
+    most = _COSTLY_GRAM if objective.is_least_squares else _COSTLY_WORKING_SET
     return _is_automatic(fit) and objective.hessian_cost(n_slots) > most
 
 
@@ -221,7 +221,7 @@ def _hessian_is_a_small_message(fit: Policy) -> bool:
     if fit.running is not None:
         n_slots = len(moving_slots(fit.monitor.best()))
     most = _SHARDED_AT_ONCE + _SHARDED_PER_ROUND * fit.epoch
-    one_step_solves = isinstance(objective.loss, Squared) and objective.penalty.is_smooth
+    one_step_solves = objective.is_least_squares and objective.penalty.is_smooth
     one_step_solves &= objective.design.dense
     is_wanted = n_slots * objective.n_outputs <= most or Lbfgs in fit.stalled or one_step_solves
     return is_wanted and math.isfinite(objective.hessian_cost(n_slots))

@@ -81,7 +81,7 @@ def problem_constants(
     design, penalty = problem.design.uncentred(), problem.given_penalty
     n, tau = design.n_rows, design.n_threads - 1 if overlap is None else overlap
     ridge = problem.penalty.l2 / n
-    smoothness = problem.loss.largest_curvature * largest_row(design)
+    smoothness = problem.curvature.largest * largest_row(design)
     smoothness += ridge * float(problem.penalty.factors.max())
     convexity = ridge * (1.0 if penalty.factors is None else float(penalty.factors.min()))
     kappa = max(smoothness / convexity, 1.0) if convexity else math.inf

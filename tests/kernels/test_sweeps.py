@@ -178,14 +178,11 @@ def test_a_subset_of_rows_is_that_matrix():
     assert_allclose(problem.value_of(model), subset.objective(*model), rtol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("kind", "n_outputs"),
-    [(len(kernels.LossKind), 1), (kernels.LossKind.SOFTMAX, 1), (kernels.LossKind.LOGISTIC, 3)],
-)
-def test_a_loss_without_a_formula_is_refused(kind, n_outputs):
+@pytest.mark.parametrize(("compiled", "n_outputs"), [(kernels.SOFTMAX, 1), (kernels.LOGISTIC, 3)])
+def test_a_loss_with_the_wrong_number_of_outputs_is_refused(compiled, n_outputs):
     problem = as_problem(example(shape=SHAPE))
-    problem.loss.kind, problem.loss.n_outputs = kind, n_outputs
-    with pytest.raises(ValueError, match="No kernel computes loss"):
+    problem.loss.compiled, problem.loss.n_outputs = compiled, n_outputs
+    with pytest.raises(ValueError, match="This loss cannot have"):
         problem.sweep(problem.new_point(zeros=True))
 
 

@@ -21,7 +21,7 @@ def skewed(n_rows, loss="logistic", per_row=22, n_columns=400, dtype=np.float64)
 
 
 def run(problem, epochs, **settings):
-    method = Asaga(problem, Settings(**settings))
+    method = Asaga(problem, Settings("asaga", **settings))
     method.start()
     for _ in range(epochs):
         method.advance()

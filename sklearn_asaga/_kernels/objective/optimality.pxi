@@ -100,7 +100,8 @@ def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
     cdef const double* all_l1 = reading(l1, count)
     cdef const double* all_l2 = reading(l2, count)
     cdef const double* weights = reading(factors, n_slots)
-    cdef Loss loss = Loss(SQUARED, 1, 1, 1.0, NULL)
+    cdef Loss loss
+    loss.width, loss.largest_curvature = 1, 1.0  # all that `measure_slots` reads of it
     cdef Penalty penalty
     cdef Matrix X
     X.n_slots, X.squares = n_slots, reading(squares, n_slots)

@@ -7,15 +7,14 @@ cdef class Problem:
     cdef tuple arrays
 
     def __init__(
-        self, Rows rows not None, LossKind kind, int n_outputs, double largest_curvature, targets,
-        double l1, double l2, bint positive, factors,
+        self, Rows rows not None, CompiledLoss loss not None, int n_outputs,
+        double largest_curvature, targets, double l1, double l2, bint positive, factors,
     ):
-        has_formula = not isnan(lanes_at(losses_at(kind, lanes_all(0.0), lanes_all(1.0)).value, 0))
-        if not (n_outputs > 1 if kind == SOFTMAX else n_outputs == 1 and has_formula):
-            raise ValueError(f"No kernel computes loss {<int>kind} with {n_outputs} output(s).")
+        if not (n_outputs == 1 if loss.has_one_output else n_outputs > 1):
+            raise ValueError(f"This loss cannot have {n_outputs} output(s).")
         self.X, self.arrays = rows.X, (rows, targets, factors)
         self.loss = Loss(
-            kind, n_outputs, padded_width(n_outputs), largest_curvature,
+            loss.formulas, n_outputs, padded_width(n_outputs), largest_curvature,
             reading(targets, self.X.n_rows),
         )
         self.penalty = Penalty(l1, l2, positive, reading(factors, self.X.n_slots))
@@ -24,3 +23,12 @@ cdef class Problem:
 cpdef int padded_width(int n_outputs):
     """Classes are padded with zeros to whole lanes."""
     return 1 if n_outputs == 1 else round_up(n_outputs, 4)
+
+
+cdef inline void scores_to_slopes(const Loss* loss, double target, double* values) noexcept nogil:
+    """Of one row, in place."""
+    if loss.width > 1:
+        softmax(loss, values)
+        subtract_label(loss, target, values)
+    else:
+        values[0] = lanes_at(loss.formulas.slopes_at(lanes_all(values[0]), lanes_all(target)), 0)

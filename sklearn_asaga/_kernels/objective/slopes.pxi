@@ -65,7 +65,7 @@ cdef inline void evaluate_scalar(
             theta[lane] = theta[min(lane, count - 1)]
         target = lanes_load(targets)
         weight = lanes_load(weights)
-    cdef Losses at = losses_at(job.loss.kind, lanes_load(theta) + job.shift[0], target)
+    cdef Losses at = job.loss.formulas.losses_at(lanes_load(theta) + job.shift[0], target)
     lanes_store(theta, weight * at.slope)
     sums[0] = sums[0] + weight * at.value
     sums[1] = sums[1] + weight * at.shrink_cost
@@ -116,11 +116,11 @@ cdef inline void remember_scalar(
     lanes_store(ones, lanes_all(1.0))
     cdef Lanes weight = some_lanes(job.X.weights + first if job.X.weights else ones, count)
     cdef Lanes slope = some_lanes(job.slopes + first, count)
-    cdef Lanes curvature = shift_curvature(job.loss.kind, slope)
+    cdef Lanes curvature = job.loss.formulas.shift_curvature(slope)
     slope = slope + job.shift[0] * curvature
     if not job.intercept_hessian:
-        sums[0] = sums[0] + weight * conjugates(
-            job.loss.kind, job.scale * slope, some_lanes(job.loss.targets + first, count)
+        sums[0] = sums[0] + weight * job.loss.formulas.conjugates(
+            job.scale * slope, some_lanes(job.loss.targets + first, count)
         )
     sums[3], sums[4] = sums[3] + weight * slope, sums[4] + weight * curvature
     lanes_store(theta, weight * slope)

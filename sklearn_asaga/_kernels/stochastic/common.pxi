@@ -58,14 +58,15 @@ cdef inline Lanes implicit_deltas(
     double coupling,
 ) noexcept nogil:
     """For four rows, each of whose p also falls by `coupling` x the sum of their s delta."""
-    cdef Lanes slope = losses_at(loss.kind, p, target).slope
-    cdef Lanes c = curvature_between(loss, slope, m), share = lanes_all(1.0) / (1.0 + q * c)
+    cdef Lanes slope = loss.formulas.slopes_at(p, target)
+    cdef Lanes c = loss.formulas.curvature_between(slope, m)
+    cdef Lanes share = lanes_all(1.0) / (1.0 + q * c)
     cdef Lanes delta = (slope - m) * share
     cdef double curvature = lanes_sum(s * c * share), fall
     if coupling:
         fall = coupling * lanes_sum(s * delta) / (1.0 + coupling * curvature)
         p, delta = p - fall, delta - fall * c * share
-    delta = refined(loss.kind, delta, p, q, m, target)
+    delta = loss.formulas.refined(delta, p, q, m, target)
     own.noise += lanes_sum(q * s * delta * delta)
     own.variance += lanes_sum(s * (slope - m) * (slope - m) / (c + LEAST_CURVATURE))
     own.curvature += curvature
@@ -76,7 +77,7 @@ cdef inline Lanes implicit_deltas(
 cdef inline void softmax_deltas(
     const Loss* loss, Stepper* own, double label, double s, double q, double* m, bint remembers
 ) noexcept nogil:
-    """The lanes are classes, and c is a matrix: see implicit.pxi."""
+    """The lanes are classes, and c is a matrix: see losses/softmax.pxi."""
     cdef int64_t width = loss.width, k
     cdef Lanes delta
     cdef Implicit found = implicit_softmax(loss, label, q, m, own.deltas, own.spare)

@@ -167,7 +167,7 @@ def measure(
     value, score_norm = sums.loss + penalty, measures["squared_scores"] ** 0.5
 
     # A gradient's rounding error over its column's norm: from adding n terms, and from the scores.
-    score_error = _SCORE_ROUNDINGS * objective.loss.largest_curvature * score_norm
+    score_error = _SCORE_ROUNDINGS * objective.curvature.largest * score_norm
     rounding = sum_rounding(n_rows) * sums.squared_slopes**0.5 + EPSILON * score_error + TINY
     slope_norm = sums.squared_slopes**0.5 + EPSILON * score_error
     rounding_error = EPSILON * (_SUM_ROUNDINGS * value + score_error * slope_norm)

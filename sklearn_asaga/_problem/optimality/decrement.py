@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..factor import Factor
-from ..losses import Squared
 from ..resources import blas_threads
 from .certificate import Certificate, measure
 
@@ -64,8 +63,8 @@ def _examine_step(
     """Whether the loss can have the step's slopes, and whether it has no minimum."""
     objective = here.objective
     if not objective.loss.can_separate:
-        # Any step that matters may take a row off the hinge, where the curvature ends.
-        return isinstance(objective.loss, Squared) or decrement <= here.rounding_error, False
+        # Unless the curvature is constant, any step that matters may change it beyond recognition.
+        return objective.is_least_squares or decrement <= here.rounding_error, False
     is_free = not factor.ridge.any()
     if factor.null_space is not None and is_free:
         flat = objective.new_point(zeros=True)

@@ -4,7 +4,6 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from ..losses import Squared
 from ..objective import AlongIntercept, Objective, RowSums
 from ..resources import blas_threads
 
@@ -55,7 +54,7 @@ def best_shift(objective: Objective, sums_at: AlongIntercept) -> tuple[np.ndarra
             break
         step = newton_step(sums, objective.n_outputs)
         size = np.abs(step).max()
-        if isinstance(objective.loss, Squared) or size < _LAST_STEP:
+        if objective.is_least_squares or size < _LAST_STEP:
             return shift + step, first.loss
         if slope <= noise or radius < _SMALLEST_RADIUS:
             break

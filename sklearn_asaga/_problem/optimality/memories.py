@@ -44,12 +44,9 @@ def with_memories(here: Certificate, memories: np.ndarray) -> Certificate:
 
 
 def _rounding(here: Certificate, terms: tuple[float, ...]) -> float:
-    """The conjugate's terms hold the targets, which are as large as the scores.
-
-    A classifier's hold 1 - |slope|, which is rounded however small the loss is.
-    """
+    """The conjugate's terms hold the targets, which are as large as the scores."""
     objective = here.objective
-    size = sum(map(abs, terms)) + objective.loss.can_separate * objective.design.n_rows
+    size = sum(map(abs, terms)) + objective.loss.conjugate_floor * objective.design.n_rows
     return 2 * here.rounding_error + _ROUNDINGS * EPSILON * size
 
 

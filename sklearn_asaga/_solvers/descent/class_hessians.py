@@ -57,7 +57,7 @@ class ClassHessians:
         self.n_blocks = self.n_classes if all_fit else 1
         self.one_pass = costs.one_pass(design, objective.width)
         self.per_row = costs.product(self.n_blocks, size, design.n_threads)
-        largest = objective.loss.usual_curvature * design.squares[1:].max(initial=0.0)
+        largest = objective.curvature.usual * design.squares[1:].max(initial=0.0)
         if size >= BLAS_COLUMNS and objective.penalty.l2 >= _COVERS_SINGLE * largest:
             self.per_row /= 2  # in float32
         rows = size * (_ROWS_PER_COLUMN + _SHARED_ROWS_PER_COLUMN / self.n_blocks)
@@ -88,7 +88,7 @@ class ClassHessians:
         if self.n_blocks < self.n_classes:
             curvatures, diagonals = curvatures.mean(axis=0)[None], diagonals.mean(axis=0)[None]
         ridge = objective.penalty.ridge[slots]
-        bounds = objective.loss.largest_curvature * design.squares[slots]
+        bounds = objective.curvature_bounds(slots)
         floor = _JITTER * bounds
         if self.n_classes > 1:
             floor += np.minimum(_DAMPING * bounds, _MOST_RIDGES * ridge)

@@ -57,7 +57,7 @@ class Lbfgs(DescentMethod):
         self.movable = usable[:, None] & (np.arange(objective.width) < objective.n_outputs)
         self.l1 = objective.penalty.l1_weights[:, None]
         self.nonsmooth = (self.l1 > 0) | objective.penalty.is_bounded[:, None]
-        data = objective.loss.usual_curvature * design.squares
+        data = objective.curvature.usual * design.squares
         curvature = np.where(usable, data + objective.penalty.ridge, np.inf)
         boost = (1 + design.counts * data / curvature) ** _FREQUENCY_POWER
         self.diagonal = (boost / curvature)[:, None]
@@ -146,6 +146,5 @@ class Lbfgs(DescentMethod):
     def _first_length(self, direction: np.ndarray, slope: np.ndarray) -> float:
         """The best length if the columns were orthogonal."""
         objective = self.objective
-        curvature = objective.loss.largest_curvature * objective.design.squares
-        curvature = (curvature + objective.penalty.ridge)[:, None]
+        curvature = (objective.curvature_bounds() + objective.penalty.ridge)[:, None]
         return -_dot(direction, slope) / max(_dot(direction, curvature * direction), TINY)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._problem import Certificate, Objective, Squared, certify
+from ..._problem import Certificate, Hessian, Objective, certify
 from ..._problem.data.gram import extended_gram
 from ..._problem.factor import Factor, loss_hessian
 from ..._problem.resources import blas_threads
@@ -97,7 +97,7 @@ class Newton(DescentMethod):
         if not len(slots):
             return here
         direction = objective.new_point(zeros=True)
-        cost, is_constant = objective.hessian_cost(len(slots)), isinstance(objective.loss, Squared)
+        cost, is_constant = objective.hessian_cost(len(slots)), objective.is_least_squares
         direction[slots, :n_classes] = self._direction(here, slots, math.isfinite(cost))
 
         keeps = is_constant or (cost > _PASSES_COST and self.goes_well)
@@ -109,7 +109,7 @@ class Newton(DescentMethod):
             there = stretched(here, there, self.evaluate)
         objective.expect_hessian(_NO_SLOTS)
 
-        has_hinge = not (is_constant or objective.loss.can_separate)
+        has_hinge = objective.loss.hessian is Hessian.PIECEWISE
         if length < _SHORT_STEP and has_hinge and not objective.penalty.l1:
             beyond = self._full_steps(here.point + direction, slots, there)
             there, length, keeps = beyond or there, 1.0 if beyond else length, False
@@ -121,7 +121,7 @@ class Newton(DescentMethod):
             self._correct(here, there)
         if length == 1:
             self.shift = max(self.shift / _SHIFT_FALL, _LEAST_SHIFT)
-        elif not length or (length < _SHORT_STEP and objective.loss.can_separate):
+        elif not length or (length < _SHORT_STEP and objective.loss.hessian is Hessian.SMOOTH):
             self.shift = min(max(self.shift * _SHIFT_RISE, _FIRST_SHIFT), 1.0)
         return there
 
@@ -152,7 +152,7 @@ class Newton(DescentMethod):
         ridge = objective.penalty.ridge[slots]
         # A factorisation needs no shift, which would hide weak directions, until a step has failed.
         if not (is_smooth and has_matrix) or self.shift > _FIRST_SHIFT:
-            ridge += self.shift * objective.loss.largest_curvature * objective.design.squares[slots]
+            ridge += self.shift * objective.curvature_bounds(slots)
         if has_matrix and not objective.is_sharded and len(slots) * n_classes > _FEW_COEFFICIENTS:
             with blas_threads(self.settings.blas_threads(objective.n_threads)):
                 self._matrix(objective, here.point, slots)
@@ -176,7 +176,7 @@ class Newton(DescentMethod):
         places = np.searchsorted(self.slots, slots)
         if places[-1] == len(self.slots) or (self.slots[places] != slots).any():
             matrix = None
-            if isinstance(objective.loss, Squared) and not objective.is_sharded:
+            if objective.is_least_squares and not objective.is_sharded:
                 matrix = extended_gram(objective.design, self.slots, self.matrix, slots)
             self.matrix = loss_hessian(objective, point, slots) if matrix is None else matrix
             self.slots = slots

@@ -4,7 +4,6 @@ The solution is a combination of the rows. With A those in units of their penalt
 coefficients v on Z have the scores and the penalty of w = A' Z^-T v. Another method finds v.
 """
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -73,9 +72,10 @@ class RowSpace(Method):
         return is_ridge and bool(design.usable[1:].any()) and smaller_side_fits(design)
 
     def _reduced(self, objective: Objective) -> LocalObjective:
-        loss, design = copy.copy(objective.loss), self.basis.design
-        loss.targets = objective.targets
-        return LocalObjective(design, loss, Penalty(l2=objective.penalty.l2 * design.unit))
+        design = self.basis.design
+        return LocalObjective(
+            design, objective.loss, Penalty(l2=objective.penalty.l2 * design.unit)
+        )
 
     def _measure(self, point: np.ndarray, reduced: Objective) -> Certificate:
         """The part of `point` that lies in the rows' span, which has the same scores."""

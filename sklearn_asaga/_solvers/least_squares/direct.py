@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from ..._problem import Certificate, Design, LocalObjective, Objective, Squared, certify
+from ..._problem import Certificate, Design, LocalObjective, Objective, certify
 from ..._problem.data.gram import dense_copy, matrix_fits
 from ..._problem.factor import Factor, cholesky, once_per_design
 from ..._problem.objective import WEAK_PIVOT
@@ -32,7 +32,7 @@ class Direct(Method):
     @classmethod
     def accepts(cls, objective: Objective, settings: Settings) -> bool:
         design = objective.design
-        is_ridge = isinstance(objective.loss, Squared) and objective.penalty.is_smooth
+        is_ridge = objective.is_least_squares and objective.penalty.is_smooth
         if not (is_ridge and design.dense and isinstance(objective, LocalObjective)):
             return False
         can_solve = design.usable[1:].any() and not (
@@ -86,7 +86,7 @@ class Direct(Method):
         solve = once_per_design(
             objective, "row solver", [units, np.array(l2)], lambda: _row_solver(rows, l2)
         )
-        targets = roots * (objective.targets - objective.constant.scores)
+        targets = roots * (objective.loss.targets - objective.constant.scores)
         dual_step, step = solve(targets - rows @ (point[slots, 0] / units) - l2 * self.dual)
         self.dual += dual_step
         point[slots, 0] += units * step

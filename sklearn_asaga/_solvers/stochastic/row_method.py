@@ -74,7 +74,7 @@ class RowMethod(StochasticMethod):
             self.scales = column_scales(objective)
             return
         ridge = objective.penalty.ridge
-        smoothness = objective.loss.largest_curvature * self.largest_row
+        smoothness = objective.curvature.largest * self.largest_row
         self.smoothness = smoothness + ridge.max() / design.n_rows or 1.0
         if self.settings.step_size is None and ridge.any():
             # A rare column takes its whole share of the penalty at once, and must not overshoot.
@@ -111,7 +111,7 @@ class RowMethod(StochasticMethod):
         self._set_steps()
         self.weighed_at = np.full(2, np.nan)
         # The implicit step meets c / (1 + q c), and q c is about half the step.
-        self._weigh_merges(self.objective.loss.usual_curvature / (1 + self.step / 2))
+        self._weigh_merges(self.objective.curvature.usual / (1 + self.step / 2))
         if self.adaptation:
             self.adaptation.restart()
             self.moves.restart(point)

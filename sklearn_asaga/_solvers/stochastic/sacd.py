@@ -71,7 +71,7 @@ class PublishedSacd(_Sacd):
         objective, slots = self.objective, self.columns.slots
         # Recomputed, the predictions cannot drift from the coefficients by rounding.
         objective.sweep(self.current, scores=self.scores)
-        bounds = objective.loss.largest_curvature * objective.design.squares[slots] / self.step
+        bounds = objective.curvature_bounds(slots) / self.step
         coef, diagonal = self.current[slots], np.repeat(bounds, objective.width)
         descent = kernels.Descent(
             objective.compiled,
@@ -133,7 +133,7 @@ class TunedSacd(_Sacd):
             # Letting the intercept follow each step centres the columns without filling them in.
             means, total_curvature, movable[0] = totals / totals[0, 0], totals[0, 0], False
             diagonal = np.maximum(diagonal - totals * means, _LEAST_CENTRED * diagonal)
-        floor = _LEAST_CURVATURE * objective.loss.largest_curvature * design.squares[slots, None]
+        floor = _LEAST_CURVATURE * objective.curvature_bounds(slots)[:, None]
         self.scores.fill(0.0)
         descent = kernels.Descent(
             objective.compiled, columns, objective.penalty.factors[slots], coef,

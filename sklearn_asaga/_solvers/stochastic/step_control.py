@@ -65,7 +65,7 @@ def column_scales(objective: Objective, steeply: bool = False) -> np.ndarray:
     design, usual = objective.design, usual_square(objective)
     scales = kernels.allocate((design.n_slots,))
     curvature, same_units = (
-        objective.loss.usual_curvature,
+        objective.curvature.usual,
         (usual / _SAME_UNITS, usual * _SAME_UNITS),
     )
     floor = (_FEW_ROWS_IF_STEEP if steeply else _FEW_ROWS) * curvature * usual
@@ -91,7 +91,7 @@ def steps_in_rounds(objective: Objective, n_workers: int) -> tuple[float, float]
 def saga_steps(objective: Objective) -> tuple[float, float]:
     """The first step and the longest, from how the curvature of a row compares with the penalty."""
     design = objective.design
-    row = objective.loss.largest_curvature * design.spread.total / design.n_rows
+    row = objective.curvature.largest * design.spread.total / design.n_rows
     ratio = row / max(objective.penalty.l2 + objective.penalty.l1, TINY)
     if design.has_long_tail and ratio > 1:
         # Rows of a wide matrix hardly disturb each other, so each can be fitted in one step. A

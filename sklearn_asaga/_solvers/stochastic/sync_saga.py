@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from ..._kernels import kernels
-from ..._problem import Certificate, Design, LocalObjective, Objective
+from ..._problem import Certificate, Design, Hessian, LocalObjective, Objective
 from ..._problem.optimality.certificate import duality_gap
 from ..._problem.resources import fits_in_memory, require_memory, usable_cores
 from ..method import StochasticMethod
@@ -71,7 +71,7 @@ class SyncSaga(StochasticMethod):
         self.coherence = self.n_workers**-0.5
         self.plan = plan_rounds(design, objective.width, self.n_workers)
         mean_weight = _MEAN_WEIGHT
-        if objective.loss.is_quadratic:
+        if objective.loss.hessian is not Hessian.SMOOTH:
             mean_weight = 1.0 if design.has_long_tail else _SQUARED_MEAN_WEIGHT
         team = min(design.n_threads, self.n_workers)
         self.rounds = kernels.Rounds(objective.compiled, self.plan.tier_ends, mean_weight, team)

@@ -82,7 +82,7 @@ def as_returned(here: Certificate, single: bool) -> tuple[Model, float]:
         # Only the intercept is rounded, as it takes up the columns' centres.
         centres = np.abs(objective.design.centres)
         error = EPSILON * np.sum(centres[:, None] * abs(point[: len(centres)]))
-        curvature = objective.loss.largest_curvature * objective.design.n_rows
+        curvature = objective.curvature.largest * objective.design.n_rows
         return objective.to_model(point), curvature * error**2
     model = objective.to_model(point, np.float32)
     point = objective.to_point(model)

@@ -14,7 +14,7 @@
 #
 # Tuned, each column has its own step g_v, with G_v = g_v / n_v, and the step is implicit: delta
 # allows for what it will itself do to p. c is the loss's largest curvature from m to l'(p).
-# Where that is too rough, implicit.pxi solves m + delta = l'(p - q delta) exactly.
+# Where that is too rough, the loss's own file solves m + delta = l'(p - q delta) exactly.
 #
 #     read    z_v   = w_v - G_v (S_v + l2 f_v w_v)
 #             p     = sum a_v prox(z_v, G_v),    q = s sum g_v a_v^2

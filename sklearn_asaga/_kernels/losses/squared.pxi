@@ -1,0 +1,27 @@
+# (score - y)^2 / 2.
+
+cdef Lanes squared_slopes(Lanes score, Lanes y) noexcept nogil:
+    return score - y
+
+
+cdef Losses squared_at(Lanes score, Lanes y) noexcept nogil:
+    cdef Lanes slope = score - y, value = 0.5 * slope * slope
+    return Losses(value=value, slope=slope, curvature=lanes_all(1.0), shrink_cost=value)
+
+
+cdef Lanes squared_curvature_between(Lanes slope, Lanes other) noexcept nogil:
+    return lanes_all(1.0)
+
+
+cdef Lanes squared_conjugates(Lanes slope, Lanes y) noexcept nogil:
+    return slope * (0.5 * slope + y)
+
+
+cdef Lanes squared_shift_curvature(Lanes slope) noexcept nogil:
+    return lanes_all(1.0)
+
+
+SQUARED = loss_of_one_score(
+    squared_at, squared_slopes, squared_curvature_between, keep_estimate, squared_conjugates,
+    squared_shift_curvature,
+)
