@@ -82,12 +82,8 @@ class PlainRounds(Plain):
                 pull = np.where(self.reference.positive & (self.f > 0), u, abs(u))
                 is_counted = pull + self.method.reach * abs(a) * self.k >= self.threshold
             norms.append(np.sum(self.k * a**2 * is_counted))
-        q, s, m = self.s[batch] * norms, self.s[batch], self.m[batch]
-        if self.method.batch_size > 1:
-            # A batch's rows move each other's scores by the mean coupling of two rows.
-            coupling = 0.75 * np.sum(self.k.T * (self.s @ self.A**2) * self.n_v.T) / self.n**2
-            return np.linalg.solve(np.diag(1 + q) + coupling * s, self.slopes(scores, batch) - m)
-        return [self.delta(batch[0], scores[0], q[0], m[0])]
+        q, m = self.s[batch] * norms, self.m[batch]
+        return [self.delta(*row) for row in zip(batch, scores, q, m)]
 
     def run_epoch(self, key):
         self.choose_steps()

@@ -54,22 +54,16 @@ cdef int shuffled_rows(uint64_t key, int64_t first, int64_t n_rows, int64_t* row
 
 
 cdef inline Lanes implicit_deltas(
-    const Loss* loss, Stepper* own, Lanes p, Lanes q, Lanes m, Lanes s, Lanes target,
-    double coupling,
+    const Loss* loss, Stepper* own, Lanes p, Lanes q, Lanes m, Lanes s, Lanes target
 ) noexcept nogil:
-    """For four rows, each of whose p also falls by `coupling` x the sum of their s delta."""
+    """The change of four rows' slopes in an implicit step."""
     cdef Lanes slope = loss.formulas.slopes_at(p, target)
     cdef Lanes c = loss.formulas.curvature_between(slope, m)
     cdef Lanes share = lanes_all(1.0) / (1.0 + q * c)
-    cdef Lanes delta = (slope - m) * share
-    cdef double curvature = lanes_sum(s * c * share), fall
-    if coupling:
-        fall = coupling * lanes_sum(s * delta) / (1.0 + coupling * curvature)
-        p, delta = p - fall, delta - fall * c * share
-    delta = loss.formulas.refined(delta, p, q, m, target)
+    cdef Lanes delta = loss.formulas.refined((slope - m) * share, p, q, m, target)
     own.noise += lanes_sum(q * s * delta * delta)
     own.variance += lanes_sum(s * (slope - m) * (slope - m) / (c + LEAST_CURVATURE))
-    own.curvature += curvature
+    own.curvature += lanes_sum(s * c * share)
     own.pushes += lanes_sum(s * delta * s * delta)
     return delta
 

@@ -15,16 +15,16 @@ _LINE = 8
 # Rounds of an epoch: enough to apply the mean-gradient term smoothly, and more beyond two workers,
 # where a row misses more of the other rows' steps.
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _MANY_WORKERS_ROUNDS = 8, 16, 64
-# On wide data, rows that keep meeting on buffers hold a fit back. It gets up to so many rounds,
-# while a block keeps about so many entries.
+# On wide data with buffers, large blocks cost epochs. So there are up to so many rounds, as long
+# as a block keeps about so many entries.
 _WIDE_ROUNDS, _AMPLE_BLOCK = 128, 2**14
 # Entries x classes of a block: enough to outlast a barrier, and few enough for a prompt Ctrl-C.
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**12, 2**24
-# Those of an epoch that pay for a second worker's merges, and for the epoch that it may add.
+# Entries x classes of an epoch from which a second worker pays for its merges.
 _LEAST_SHARED_WORK = 2**17
 # A column waits for about so many rows to touch it before it is merged.
 _TOUCHES_PER_MERGE = 2
-# An entry on a buffer costs as much as merging so many copies of a column.
+# A record in a buffer costs as much as merging so many copies of a column.
 _BUFFER_COST = 2
 # Copies may always take so many bytes together, and beyond that this share of X.
 _FREE_BYTES, _COPIES_SHARE = 2**24, 0.25
@@ -40,7 +40,7 @@ _ENTRIES_PER_SLOT = 32
 @dataclass(frozen=True)
 class Plan:
     n_workers: int
-    n_copied: int  # slots; the others reach a worker entry by entry, on its buffer
+    n_copied: int  # slots; a worker gets the others that its block needs in a buffer
     tier_ends: np.ndarray  # slots below tier_ends[t] are merged after every 2^t rounds
 
     @property

@@ -12,7 +12,7 @@ _SAME_UNITS = 2.0
 # The usual units are those of so many leading slots, which hold most of the entries.
 _FREQUENT_SLOTS = 1024
 # Columns in fewer rows than about this all get the same step.
-_FEW_ROWS, _FEW_ROWS_IF_STEEP = 32, 8
+_FEW_ROWS = 32
 # Uncentred columns can stand in for the intercept, and only the penalty tells them not to. That is
 # the slowest direction, unless the intercept's step is longer by about this much. There is room for
 # that where rows hardly disturb each other, or where classes share the curvature out.
@@ -25,7 +25,8 @@ _ROWS_PER_COLUMN, _SHORTEST_FIRST_STEP = 100, 0.01
 _HIGHEST_STEP, _HIGHEST_RIDGE_STEP = 16.0, 1e10
 # Under L1 as little as a hundredth of a row's length may be in use.
 _HIGHEST_L1_STEP = 100 * _HIGHEST_STEP
-# Steep scales give the rare columns longer steps, so the common factor starts at this share.
+# Scales that fall steeply with a column's frequency give the rare ones longer steps, so the common
+# factor starts at this share.
 _STEEP_SHARE = 0.4
 # Many workers shorten the frequent columns' steps. On wide data up to this much can be given back.
 _WORKERS_BOOST = 2.0
@@ -64,11 +65,9 @@ def column_scales(objective: Objective, steeply: bool = False) -> np.ndarray:
     """Each slot's step at a = 1, at which the mean row has a step of 1 / L."""
     design, usual = objective.design, usual_square(objective)
     scales = kernels.allocate((design.n_slots,))
-    curvature, same_units = (
-        objective.curvature.usual,
-        (usual / _SAME_UNITS, usual * _SAME_UNITS),
-    )
-    floor = (_FEW_ROWS_IF_STEEP if steeply else _FEW_ROWS) * curvature * usual
+    curvature = objective.curvature.usual
+    same_units = usual / _SAME_UNITS, usual * _SAME_UNITS
+    floor = _FEW_ROWS * curvature * usual
     kernels.precondition(objective.compiled, curvature, *same_units, floor, steeply, scales)
     if not design.dense:
         room = _INTERCEPT_BOOST if design.has_long_tail else objective.n_outputs**0.5
@@ -157,7 +156,7 @@ class StepAdaptation:
             return step
         has_risen = last is not None and variance > _VARIANCE_RISE * last
         self.hold = _HELD_EPOCHS if has_risen else self.hold - 1
-        ceiling = 1.0 if self.hold > 0 or last is None else _MOST_GROWTH
+        ceiling = 1.0 if self.hold > 0 else _MOST_GROWTH
         ceiling = _OSCILLATION_CUT if cosine < _OSCILLATING and self.damps else ceiling
         # While the moves agree, the noise comes from the momentum. A cut would only slow them.
         floor = 1.0 if self.streak and not has_risen else _DEEPEST_CUT

@@ -20,26 +20,29 @@ from ..settings import Settings
 from .partition import borrows_values, plan_rounds, useful_workers
 from .step_control import StepAdaptation, column_scales, steps_in_rounds
 
-# The drift's shares add up to this in an epoch. More than SAGA's 1 acts as a little momentum.
-# The squared losses, whose curvature is at its bound, bear less of it, and on a long tail none.
-_MEAN_WEIGHT, _SQUARED_MEAN_WEIGHT = 2.0, 1.4
-# Momentum on wide data, where many workers' shared errors pass for a drift.
-_MOST_CROWDED_MOMENTUM = 0.4
-# A large change of a row's slope, in units of the root mean square.
+# The weights of the mean-gradient term add up to this in an epoch. In plain SAGA they add up to 1,
+# and more acts as a little momentum. Piecewise quadratic losses oscillate beyond the second.
+_MEAN_WEIGHT, _QUADRATIC_MEAN_WEIGHT = 2.0, 1.4
+# On wide data, many workers repeat the same error in every epoch. That looks like a steady
+# direction, so momentum is capped there.
+_MOST_MOMENTUM_WITH_BUFFERS = 0.4
+# A change of a row's slope counts as large from this multiple of their root mean square.
 _LARGE_PUSH = 2.0
 # Values are copied as float32 until the variance falls to this share of the targets' size, which is
 # a hundred times the square of their rounding. The certificate always reads X itself.
 _ROUNDING_SHOWS = 1e-12
 # Mean squares of columns between which float32 neither overflows nor loses digits.
 _SINGLE_SQUARES = 1e-50, 1e50
-# From so many rows on, short ones are read four at a time.
+# Short rows are read four at a time, which fills a vector register. That delays their steps, which
+# costs epochs unless there are many rows.
 _MANY_ROWS, _LONGEST_BATCHED_ROW, _BATCH = 16384, 127, 4
-# Entries that keep their order from epoch to epoch: enough to be read as a stream.
+# Rows keep their order within a chunk of so many entries, so that memory is read as a stream.
 _CHUNK_ENTRIES = 4096
-# On a long tail, more rows than this in a fixed order repeat their errors, and double the epochs.
+# If most columns are rare, longer chunks than this many rows multiply the epochs.
 _LONG_TAIL_CHUNK = 8
-# A buffer keeps a whole block's rows together. So on a long tail they are copied again when an
-# epoch leaves this share of the variance, but only after so many epochs: it costs more than one.
+# With buffers, the rows of a block always step together. If most columns are rare that slows the
+# fit, so the rows are shuffled into new blocks when an epoch leaves this share of the variance.
+# A shuffle costs more than an epoch, so it waits for a few.
 _STALLED, _EPOCHS_PER_SHUFFLE = 0.3, 3
 # Rows enough to estimate a mean loss.
 _SAMPLE = 2000
@@ -67,12 +70,11 @@ class SyncSaga(StochasticMethod):
         require_memory(_copy_bytes(design), "a shuffled copy of X (solver='asaga' needs none)")
         offered = self.n_workers if self.simulated else min(self.n_workers, usable_cores())
         self.n_workers = useful_workers(design, objective.width, offered)
-        # The share of the workers at a column that move it the same way: as chance has it.
+        # The share of the workers at a column that move it the same way, if their moves are random.
         self.coherence = self.n_workers**-0.5
         self.plan = plan_rounds(design, objective.width, self.n_workers)
-        mean_weight = _MEAN_WEIGHT
-        if objective.loss.hessian is not Hessian.SMOOTH:
-            mean_weight = 1.0 if design.has_long_tail else _SQUARED_MEAN_WEIGHT
+        is_smooth = objective.loss.hessian is Hessian.SMOOTH
+        mean_weight = _MEAN_WEIGHT if is_smooth else _QUADRATIC_MEAN_WEIGHT
         team = min(design.n_threads, self.n_workers)
         self.rounds = kernels.Rounds(objective.compiled, self.plan.tier_ends, mean_weight, team)
         self.shuffle_key, self.value_bytes = self._next_key(), self._fewest_value_bytes()
@@ -89,7 +91,7 @@ class SyncSaga(StochasticMethod):
         is_short = design.n_entries <= _LONGEST_BATCHED_ROW * design.n_rows
         is_batched = is_short and design.n_rows >= _MANY_ROWS and objective.width == 1
         self.batch_size = _BATCH if is_batched else 1
-        # Few rows stay in the cache, and are shuffled one by one.
+        # Few rows stay in the cache, so they can be shuffled one by one, which saves epochs.
         chunks = design.n_rows if design.n_rows < _MANY_ROWS else design.n_entries // _CHUNK_ENTRIES
         chunks = max(chunks, design.has_long_tail * design.n_rows // _LONG_TAIL_CHUNK)
         self.n_chunks = 1 + min(chunks, design.n_rows) // (self.n_workers * self.plan.n_rounds)
@@ -100,18 +102,14 @@ class SyncSaga(StochasticMethod):
         return is_local and settings.tuned and not objective.design.dense
 
     def _scale_steps(self) -> None:
-        # Under L1 the gap waits for the rarest column, which steep scales and long steps hurry.
-        is_l1 = self.objective.penalty.is_mostly_l1
-        self.scales = column_scales(
-            self.objective, is_l1 or not self.objective.design.has_long_tail
-        )
+        # Under L1 the gap waits for the rarest column, so rare columns get longer steps.
+        objective, design = self.objective, self.objective.design
+        is_l1 = objective.penalty.is_mostly_l1
+        self.scales = column_scales(objective, steeply=is_l1 or not design.has_long_tail)
         self.adaptation.damps = not is_l1
-        design = self.objective.design
-        if design.is_wide and not design.has_long_tail and self.objective.width == 1:
-            # Workers shorten the intercept's step by this, and rare columns would stand in for it.
-            self.scales[0] *= self.n_workers**0.5
-            if self._has_buffers():
-                self.adaptation.most_momentum = _MOST_CROWDED_MOMENTUM
+        is_evenly_wide = design.is_wide and not design.has_long_tail
+        if is_evenly_wide and objective.width == 1 and self._has_buffers():
+            self.adaptation.most_momentum = _MOST_MOMENTUM_WITH_BUFFERS
 
     def _fewest_value_bytes(self) -> int:
         design = self.objective.design

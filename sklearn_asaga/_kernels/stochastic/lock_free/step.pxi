@@ -154,7 +154,7 @@ cdef inline void solve_tuned(
                 own.recalled[lane] = update.memory[batch.rows[lane].index]
     cdef Lanes m = lanes_collect(own.recalled), s = lanes_collect(weights)
     cdef Lanes p = lanes_collect(own.deltas), q = s * lanes_collect(own.spare)
-    cdef Lanes delta = implicit_deltas(&update.loss, own, p, q, m, s, lanes_collect(targets), 0.0)
+    cdef Lanes delta = implicit_deltas(&update.loss, own, p, q, m, s, lanes_collect(targets))
     if update.memory != NULL:
         for lane in range(BATCH):
             if lane < batch.count:

@@ -40,7 +40,6 @@ cdef struct LocalSteps:
     int batch_size
     int64_t n_chunks        # of a block; a chunk's rows keep their order
     uint64_t key            # of this epoch's order
-    double coupling         # by how much a row's s delta moves another row's p, on average
 
 
 cdef inline int64_t record_stride(int64_t width) noexcept nogil:
@@ -166,7 +165,7 @@ cdef inline void step_batch(
     cdef Lanes s = some_lanes(local.blocks.weights + first if local.blocks.weights else ones, count)
     cdef Lanes delta = implicit_deltas(
         &local.loss, own, lanes_collect(scores), s * lanes_collect(norms), m, s,
-        some_lanes(local.blocks.targets + first, count), local.coupling,
+        some_lanes(local.blocks.targets + first, count),
     )
     lanes_store(scores, s * delta)
     if count == BATCH:

@@ -21,8 +21,7 @@ cdef enum:
 
 
 cdef struct Owned:
-    # An owner's sums over its slots. The last three are in the metric 1 / (h pace^2).
-    double coupling
+    # An owner's sums over its slots, in the metric 1 / (h pace^2).
     double move             # squared: the change of w in this epoch, less its momentum
     double product          # of that with the change before
     double earlier          # squared: the change before
@@ -177,10 +176,6 @@ cdef inline void visit_slots(
     while slot < slots.last:
         if phase == BEGIN:
             steps = choose_steps(job, slot, wait, has_classes)
-            totals[0] = totals[0] + (
-                steps * given(job, job.X.squares, slot, has_classes)
-                * given(job, job.X.counts, slot, has_classes)
-            )
         else:
             steps = steps_of(slots.copies + slot * stride, job.width, has_classes)
         h = by_slot(job.h, slot, has_classes)
@@ -200,9 +195,9 @@ cdef inline void visit_slots(
                 lanes_store(job.change + cell, change)
                 change = change - job.momentum * earlier
                 weighed = lanes_all(1.0) / lanes_max(h * pace * pace, lanes_all(DBL_MIN))
-                totals[1] = totals[1] + weighed * change * change
-                totals[2] = totals[2] + weighed * change * earlier
-                totals[3] = totals[3] + weighed * earlier * earlier
+                totals[0] = totals[0] + weighed * change * change
+                totals[1] = totals[1] + weighed * change * earlier
+                totals[2] = totals[2] + weighed * earlier * earlier
                 continue
             target = kept * w - h * lanes_load(job.sums + cell)
             if phase == BEGIN:
@@ -221,9 +216,9 @@ cdef inline void visit_tiers(
     cdef Merge job = shared[0]
     cdef int64_t n_workers = job.blocks.n_workers, start = 0, copied, lines, first, lap
     cdef Stretch slots
-    cdef Lanes totals[4]
+    cdef Lanes totals[3]
     cdef int tier
-    for tier in range(4):
+    for tier in range(3):
         totals[tier] = lanes_all(0.0)
     for tier in range(n_tiers):
         copied = max(min(job.tier_ends[tier], job.blocks.n_copied), start)
@@ -242,7 +237,5 @@ cdef inline void visit_tiers(
             first, lap = owned_line(&job.blocks, owner, lap), lap + 1
             slots = Stretch(first, first + OWNED_SLOTS, job.master, 1)
         start = job.tier_ends[tier]
-    if phase != MERGE:
-        owned[0] = Owned(
-            lanes_sum(totals[0]), lanes_sum(totals[1]), lanes_sum(totals[2]), lanes_sum(totals[3])
-        )
+    if phase == FINISH:
+        owned[0] = Owned(lanes_sum(totals[0]), lanes_sum(totals[1]), lanes_sum(totals[2]))

@@ -1,11 +1,6 @@
 # An epoch in rounds: every worker steps through a block, and then every owner merges its slots.
 # Nothing depends on which thread does which, so few threads can run the plan of many.
 
-cdef enum:
-    # Doubles of a copy that a worker fetches before a round: about what the nearer caches hold.
-    FETCHED_BACK = 1 << 17
-
-
 cdef struct EpochState:
     LocalSteps local
     Merge merge
@@ -51,23 +46,9 @@ cdef void begin_epoch(const EpochState* job, int worker) noexcept nogil:
     visit_buffers(&job.merge, FILL, worker, schedule_at(job, 0))
 
 
-cdef void fetch_back(const double* cells, int64_t count) noexcept nogil:
-    """Prefetch what the owners have just written, which is much quicker in order than by row."""
-    cdef int64_t line
-    for line in range(count_lines(8 * min(count, FETCHED_BACK))):
-        prefetch_to_write(cells + line * DOUBLES_PER_LINE)
-
-
 cdef void run_round(const EpochState* job, int worker, int round) noexcept nogil:
     cdef double* copy = job.merge.copies + worker * job.merge.copy_size
     cdef WorkerState* state = state_of(job, worker)
-    cdef const Blocks* blocks = &job.local.blocks
-    cdef int64_t stride = job.local.cursor.stride, copied = blocks.n_copied * stride
-    cdef int tier = trailing_zeros(round | blocks.n_rounds)  # the last that was merged
-    if blocks.n_workers > 1:
-        fetch_back(copy, min(job.merge.tier_ends[tier] * stride, copied))
-    if blocks.has_buffers:
-        fetch_back(copy + copied, job.merge.copy_size - copied)
     step_through_round(&job.local, copy, state.values, &state.stepper, worker, round)
 
 
@@ -164,10 +145,6 @@ cdef class Rounds:
 
         for worker in prange(n_workers, nogil=True, num_threads=self.team, schedule="static"):
             begin_epoch(job, worker)
-        job.local.coupling = 0.0
-        for worker in range(n_workers):
-            job.local.coupling += state_of(job, worker).owned.coupling
-        job.local.coupling *= (1 - 1.0 / job.local.batch_size) / X.n_rows / X.n_rows
 
         cdef int64_t round_work = 1 + X.n_rows * X.row_length * width // (n_rounds * self.team)
         cdef int at_once = min(1 + SLICE_WORK // round_work, n_rounds), first
