@@ -213,7 +213,8 @@ def _is_too_slow(fit: Policy) -> bool:
     allowed = _PLANNED_SHARE * epochs_left
     if _names_no_method(fit):
         allowed = min(allowed, cost)
-    return tried >= min(trial, epochs_left) and monitor.epochs_to_go() > allowed
+    to_go = monitor.epochs_to_go(patiently=fit.settings.names_a_method)
+    return tried >= min(trial, epochs_left) and to_go > allowed
 
 
 def _hessian_is_a_small_message(fit: Policy) -> bool:

@@ -122,16 +122,21 @@ class Monitor:
             ceiling = min(null_value, best.value + noise)
         return not here.value <= ceiling + _NULL_PRECISION * null_value
 
-    def _rate(self) -> float:
+    def _rate(self, n_checks: int = _RATE_CHECKS) -> float:
         """The fall of log(excess) per epoch over the last checks; infinite until there are two."""
         if len(self.checks) < 2:
             return math.inf
-        (then, earlier), *_, (now, later) = self.checks[-max(_RATE_CHECKS, len(self.checks) // 3) :]
+        (then, earlier), *_, (now, later) = self.checks[-max(n_checks, len(self.checks) // 3) :]
         if not 0 < later < earlier:
             return 0.0
         return (math.log(earlier) - math.log(later)) / max(now - then, 1)
 
-    def epochs_to_go(self) -> float:
-        """At the present rate."""
-        distance, rate = math.log(max(self.checks[-1][1], 1.0)), self._rate()
-        return distance / rate if rate else math.inf
+    def epochs_to_go(self, patiently: bool) -> float:
+        """At the present rate or, `patiently`, at that of the later half of the epochs.
+
+        Checks come close together near the end, and a few of those may show no progress.
+        """
+        now, excess = self.checks[-1]
+        in_later_half = sum(2 * epoch > self.began + now for epoch, _ in self.checks)
+        rate = self._rate(max(_RATE_CHECKS, patiently * (1 + in_later_half)))
+        return math.log(max(excess, 1.0)) / rate if rate else math.inf
