@@ -156,7 +156,7 @@ class StepAdaptation:
             return step
         has_risen = last is not None and variance > _VARIANCE_RISE * last
         self.hold = _HELD_EPOCHS if has_risen else self.hold - 1
-        ceiling = 1.0 if self.hold > 0 else _MOST_GROWTH
+        ceiling = 1.0 if self.hold > 0 or last is None else _MOST_GROWTH
         ceiling = _OSCILLATION_CUT if cosine < _OSCILLATING and self.damps else ceiling
         # While the moves agree, the noise comes from the momentum. A cut would only slow them.
         floor = 1.0 if self.streak and not has_risen else _DEEPEST_CUT
