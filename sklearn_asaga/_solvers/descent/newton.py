@@ -59,6 +59,16 @@ def step_cost(here: Certificate) -> float:
     return _PASSES_COST + min(objective.hessian_cost(n_slots), _OPERATOR_COST)
 
 
+def _has_moved(here: Certificate, there: Certificate) -> bool:
+    return here.value - there.value > _ROUNDINGS_MOVED * here.rounding_error
+
+
+def _is_fruitful(here: Certificate, there: Certificate) -> bool:
+    has_fallen = here.value - there.value > _FRUITFUL_FALL * min(here.expected_gap, here.value)
+    is_nearer = there.over_rounding < _FRUITFUL_VIOLATION * here.over_rounding
+    return (has_fallen and _has_moved(here, there)) or is_nearer
+
+
 class Newton(DescentMethod):
     name = "newton"
 
@@ -78,15 +88,12 @@ class Newton(DescentMethod):
 
     def advance(self) -> float:
         here = self.certificate
-        self.certificate = there = self.step_from(here, moving_slots(here))
-        self.passes += step_cost(here)
-        fall = here.value - there.value
-        has_moved = fall > _ROUNDINGS_MOVED * here.rounding_error
-        if not (
-            (has_moved and fall > _FRUITFUL_FALL * min(here.expected_gap, here.value))
-            or there.over_rounding < _FRUITFUL_VIOLATION * here.over_rounding
-        ):
-            self.fruitless += 1 if has_moved else _STANDSTILL
+        there = self.step_from(here, moving_slots(here))
+        if not _is_fruitful(here, there):
+            there = self._step_within_signs(there)
+        self.certificate, self.passes = there, self.passes + step_cost(here)
+        if not _is_fruitful(here, there):
+            self.fruitless += 1 if _has_moved(here, there) else _STANDSTILL
         self.stalled = self.fruitless >= _PATIENCE
         self.fruitless *= not self.stalled
         return there.expected_gap
@@ -124,6 +131,27 @@ class Newton(DescentMethod):
         elif not length or (length < _SHORT_STEP and objective.loss.hessian is Hessian.SMOOTH):
             self.shift = min(max(self.shift * _SHIFT_RISE, _FIRST_SHIFT), 1.0)
         return there
+
+    def _step_within_signs(self, here: Certificate) -> Certificate:
+        """Move the non-zeros alone, along which L1 is linear.
+
+        The proximal step works on the Hessian matrix, in which nearly collinear columns are lost.
+        This one is smooth, so a Factor can go back to the rows for them.
+        """
+        objective, penalty = self.objective, self.objective.penalty
+        if penalty.is_smooth or objective.is_sharded or objective.n_outputs > 1:
+            return here
+        slots = np.flatnonzero(objective.is_free | (here.point[:, 0] != 0))
+        if not (len(slots) and math.isfinite(objective.hessian_cost(len(slots)))):
+            return here
+        start, direction = here.point[slots], objective.new_point(zeros=True)
+        slope = here.slope[slots] + penalty.l1_weights[slots, None] * np.sign(start)
+        with blas_threads():
+            factor = Factor.at(objective, here.point, slots, penalty.ridge[slots])
+            direction[slots] = factor.step(start, slope)
+        return descend(
+            here, lambda length: penalty.clip(here.point + length * direction), self.evaluate
+        )[0]
 
     def _full_steps(
         self, point: np.ndarray, slots: np.ndarray, fallback: Certificate
