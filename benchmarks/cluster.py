@@ -35,9 +35,8 @@ from scipy import optimize, sparse
 from benchmarks import machine, tables, workloads
 from benchmarks.objective import objective
 from sklearn_asaga import LogisticRegression
-from sklearn_asaga._estimators.core import base
 from sklearn_asaga._problem import certify
-from sklearn_asaga._solvers import HISTORY, Result, solve
+from sklearn_asaga._solvers import HISTORY, Result, many, solve
 
 TARGET = 1e-5
 MOST_ITERATIONS = 2048
@@ -121,25 +120,38 @@ def loopback_bytes() -> int:
     return sum(counter.bytes_sent for name, counter in counters.items() if name in ("lo", "lo0"))
 
 
+@contextmanager
+def as_the_loop(method: Callable) -> Iterator[list[Any]]:
+    """Have `fit` call `method` with its objective and settings; collect the objectives."""
+    objectives: list[Any] = []
+
+    def solve_path(shards: Any, loss: Any, path: Any, settings: Any, *_: Any) -> Iterator[Result]:
+        objectives.append(shards.objective(loss, *path))
+        yield method(objectives[-1], settings)
+
+    with mock.patch.object(many, "solve_path", solve_path):
+        yield objectives
+
+
 def run_on_shards(case: Case, X: Any, y: Any, method: Callable, max_iter: int = 1) -> Run:
     """Time our `fit` with `method` as its loop of rounds."""
     model = LogisticRegression(tol=0, max_iter=max_iter, n_jobs=-1, random_state=0)
-    with mock.patch.object(base, "solve", side_effect=method) as loop:
+    with as_the_loop(method) as objectives:
         sent, began = loopback_bytes(), time.perf_counter()
         model.fit(X, y)
         seconds, sent = time.perf_counter() - began, loopback_bytes() - sent
     if not case.value(model.coef_, model.intercept_) <= case.goal:
         raise RuntimeError(f"A fit on {case.name} ended short of the target.")
-    return Run(seconds, loop.call_args.args[0].engine.exchanges, sent / 1e6)
+    return Run(seconds, objectives[0].engine.exchanges, sent / 1e6)
 
 
 def rounds_needed(case: Case, X: Any, y: Any) -> int:
-    def until_goal(shards: Any, settings: Any, *_: Any) -> Result:
+    def until_goal(shards: Any, settings: Any) -> Result:
         goal = case.goal * len(case.y)
         return solve(shards, settings, None, lambda now: now.objective <= goal)
 
     model = LogisticRegression(tol=0, max_iter=MOST_ITERATIONS, n_jobs=-1, random_state=0)
-    with mock.patch.object(base, "solve", until_goal):
+    with as_the_loop(until_goal):
         return int(model.fit(X, y).n_iter_[0])
 
 

@@ -1,4 +1,4 @@
-"""scikit-learn's linear models, fitted on every core by lock-free stochastic solvers."""
+"""scikit-learn's linear models, fitted on every core to a certified optimum."""
 
 from ._estimators.export import to_sklearn
 from ._estimators.logistic import LogisticRegression

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._problem import Design, LocalObjective, Loss, Objective, Penalty
+from .._problem import Design, LocalObjective, Loss, Objective, Penalty, Prepared
+from .._problem.data.cache import Cache
 from .._problem.objective import AlongIntercept, RowSums
 from . import passes
 from .engine import Engine
@@ -25,11 +26,9 @@ class ShardedObjective(Objective):
 
     is_sharded = True
 
-    def __init__(
-        self, engine: Engine, pose: Callable, design: Design, loss: Loss, penalty: Penalty
-    ) -> None:
-        super().__init__(design, loss, penalty)
-        self.engine, self.parts = engine, pose(design, loss, penalty)
+    def __init__(self, shards: "PreparedShards", loss: Loss, penalty: Penalty) -> None:
+        super().__init__(shards.design, loss, penalty, shards.cache)
+        self.engine, self.parts = shards.engine, shards.pose(shards.design, loss, penalty)
         self.expected = np.zeros(0, dtype=np.intp)
         # The last exchange's point, the slots of its Hessian, and its sums.
         self.last: tuple[Any, ...] = (None, self.expected, None)
@@ -89,3 +88,15 @@ class ShardedObjective(Objective):
         self, point: np.ndarray, slope: np.ndarray, step_size: float, seed: tuple[int, int]
     ) -> np.ndarray:
         return self.engine.sum(passes.solve_locally, self.parts, point, slope, step_size, seed)
+
+
+class PreparedShards(Prepared):
+    """`pose` makes each shard's term of an objective, on its worker."""
+
+    is_sharded = True
+
+    def __init__(self, design: Design, engine: Engine, pose: Callable, cache: Cache) -> None:
+        self.design, self.engine, self.pose, self.cache = design, engine, pose, cache
+
+    def objective(self, loss: Loss, penalty: Penalty) -> Objective:
+        return ShardedObjective(self, loss, penalty)

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import expit, log_expit, log_softmax, softmax
 
 from .._problem import Logistic, Softmax
+from .._solvers.targets import ABSENT_CLASS_MARGIN, Target, constant_score
 from .core.classifier import LinearClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.inputs import Data
 from .core.lazy import on_dask_too
 from .core.parameters import FRACTION, NONE, RULES, is_set, warn
-from .core.target import ABSENT_CLASS_MARGIN, Target, constant_score
 
 
 class LogisticModel(LinearClassifier):
@@ -35,19 +35,21 @@ class LogisticModel(LinearClassifier):
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1, 1 if len(self.classes_) == 2 else len(self.classes_)
 
-    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+    def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
         present = self._weighted_classes(data, rows)
-        design = self._design(data, n_threads, rows)
+        prepared = self._prepare(data, n_threads, rows)
         if present.all() or not self.fit_intercept:
             loss = Logistic(data.y) if len(present) == 2 else Softmax(data.y, len(present))
-            yield Target(design, loss)
+            yield Target(prepared, loss)
         elif len(present) == 2:
-            yield Target(design, constant_score(design, ABSENT_CLASS_MARGIN * (2 * present[1] - 1)))
+            yield Target(
+                prepared, constant_score(prepared, ABSENT_CLASS_MARGIN * (2 * present[1] - 1))
+            )
         elif present.sum() == 1:
-            yield Target(design, constant_score(design, 0.0), present)
+            yield Target(prepared, constant_score(prepared, 0.0), present)
         else:
             renumbered = np.where(present, present.cumsum() - 1, 0)[data.y]
-            yield Target(design, Softmax(renumbered, int(present.sum())), present)
+            yield Target(prepared, Softmax(renumbered, int(present.sum())), present)
 
     def _ratios_under_penalty(self, name: str, ratios: Any) -> np.ndarray:
         """The L1 shares asked for. The older `penalty` parameter wins, as in scikit-learn 1.9."""

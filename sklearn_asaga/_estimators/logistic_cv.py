@@ -1,6 +1,6 @@
 """Logistic regression that chooses its penalty by cross-validation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from numbers import Integral
 from typing import Any, ClassVar
@@ -12,13 +12,12 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 
 from .._problem import Model
-from .._solvers import HISTORY
+from .._solvers import HISTORY, Targets
 from .core.base import Fit
 from .core.callbacks import route
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.parameters import RETIRED, RULES, is_set, one_of, warn
-from .core.target import Target
 from .logistic import LogisticModel
 from .search.cross_validation import CrossValidated, Search
 from .search.folds import FoldScorer
@@ -122,8 +121,8 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     def _scoring(self) -> Any:
         return self.scoring if is_set(self.scoring) else "accuracy"
 
-    def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
-        (whole,) = targets  # first, for its check of all of X
+    def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
+        _ = targets.first  # before the folds, for its check of all of X
         grid = self.Cs if is_set(self.Cs) else self.alphas
         if isinstance(grid, Integral):
             grid = np.logspace(*_C_DECADES[:: 1 if is_set(self.Cs) else -1], int(grid))
@@ -134,7 +133,14 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
             warn(f"The scorer {self.scoring!r} takes no sample_weight, so its scores ignore it.")
 
         alphas = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
-        search = self._search(fit, self._folds(fit), self.l1_ratios_, alphas, keep_models=True)
+        folds = self._folds(fit)
+
+        def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
+            train, test = folds[index]
+            own, score = self._targets(fit.data, n_threads, train), self._fold_scorer(fit, test)
+            return own, lambda found: score(found.model)
+
+        search = self._search(fit, len(folds), self.l1_ratios_, alphas, open_fold, keep_models=True)
         ratio_of, alpha_of = _best_cells(search.scores, shared=self.refit)
         mean = (lambda values: values[0]) if self.refit else np.mean
         self.alpha_, self.C_ = map(float, self._as_alpha_and_c(mean(grid[alpha_of])))
@@ -145,7 +151,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         coef, intercept = np.hsplit(best, [self.n_features_in_])
         average = Model(np.ascontiguousarray(coef), intercept.sum(axis=1))
         if self.refit:
-            self._refit(fit, iter([whole]), average)
+            self._refit(fit, targets, average)
         else:
             self._keep_average(fit, search, average)
         self.scores_, self.n_iter_, self.coefs_paths_ = search.scores, search.epochs, search.models
@@ -197,7 +203,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     def _scorer_weighs(self) -> bool:
         return takes_sample_weight(get_scorer(self._scoring()))
 
-    def _fold_scorer(self, fit: Fit, test: np.ndarray) -> FoldScorer:
+    def _fold_scorer(self, fit: Fit, test: np.ndarray) -> Callable[[Model], float]:
         data = fit.data
         metadata = {} if fit.routed is None else dict(fit.routed.scorer.score)
         is_routed = fit.routed is not None and data.sample_weights is not None

@@ -1,6 +1,5 @@
 """The lasso and the elastic net along a grid of strengths."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, replace
 from numbers import Integral
 from typing import Any
@@ -13,14 +12,13 @@ from sklearn.linear_model import enet_path as multi_task_path
 from .._problem import LocalObjective, Model, Penalty, Squared, check_sparse_structure
 from .._problem.penalty import pulls
 from .._problem.resources import threads_allowed
-from .._solvers import Batch, Result, Settings, solve, solve_path
+from .._solvers import Settings, Target, solve, solve_many
 from .core.constructor import SolverParameters, with_constructor
 from .core.inputs import Data
 from .core.lazy import is_lazy
 from .core.parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings
 from .core.progress import say, summary
 from .core.regressor import MeanSquaresRegressor
-from .core.target import Target
 from .search.cross_validation import held_out_scores, warn_of_path
 
 # The whole grid when no feature would enter at any strength, as in scikit-learn.
@@ -65,8 +63,8 @@ class PathRegressor(MeanSquaresRegressor):
         if is_free.any():
             # The unpenalised features are in every model: the others compete for what they leave.
             X = data.X[:, is_free]
-            design = self._design(replace(data, X=X), whole.design.n_threads, None)
-            unpenalised = LocalObjective(design, loss, Penalty(positive=self.positive))
+            prepared = self._prepare(replace(data, X=X), whole.design.n_threads, None)
+            unpenalised = prepared.objective(loss, Penalty(positive=self.positive))
             base = solve(unpenalised, replace(settings, single=False))
             loss = Squared(data.y - held_out_scores(X, base.model)[:, 0])
         (gradient,) = LocalObjective(whole.design, loss, Penalty()).null_gradient()
@@ -96,18 +94,18 @@ class Path(PathRegressor):
         """The strengths, and their coefficients, gaps and epochs."""
         data = self._check_data(X, y, sample_weight)
         settings = replace(solver_settings(self), single=data.X.dtype == np.float32)
-        (target,) = self._targets(data, threads_allowed(self.n_jobs))
-        (alphas,) = self._grid(data, settings, target, np.array([self.l1_ratio], np.float64))
-        weight, start = target.design.total_weight, self._start(coef_init)
+        targets = self._targets(data, threads_allowed(self.n_jobs))
+        (alphas,) = self._grid(data, settings, targets.first, np.array([self.l1_ratio], np.float64))
+        weight, start = targets.total_weight, self._start(coef_init)
         penalties = [self._penalty(data, weight, alpha, self.l1_ratio) for alpha in alphas]
         coefs = np.empty((len(alphas), self.n_features_in_), data.X.dtype)
         gaps, epochs, warnings = np.empty(len(alphas)), [], []
-        for index, result in enumerate(_solve_each(target, data.y, penalties, settings, start)):
-            coefs[index], gaps[index] = result.model.coef[0], result.gap / weight
-            epochs.append(result.n_iter)
-            warnings += [result.warning] if result.warning else []
-            if self.verbose:
-                say(f"alpha {alphas[index]:.3e}  {summary(result, 1 / weight)}")
+        for found in solve_many(targets, [penalties], settings, start):
+            coefs[found.numbers], gaps[found.numbers] = found.model.coef, found.gaps / weight
+            epochs += found.epochs.tolist()
+            warnings += [found.warning] if found.warning else []
+            for one in found.one_by_one() if self.verbose else ():
+                say(f"alpha {alphas[one.numbers[0]]:.3e}  {summary(one, 1 / weight)}")
         if warnings:
             warn_of_path(warnings, len(alphas))
         return alphas, coefs.T, gaps, epochs
@@ -121,23 +119,6 @@ class Path(PathRegressor):
                 f"coef_init must be {self.n_features_in_} finite numbers, one per column of X."
             )
         return Model(coef, np.zeros(1))
-
-
-def _solve_each(
-    target: Target,
-    y: np.ndarray,
-    penalties: Sequence[Penalty],
-    settings: Settings,
-    start: Model | None,
-) -> Iterator[Result]:
-    """As many at once as the policy allows, and the rest in turn."""
-    batch, done = Batch(target.design, settings), 0
-    if route := batch.route(penalties, is_path=True):
-        found = batch.solve(route, y[:, None], penalties)
-        done = found.n_leading_certified
-        yield from map(found.result, range(done))
-        start = found.result(done - 1).model if done else start
-    yield from solve_path(target.design, target.loss, penalties[done:], settings, start)
 
 
 def enet_path(

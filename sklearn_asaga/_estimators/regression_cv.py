@@ -1,7 +1,8 @@
 """The lasso and the elastic net, choosing their penalty by cross-validation."""
 
-from collections.abc import Iterator
-from dataclasses import KW_ONLY, replace
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,15 @@ from .._problem import Model, Penalty
 from .._problem.data.gram import matrix_fits
 from .._problem.data.moments import Moments
 from .._problem.resources import blas_threads
-from .._solvers import Batch, Route
+from .._solvers import LeastSquaresBatch, Route, Solutions, Targets
 from .core.base import Fit
 from .core.constructor import with_constructor
 from .core.docstrings import documented
+from .core.inputs import Data
 from .core.parameters import FRACTION, RULES, array_of
-from .core.target import Target
 from .paths import PathRegressor, enet_path, lasso_path
 from .search.cross_validation import CrossValidated, held_out_scores
-from .search.folds import Fold, FoldScorer, LeastSquaresFold, partitions_rows
+from .search.folds import FoldScorer, partitions_rows, squared_errors
 
 
 @with_constructor
@@ -42,33 +43,37 @@ class RegressorCV(PathRegressor, CrossValidated):
     precompute: bool | str | ArrayLike = "auto"
     selection: str = "cyclic"
 
-    def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
-        (whole,) = targets  # first, for its check of all of X
+    def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
+        data, whole = fit.data, targets.first  # before the folds, for its check of all of X
         l1_ratios = np.array(getattr(self, "l1_ratio", 1.0), dtype=np.float64, ndmin=1)
-        alphas = self._grid(fit.data, fit.settings, whole, l1_ratios)
+        alphas = self._grid(data, fit.settings, whole, l1_ratios)
         self.alphas_ = alphas if np.ndim(self.alphas) == 0 and len(l1_ratios) > 1 else alphas[0]
 
-        folds, batch = self._folds(fit), Batch(whole.design, replace(fit.settings, single=False))
-        weight, strongest = whole.design.total_weight, alphas[0, 0]
-        typical = [self._penalty(fit.data, weight, strongest, l1_ratios[0])] * alphas.size
-        parts = self._held_out_moments(fit, batch, folds, typical)
+        folds, batch = self._folds(fit), LeastSquaresBatch(whole.prepared, fit.settings)
+        typical = [self._penalty(data, targets.total_weight, alphas[0, 0], l1_ratios[0])]
+        parts = self._held_out_moments(fit, batch, folds, typical * alphas.size)
 
-        def fold_of(index: int, *arguments: Any) -> Fold:
-            others = parts[:index] + parts[index + 1 :]
-            moments = (Moments.joined(others), parts[index]) if parts else None
-            own = fit.data, folds[index][1], batch, moments
-            return LeastSquaresFold(*arguments, *own)  # type: ignore[call-arg]
+        def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
+            train, test = folds[index]
+            own = self._targets(data, n_threads, train)
+            if not parts:
+                return own, _scorer(data, test, partial(squared_errors, data, test))
+            own.summary = whole.prepared, Moments.joined(parts[:index] + parts[index + 1 :])
+            errors = parts[index].squared_errors
+            return own, _scorer(
+                data, test, lambda models: errors(models.coef[:, batch.columns], models.intercept)
+            )
 
-        errors = -self._search(fit, folds, l1_ratios, alphas, fold_of=fold_of).scores
+        errors = -self._search(fit, len(folds), l1_ratios, alphas, open_fold).scores
         self.mse_path_ = np.squeeze(np.moveaxis(errors, 0, -1))
         row, column = np.unravel_index(errors.mean(axis=0).argmin(), alphas.shape)
         self.alpha_ = float(alphas[row, column])
         if hasattr(self, "l1_ratio"):
             self.l1_ratio_ = float(l1_ratios[row])
-        self._refit(fit, iter([whole]), None)
+        self._refit(fit, targets, None)
 
     def _held_out_moments(
-        self, fit: Fit, whole: Batch, folds: list, penalties: list[Penalty]
+        self, fit: Fit, whole: LeastSquaresBatch, folds: list, penalties: list[Penalty]
     ) -> list[Moments]:
         """Each fold's test rows' moments, where those of its training rows are the others' sum."""
         design, data = whole.design, fit.data
@@ -79,17 +84,23 @@ class RegressorCV(PathRegressor, CrossValidated):
         parts = []
         with blas_threads(fit.settings.blas_threads(design.n_threads)):
             for _, test in folds:
-                own = self._design(data, fit.n_threads, test)
+                own = self._prepare(data, fit.n_threads, test).design
                 parts.append(Moments.of(own, whole.columns, own.source.select(data.y)[:, None]))
         return parts
 
-    def _fold_scorer(self, fit: Fit, test: np.ndarray) -> FoldScorer:
-        data = fit.data
-        X, y = data.X[test], data.y[test]
-        weights = None if data.weights is None else data.weights[test]
-        return lambda model: (
-            -np.average((held_out_scores(X, model)[:, 0] - y) ** 2, weights=weights)
-        )
+
+def _scorer(data: Data, test: np.ndarray, of_batch: Callable[[Model], np.ndarray]) -> FoldScorer:
+    """The loop's models come one by one, so the held-out rows are copied once for them all."""
+    held_out = cache(lambda: data.X[test])
+    weights = None if data.weights is None else data.weights[test]
+
+    def score(found: Solutions) -> float | np.ndarray:
+        if found.at_once:
+            return -of_batch(found.model)
+        residuals = held_out_scores(held_out(), found.model)[:, 0] - data.y[test]
+        return -np.average(residuals**2, weights=weights)
+
+    return score
 
 
 @documented

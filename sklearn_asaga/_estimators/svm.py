@@ -8,6 +8,7 @@ import numpy as np
 
 from .._problem import Model, SquaredHinge
 from .._solvers import HISTORY
+from .._solvers.targets import ABSENT_CLASS_MARGIN, Target, Targets, constant_score
 from .core.base import Fit
 from .core.classifier import LinearClassifier
 from .core.constructor import with_constructor
@@ -16,7 +17,6 @@ from .core.inputs import Data
 from .core.lazy import is_lazy
 from .core.liblinear import fit_by_liblinear
 from .core.parameters import POSITIVE, RULES, one_of
-from .core.target import ABSENT_CLASS_MARGIN, Target, constant_score
 
 
 @documented
@@ -93,7 +93,7 @@ class LinearSVC(LinearClassifier):
             raise ValueError(f"{choice} is fitted by scikit-learn, which takes no Dask collection.")
         super()._fit(X, y, sample_weight, params, previous)
 
-    def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+    def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         if not (choice := self._kinked_choice()):
             return super()._run(fit, targets, start)
         model, n_iter = fit_by_liblinear(self, choice, fit.data, fit.settings)
@@ -110,24 +110,25 @@ class LinearSVC(LinearClassifier):
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1 if len(self.classes_) == 2 else len(self.classes_), 1
 
-    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+    def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
         if choice := self._kinked_choice():
             raise ValueError(f"{choice} is fitted by scikit-learn, so it cannot be studied here.")
-        n_classes, design = len(self.classes_), None
+        n_classes, prepared = len(self.classes_), None
         for index in [1] if n_classes == 2 else range(n_classes):
             is_own, own = np.arange(n_classes) == index, data
             if data.class_weights is not None and n_classes > 2:
                 own = replace(data, class_weights=np.where(is_own, data.class_weights, 1.0))
-            if design is None or own is not data:  # else one design serves every class
-                design = self._design(own, n_threads, rows)
+            if prepared is None or own is not data:  # else the same rows serve every class
+                prepared = self._prepare(own, n_threads, rows)
                 present = self._weighted_classes(own, rows)
             if self.fit_intercept and not (present[index] and present[~is_own].any()):
                 # With rows on one side only, every intercept beyond the margin is optimal.
                 yield Target(
-                    design, constant_score(design, ABSENT_CLASS_MARGIN * (2 * present[index] - 1))
+                    prepared,
+                    constant_score(prepared, ABSENT_CLASS_MARGIN * (2 * present[index] - 1)),
                 )
             else:
-                yield Target(design, SquaredHinge(is_own[data.y]))
+                yield Target(prepared, SquaredHinge(is_own[data.y]))
 
     def _strength(self, target: int) -> tuple[float, float]:
         return 1.0, float(self.penalty == "l1")

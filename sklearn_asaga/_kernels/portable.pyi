@@ -156,7 +156,8 @@ class Partition:
         self, problem: Problem, key: int, n_workers: int, n_rounds: int, n_copied: int,
         value_bytes: int, borrows: bool,
     ) -> None: ...  # fmt: skip
-    def by_row(self, copied: ndarray, n_threads: int) -> ndarray: ...
+    def by_position(self, by_row: ndarray, n_threads: int) -> ndarray: ...
+    def by_row(self, by_position: ndarray, n_threads: int) -> ndarray: ...
 
 class Rounds:
     point: ndarray
@@ -167,9 +168,9 @@ class Rounds:
     ) -> None: ...
     def release(self) -> None: ...
     def run_epoch(
-        self, problem: Problem, partition: Partition, memory: ndarray, key: int, *, scales: ndarray,
-        step: float, momentum: float, coherence: float, undamping: float, reach: float,
-        batch_size: int, n_chunks: int,
+        self, problem: Problem, partition: Partition, memory: ndarray, key: int, *,
+        targets: ndarray, scales: ndarray, step: float, momentum: float, coherence: float,
+        undamping: float, reach: float, batch_size: int, n_chunks: int,
     ) -> tuple[float, float, float, float, float]: ...  # fmt: skip
 
 # coordinates.pxi

@@ -10,4 +10,5 @@ from .losses import Hessian, Logistic, Loss, Softmax, Squared, SquaredHinge
 from .objective import TINY, Model, Objective
 from .optimality.certificate import Certificate, certify
 from .penalty import Penalty
+from .prepared import Prepared
 from .resources import require_memory, threads_allowed

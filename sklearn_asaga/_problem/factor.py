@@ -6,14 +6,14 @@ that stretches them. This is repeated Cholesky QR, and like any sum over rows it
 """
 
 from collections.abc import Callable
-from typing import Any
-from weakref import WeakKeyDictionary
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
 
-from .data.design import Design
 from .objective import WEAK_PIVOT, Objective
+
+T = TypeVar("T")
 
 # Each pass resolves as much as a weak pivot again, so three resolve columns that cancel to 3e-14 of
 # their size. Beyond that they differ by rounding alone.
@@ -21,26 +21,14 @@ _PASSES = 3
 # Added to a unit diagonal in turn, until rounding lets Cholesky through.
 _JITTERS = (1e-14, 1e-11, 1e-8, 1e-4)
 
-_kept: WeakKeyDictionary[Design, dict[str, tuple[bytes, Any]]] = WeakKeyDictionary()
 
-
-def once_per_design(objective: Objective, name: str, inputs: list, make: Callable[[], Any]) -> Any:
+def _kept(objective: Objective, name: str, inputs: list, make: Callable[[], T]) -> T:
     """The Hessian of least squares is the same at every point, and for every target."""
-    return kept_with(objective.design, name, inputs, make) if objective.is_least_squares else make()
-
-
-def kept_with(design: Design, name: str, inputs: list, make: Callable[[], Any]) -> Any:
-    """Make it again only if the inputs have changed since the last time for this design."""
-    kept, key = _kept.setdefault(design, {}), b"".join(each.tobytes() for each in inputs)
-    if name not in kept or kept[name][0] != key:
-        kept[name] = key, make()
-    return kept[name][1]
+    return objective.cache.get(name, inputs, make) if objective.is_least_squares else make()
 
 
 def loss_hessian(objective: Objective, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    return once_per_design(
-        objective, "matrix", [slots], lambda: objective.hessian_matrix(point, slots)
-    )
+    return _kept(objective, "hessian", [slots], lambda: objective.hessian_matrix(point, slots))
 
 
 def cholesky(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -118,10 +106,8 @@ class Factor:
         ridge: np.ndarray,
         matrix_of: Callable[[Objective, np.ndarray, np.ndarray], np.ndarray] = loss_hessian,
     ) -> "Factor":
-        def make() -> Factor:
-            return cls(objective, point, slots, ridge, matrix_of(objective, point, slots))
-
-        return once_per_design(objective, "factor", [slots, ridge], make)
+        inputs = [slots, ridge, matrix_of(objective, point, slots)]
+        return _kept(objective, "factor", inputs, lambda: cls(objective, point, *inputs))
 
     def step(self, start: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """Newton's step, as (slots, classes). Of several, the one that moves the columns least."""

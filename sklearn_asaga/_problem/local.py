@@ -8,6 +8,7 @@ import numpy as np
 
 from .._kernels import kernels
 from . import costs
+from .data.cache import Cache
 from .data.design import Design
 from .data.gram import dense_blocks, matrix_fits, products
 from .losses import Squared
@@ -36,6 +37,7 @@ class LocalObjective(Objective):
             return self
         other = copy.copy(self)
         other.design, other.n_threads, other.kept = design, design.n_threads, None
+        other.cache = Cache()
         return other
 
     def on_threads(self, n_threads: int) -> Self:

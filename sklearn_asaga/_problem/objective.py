@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._kernels import kernels
+from .data.cache import Cache
 from .data.design import Design
 from .losses import Constant, Curvature, Hessian, Loss
 from .penalty import Penalty, SlotPenalty
@@ -56,12 +57,15 @@ class Objective(ABC):
     # Whether each pass is an exchange with other machines.
     is_sharded: ClassVar[bool] = False
 
-    def __init__(self, design: Design, loss: Loss, penalty: Penalty) -> None:
+    def __init__(
+        self, design: Design, loss: Loss, penalty: Penalty, cache: Cache | None = None
+    ) -> None:
         if len(loss.targets) != design.source.n_stored_rows:
             raise ValueError(
                 f"X has {design.source.n_stored_rows} rows but y has {len(loss.targets)}."
             )
         self.design, self.loss = design, loss.take(design.source.subset)
+        self.cache = cache or Cache()
         self.n_outputs, self.width = loss.n_outputs, kernels.padded_width(loss.n_outputs)
         self.shape, self.n_threads = (design.n_slots, self.width), design.n_threads
         # Each thread sums the intercept's Hessian, and solving with it takes a few copies more.

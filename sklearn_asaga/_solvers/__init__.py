@@ -1,6 +1,9 @@
 """One loop, one policy, and the methods that they drive."""
 
-from .least_squares.batch import Batch, Solutions
-from .loop import OnEpoch, solve, solve_path
+from .least_squares.batch import LeastSquaresBatch
+from .loop import OnEpoch, solve
+from .many import solve_many
 from .policy import SOLVERS, Route
 from .settings import HISTORY, Progress, Result, Settings
+from .solutions import Solutions
+from .targets import Target, Targets

@@ -7,7 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem import Certificate, Design, LocalObjective, Loss, Model, Objective, Penalty, certify
+from .._problem import (
+    Certificate,
+    LocalObjective,
+    Loss,
+    Model,
+    Objective,
+    Penalty,
+    Prepared,
+    certify,
+)
 from .._problem.optimality.certificate import AS_GOOD_AS_ZERO
 from .path import guess_ahead
 from .policy import Policy
@@ -33,7 +42,7 @@ def solve(
 
 
 def solve_path(
-    design: Design,
+    prepared: Prepared,
     loss: Loss,
     penalties: Iterable[Penalty],
     settings: Settings,
@@ -41,10 +50,12 @@ def solve_path(
     on_epoch: OnEpoch | None = None,
 ) -> Iterator[Result]:
     """Solve under each penalty in turn, each time from the last solution and its memories."""
-    design, fit = design if settings.tuned else design.uncentred(), None
+    prepared, fit = prepared if settings.tuned else prepared.uncentred(), None
     for penalty in penalties:
-        fit = _Fit(LocalObjective(design, loss, penalty), settings, fit or start)
-        yield fit.run(on_epoch)
+        fit = _Fit(prepared.objective(loss, penalty), settings, fit or start)
+        result = fit.run(on_epoch)
+        fit.objective.close()
+        yield result
 
 
 class _Fit:

@@ -9,6 +9,9 @@ from .._problem import Certificate, LocalObjective, Objective, certify
 from .path import Guess
 from .settings import Settings
 
+# Rows enough to estimate a mean loss.
+_SAMPLE = 2000
+
 
 class Method(ABC):
     """Moves a point. Whether that point is good enough is for the monitor to say."""
@@ -98,6 +101,15 @@ class StochasticMethod(Method):
 
     def _next_key(self) -> int:
         return int(self.random.bit_generator.random_raw())
+
+    def _value_by_slopes(
+        self, slopes: np.ndarray, weights: np.ndarray | None, point: np.ndarray
+    ) -> float:
+        """An estimate of the objective from a sample of the rows' remembered slopes."""
+        rows = slice(None, None, 1 + len(slopes) // _SAMPLE)
+        losses = self.objective.loss.at_slopes(np.abs(slopes[rows]).max(axis=1))
+        mean_loss = np.mean(losses if weights is None else losses * weights[rows])
+        return float(mean_loss) * len(slopes) + self.objective.penalty_value(point)
 
     def first_point(self) -> np.ndarray:
         objective = self.objective

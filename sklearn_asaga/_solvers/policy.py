@@ -23,10 +23,10 @@ from .stopping.monitor import Monitor
 
 # SACD's coordinate passes run on one thread, which would hold a larger machine back.
 _MOST_SACD_THREADS = 8
-# They beat epochs of ASAGA where the columns in doubt hold less than this share of the entries.
+# They beat epochs of SAGA where the columns in doubt hold less than this share of the entries.
 _FEW_ENTRIES = 0.25
 # Newton's method runs from the start if a step's matrix costs at most so many epochs. On sparse
-# rows it has to beat some ten epochs of ASAGA, and on dense ones twice as many passes of L-BFGS.
+# rows it has to beat some ten epochs of SAGA, and on dense ones twice as many passes of L-BFGS.
 _CHEAP_SPARSE_MATRIX, _CHEAP_DENSE_MATRIX = 1.0, 2.0
 # Or if it costs as little as so many steps of the interpreter.
 _TINY_MATRIX = 4
@@ -51,7 +51,7 @@ _USUAL_EPOCHS, _PATH_EPOCHS = 10, 1
 
 
 class Policy:
-    """Keeps one fit's methods, and applies RULES after each check."""
+    """Keeps one fit's methods. It starts by STARTS, and looks at HAND_OVERS after each check."""
 
     def __init__(self, objective: Objective, settings: Settings, monitor: Monitor) -> None:
         self.objective, self.settings, self.monitor = objective, settings, monitor
@@ -61,31 +61,41 @@ class Policy:
         self.accepted: dict[type[Method], bool] = {}
         self.epoch, self.passes_per_epoch = 0, 1.0
 
-    def _accepts(self, kind: type[Method]) -> bool:
+    def _can_run(self, kind: type[Method]) -> bool:
         if kind not in self.accepted:
             self.accepted[kind] = kind.accepts(self.objective, self.settings)
-        return self.accepted[kind]
+        return self.accepted[kind] and kind not in self.stalled
 
-    def _choose(self) -> type[Method] | None:
-        for kind, suits, by_name in reversed(RULES):
-            is_named = by_name and kind.name == self.settings.solver
-            if kind in self.stalled or not self._accepts(kind):
-                continue
-            if is_named or suits(self):
-                return kind
+    def _first_that_fits(self) -> type[Method] | None:
+        name = self.settings.solver
+        if self.settings.names_a_method and not self.objective.is_sharded:
+            return next((kind for kind in NAMED if kind.name == name and self._can_run(kind)), None)
+        for row in STARTS:
+            if isinstance(row, Start) and self._can_run(row.method) and row.applies(self):
+                return row.method
         return None
 
     def first(self, last: Method | None = None) -> Method:
-        """The method to begin with, which is `last`, from another penalty, if that suits."""
-        if self.settings.wants_only_the_answer:
-            self.running = last  # Weaker penalties need whatever the last one came to need.
-        kind, name = self._choose(), self.settings.solver
-        if kind is None:
-            needs = next(rule.method.needs for rule in RULES if rule.method.name == name)
-            raise ValueError(f"solver={name!r} needs {needs}.")
+        """The method to begin with. On a path, `last` has solved for the penalty before."""
+        kind: type[Method] | None
+        if last and self.settings.wants_only_the_answer and self._suits_as_before(last):
+            kind = type(last)  # Weaker penalties need whatever the last one came to need.
+        elif (kind := self._first_that_fits()) is None:
+            needs = next(each.needs for each in NAMED if each.name == self.settings.solver)
+            raise ValueError(f"solver={self.settings.solver!r} needs {needs}.")
         self.running = last if isinstance(last, kind) else kind(self.objective, self.settings)
         self.methods[kind] = self.running
         return self.running
+
+    def _suits_as_before(self, last: Method) -> bool:
+        is_alike = bool(last.objective.penalty.l1) == bool(self.objective.penalty.l1)
+        return is_alike and self._can_run(type(last))
+
+    def _following(self, kind: type[Method]) -> type[Method] | None:
+        for row in HAND_OVERS:
+            if row.method is not kind and self._can_run(row.method) and row.applies(self):
+                return row.method
+        return self._first_that_fits() if kind in self.stalled else kind
 
     def next(self, here: Certificate, epoch: int, passes: float) -> Method | None:
         """The method to go on with from a check, moved if need be; None if none can."""
@@ -99,7 +109,7 @@ class Policy:
             self.stalled.add(type(method))
         else:
             self.stalled.clear()
-        if (kind := self._choose()) is None:
+        if (kind := self._following(type(method))) is None:
             return None
         if kind is not type(method):
             self.running = self.methods.get(kind) or kind(self.objective, self.settings)
@@ -109,74 +119,56 @@ class Policy:
         return self.running
 
 
-def _is_automatic(fit: Policy) -> bool:
-    return fit.settings.solver == "auto"
-
-
 def _may_choose_steps(fit: Policy) -> bool:
     return fit.settings.tuned and fit.settings.step_size is None
 
 
-def _names_no_method(fit: Policy) -> bool:
-    return not fit.settings.names_a_method
+def _is_free_to_start(fit: Policy) -> bool:
+    return fit.running is None and fit.settings.wants_only_the_answer
 
 
-def _rounds_suit(fit: Policy) -> bool:
-    return _names_no_method(fit) and _may_choose_steps(fit) and copy_fits(fit.objective.design)
-
-
-def _nothing_else_has_run(fit: Policy) -> bool:
-    is_first = fit.running is None or isinstance(fit.running, Direct)
-    return is_first and fit.settings.wants_only_the_answer
-
-
-def _few_columns_will_matter(fit: Policy) -> bool:
-    """Coordinate descent wins where L1 leaves few of a wide sparse matrix's columns in use."""
-    objective, design = fit.objective, fit.objective.design
-    suits = (
-        design.is_wide and not design.dense and objective.penalty.l1 > 0 and objective.width == 1
-    )
-    few_threads = design.n_threads <= _MOST_SACD_THREADS
-    if not (_is_automatic(fit) and _may_choose_steps(fit) and suits and few_threads):
-        return False
-    # From the last solution of a path it needs few passes, however many columns are in use.
-    return isinstance(fit.running, TunedSacd) or objective.contested_share < _FEW_ENTRIES
-
-
-def _newton_pays(fit: Policy) -> bool:
+def _hessian_is_a_small_message(fit: Policy) -> bool:
     objective = fit.objective
-    if not isinstance(objective, LocalObjective):
-        return _hessian_is_a_small_message(fit)
-    if not (_may_choose_steps(fit) and fit.settings.tol > 0 and fit.settings.max_iter):
+    if not objective.is_sharded:
         return False
-    if fit.running is None:
-        return _is_automatic(fit) and _newton_starts(objective)
-    if fit.running.saves_memory and not objective.per_row_array_is_cheap():
-        return False
-    if isinstance(fit.running, Newton):
-        return not _working_set_has_grown_costly(fit)
-    if DenseLbfgs in fit.stalled:
-        return True
-    return fit.running.reaches_optimum and _is_too_slow(fit)
+    n_slots = int(objective.design.usable.sum())
+    if fit.running is not None:
+        n_slots = len(moving_slots(fit.monitor.best()))
+    most = _SHARDED_AT_ONCE + _SHARDED_PER_ROUND * fit.epoch
+    one_step_solves = objective.is_least_squares and objective.penalty.is_smooth
+    one_step_solves &= objective.design.dense
+    is_wanted = n_slots * objective.n_outputs <= most or Lbfgs in fit.stalled or one_step_solves
+    return is_wanted and math.isfinite(objective.hessian_cost(n_slots))
 
 
-def _newton_starts(objective: LocalObjective) -> bool:
-    design = objective.design
-    if design.dense and objective.penalty.l1 and objective.width == 1:
-        return True  # on a working set
+def _hessian_is_a_large_message(fit: Policy) -> bool:
+    return fit.objective.is_sharded and not _hessian_is_a_small_message(fit)
+
+
+def _has_dense_working_set(fit: Policy) -> bool:
+    objective = fit.objective
+    suits = objective.design.dense and objective.penalty.l1 > 0 and objective.width == 1
+    return suits and _is_free_to_start(fit)
+
+
+def _hessian_is_cheap(fit: Policy) -> bool:
+    if not _is_free_to_start(fit):
+        return False
+    objective, design = fit.objective, fit.objective.design
     cheap = _CHEAP_DENSE_MATRIX if design.dense else _CHEAP_SPARSE_MATRIX
     cheap = max(cheap, _TINY_MATRIX * costs.STEP / costs.epoch(design, objective.width))
     return objective.hessian_cost(design.n_slots) <= cheap
 
 
-def _working_set_has_grown_costly(fit: Policy) -> bool:
-    objective = fit.objective
-    is_first = list(fit.methods) == [Newton]  # and not back from L-BFGS
-    if not (objective.design.dense and objective.penalty.l1 and is_first):
+def _rows_are_few(fit: Policy) -> bool:
+    """Their Gram matrix is made at once if it is cheap, or else once L-BFGS has cost as much."""
+    design = fit.objective.design
+    is_wide = design.n_slots >= _WIDE * design.n_rows
+    if not (is_wide and fit.settings.wants_only_the_answer) or RowSpace in fit.methods:
         return False
-    n_slots = len(moving_slots(fit.monitor.best()))
-    most = _COSTLY_GRAM if objective.is_least_squares else _COSTLY_WORKING_SET
-    return _is_automatic(fit) and objective.hessian_cost(n_slots) > most
+    cost = costs.product(design.n_slots, design.n_rows, design.n_threads)
+    cost += costs.factorisation(design.n_rows)
+    return cost <= max(_USUAL_PASSES, fit.epoch) * costs.one_pass(design, fit.objective.width)
 
 
 def _passes_are_products(fit: Policy) -> bool:
@@ -184,16 +176,39 @@ def _passes_are_products(fit: Policy) -> bool:
     return fit.settings.wants_only_the_answer and Newton not in fit.stalled
 
 
-def _rows_are_few(fit: Policy) -> bool:
-    """Their Gram matrix is made at once if it is cheap, or else once L-BFGS has cost as much."""
-    design = fit.objective.design
-    if isinstance(fit.running, RowSpace) or RowSpace in fit.methods:
-        return isinstance(fit.running, RowSpace)
-    if not fit.settings.wants_only_the_answer or design.n_slots < _WIDE * design.n_rows:
+def _few_columns_will_matter(fit: Policy) -> bool:
+    """Coordinate descent wins where L1 leaves few of a wide sparse matrix's columns in use."""
+    objective, design = fit.objective, fit.objective.design
+    is_automatic = fit.settings.solver == "auto" and _may_choose_steps(fit)
+    is_sparse_and_wide = design.is_wide and not design.dense
+    has_one_l1 = objective.penalty.l1 > 0 and objective.width == 1
+    suits = is_sparse_and_wide and has_one_l1 and design.n_threads <= _MOST_SACD_THREADS
+    return is_automatic and suits and objective.contested_share < _FEW_ENTRIES
+
+
+def _copy_fits(fit: Policy) -> bool:
+    return _may_choose_steps(fit) and copy_fits(fit.objective.design)
+
+
+def _working_set_has_grown_costly(fit: Policy) -> bool:
+    objective = fit.objective
+    is_first = list(fit.methods) == [Newton]  # and not back from L-BFGS
+    if not (objective.penalty.l1 and is_first) or Newton in fit.stalled:
         return False
-    cost = costs.product(design.n_slots, design.n_rows, design.n_threads)
-    cost += costs.factorisation(design.n_rows)
-    return cost <= max(_USUAL_PASSES, fit.epoch) * costs.one_pass(design, fit.objective.width)
+    n_slots = len(moving_slots(fit.monitor.best()))
+    most = _COSTLY_GRAM if objective.is_least_squares else _COSTLY_WORKING_SET
+    return objective.hessian_cost(n_slots) > most
+
+
+def _newton_would_finish_sooner(fit: Policy) -> bool:
+    objective, settings, method = fit.objective, fit.settings, fit.running
+    assert method is not None
+    may_help = _may_choose_steps(fit) and settings.tol > 0 and settings.max_iter > 0
+    if not (may_help and method.reaches_optimum and isinstance(objective, LocalObjective)):
+        return False
+    if method.saves_memory and not objective.per_row_array_is_cheap():
+        return False
+    return DenseLbfgs in fit.stalled or _is_too_slow(fit)
 
 
 def _is_too_slow(fit: Policy) -> bool:
@@ -211,68 +226,116 @@ def _is_too_slow(fit: Policy) -> bool:
         cost /= max(fit.passes_per_epoch, 1.0)
         trial = _TRIAL_SHARE * cost
     allowed = _PLANNED_SHARE * epochs_left
-    if _names_no_method(fit):
+    if not fit.settings.names_a_method:
         allowed = min(allowed, cost)
     to_go = monitor.epochs_to_go(patiently=fit.settings.names_a_method)
     return tried >= min(trial, epochs_left) and to_go > allowed
 
 
-def _hessian_is_a_small_message(fit: Policy) -> bool:
-    objective, n_slots = fit.objective, int(fit.objective.design.usable.sum())
-    if fit.running is not None:
-        n_slots = len(moving_slots(fit.monitor.best()))
-    most = _SHARDED_AT_ONCE + _SHARDED_PER_ROUND * fit.epoch
-    one_step_solves = objective.is_least_squares and objective.penalty.is_smooth
-    one_step_solves &= objective.design.dense
-    is_wanted = n_slots * objective.n_outputs <= most or Lbfgs in fit.stalled or one_step_solves
-    return is_wanted and math.isfinite(objective.hessian_cost(n_slots))
+class Problems(NamedTuple):
+    """Least squares on one design: so many targets, or so many penalties of a path."""
 
-
-class Rule(NamedTuple):
-    method: type[Method]
-    suits: Callable[[Policy], bool] = lambda fit: False  # when it runs without being named
-    by_name: bool = True  # whether users may name it as `solver`, which is then public for ever
-
-
-# The last rule that applies wins, among the methods that accept the problem and have not stalled.
-RULES = [
-    Rule(Asaga, _names_no_method),
-    Rule(SyncSaga, _rounds_suit),
-    Rule(Kromagnon),
-    Rule(Ahsvrg),
-    Rule(Hogwild),
-    Rule(PublishedSacd),
-    Rule(TunedSacd, _few_columns_will_matter),
-    Rule(Lbfgs, lambda fit: fit.objective.is_sharded, by_name=False),
-    Rule(DenseLbfgs, _passes_are_products, by_name=False),
-    Rule(RowSpace, _rows_are_few, by_name=False),
-    Rule(Newton, _newton_pays, by_name=False),
-    Rule(Direct, _nothing_else_has_run, by_name=False),
-]
-SOLVERS = tuple(dict.fromkeys(rule.method.name for rule in RULES if rule.by_name))
+    design: Design
+    penalty: Penalty  # of the first
+    n_problems: int
+    is_path: bool
 
 
 class Route(Enum):
-    """How a batch of least-squares problems is solved."""
+    """How such problems are solved at once."""
 
     GRAM = auto()  # on the Gram matrix of all columns
     ROWS = auto()  # on that of the rows
     WORKING_SETS = auto()
 
 
-def route_for_batch(
-    design: Design, settings: Settings, penalty: Penalty, count: int, is_path: bool
-) -> Route | None:
-    """For so many problems like this one; None if they are better left to RULES, one by one."""
-    if not settings.wants_only_the_answer:
-        return None
-    is_ridge = not (penalty.l1 or penalty.positive)
-    if is_ridge and design.dense:
-        route = Route.ROWS if design.is_wide else Route.GRAM
-        return route if smaller_side_fits(design) else None
-    if matrix_fits(design, size := design.n_slots - 1):
-        epochs = _USUAL_EPOCHS + (count - 1) * (_PATH_EPOCHS if is_path else _USUAL_EPOCHS)
-        cost = costs.gram(design, design.n_slots) + costs.factorisation(min(size, design.n_rows))
-        if cost + count * costs.descent(size) <= epochs * costs.epoch(design):
-            return Route.GRAM
-    return Route.WORKING_SETS if is_path and design.dense and penalty.l1 else None
+def _is_dense_ridge(problems: Problems) -> bool:
+    design = problems.design
+    return problems.penalty.is_smooth and design.dense and smaller_side_fits(design)
+
+
+def _is_dense_l1_path(problems: Problems) -> bool:
+    return problems.is_path and problems.design.dense and problems.penalty.l1 > 0
+
+
+def _gram_is_cheap(problems: Problems) -> bool:
+    design, _, count, is_path = problems
+    if not matrix_fits(design, size := design.n_slots - 1):
+        return False
+    epochs = _USUAL_EPOCHS + (count - 1) * (_PATH_EPOCHS if is_path else _USUAL_EPOCHS)
+    cost = costs.gram(design, design.n_slots) + costs.factorisation(min(size, design.n_rows))
+    return cost + count * costs.descent(size) <= epochs * costs.epoch(design)
+
+
+def route_for(problems: Problems, settings: Settings) -> Route | None:
+    """None if they are better solved one by one."""
+    rows = (row for row in STARTS if isinstance(row, AtOnce) and settings.wants_only_the_answer)
+    return next((row.route for row in rows if row.applies(problems)), None)
+
+
+class AtOnce(NamedTuple):
+    """A row for several least-squares problems. What it cannot certify goes on to the others."""
+
+    when: str
+    solver: str
+    route: Route
+    applies: Callable[[Problems], bool]
+
+
+class Start(NamedTuple):
+    """A row for one problem. It counts only if the method accepts that and has not stalled."""
+
+    when: str
+    method: type[Method]
+    applies: Callable[[Policy], bool]
+
+
+# What "auto" picks: the first row that applies. doc/solvers.md shows this table and the next.
+STARTS: list[AtOnce | Start] = [
+    Start("Dask rows, and a Hessian that is a small message",
+          Newton, _hessian_is_a_small_message),
+    Start("other Dask rows",
+          Lbfgs, lambda fit: fit.objective.is_sharded),
+    AtOnce("least squares with a ridge, on dense rows that are fewer than the columns",
+           "direct", Route.ROWS, lambda each: each.design.is_wide and _is_dense_ridge(each)),
+    AtOnce("least squares with a ridge, on other dense rows",
+           "direct", Route.GRAM, _is_dense_ridge),
+    AtOnce("least squares with a ridge, if the Gram matrix costs less than the epochs would",
+           "direct", Route.GRAM, lambda each: each.penalty.is_smooth and _gram_is_cheap(each)),
+    AtOnce("least squares with L1 or `positive`, if the same holds",
+           "gram", Route.GRAM, lambda each: not each.penalty.is_smooth and _gram_is_cheap(each)),
+    AtOnce("a least-squares path with L1, on dense rows",
+           "gram", Route.WORKING_SETS, _is_dense_l1_path),
+    Start("least squares with a weak ridge or none, on dense rows",
+          Direct, _is_free_to_start),
+    Start("dense rows, L1 and one output",
+          Newton, _has_dense_working_set),
+    Start("a Hessian that costs an epoch or two",
+          Newton, _hessian_is_cheap),
+    Start("a ridge on few dense rows, with at least 1.5 times as many columns",
+          RowSpace, _rows_are_few),
+    Start("other dense rows",
+          DenseLbfgs, _passes_are_products),
+    Start("wide sparse rows, a strong L1 penalty, one output and at most 8 threads",
+          TunedSacd, _few_columns_will_matter),
+    Start("sparse rows whose compact copy fits in memory",
+          SyncSaga, _copy_fits),
+    Start("anything else",
+          Asaga, lambda fit: True),
+]  # fmt: skip
+# What takes over after a check. If nothing does, a method that has stalled gives way to STARTS.
+HAND_OVERS = [
+    Start("on Dask rows, the Hessian has become a small message",
+          Newton, lambda fit: isinstance(fit.running, Lbfgs) and _hessian_is_a_small_message(fit)),
+    Start("on Dask rows, it has become a large one",
+          Lbfgs, lambda fit: isinstance(fit.running, Newton) and _hessian_is_a_large_message(fit)),
+    Start("the epochs still needed would cost more than Newton's steps, or miss `max_iter`",
+          Newton, _newton_would_finish_sooner),
+    Start("on few dense rows, L-BFGS has cost as much as their Gram matrix",
+          RowSpace, lambda fit: isinstance(fit.running, DenseLbfgs) and _rows_are_few(fit)),
+    Start("on dense rows, Newton's working set has grown costly",
+          DenseLbfgs, _working_set_has_grown_costly),
+]  # fmt: skip
+# The methods that users may name as `solver`. A name that is added here is public for ever.
+NAMED: list[type[Method]] = [Asaga, SyncSaga, Kromagnon, Ahsvrg, Hogwild, TunedSacd, PublishedSacd]
+SOLVERS = tuple(dict.fromkeys(kind.name for kind in NAMED))

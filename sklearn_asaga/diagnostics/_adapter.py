@@ -14,9 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimators.core.base import LinearModel, dense_rows
 from .._estimators.core.inputs import check_prediction_set
 from .._estimators.core.parameters import solver_settings
-from .._estimators.core.target import Target
 from .._problem import LocalObjective, Model, Penalty
-from .._solvers import Settings
+from .._solvers import Settings, Target, Targets
 
 
 def check_ours(estimator: Any) -> None:
@@ -69,7 +68,7 @@ class Setup:
         estimator._check_parameters()
         return solver_settings(estimator)
 
-    def targets(self, n_threads: int) -> Iterator[Target]:
+    def targets(self, n_threads: int) -> Targets:
         return self.estimator._targets(self.data, n_threads)
 
     def scale(self, target: Target) -> float:

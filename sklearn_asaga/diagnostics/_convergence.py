@@ -90,8 +90,9 @@ class ConvergenceDisplay(Display):
         settings, runs = setup.settings(), []
         problems = setup.problems(threads_allowed(estimator.n_jobs))
         with Bar("convergence", setup.n_targets, progress) as bar:
-            for target, problem in problems:
+            for index, (target, problem) in enumerate(problems):
                 runs.append(_full_history(problem, settings, bar))
+                runs[-1]["target"] = index
                 scale = setup.scale(target)
         return cls(joined_history(runs, scale)).plot(ax, against=against)
 

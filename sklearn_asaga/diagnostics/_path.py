@@ -9,7 +9,7 @@ from sklearn.utils import Bunch
 from .._estimators.core.parameters import COUNT, is_set
 from .._estimators.search.cross_validation import warn_of_path
 from .._problem import threads_allowed
-from .._solvers import solve_path
+from .._solvers import solve_many
 from ._adapter import Setup, last_step
 from ._docstrings import documented
 from ._plotting import literal, pyplot
@@ -87,14 +87,15 @@ def regularization_path(
         )
     alphas, scores, l1_ratio, score_name = _cross_validation(estimator)
     setup = Setup.of_fitted(estimator, X, y, sample_weight)
-    (target,) = setup.targets(threads_allowed(estimator.n_jobs))
-    penalties = [setup.penalty(target, alpha, l1_ratio) for alpha in alphas]
+    targets = setup.targets(threads_allowed(estimator.n_jobs))
+    penalties = [setup.penalty(targets.first, alpha, l1_ratio) for alpha in alphas]
     coefs, warnings = [], []
     with Bar("path", len(alphas), progress) as bar:
-        for result in solve_path(target.design, target.loss, penalties, setup.settings()):
-            coefs.append(target.expand(result.model).coef.astype(setup.data.X.dtype, copy=False))
-            warnings += [result.warning] if result.warning else []
-            bar.finish_run()
+        for found in solve_many(targets, [penalties], setup.settings()):
+            warnings += [found.warning] if found.warning else []
+            for one in found.one_by_one():
+                coefs.append(one.model.coef.astype(setup.data.X.dtype, copy=False))
+                bar.finish_run()
     if warnings:
         warn_of_path(warnings, len(alphas))
     return Bunch(

@@ -26,7 +26,7 @@ from sklearn_asaga import (
 )
 from sklearn_asaga._problem import Design
 from sklearn_asaga._problem.data import gram
-from sklearn_asaga._solvers import loop, policy
+from sklearn_asaga._solvers import loop, many, policy
 from sklearn_asaga._solvers.descent.class_hessians import ClassHessians, sample_weights
 from sklearn_asaga._solvers.stochastic.partition import useful_workers
 from tests.reference import matrix_b
@@ -194,7 +194,7 @@ def test_one_target_that_fails_ends_the_fit(monkeypatch):
     def fail(*_):
         raise MemoryError("no room")
 
-    monkeypatch.setattr("sklearn_asaga._estimators.core.base.solve", fail)
+    monkeypatch.setattr("sklearn_asaga._solvers.many.solve_path", fail)
     with pytest.raises(MemoryError, match="no room"):
         LinearSVC(n_jobs=2).fit(*matrix_b(600, 3000, 20, n_classes=5))
 
@@ -232,9 +232,16 @@ def test_each_point_of_a_path_is_its_own_fit(data, splitter, positive):
 
 @pytest.mark.parametrize("data", PATHS)
 def test_a_default_path_is_solved_at_once(data, monkeypatch):
-    monkeypatch.setattr("sklearn_asaga._estimators.search.folds.solve_path", None)
+    looped, solve_path = [], many.solve_path
+
+    def watched(prepared, *arguments):
+        looped.append(prepared.design.n_rows)
+        return solve_path(prepared, *arguments)
+
+    monkeypatch.setattr(many, "solve_path", watched)
     X, y = PATHS[data]()
     assert residual(LassoCV().fit(X, y), X, y) <= 1e-4
+    assert set(looped) <= {len(y)}  # only the last fit, on all rows, may need the loop
 
 
 @pytest.mark.parametrize(
@@ -263,7 +270,7 @@ def test_a_logistic_path_is_optimal_throughout_and_saves_epochs(data):
 @pytest.mark.parametrize("all_fit", [True, False])
 def test_the_classes_hessians_save_steps(all_fit, monkeypatch):
     X, y = table(1500, 60, 6, 0.98)
-    monkeypatch.setattr(loop.Policy, "_accepts", lambda _, kind: kind.__name__ == "DenseLbfgs")
+    monkeypatch.setattr(loop.Policy, "_can_run", lambda _, kind: kind.__name__ == "DenseLbfgs")
     if not all_fit:
         monkeypatch.setattr(gram, "_FEW_CELLS", 0)
         X, y = X[:300], y[:300]  # fewer entries than the classes' blocks have cells

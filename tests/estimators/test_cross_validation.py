@@ -11,7 +11,7 @@ from sklearn.metrics import accuracy_score, get_scorer, log_loss, make_scorer
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_validate
 
 import sklearn_asaga as ours
-from sklearn_asaga._estimators.core.side_by_side import share_threads
+from sklearn_asaga._solvers.side_by_side import share_threads
 
 from .cases import (
     CROSS_VALIDATED,

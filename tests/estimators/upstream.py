@@ -1,4 +1,4 @@
-"""A pytest plugin that runs scikit-learn's own tests of the namesakes on this package's classes.
+"""A pytest plugin that runs scikit-learn's own tests of its linear models on this package's classes.
 
 It replaces the classes inside scikit-learn, so it needs a process of its own: test_upstream.py
 starts one. A test listed in DIFFERENCES must fail, and an unlisted one must pass.
@@ -21,8 +21,8 @@ FILES = [
     "linear_model/tests/test_ridge.py",
     "svm/tests/test_svm.py",
 ]
-NAMESAKES = [name for name in sklearn_asaga.__all__ if name not in ("show_versions", "to_sklearn")]
-MENTION = re.compile(rf"\b({'|'.join(NAMESAKES)})\b")
+REPLACED = [name for name in sklearn_asaga.__all__ if name not in ("show_versions", "to_sklearn")]
+MENTION = re.compile(rf"\b({'|'.join(REPLACED)})\b")
 # Tests of other solvers' internals, or of private functions that never reach our classes.
 OUT_OF_SCOPE = re.compile(
     r"test_(liblinear|newton|consistency_path|logistic_regression_path|single_feature_newton"
@@ -41,7 +41,7 @@ DIFFERENCES = {
     "`max_iter`, `n_iter_`": [
         r"zero_max_iter\[saga",
         r"logistic_regression_callback_support\[0",
-        r"warm_start_convergence(_with_regularizer_decrement)?",
+        r"warm_start_convergence(\[False|_with_regularizer_decrement)",
         r"n_iter(?!\[)",
         "enet_coordinate_descent_raises_convergence",
         "sparse_input_convergence_warning",
@@ -95,7 +95,7 @@ else:
 
 
 def pytest_configure(config):
-    for name in NAMESAKES:
+    for name in REPLACED:
         module = sklearn.svm if name == "LinearSVC" else sklearn.linear_model
         setattr(module, name, getattr(sklearn_asaga, name))
 
@@ -108,7 +108,7 @@ def in_scope(item):
     if item.path.name == "test_logistic.py":
         solver = OTHER_SOLVERS.search(item.name.partition("[")[2])
         return not (solver or OUT_OF_SCOPE.match(item.name))
-    # The other files also test classes that have no namesake here.
+    # The other files also test classes that this package lacks.
     source = inspect.getsource(item.function)
     code = re.sub(r'(?s)""".*?"""|#[^\n]*', "", source[source.index("def test_") :])
     arguments = repr(getattr(item, "callspec", None) and item.callspec.params)
@@ -118,7 +118,7 @@ def in_scope(item):
 def pytest_collection_modifyitems(items):
     for module in {item.module for item in items}:
         names = vars(getattr(module, "svm", module)) | vars(module)
-        assert all(names[name] is vars(sklearn_asaga)[name] for name in NAMESAKES if name in names)
+        assert all(names[name] is vars(sklearn_asaga)[name] for name in REPLACED if name in names)
     items[:] = filter(in_scope, items)
     for item in items:
         for row, patterns in DIFFERENCES.items():

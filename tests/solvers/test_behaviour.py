@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sklearn_asaga._problem import Model, Penalty, certify
+from sklearn_asaga._problem import Model, Penalty, Prepared, certify
 from sklearn_asaga._problem.optimality.memories import with_memories
-from sklearn_asaga._solvers import SOLVERS, Settings, solve, solve_path
+from sklearn_asaga._solvers import SOLVERS, Settings, solve
 from sklearn_asaga._solvers.descent.newton import Newton
+from sklearn_asaga._solvers.loop import solve_path
 from sklearn_asaga._solvers.stochastic.asaga import Asaga
 from tests.core import EXACT_SOLVERS, LOSSES, as_problem, example, fit, in_each_variant
 from tests.judges import lowest_objective_near
@@ -125,7 +126,9 @@ def test_a_tol_below_rounding_stops_at_rounding(solver):
 def test_a_path_solves_each_penalty(solver, variant):
     reference, strengths = problem("l1 weighted"), [1e4, 10.0, 5.0, 2.0]
     own, settings = as_problem(reference), Settings(solver, variant, tol=1e-9)
-    path = solve_path(own.design, own.loss, [Penalty(l1=l1) for l1 in strengths], settings)
+    path = solve_path(
+        Prepared(own.design), own.loss, [Penalty(l1=l1) for l1 in strengths], settings
+    )
     for l1, result in zip(strengths, path, strict=True):
         assert replace(reference, l1=l1).residual(*result.model) < 1e-8
 

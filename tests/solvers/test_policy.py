@@ -1,4 +1,4 @@
-"""Which method runs, and that a new one needs only its class and a rule."""
+"""Which method runs."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,7 @@ from sklearn_asaga import LogisticRegression
 from sklearn_asaga._solvers import policy
 from tests.cluster.shards import sharded
 from tests.core import LOSSES, example, fit
-from tests.reference import Reference, matrix_b
+from tests.reference import matrix_b
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def test_auto_goes_by_the_shape_and_the_penalty(shape, l1, expected):
 @pytest.mark.parametrize("l1", [0.0, 1.0])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_newton_can_run_from_the_start(loss, l1, monkeypatch):
-    monkeypatch.setattr(policy, "RULES", [policy.Rule(policy.Newton)])
+    monkeypatch.setattr(policy, "NAMED", [policy.Newton])
     reference = example(loss, shape=(1000, 40, 5), l1=l1, l2=0.1)
     result = fit(reference, solver="newton", tol=1e-10)
     assert result.history["newton"].all()
@@ -65,17 +65,11 @@ def test_solver_names_what_ran_on_shards(n_features, expected):
         assert LogisticRegression().fit(sharded(X), y).solver_ == expected
 
 
-@pytest.mark.parametrize("on_shards", [False, True])
-def test_the_method_in_the_manual_runs_wherever_the_rows_lie(on_shards, monkeypatch):
-    page = (Path(__file__).parents[2] / "doc" / "contributing.md").read_text()
-    method_file, policy_line = re.findall(r"```python\n(.*?)```", page, re.S)
-    names = {"__package__": "sklearn_asaga._solvers.descent", "Rule": policy.Rule}
-    exec(method_file, names)
-    (rule,) = eval(policy_line, names)
-    monkeypatch.setattr(policy, "RULES", [*policy.RULES, rule])
-
-    X, y = matrix_b(500, 20)
-    with dask.config.set(scheduler="synchronous"):
-        model = LogisticRegression(alpha=2000, tol=1e-8).fit(sharded(X) if on_shards else X, y)
-    assert model.solver_ == "gradient"
-    assert Reference(X, y, l2=2000).residual(model.coef_, model.intercept_) < 1e-8
+def test_the_manual_shows_the_tables():
+    page = (Path(__file__).parents[2] / "doc" / "solvers.md").read_text()
+    section = page[page.index('## What `"auto"` picks') : page.index("## Naming a solver")]
+    shown = re.findall(r'^\| (.*?) \| `"([\w-]+)"`', section, re.M)
+    assert shown == [
+        (row.when, row.solver if isinstance(row, policy.AtOnce) else row.method.name)
+        for row in policy.STARTS + policy.HAND_OVERS
+    ]

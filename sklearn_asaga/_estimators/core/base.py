@@ -3,11 +3,10 @@
 import math
 import statistics
 from abc import ABCMeta, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,16 +17,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..._problem import Design, Model, Penalty, threads_allowed
-from ..._solvers import OnEpoch, Result, Settings, Solutions, solve
+from ..._problem import Design, Model, Penalty, Prepared, threads_allowed
+from ..._solvers import OnEpoch, Settings, Solutions, Target, Targets, solve_many
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .constructor import SolverParameters
 from .inputs import Data, check_prediction_set
 from .lazy import is_lazy
 from .parameters import RULES, Rule, check_parameters, solver_settings, warn
 from .progress import EpochReporter
-from .side_by_side import solve_side_by_side, targets_gain_side_by_side
-from .target import Target
 
 # Raise this when a release stores anything that the one before would misread.
 PICKLE_FORMAT = 1
@@ -85,7 +82,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         """The number of independent problems, and the rows of coefficients in each."""
 
     @abstractmethod
-    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
         """The independent problems, on all rows or some."""
 
     @abstractmethod
@@ -104,10 +101,11 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         """The documented objective divided by the summed one that the solvers minimise."""
         return 1.0
 
-    def _design(self, data: Data, n_threads: int, rows: Any) -> Design:
-        return Design(
+    def _prepare(self, data: Data, n_threads: int, rows: Any) -> Prepared:
+        design = Design(
             data.X, data.weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
         )
+        return Prepared(design)
 
     def _check_parameters(self) -> None:
         check_parameters(self, self._rules)
@@ -175,7 +173,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         n_targets, _ = self._shape(data)
         return n_targets if n_targets > 1 else settings.max_iter + 1
 
-    def _run(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+    def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         self._solve(fit, targets, start)
 
     def _warm_start(self, previous: dict[str, Any], shape: tuple[int, int]) -> Model | None:
@@ -213,77 +211,67 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             positive=bool(getattr(self, "positive", False)),
         )
 
-    def _solve(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
+    def _solve(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         """Solve all targets, and set the fitted attributes."""
-        self._solve_each(fit, targets, start, None)
-
-    def _solve_each(
-        self, fit: Fit, targets: Iterator[Target], start: Model | None, solved: Solutions | None
-    ) -> None:
-        """Those that are among the `solved` are only reported."""
-        n_targets, n_rows = self._shape(fit.data)
-        first = next(targets)
-        numbered, scale = enumerate(chain([first], targets)), self._scale(first.design.total_weight)
+        n_targets, height = self._shape(fit.data)
+        strengths = [self._strength(index) for index in range(n_targets)]
+        weight, scale = targets.total_weight, self._scale(targets.total_weight)
+        path_of = {each: [self._penalty(fit.data, weight, *each)] for each in set(strengths)}
         # Holds the finished targets and the others' starting points, for callbacks to see.
-        zeros = np.broadcast_to(0.0, (n_targets * n_rows, self.n_features_in_))
+        zeros = np.broadcast_to(0.0, (n_targets * height, self.n_features_in_))
         whole = start or Model(zeros.copy() if n_targets > 1 else zeros, np.zeros(len(zeros)))
+        reporters: list[EpochReporter] = []
 
-        def attributes_of(target: Target, rows: slice, model: Model | None) -> dict[str, Any]:
+        def attributes_of(index: int, target: Target, model: Model | None) -> dict[str, Any]:
             snapshot = Model(whole.coef.copy(), whole.intercept.copy())
             if model is not None:
-                _assign(snapshot, rows, target.expand(model))
+                _assign(snapshot, slice(index * height, (index + 1) * height), target.expand(model))
             return self._coefficient_attributes(snapshot, fit.data)
 
-        by_target: dict[int, Result] = {}
-
-        def solve_one(index: int, target: Target, on_epoch: OnEpoch | None) -> None:
-            nonlocal whole
-            rows = slice(index * n_rows, (index + 1) * n_rows)
-            if solved and solved.certified[index]:
-                result = solved.result(index, on_epoch)
-            else:
-                weight = target.design.total_weight
-                penalty = self._penalty(fit.data, weight, *self._strength(index))
-                objective = target.objective_of(target.design, target.loss, penalty)
-                own = start and target.restrict(Model(start.coef[rows], start.intercept[rows]))
-                result = solve(objective, fit.settings, own, on_epoch)
-                objective.close()
-            by_target[index] = result
-            if n_targets > 1:
-                _assign(whole, rows, target.expand(result.model))
-            else:
-                whole = target.expand(result.model)
-
-        is_watched, n_threads = self.verbose or fit.task.is_followed, 1
-        if n_targets > 1 and not is_watched and targets_gain_side_by_side(first):
-            n_threads = first.design.n_threads
-            solve_side_by_side(solve_one, numbered, n_targets, n_threads, fit.settings)
-        for index, target in numbered:
-            rows, task, label = slice(index * n_rows, (index + 1) * n_rows), fit.task, ""
+        def watch(index: int, target: Target) -> OnEpoch:
+            task, label = fit.task, ""
             if n_targets > 1:
                 task = task.subtask("target", fit.settings.max_iter + 1).begin()
                 label = f"target {index}  "
-            reporter = EpochReporter(
-                task,
-                partial(attributes_of, target, rows),
-                label=label if self.verbose else None,
-                scale=scale,
+            attributes = partial(attributes_of, index, target)
+            reporters.append(
+                EpochReporter(task, attributes, label if self.verbose else None, scale)
             )
-            solve_one(index, target, reporter.on_epoch if is_watched else None)
-            reporter.finish(by_target[index])
-            if n_targets > 1:
-                task.end()
-        results = [by_target[index] for index in range(n_targets)]
-        self._store(
-            self._coefficient_attributes(whole, fit.data),
-            epochs=[result.n_iter for result in results],
-            gaps=[scale * result.gap for result in results],
-            steps=[result.step_size for result in results],
-            solver=statistics.mode(result.solver for result in results),
-            n_threads=max(n_threads, *(result.n_threads for result in results)),
-            history=joined_history([result.history for result in results], scale),
+            return reporters[-1].on_epoch
+
+        blocks, paths = [], [path_of[each] for each in strengths]
+        is_watched = self.verbose or fit.task.is_followed
+        for found in solve_many(targets, paths, fit.settings, start, watch if is_watched else None):
+            blocks.append(found)
+            if len(found) == n_targets:
+                whole = found.model
+            else:
+                _assign(whole, found.rows, found.model)
+            if is_watched:
+                reporters[-1].finish(found)
+                if n_targets > 1:
+                    reporters.pop().task.end()
+        self._store_solutions(self._coefficient_attributes(whole, fit.data), blocks, scale)
+
+    def _store_solutions(
+        self, coefficients: dict[str, Any], blocks: list[Solutions], scale: float
+    ) -> None:
+        blocks = sorted(blocks, key=lambda found: found.numbers[0])
+        order = np.concatenate([found.numbers for found in blocks]).argsort()
+        epochs, gaps, steps = (
+            np.concatenate([getattr(found, name) for found in blocks])[order]
+            for name in ("epochs", "gaps", "steps")
         )
-        for message in dict.fromkeys(result.warning for result in results):
+        self._store(
+            coefficients,
+            epochs=epochs.tolist(),
+            gaps=(scale * gaps).tolist(),
+            steps=steps.tolist(),
+            solver=statistics.mode(found.solver for found in blocks for _ in found.numbers),
+            n_threads=max(found.n_threads for found in blocks),
+            history=joined_history([found.history for found in blocks], scale),
+        )
+        for message in dict.fromkeys(found.warning for found in blocks):
             if message:
                 warn(message, ConvergenceWarning)
 
@@ -338,7 +326,7 @@ def dense_rows(coef: Any) -> np.ndarray:
     return np.array(coef.toarray() if sparse.issparse(coef) else coef, np.float64, ndmin=2)
 
 
-def _assign(whole: Model, rows: slice, part: Model) -> None:
+def _assign(whole: Model, rows: slice | np.ndarray, part: Model) -> None:
     whole.coef[rows], whole.intercept[rows] = part.coef, part.intercept
 
 
@@ -347,9 +335,10 @@ def _one_or_array(values: list[float]) -> Any:
 
 
 def joined_history(runs: Sequence[np.ndarray], scale: float) -> np.ndarray:
-    """The solvers' histories, numbered by target and in the units of the documented objective."""
+    """The solvers' histories by target, in the units of the documented objective."""
     history = np.concatenate(runs)
-    history["target"] = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
+    if len(runs) > 1:
+        history = history[history["target"].argsort(kind="stable")]
     history["objective"] *= scale
     history["gap"] *= scale
     return history

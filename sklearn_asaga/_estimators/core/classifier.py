@@ -1,5 +1,7 @@
 """Labels, class weights and predictions of the linear classifiers."""
 
+from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +10,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Model
+from ..._solvers import Target, Targets
 from .base import LinearModel, as_csr
 from .inputs import (
     Data,
@@ -50,6 +53,12 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         class_weights = check_class_weight(self.class_weight, self.classes_, indices, weights)
         factors = check_penalty_factor(self.penalty_factor, X.shape[1])
         return Data(X, indices, weights, class_weights, factors)
+
+    @abstractmethod
+    def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]: ...
+
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
+        return Targets(self._each_target(data, n_threads, rows))
 
     def _weighted_classes(self, data: Data, rows: Any = None) -> np.ndarray:
         """Which classes have any weight in `rows`."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._problem import Model
-from ..._solvers import Progress, Result
+from ..._solvers import Progress, Solutions
 from .callbacks import Task
 
 
@@ -46,18 +46,18 @@ class EpochReporter:
         self._epoch = None if stop else self.task.subtask("epoch").begin(attributes)
         return stop
 
-    def finish(self, result: Result) -> None:
+    def finish(self, found: Solutions) -> None:
         if self._epoch is not None:
             self._epoch.end_unused()
         if self.label is not None:
-            say(self.label + summary(result, self.scale))
+            say(self.label + summary(found, self.scale))
 
 
-def summary(result: Result, scale: float) -> str:
-    seconds = result.history["seconds"][-1] if len(result.history) else 0.0
+def summary(one: Solutions, scale: float) -> str:
+    seconds = one.history["seconds"][-1] if len(one.history) else 0.0
     return (
-        f"{result.solver} on {result.n_threads} thread(s): {result.n_iter} epochs, "
-        f"gap {_figure(scale * result.gap, '.2e')}, {seconds:.3f} s"
+        f"{one.solver} on {one.n_threads} thread(s): {one.epochs[0]} epochs, "
+        f"gap {_figure(scale * one.gaps[0], '.2e')}, {seconds:.3f} s"
     )
 
 

@@ -1,16 +1,15 @@
-"""Targets, solving all at once, and predictions of the linear regressors."""
+"""Targets and predictions of the linear regressors."""
 
 from collections.abc import Iterator
-from itertools import chain
 from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import get_tags
 
-from ..._problem import LocalObjective, Model, Squared
-from ..._solvers import Batch, Solutions
-from .base import Fit, LinearModel
+from ..._problem import Model, Squared
+from ..._solvers import Target, Targets
+from .base import LinearModel
 from .inputs import (
     Data,
     check_penalty_factor,
@@ -19,7 +18,6 @@ from .inputs import (
     check_training_set,
 )
 from .lazy import on_dask_too
-from .target import Target
 
 
 class LinearRegressor(RegressorMixin, LinearModel):
@@ -45,40 +43,15 @@ class LinearRegressor(RegressorMixin, LinearModel):
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1 if data.y.ndim == 1 else data.y.shape[1], 1
 
-    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Iterator[Target]:
-        design = self._design(data, n_threads, rows)
-        for column in np.atleast_2d(data.y.T):
-            yield Target(design, Squared(np.ascontiguousarray(column)))
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
+        table = data.y.reshape(len(data.y), -1)
 
-    def _solve(self, fit: Fit, targets: Iterator[Target], start: Model | None) -> None:
-        first, solved = next(targets), None
-        if start is None and first.objective_of is LocalObjective:
-            solved = self._solve_at_once(fit, first)
-        if not (solved and solved.certified.all()) or self.verbose or fit.task.is_followed:
-            self._solve_each(fit, chain([first], targets), start, solved)
-            return
-        history, count = solved.history, len(solved.history)
-        history["target"] = np.arange(count)
-        for name in ("objective", "gap"):
-            history[name] *= self._scale(first.design.total_weight)
-        self._store(
-            self._coefficient_attributes(solved.model, fit.data),
-            epochs=[1] * count,
-            gaps=history["gap"].tolist(),
-            steps=[1.0] * count,
-            solver=solved.solver,
-            n_threads=solved.n_threads,
-            history=history,
-        )
+        def each() -> Iterator[Target]:
+            prepared = self._prepare(data, n_threads, rows)
+            for column in table.T:
+                yield Target(prepared, Squared(column))
 
-    def _solve_at_once(self, fit: Fit, first: Target) -> Solutions | None:
-        data, batch = fit.data, Batch(first.design, fit.settings)
-        strengths = [self._strength(index) for index in range(self._shape(data)[0])]
-        weight = first.design.total_weight
-        distinct = {each: self._penalty(data, weight, *each) for each in set(strengths)}
-        penalties = [distinct[each] for each in strengths]
-        route = batch.route(penalties, is_path=False)
-        return route and batch.solve(route, data.y.reshape(len(data.y), -1), penalties)
+        return Targets(each(), table)
 
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
         coef = model.coef.astype(data.X.dtype, copy=False)

@@ -12,12 +12,11 @@ from sklearn.base import is_classifier
 from ..._dask.chunks import gather_chunks
 from ..._dask.columns import whole_design
 from ..._dask.engine import Engine, Groups, open_engine
-from ..._dask.objective import ShardedObjective
+from ..._dask.objective import PreparedShards
 from ..._dask.shards import gather_stats, pose, prepare
 from ..._problem import Design
-from ..._solvers import Settings
+from ..._solvers import Settings, Target, Targets
 from ..core.inputs import Data
-from ..core.target import Target
 from .summary import check_chunks, portable_copy, summarise
 
 
@@ -46,13 +45,13 @@ def _sharded_targets(
         is_last = target is targets[-1] or target.design is not targets[index + 1].design
         column = index if classes is None else None
         parts = partial(engine.map, pose, shards, column, last=is_last)
-        yield replace(target, design=design, objective_of=partial(ShardedObjective, engine, parts))
+        yield replace(target, prepared=PreparedShards(design, engine, parts, target.prepared.cache))
 
 
 @contextmanager
 def open_shards(
     estimator: Any, settings: Settings, X: Any, y: Any, sample_weight: Any
-) -> Iterator[tuple[Data, Iterator[Target]]]:
+) -> Iterator[tuple[Data, Targets]]:
     """Check the chunks on their workers; give made-up rows that stand for them, and the targets."""
     name = type(estimator).__name__
     if hasattr(estimator, "cv"):
@@ -74,4 +73,4 @@ def open_shards(
         data = estimator._check_data(*summary.made_up_rows())
         if summary.feature_names is not None:
             estimator.feature_names_in_ = summary.feature_names
-        yield data, _sharded_targets(estimator, data, engine, blocks)
+        yield data, Targets(_sharded_targets(estimator, data, engine, blocks))

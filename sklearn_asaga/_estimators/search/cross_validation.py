@@ -1,10 +1,8 @@
 """The warm-started path over folds and penalties beneath the cross-validating estimators."""
 
 import threading
-from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -17,13 +15,13 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from ..._problem import Model
 from ..._problem.resources import blas_threads
-from ..._solvers import Settings
+from ..._solvers import Settings, Targets, solve_many
+from ..._solvers.side_by_side import run_side_by_side
 from ..core.base import Fit, LinearModel
 from ..core.inputs import Data
 from ..core.parameters import warn
 from ..core.progress import say, summary
-from ..core.side_by_side import run_side_by_side
-from .folds import Fold, FoldScorer
+from .folds import FoldScorer
 
 
 def warn_of_path(warnings: Sequence[str], n_fits: int, fits: str = "fits") -> None:
@@ -58,10 +56,6 @@ class CrossValidated(LinearModel):
     cv: Any
     alpha_: float
 
-    @abstractmethod
-    def _fold_scorer(self, fit: Fit, test: np.ndarray) -> FoldScorer:
-        """Prepare the scoring of models on the rows `test`."""
-
     def _strength(self, target: int) -> tuple[float, float]:
         # The legacy attributes of a classifier repeat these for each class.
         return np.ravel(self.alpha_)[0], np.ravel(getattr(self, "l1_ratio_", 1.0))[0]
@@ -91,74 +85,80 @@ class CrossValidated(LinearModel):
     def _search(
         self,
         fit: Fit,
-        folds: list[tuple[np.ndarray, np.ndarray]],
+        n_folds: int,
         l1_ratios: np.ndarray,
         alphas: np.ndarray,
+        open_fold: Callable[[int, int], tuple[Targets, FoldScorer]],
         *,
         keep_models: bool = False,
-        fold_of: Callable[..., Fold] = lambda index, *parts: Fold(*parts),
     ) -> Search:
-        """Fit and score every penalty on every fold."""
-        shape = (len(folds), *alphas.shape)
+        """Fit and score every penalty on every fold. `open_fold` takes its index and threads."""
+        shape = (n_folds, *alphas.shape)
         model_shape = (self._shape(fit.data)[1], self.n_features_in_ + self.fit_intercept)
         models = np.empty(shape + model_shape, fit.data.X.dtype) if keep_models else None
         search = Search(
             l1_ratios, alphas, np.empty(shape), np.empty(shape, np.int32), models,
-            warnings=[[] for _ in folds], solvers=[""] * len(folds), n_threads=[1] * len(folds),
+            warnings=[[] for _ in range(n_folds)], solvers=[""] * n_folds, n_threads=[1] * n_folds,
         )  # fmt: skip
 
-        parent = fit.task.subtask("search", len(folds)).begin()
-        tasks = [parent.subtask("fold") for _ in folds]
+        parent = fit.task.subtask("search", n_folds).begin()
+        tasks = [parent.subtask("fold") for _ in range(n_folds)]
         config = get_config()  # it is local to each thread
         abandoned = threading.Event()
 
         # The folds' models are scored before any rounding to float32.
-        settings = replace(fit.settings, single=False)
+        fit = replace(fit, settings=replace(fit.settings, single=False))
 
         def run(index: int, n_threads: int) -> None:
-            train, test = folds[index]
-            target = cache(lambda: next(self._targets(fit.data, n_threads, train)))
-            parts = (
-                target,
-                cache(partial(self._fold_scorer, fit, test)),
-                partial(self._penalty, fit.data),
-            )
             with config_context(**config):
                 tasks[index].begin()
-                self._run_fold(search, index, fold_of(index, *parts, settings, abandoned))
+                self._run_fold(fit, search, index, *open_fold(index, n_threads), abandoned)
                 if not abandoned.is_set():
                     tasks[index].end()
 
-        run_side_by_side(run, len(folds), fit.n_threads, settings, abandoned)
+        run_side_by_side(run, n_folds, fit.n_threads, fit.settings, abandoned)
         parent.end()
         if warnings := list(chain.from_iterable(search.warnings)):
             warn_of_path(warnings, search.scores.size, "fits in the folds")
         return search
 
-    def _run_fold(self, search: Search, index: int, fold: Fold) -> None:
+    def _run_fold(
+        self,
+        fit: Fit,
+        search: Search,
+        index: int,
+        targets: Targets,
+        scorer: FoldScorer,
+        abandoned: threading.Event,
+    ) -> None:
+        weight, n_features = targets.total_weight, self.n_features_in_
         for row, (l1_ratio, alphas) in enumerate(zip(search.l1_ratios, search.alphas, strict=True)):
             order = np.argsort(-alphas, kind="stable")  # each solution starts the next weaker one
-            for column, (result, model, score) in zip(order, fold.path(alphas[order], l1_ratio)):
-                cell = index, row, column
-                search.scores[cell] = score
+            path = [
+                self._penalty(fit.data, weight, each, l1_ratio) for each in alphas[order].tolist()
+            ]
+            for found in solve_many(targets, [path], fit.settings, abandoned=abandoned):
+                cells = index, row, order[found.numbers]
+                search.scores[cells] = scorer(found)
                 # Finding the last solution still optimal took a pass too.
-                search.epochs[cell] = max(result.n_iter, 1)
+                search.epochs[cells] = np.maximum(found.epochs, 1)
                 if search.models is not None:
-                    search.models[cell][:, : self.n_features_in_] = model.coef
-                    search.models[cell][:, self.n_features_in_ :] = model.intercept[:, None]
-                search.solvers[index] = result.solver
-                search.n_threads[index] = max(search.n_threads[index], result.n_threads)
-                if result.warning:
-                    search.warnings[index].append(result.warning)
-                if self.verbose:
+                    models = np.column_stack(found.model)[:, : n_features + self.fit_intercept]
+                    search.models[cells] = models.reshape(len(found), *search.models.shape[-2:])
+                search.solvers[index] = found.solver
+                search.n_threads[index] = max(search.n_threads[index], found.n_threads)
+                if found.warning:
+                    search.warnings[index].append(found.warning)
+                for one, column in zip(found.one_by_one() if self.verbose else (), cells[-1]):
+                    score = search.scores[index, row, column]
                     say(
                         f"fold {index}  l1_ratio {l1_ratio:g}  alpha {alphas[column]:.3e}  "
-                        f"score {score:.5g}  {summary(result, self._scale(fold.weight))}"
+                        f"score {score:.5g}  {summary(one, self._scale(weight))}"
                     )
-            if fold.abandoned.is_set():
+            if abandoned.is_set():
                 return
 
-    def _refit(self, fit: Fit, targets: Iterator[Any], start: Model | None) -> None:
+    def _refit(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         task = fit.task.subtask("refit", fit.settings.max_iter + 1).begin()
         self._solve(replace(fit, task=task), targets, start)
         task.end()

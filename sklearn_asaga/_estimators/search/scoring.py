@@ -1,7 +1,7 @@
 """Score a classifier's models on a fold without checking the same rows again for each."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from ..._problem import Model
 from ..core.classifier import winning_class
 from ..logistic import LogisticRegression
 from .cross_validation import held_out_scores
-from .folds import FoldScorer
 
 # Metrics that can score a fold which lacks a class, if they are told all the labels.
 _METRICS_WITH_LABELS = {
@@ -43,7 +42,7 @@ def takes_sample_weight(scorer: Any) -> bool:
 
 def classifier_scorer(
     scoring: Any, X: Any, y: np.ndarray, n_classes: int, metadata: Mapping[str, Any]
-) -> FoldScorer:
+) -> Callable[[Model], float]:
     """Score models on the held-out rows X, whose class indices are y."""
     if scoring in ("accuracy", "neg_log_loss"):
         per_row = _is_right if scoring == "accuracy" else _log_likelihood

@@ -9,9 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..._problem import Certificate, Design, LocalObjective, Model, Objective, Penalty, certify
+from ..._problem import (
+    Certificate,
+    Design,
+    LocalObjective,
+    Model,
+    Objective,
+    Penalty,
+    Prepared,
+    certify,
+)
 from ..._problem.data.gram import dense_blocks, dense_copy
-from ..._problem.factor import kept_with
 from ..._problem.resources import blas_threads
 from ..least_squares.direct import smaller_side_fits
 from ..method import DescentMethod, Method
@@ -24,7 +32,7 @@ _CHEAP_MATRIX = 16
 
 
 class _Basis(NamedTuple):
-    design: Design  # of Z
+    prepared: Prepared  # Z
     pivots: np.ndarray  # the rows that span the others
     triangle: np.ndarray  # Z at those rows
 
@@ -42,7 +50,7 @@ def _find_basis(design: Design, slots: np.ndarray, units: np.ndarray) -> _Basis:
         fit_intercept=design.fit_intercept,
         n_threads=design.n_threads,
     )
-    return _Basis(own, order[:rank], root[:rank])
+    return _Basis(Prepared(own), order[:rank], root[:rank])
 
 
 class RowSpace(Method):
@@ -55,8 +63,8 @@ class RowSpace(Method):
         self.slots = slots = 1 + np.flatnonzero(design.usable[1:])
         self.units = units = objective.penalty.factors[slots] ** -0.5
         with blas_threads(settings.blas_threads(design.n_threads)):
-            self.basis: _Basis = kept_with(
-                design, "basis", [units], lambda: _find_basis(design, slots, units)
+            self.basis = objective.cache.get(
+                "basis", [units], lambda: _find_basis(design, slots, units)
             )
         reduced = self._reduced(self.objective)
         kind = Newton if reduced.hessian_cost(reduced.shape[0]) <= _CHEAP_MATRIX else DenseLbfgs
@@ -71,10 +79,10 @@ class RowSpace(Method):
         is_ridge = objective.penalty.covers_all and objective.penalty.is_smooth
         return is_ridge and bool(design.usable[1:].any()) and smaller_side_fits(design)
 
-    def _reduced(self, objective: Objective) -> LocalObjective:
-        design = self.basis.design
-        return LocalObjective(
-            design, objective.loss, Penalty(l2=objective.penalty.l2 * design.unit)
+    def _reduced(self, objective: Objective) -> Objective:
+        prepared = self.basis.prepared
+        return prepared.objective(
+            objective.loss, Penalty(l2=objective.penalty.l2 * prepared.design.unit)
         )
 
     def _measure(self, point: np.ndarray, reduced: Objective) -> Certificate:

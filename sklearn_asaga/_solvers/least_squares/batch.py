@@ -5,18 +5,18 @@ Each is one epoch. A problem whose certificate falls short is left to the loop.
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..._problem import Design, Model, Penalty, costs
+from ..._problem import Model, Penalty, Prepared, costs
 from ..._problem.data.moments import Moments
 from ..._problem.optimality.batch import Verdicts, certify_each
 from ..._problem.optimality.intercept import EPSILON
 from ..._problem.penalty import PenaltyStack
 from ..._problem.resources import blas_threads
-from ..policy import Route, route_for_batch
-from ..settings import HISTORY, Progress, Result, Settings
+from ..policy import Problems, Route, route_for
+from ..settings import HISTORY, Settings
+from ..solutions import Solutions
 from .lassos import descend_on_gram, descend_on_working_sets
 from .ridges import ridges_by_rows, solve_ridges
 
@@ -24,32 +24,12 @@ from .ridges import ridges_by_rows, solve_ridges
 _WORTH_BLAS_THREADS = 2e6
 
 
-@dataclass(frozen=True)
-class Solutions:
-    model: Model  # a row for each problem
-    certified: np.ndarray
-    history: np.ndarray  # a record for each problem
-    solver: str
-    n_threads: int
+class LeastSquaresBatch:
+    """Its methods return the solutions, and which of them meet `tol`."""
 
-    @property
-    def n_leading_certified(self) -> int:
-        return len(self.certified) if self.certified.all() else int(self.certified.argmin())
-
-    def result(self, index: int, on_epoch: Callable[[Progress], object] | None = None) -> Result:
-        row = slice(index, index + 1)
-        model, history = Model(self.model.coef[row], self.model.intercept[row]), self.history[row]
-        epoch, seconds, value, gap, *_ = history.item()
-        if on_epoch:
-            on_epoch(Progress(epoch, seconds, value, gap, lambda: model, 1.0))
-        return Result(model, value, gap, epoch, self.solver, 1.0, self.n_threads, history, None)
-
-
-class Batch:
-    """Least squares on the columns that `design` uses."""
-
-    def __init__(self, design: Design, settings: Settings) -> None:
-        self.design, self.settings = design, settings
+    def __init__(self, prepared: Prepared, settings: Settings) -> None:
+        design = prepared.design
+        self.design, self.cache, self.settings = design, prepared.cache, settings
         slots = 1 + np.flatnonzero(design.usable[1:])
         self.slots = slots if design.dense else slots[np.argsort(design.columns[slots])]
         self.columns = design.columns[self.slots]
@@ -57,9 +37,11 @@ class Batch:
     def route(self, penalties: Sequence[Penalty], is_path: bool) -> Route | None:
         if not (len(self.slots) and PenaltyStack.can_hold(penalties)):
             return None
-        return route_for_batch(self.design, self.settings, penalties[0], len(penalties), is_path)
+        return route_for(
+            Problems(self.design, penalties[0], len(penalties), is_path), self.settings
+        )
 
-    def moments(self, targets: np.ndarray) -> Moments:
+    def _moments(self, targets: np.ndarray) -> Moments:
         """`targets` has a row for each row of X, and a column for each target."""
         own = np.require(self.design.source.select(targets), requirements=["C", "ALIGNED"])
         return Moments.of(self.design, self.columns, own)
@@ -71,14 +53,15 @@ class Batch:
         targets: np.ndarray,
         penalties: Sequence[Penalty],
         is_abandoned: Callable[[], bool] = lambda: False,
-    ) -> Solutions:
+    ) -> tuple[Solutions, np.ndarray]:
         """There is one target, or one for each penalty."""
         began, design = time.perf_counter(), self.design
         short, long = sorted((design.n_rows, design.n_slots))
         is_brief = costs.product(long, short + len(penalties)) < _WORTH_BLAS_THREADS
         with blas_threads(1 if is_brief else self.settings.blas_threads(design.n_threads)):
             if route is Route.GRAM:
-                return self.solve_moments(self.moments(targets), penalties, began)
+                moments = self.cache.get("moments", [targets], lambda: self._moments(targets))
+                return self.solve_moments(moments, penalties, began)
             return self._solve_rows(route, targets, penalties, is_abandoned, began)
 
     def _solve_rows(
@@ -88,7 +71,7 @@ class Batch:
         penalties: Sequence[Penalty],
         is_abandoned: Callable[[], bool],
         began: float,
-    ) -> Solutions:
+    ) -> tuple[Solutions, np.ndarray]:
         design = self.design
         own = PenaltyStack.of(penalties, self.columns, design.total_weight)
         targets, means = design.source.select(targets), np.zeros(targets.shape[1])
@@ -109,12 +92,10 @@ class Batch:
     @np.errstate(all="ignore")
     def solve_moments(
         self, moments: Moments, penalties: Sequence[Penalty], began: float | None = None
-    ) -> Solutions:
+    ) -> tuple[Solutions, np.ndarray]:
         """The moments may be those of some of the rows."""
-        began, own = (
-            began or time.perf_counter(),
-            PenaltyStack.of(penalties, self.columns, moments.weight),
-        )
+        began = began or time.perf_counter()
+        own = PenaltyStack.of(penalties, self.columns, moments.weight)
         if not own.is_smooth:
             coef = descend_on_gram(moments, own, self.settings.tol)
         else:
@@ -138,7 +119,7 @@ class Batch:
         target_means: np.ndarray,
         weight: float,
         began: float,
-    ) -> Solutions:
+    ) -> tuple[Solutions, np.ndarray]:
         """In the user's columns and precision, with what that costs added to the gap."""
         design, single, cost = self.design, self.settings.single, np.zeros(len(coef))
         if single:
@@ -159,6 +140,11 @@ class Batch:
         history = np.zeros(len(coef), HISTORY)
         history["epoch"], history["seconds"] = 1, time.perf_counter() - began
         history["objective"], history["gap"] = weight * verdicts.value, weight * verdicts.gap
-        certified = verdicts.meet(self.settings.tol)
-        solver = "direct" if penalties.is_smooth else "gram"
-        return Solutions(Model(coef, stored), certified, history, solver, design.n_threads)
+        history["target"] = numbers = np.arange(len(coef))
+        found = Solutions(
+            numbers, Model(coef, stored), gaps=history["gap"].copy(), epochs=history["epoch"],
+            steps=np.ones(len(coef)), history=history,
+            solver="direct" if penalties.is_smooth else "gram", n_threads=design.n_threads,
+            at_once=True,
+        )  # fmt: skip
+        return found, verdicts.meet(self.settings.tol)

@@ -1,17 +1,15 @@
-"""Dense least squares under a weak ridge or none, by a factorisation on the smaller side.
+"""Dense least squares under a weak ridge or none, for what ridges.py cannot certify.
 
 It works on the rows, and so resolves what a Gram matrix alone cannot. An epoch is one solve. Any
 after the first refines it.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
 
 from ..._problem import Certificate, Design, LocalObjective, Objective, certify
 from ..._problem.data.gram import dense_copy, matrix_fits
-from ..._problem.factor import Factor, cholesky, once_per_design
+from ..._problem.factor import Factor
 from ..._problem.objective import WEAK_PIVOT
 from ..._problem.resources import blas_threads, fits_in_memory
 from ..method import Method
@@ -70,41 +68,25 @@ class Direct(Method):
     def _by_rows(self) -> np.ndarray:
         """With A the rows in units of their penalty, w = A' dual and (A A' + l2) dual = y."""
         objective, design, point = self.objective, self.objective.design, self.point()
-        slots, l2 = (
-            1 + np.flatnonzero(design.usable[1:]),
-            objective.penalty.l2 * objective.penalty.is_active,
-        )
+        slots = 1 + np.flatnonzero(design.usable[1:])
+        l2 = objective.penalty.l2 * objective.penalty.is_active
         units = objective.penalty.factors[slots] ** -0.5 if l2 else np.ones(len(slots))
-        roots = 1.0 if design.root_weights is None else design.root_weights
-
-        def scaled_rows() -> np.ndarray:
-            rows = dense_copy(design, slots, design.root_weights)
-            rows *= units
-            return rows
-
-        rows = once_per_design(objective, "rows", [units], scaled_rows)
-        solve = once_per_design(
-            objective, "row solver", [units, np.array(l2)], lambda: _row_solver(rows, l2)
+        rows, left, values, right = objective.cache.get(
+            "svd", [units], lambda: _rows_and_svd(design, slots, units)
         )
+        roots = 1.0 if design.root_weights is None else design.root_weights
         targets = roots * (objective.loss.targets - objective.constant.scores)
-        dual_step, step = solve(targets - rows @ (point[slots, 0] / units) - l2 * self.dual)
-        self.dual += dual_step
-        point[slots, 0] += units * step
+        residual = targets - rows @ (point[slots, 0] / units) - l2 * self.dual
+        weights = left @ residual / (values**2 + l2)
+        self.dual += weights @ left
+        point[slots, 0] += units * (right @ (values * weights))
         return point
 
 
-def _row_solver(rows: np.ndarray, l2: float) -> Callable[[np.ndarray], tuple[np.ndarray, ...]]:
-    """From a residual to the changes of the dual and of the coefficients."""
-    # The sum of squares bounds the largest eigenvalue, and l2 the smallest.
-    if l2 > WEAK_PIVOT * np.einsum("ij,ij", rows, rows):
-        solve = cholesky(rows @ rows.T + l2 * np.eye(len(rows)))
-        return lambda residual: (dual := solve(residual), dual @ rows)
+def _rows_and_svd(design: Design, slots: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A, and its singular vectors and values as far as they stand above rounding."""
+    rows = dense_copy(design, slots, design.root_weights)
+    rows *= units
     right, values, left = linalg.svd(rows.T, full_matrices=False)
     rank = np.count_nonzero(values > WEAK_PIVOT**1.5 * values[0])
-    right, values, left = right[:, :rank], values[:rank], left[:rank]
-
-    def by_svd(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights = left @ residual / (values**2 + l2)
-        return weights @ left, right @ (values * weights)
-
-    return by_svd
+    return rows, left[:rank], values[:rank], right[:, :rank]

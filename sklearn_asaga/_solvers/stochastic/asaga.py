@@ -11,9 +11,6 @@ from ..._problem import Certificate
 from ..path import Guess
 from .row_method import RowMethod
 
-# Rows enough to estimate a mean loss.
-_SAMPLE = 2000
-
 
 class Asaga(RowMethod):
     name = "asaga"
@@ -44,8 +41,5 @@ class Asaga(RowMethod):
 
     def value_estimate(self) -> float:
         assert self.memory is not None
-        objective, rows = self.objective, slice(None, None, 1 + len(self.memory) // _SAMPLE)
-        weights = objective.design.source.weights
-        sizes = objective.loss.at_slopes(np.abs(self.memory[rows]).max(axis=1))
-        mean_loss = np.mean(sizes if weights is None else sizes * weights[rows])
-        return float(mean_loss) * len(self.memory) + objective.penalty_value(self.records.read())
+        weights = self.objective.design.source.weights
+        return self._value_by_slopes(self.memory, weights, self.records.read())

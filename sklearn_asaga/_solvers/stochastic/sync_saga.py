@@ -44,8 +44,6 @@ _LONG_TAIL_CHUNK = 8
 # fit, so the rows are shuffled into new blocks when an epoch leaves this share of the variance.
 # A shuffle costs more than an epoch, so it waits for a few.
 _STALLED, _EPOCHS_PER_SHUFFLE = 0.3, 3
-# Rows enough to estimate a mean loss.
-_SAMPLE = 2000
 
 
 def _copy_bytes(design: Design) -> int:
@@ -120,11 +118,13 @@ class SyncSaga(StochasticMethod):
         return 4 if smallest <= design.spread.least and design.spread.most <= largest else 8
 
     def _copy_rows(self) -> None:
-        plan = self.plan
-        self.partition = kernels.Partition(
-            self.objective.compiled, self.shuffle_key, plan.n_workers, plan.n_rounds, plan.n_copied,
-            self.value_bytes, self.borrows,
-        )  # fmt: skip
+        objective, plan = self.objective, self.plan
+        layout = self.shuffle_key, plan.n_workers, plan.n_rounds, plan.n_copied
+        inputs = *layout, self.value_bytes, self.borrows
+        self.partition = objective.cache.get(
+            "partition", inputs, lambda: kernels.Partition(objective.compiled, *inputs)
+        )
+        self.targets = self.partition.by_position(objective.loss.targets, objective.n_threads)
 
     def _has_buffers(self) -> bool:
         return self.plan.n_copied < self.objective.design.n_slots
@@ -169,8 +169,9 @@ class SyncSaga(StochasticMethod):
     def _run_epoch(self) -> tuple[float, float, float, float, float]:
         return self.rounds.run_epoch(
             self.objective.compiled, self.partition, self.memory, self._next_key(),
-            scales=self.scales, step=self.step, momentum=self.adaptation.momentum,
-            coherence=self.coherence, undamping=self.adaptation.undamping * (self.n_workers > 1),
+            targets=self.targets, scales=self.scales, step=self.step,
+            momentum=self.adaptation.momentum, coherence=self.coherence,
+            undamping=self.adaptation.undamping * (self.n_workers > 1),
             reach=self.reach, batch_size=self.batch_size, n_chunks=self.n_chunks,
         )  # fmt: skip
 
@@ -206,12 +207,8 @@ class SyncSaga(StochasticMethod):
             self._by_slot(self.rounds.sums)[:] = self.objective.product_with(self.memories())
 
     def value_estimate(self) -> float:
-        objective, rows = self.objective, slice(None, None, 1 + len(self.memory) // _SAMPLE)
-        sizes = objective.loss.at_slopes(np.abs(self.memory[rows]).max(axis=1))
-        weights = self.partition.weights
-        mean_loss = np.mean(sizes if weights is None else sizes * weights[rows])
-        penalty = objective.penalty_value(self._by_slot(self.rounds.point))
-        return float(mean_loss) * len(self.memory) + penalty
+        point = self._by_slot(self.rounds.point)
+        return self._value_by_slopes(self.memory, self.partition.weights, point)
 
     def retreat(self, here: Certificate) -> None:
         self.adaptation.highest = self.step / 2

@@ -36,7 +36,8 @@ cdef struct LocalSteps:
     Matrix X
     Loss loss
     Cursor cursor
-    double* memory          # m, by position
+    const double* targets   # this and the next: by position
+    double* memory          # m
     int batch_size
     int64_t n_chunks        # of a block; a chunk's rows keep their order
     uint64_t key            # of this epoch's order
@@ -165,7 +166,7 @@ cdef inline void step_batch(
     cdef Lanes s = some_lanes(local.blocks.weights + first if local.blocks.weights else ones, count)
     cdef Lanes delta = implicit_deltas(
         &local.loss, own, lanes_collect(scores), s * lanes_collect(norms), m, s,
-        some_lanes(local.blocks.targets + first, count),
+        some_lanes(local.targets + first, count),
     )
     lanes_store(scores, s * delta)
     if count == BATCH:
@@ -204,7 +205,7 @@ cdef inline void step_classes(
                 total = total + lanes_at(a, lane) * u
             lanes_store(own.deltas + k, total)
     softmax_deltas(
-        &local.loss, own, local.blocks.targets[position], s, s * norm,
+        &local.loss, own, local.targets[position], s, s * norm,
         local.memory + position * width, True,
     )
     for at in range(starts[0], starts[1], 4):
@@ -259,7 +260,7 @@ cdef inline void prefetch_chunk(const LocalSteps* local, Chunk chunk) noexcept n
     for line in range(count_lines(8 * (chunk.stop - chunk.first))):
         position = chunk.first + line * DOUBLES_PER_LINE
         prefetch_once(blocks.starts + position + chunk.block)
-        prefetch_once(blocks.targets + position)
+        prefetch_once(local.targets + position)
         prefetch_to_write(local.memory + position * local.loss.width)
     for line in range(min(BLOCK_LEAD // LINE, 2 * (chunk.stop - chunk.first))):
         prefetch_once(blocks.records + start * blocks.record_bytes + line * LINE)

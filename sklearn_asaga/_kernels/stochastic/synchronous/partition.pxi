@@ -26,8 +26,7 @@ cdef struct Blocks:
     # Block number worker x n_rounds + round has the positions from its bound to the next.
     const int64_t* bounds
     int64_t* starts             # of the entries, at position + block
-    double* targets             # this and the next: by position
-    double* weights             # NULL for ones
+    double* weights             # by position; NULL for ones
     char* records               # each entry's, in `record_bytes`, lowest byte first
     char* values
     int record_bytes
@@ -41,7 +40,6 @@ cdef struct Blocks:
 cdef struct Partitioning:
     Blocks blocks
     Matrix X
-    const double* targets
     const int64_t* room         # entries before each position, at most
     int64_t* fullest            # each block's most records of one owner
     double* scratch
@@ -218,11 +216,10 @@ cdef void copy_block(Partitioning* job, int64_t block, double* scratch) noexcept
     memset(counts, 0, <char*>index.slots - <char*>counts)
     for position in range(first, stop):
         i = blocks.order[min(position + CHUNK, stop - 1)]
-        prefetch(job.targets + i)
         prefetch(X.indptr + (stored_row(X, i) << (2 + X.long_indices)))
         prefetch_row(X, blocks.order[min(position + ahead, stop - 1)], has_values)
         i = blocks.order[position]
-        blocks.starts[position + block], blocks.targets[position] = start, job.targets[i]
+        blocks.starts[position + block] = start
         if blocks.weights != NULL:
             blocks.weights[position] = X.weights[i]
         if has_values:
@@ -256,7 +253,7 @@ cdef void copy_blocks(void* partitioning, int worker) noexcept nogil:
 
 
 cdef class Partition:
-    """A sparse problem's rows, in blocks that have about the same number of entries."""
+    """Sparse rows in blocks of about as many entries each. Fits of any targets may share it."""
 
     cdef Blocks blocks
     cdef readonly object order, bounds, starts, weights, buffer_starts, buffer_slots
@@ -292,21 +289,21 @@ cdef class Partition:
         values = np.ones(4, np.float32)
         if value_bytes and not borrows:
             values = allocate([n_entries], f"f{value_bytes}")
-        targets, self.starts = allocate([X.n_rows]), allocate([X.n_rows + n_blocks], np.int64)
+        self.starts = allocate([X.n_rows + n_blocks], np.int64)
         self.weights = None if X.weights == NULL else allocate([X.n_rows])
         self.buffer_slots = allocate([buffer_entries(X, n_copied)], np.int32)
         self.buffer_starts = np.empty((n_blocks, n_workers + 1), dtype=np.int64)
-        self.arrays, self.n_bytes = (records, values, targets), records.nbytes + values.nbytes
+        self.arrays, self.n_bytes = (records, values), records.nbytes + values.nbytes
         blocks.bounds = <const int64_t*>memory_of(self.bounds, np.int64, 0)
         blocks.starts = <int64_t*>memory_of(self.starts, np.int64, 0, True)
-        blocks.targets, blocks.weights = writing(targets, 0), writing(self.weights, 0)
+        blocks.weights = writing(self.weights, 0)
         blocks.records = <char*>memory_of(records, np.uint8, 0, True)
         blocks.values = <char*>memory_of(values, values.dtype, 0, True)
         blocks.buffer_slots = <int32_t*>memory_of(self.buffer_slots, np.int32, 0, True)
         blocks.buffer_starts = <int64_t*>memory_of(self.buffer_starts, np.int64, 0, True)
 
         cdef int team = pass_team(X, 1)
-        job.X, job.targets, job.buffers_used.value = problem.X, problem.loss.targets, 0
+        job.X, job.buffers_used.value = problem.X, 0
         blocks.order = <const int32_t*>memory_of(self.order, np.int32, 0)
         job.room = <const int64_t*>memory_of(room, np.int64, 0)
         # The index of a buffer stays under half full.
@@ -322,6 +319,18 @@ cdef class Partition:
         self.blocks = job.blocks
         self.fullest_buffer = fullest.max()
         self.n_records = buffer_record(blocks, 0, round_up(self.fullest_buffer, BUFFER_RUN))
+
+    def by_position(self, by_row, int n_threads):
+        """A number for each row, in the order of the positions."""
+        cdef int64_t n_rows = len(self.order), position
+        cdef const int32_t* order = <const int32_t*>memory_of(self.order, np.int32, 0)
+        cdef const double* source = reading(by_row, n_rows)
+        out = allocate([n_rows])
+        cdef double* target = writing(out, 0)
+        cdef int team = team_for(n_rows, n_threads)
+        for position in prange(n_rows, nogil=True, num_threads=team, schedule="static"):
+            target[position] = source[order[position]]
+        return out
 
     def by_row(self, by_position, int n_threads):
         """An array with a line for each position, in the order of the rows."""

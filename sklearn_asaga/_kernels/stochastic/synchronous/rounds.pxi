@@ -112,8 +112,8 @@ cdef class Rounds:
 
     def run_epoch(
         self, Problem problem not None, Partition partition not None, memory, uint64_t key, *,
-        scales, double step, double momentum, double coherence, double undamping, double reach,
-        int batch_size, int64_t n_chunks,
+        targets, scales, double step, double momentum, double coherence, double undamping,
+        double reach, int batch_size, int64_t n_chunks,
     ):
         """Return the Steppers' sums, and the squared move with its cosine to the one before."""
         cdef EpochState* job = &self.job
@@ -132,6 +132,7 @@ cdef class Rounds:
         job.merge.momentum, job.merge.coherence = momentum, coherence
         job.merge.undamping = undamping
         job.local.loss, job.local.memory = problem.loss, writing(memory, X.n_rows * width)
+        job.local.targets = reading(targets, X.n_rows)
         job.local.cursor = Cursor(
             NULL, partition.blocks.records, partition.blocks.values, partition.blocks.record_bytes,
             partition.blocks.value_bytes, record_stride(width),

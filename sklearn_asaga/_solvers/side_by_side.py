@@ -3,18 +3,15 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import replace
-from functools import lru_cache
 
-from ..._kernels import bound_cores
-from ..._problem import Design, LocalObjective
-from ..._problem.resources import blas_threads, fits_in_memory
-from ..._solvers import OnEpoch, Settings
-from .target import Target
+from .._kernels import bound_cores
+from .._problem import Prepared
+from .._problem.resources import blas_threads, fits_in_memory
+from .settings import Settings
 
-# Each target that runs may pack its own copy of X. All of them together take at most so many bytes.
+# Each target that runs may make its own copy of X. All of them together take at most so many bytes.
 _COPIES_BYTES = 2**28
-# What ASAGA keeps of a row beside its entries.
+# What SAGA keeps of a row beside its entries.
 _ROW_BYTES = 128
 
 
@@ -59,30 +56,10 @@ def run_side_by_side(
             pool.shutdown(wait=not abandoned.is_set(), cancel_futures=True)
 
 
-def targets_gain_side_by_side(target: Target) -> bool:
+def gains_side_by_side(prepared: Prepared) -> bool:
     """On sparse rows that are few, threads within a fit gain far less than independent fits do."""
-    design = target.design
-    if design.dense or design.n_threads == 1 or target.objective_of is not LocalObjective:
+    design = prepared.design
+    if design.dense or design.n_threads == 1 or prepared.is_sharded:
         return False
     copies = design.n_threads * (design.source.nbytes + _ROW_BYTES * design.n_rows)
     return copies <= _COPIES_BYTES and fits_in_memory(4 * copies)
-
-
-def solve_side_by_side(
-    solve: Callable[[int, Target, OnEpoch], None],
-    numbered: Iterator[tuple[int, Target]],
-    n_targets: int,
-    budget: int,
-    settings: Settings,
-) -> None:
-    """Use the targets up. Each is made only when a thread is free for it."""
-    turn, abandoned = threading.Lock(), threading.Event()
-    on_threads = lru_cache(maxsize=1)(Design.on_threads)  # so that they still share a design
-
-    def run(_: int, n_threads: int) -> None:
-        with turn:
-            index, target = next(numbered)
-            target = replace(target, design=on_threads(target.design, n_threads))
-        solve(index, target, lambda _: abandoned.is_set())
-
-    run_side_by_side(run, n_targets, budget, settings, abandoned)

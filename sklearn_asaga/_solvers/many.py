@@ -1,0 +1,134 @@
+"""Solve a fit, many targets, one class against the rest, a path or a fold.
+
+All are targets that have a path of one or more penalties each. Least squares is solved at once
+where the policy allows. Whatever that does not certify goes to the loop.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from .._problem import Model, Penalty, Prepared
+from .least_squares.batch import LeastSquaresBatch
+from .loop import OnEpoch, solve_path
+from .settings import Progress, Settings
+from .side_by_side import gains_side_by_side, run_side_by_side
+from .solutions import Solutions
+from .targets import Target, Targets
+
+# Called with a target and its index before it is solved.
+Watch = Callable[[int, Target], OnEpoch]
+
+
+def solve_many(
+    targets: Targets,
+    paths: Sequence[Sequence[Penalty]],
+    settings: Settings,
+    start: Model | None = None,
+    watch: Watch | None = None,
+    abandoned: threading.Event | None = None,
+) -> Iterator[Solutions]:
+    """Yield the solutions as they are found. Those of one path come in order.
+
+    `paths` has a path for each target, all of one length, and `start` has each target's rows.
+    With `watch`, targets are solved and yielded one at a time and in order. Once `abandoned` is
+    set, nothing more is yielded.
+    """
+    job = _Job(targets, paths, settings, start, abandoned or threading.Event())
+    found = job.solve_at_once()
+    if found and not watch:
+        yield found
+        if len(found) == len(paths) * len(paths[0]):
+            return
+    solved = {int(one.numbers[0]): one for one in found.one_by_one()} if found else {}
+    if not watch and len(paths) > 1 and gains_side_by_side(targets.first.prepared):
+        yield from job.solve_side_by_side(solved)
+        return
+    for index, target in enumerate(targets):
+        on_epoch = watch(index, target) if watch else None
+        if on_epoch:
+            for one in job.already_solved(index, solved):
+                on_epoch(_as_progress(one))
+                yield one
+        yield from job.solve_rest(index, target, solved, on_epoch)
+
+
+def _as_progress(one: Solutions) -> Progress:
+    epoch, seconds, value, gap, *_ = one.history.item()
+    return Progress(epoch, seconds, value, gap, lambda: one.model, 1.0)
+
+
+@dataclass(frozen=True)
+class _Job:
+    targets: Targets
+    paths: Sequence[Sequence[Penalty]]
+    settings: Settings
+    start: Model | None
+    abandoned: threading.Event
+
+    def solve_at_once(self) -> Solutions | None:
+        """Those problems that least squares certifies: of a path, only up to the first failure."""
+        table, summary, is_path = self.targets.table, self.targets.summary, len(self.paths[0]) > 1
+        if table is None or (is_path and len(self.paths) > 1):  # a batch holds at most one path
+            return None
+        penalties = [penalty for path in self.paths for penalty in path]
+        # Under L1 a single fit is quicker from its warm start. A factorisation needs no start.
+        if self.start is not None and not (is_path or penalties[0].is_smooth):
+            return None
+        batch = LeastSquaresBatch(
+            summary[0] if summary else self.targets.first.prepared, self.settings
+        )
+        if not (route := batch.route(penalties, is_path)):
+            return None
+        if summary:
+            found, certified = batch.solve_moments(summary[1], penalties)
+        else:
+            found, certified = batch.solve(route, table, penalties, self.abandoned.is_set)
+        if certified.all():
+            return found
+        return found.take(np.logical_and.accumulate(certified) if is_path else certified)
+
+    def already_solved(self, index: int, solved: dict[int, Solutions]) -> list[Solutions]:
+        length = len(self.paths[index])
+        numbers = range(index * length, (index + 1) * length)
+        return [solved[number] for number in numbers if number in solved]
+
+    def solve_rest(
+        self, index: int, target: Target, solved: dict[int, Solutions], on_epoch: OnEpoch | None
+    ) -> Iterator[Solutions]:
+        """Run the loop on what is left of one target's path."""
+        path, done = self.paths[index], self.already_solved(index, solved)
+        start = done[-1].model if done else self._start_of(index, target)
+        results = solve_path(
+            target.prepared, target.loss, path[len(done) :], self.settings, start,
+            on_epoch or (lambda _: self.abandoned.is_set()),
+        )  # fmt: skip
+        for number, result in enumerate(results, index * len(path) + len(done)):
+            if self.abandoned.is_set():
+                return
+            yield Solutions.of(number, result, target.expand(result.model))
+
+    def _start_of(self, index: int, target: Target) -> Model | None:
+        if self.start is None:
+            return None
+        height = len(self.start.coef) // len(self.paths)
+        rows = slice(index * height, (index + 1) * height)
+        return target.restrict(Model(self.start.coef[rows], self.start.intercept[rows]))
+
+    def solve_side_by_side(self, solved: dict[int, Solutions]) -> list[Solutions]:
+        """Each target is made only when a thread is free for it."""
+        numbered, turn = enumerate(self.targets), threading.Lock()
+        on_threads = lru_cache(maxsize=1)(Prepared.on_threads)  # so that they still share a cache
+        budget, found = self.targets.first.design.n_threads, []
+
+        def run(_: int, n_threads: int) -> None:
+            with turn:
+                index, target = next(numbered)
+                target = replace(target, prepared=on_threads(target.prepared, n_threads))
+            found.extend(list(self.solve_rest(index, target, solved, None)))
+
+        run_side_by_side(run, len(self.paths), budget, self.settings, self.abandoned)
+        return [replace(one, n_threads=budget) for one in found]

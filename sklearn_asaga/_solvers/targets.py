@@ -1,0 +1,81 @@
+"""What an estimator hands to the solvers."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from .._problem import Design, Loss, Model, Prepared, Squared
+from .._problem.data.moments import Moments
+
+# A class without weight has its optimal intercept at minus infinity. This far below the others
+# its probability is lost in rounding, and the model stays finite.
+ABSENT_CLASS_MARGIN = 40.0
+
+
+@dataclass(frozen=True)
+class Target:
+    """One of the independent problems of a fit, all but its penalty."""
+
+    prepared: Prepared
+    loss: Loss
+    # For a softmax over only those classes that have weight, as in a fold or a bootstrap sample.
+    present: np.ndarray | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.prepared.design
+
+    def restrict(self, model: Model) -> Model:
+        """The solver's view of this target's rows of the estimator's model."""
+        return model if self.present is None else Model(*(part[self.present] for part in model))
+
+    def expand(self, model: Model) -> Model:
+        """The inverse of `restrict`."""
+        if self.present is None:
+            return model
+        coef = np.zeros((len(self.present), model.coef.shape[1]))
+        intercept = np.full(len(self.present), model.intercept.min() - ABSENT_CLASS_MARGIN)
+        coef[self.present], intercept[self.present] = model.coef, model.intercept
+        return Model(coef, intercept - intercept.mean())
+
+
+class Targets:
+    """The targets of a fit. Each is made when it is first needed, and only the first is kept.
+
+    Parameters
+    ----------
+    each : iterable of Target
+    table : ndarray of shape (n_rows, n_targets), optional
+        For least squares on one design, all the targets' values. They may then be solved at once.
+    summary : (Prepared, Moments), optional
+        All rows, and the moments of those to be fitted. The latter may then never be prepared.
+    """
+
+    def __init__(
+        self,
+        each: Iterable[Target],
+        table: np.ndarray | None = None,
+        summary: tuple[Prepared, Moments] | None = None,
+    ) -> None:
+        self._each, self.table, self.summary = iter(each), table, summary
+        self._first: Target | None = None
+
+    @property
+    def first(self) -> Target:
+        self._first = self._first or next(self._each)
+        return self._first
+
+    def __iter__(self) -> Iterator[Target]:
+        return chain([self.first], self._each)
+
+    @property
+    def total_weight(self) -> float:
+        """Of the first target's rows."""
+        return self.summary[1].weight if self.summary else self.first.design.total_weight
+
+
+def constant_score(prepared: Prepared, score: float) -> Squared:
+    """Stands in for the loss of rows that are all of one class: an intercept alone fits them."""
+    return Squared(np.full(prepared.design.source.n_stored_rows, score))
