@@ -14,8 +14,9 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from sklearn_asaga._solvers import Batch, Settings, solve
-from tests.core import EXACT_SOLVERS, LOSSES, as_dense, as_problem, stored_for
+from sklearn_asaga._problem import Prepared
+from sklearn_asaga._solvers import LeastSquaresBatch, Settings, solve
+from tests.core import ENGINES, EXACT_SOLVERS, LOSSES, as_dense, as_problem, stored_for
 from tests.judges import is_separable, lowest_objective_near
 from tests.reference import Reference
 
@@ -99,14 +100,15 @@ def check(case, max_iter=1000):
     reference, tol, single = build(case), case["tol"], case["single"]
     X = stored_for(case["solver"], reference.X.astype(np.float32 if single else np.float64))
     options = Settings(case["solver"], tol=tol, max_iter=max_iter, seed=case["seed"], single=single)
+    options = replace(options, simulated_threads=case.get("workers"))
     result = solve(as_problem(reference, case["n_threads"], X), options)
-    return judge(reference, result, case)
+    assert result.n_workers == case.get("workers", result.n_workers)
+    return judge(reference, case, result.model, result.gap, result.warning or "")
 
 
-def judge(reference, result, case):
-    tol, single = case["tol"], case["single"]
-    (coef, intercept), warning = result.model, result.warning or ""
-    assert np.isfinite(coef).all() and np.isfinite(intercept).all() and np.isfinite(result.gap)
+def judge(reference, case, model, gap, warning=""):
+    tol, single, (coef, intercept) = case["tol"], case["single"], model
+    assert np.isfinite(coef).all() and np.isfinite(intercept).all() and np.isfinite(gap)
     assert not single or (coef.astype(np.float32) == coef).all()
 
     # What evaluating the model in the user's own coordinates can lose to rounding.
@@ -116,7 +118,7 @@ def judge(reference, result, case):
     slack = rounding * (np.sqrt(value * total_weight) + rounding * total_weight) + 1e-12 * value
     slack += 1e-15 * largest_score * total_weight  # the reference's softmax subtracts scores
     perfect = 1e-20 * reference.objective(0 * coef)
-    assert value - lowest_objective_near(reference, coef, intercept) <= result.gap + slack
+    assert value - lowest_objective_near(reference, coef, intercept) <= gap + slack
 
     if not warning:
         stored = 2e-7 * largest_score if single else rounding
@@ -124,7 +126,7 @@ def judge(reference, result, case):
         # Rounding excuses no more than this, and in float32 a little more.
         excused = 1e-5 * value if reference.residual(coef, intercept) <= stored * sizes.max() else 0
         excused += single * (1e-7 * value + 1e-10 * reference.objective(0 * coef))
-        assert result.gap <= tol * value + excused + perfect + slack
+        assert gap <= tol * value + excused + perfect + slack
     # The linear programme is slow, and blind to what cancels to 1e-7.
     can_judge = len(sizes) <= 400 and len(coef.T) <= 60 and not case["collinear"]
     if can_judge and reference.loss in ("logistic", "softmax"):
@@ -150,14 +152,16 @@ def check_batch(case):
     X = reference.X.astype(np.float32 if single else np.float64)
     path = [replace(reference, l1=each * reference.l1, l2=each * reference.l2) for each in (5, 1)]
     problems = [as_problem(each, case["n_threads"], X) for each in path]
-    batch = Batch(problems[0].design, Settings(tol=case["tol"], single=single))
+    batch = LeastSquaresBatch(
+        Prepared(problems[0].design), Settings(tol=case["tol"], single=single)
+    )
     penalties = [problem.given_penalty for problem in problems]
     if not (route := batch.route(penalties, is_path=True)):
         return []
-    found = batch.solve(route, reference.y[:, None], penalties)
-    for index in np.flatnonzero(found.certified):
-        judge(path[index], found.result(index), case)
-    return list(found.certified)
+    found, certified = batch.solve(route, reference.y[:, None], penalties)
+    for one in found.take(certified).one_by_one():
+        judge(path[one.numbers[0]], case, one.model, one.gaps[0])
+    return list(certified)
 
 
 @pytest.mark.parametrize("size", ["small", "wide"])
@@ -173,13 +177,12 @@ def test_what_a_batch_certifies_is_optimal(size):
     assert np.mean(certified) > 0.5
 
 
-@pytest.mark.parametrize("size", SIZES)
-def test_optimal_or_warned(size):
+def assert_few_fall_short(size, changes=lambda case: {}):
     warned = []
 
     @for_cases(size)
     def run(case):
-        warned.append(check(case, 200 if size == "wide" else 1000))
+        warned.append(check(case | changes(case), 200 if size == "wide" else 1000))
 
     run()
     n_separable = sum("are separable" in warning for warning in warned)
@@ -188,6 +191,20 @@ def test_optimal_or_warned(size):
     print(f"\nOf {len(warned)}: {n_separable} separable, {n_rounded} rounded, {n_short} short")
     # A weak L1 penalty on wide, badly scaled columns is beyond 200 epochs.
     assert n_short / len(warned) < (0.25 if size == "wide" else 0.03)
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_optimal_or_warned(size):
+    assert_few_fall_short(size)
+
+
+@pytest.mark.parametrize("size", ["tall", "wide"])
+@pytest.mark.parametrize("engine", ENGINES)
+def test_each_engine_is_optimal_or_warns_on_8_and_40_workers(engine, size):
+    def on_many_workers(case):
+        return {"solver": engine, "workers": (8, 40)[case["seed"] % 2], "dense": False}
+
+    assert_few_fall_short(size, on_many_workers)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "softmax", "squared_hinge"])
@@ -200,3 +217,25 @@ def test_columns_far_from_zero_meet_tol_without_a_penalty(loss):
         result = solve(as_problem(reference), Settings())
         assert result.warning is None
         assert reference.residual(*result.model) <= 1e-4
+
+
+# Newton's proximal step on the Hessian matrix makes no progress on these.
+NEARLY_COLLINEAR = {
+    "free columns beside an elastic net": {
+        "loss": "squared", "collinear": 8, "factors": True, "l1_ratio": 0.5, "offset": 5,
+        "fit_intercept": True, "single": False, "weight_decades": 3, "n_columns": 150,
+        "density": 0.3, "seed": 509,
+    },
+    "offsets in place of an intercept": {
+        "loss": "squared_hinge", "collinear": 4, "factors": False, "l1_ratio": 1, "offset": 1000,
+        "fit_intercept": False, "single": True, "weight_decades": 0, "n_columns": 40,
+        "density": 0.05, "seed": 16777215,
+    },
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", NEARLY_COLLINEAR)
+def test_nearly_collinear_columns_under_l1_meet_tol(name):
+    case = NEARLY_COLLINEAR[name] | {"n_rows": 25_000, "decades": 4, "log_alpha": -1, "tol": 1e-4}
+    case |= {"penalised": True, "positive": False, "dense": False, "dropped": 0.3, "n_classes": 3}
+    assert not check(case | {"correlation": 0, "solver": "auto", "n_threads": 1}, max_iter=100)
