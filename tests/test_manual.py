@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "doc").glob("*.md"))]
-# Its code is part of the package, and test_policy.py runs it there.
+# Its code is part of the package, and test_contributing.py runs it there.
 CONTRIBUTING = ROOT / "doc" / "contributing.md"
 
 
