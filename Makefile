@@ -10,7 +10,7 @@ KERNELS = $(shell find sklearn_asaga/_kernels -name '*.pyx' -o -name '*.pxi' -o 
 .PRECIOUS: $(VENV)/.with-%
 
 help:
-	@echo "make demo [DATA=file.svm]   fit beside scikit-learn's saga"
+	@echo "make demo [DATA=file.svm]   fit both engines beside scikit-learn's saga"
 	@echo "make test [ARGS=...]        run the tests; ARGS go to pytest"
 	@echo "make doc                    build the manual in doc/_build/html"
 	@echo "make lint                   run ruff, cython-lint and mypy"

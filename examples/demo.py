@@ -1,4 +1,4 @@
-"""Fit one large sparse problem with sklearn-asaga and with scikit-learn's saga.
+"""Fit one large sparse problem with both of our SAGA engines and with scikit-learn's saga.
 
 From the repository's root: make demo [DATA=file.svm], or python -m examples.demo [file.svm]
 """
@@ -16,6 +16,11 @@ from benchmarks.objective import objective
 from benchmarks.workloads import zipf
 from sklearn_asaga import LogisticRegression
 
+ENGINES = {
+    "sync-saga": "whose threads work in rounds",
+    "asaga": "whose threads are lock-free",
+}
+
 
 def split(X: Any, labels: np.ndarray) -> list[Any]:
     """Number the classes and hold out a fifth of each; a class too small for that is kept whole."""
@@ -32,16 +37,17 @@ def split(X: Any, labels: np.ndarray) -> list[Any]:
 
 
 def compare(X_train: Any, X_test: Any, y_train: np.ndarray, y_test: np.ndarray) -> None:
-    """Fit both models at their default settings and print one line for each."""
+    """Fit the three models, at default settings but for the solver, and print a line for each."""
     print(
         f"{X_train.shape[0]:,} rows x {X_train.shape[1]:,} columns, {X_train.nnz:,} entries, "
         f"{y_train.max() + 1} classes; {len(y_test):,} more rows held out.\n"
     )
-    print(f"{'':20}{'seconds':>9}{'objective':>14}{'accuracy':>10}")
+    print(f"{'':24}{'threads':>8}{'seconds':>9}{'objective':>14}{'accuracy':>10}  finished by")
     models = {
-        "sklearn-asaga": LogisticRegression(n_jobs=-1, random_state=0),
-        "scikit-learn saga": linear_model.LogisticRegression(solver="saga", random_state=0),
+        f"sklearn-asaga {engine}": LogisticRegression(solver=engine, n_jobs=-1, random_state=0)
+        for engine in ENGINES
     }
+    models["scikit-learn saga"] = linear_model.LogisticRegression(solver="saga", random_state=0)
     seconds, notes = [], []
     for name, model in models.items():
         with warnings.catch_warnings(record=True) as caught:
@@ -51,14 +57,15 @@ def compare(X_train: Any, X_test: Any, y_train: np.ndarray, y_test: np.ndarray) 
         notes += [f"{name} warns: {warning.message}" for warning in caught]
         value = objective(X_train, y_train, model.coef_, model.intercept_, alpha=1.0, l1=False)
         accuracy = f"{model.score(X_test, y_test):.4f}" if len(y_test) else "-"
-        print(f"{name:20}{seconds[-1]:9.3f}{value:14.8f}{accuracy:>10}", flush=True)
-    print(
-        f"\nsaga took {seconds[1] / seconds[0]:.1f} times as long as sklearn-asaga, which used "
-        f"{models['sklearn-asaga'].n_threads_} thread(s).\n"
-        "The objective is the mean penalised training loss: lower is nearer the optimum.",
-        *notes,
-        sep="\n",
-    )
+        threads, solver = getattr(model, "n_threads_", 1), getattr(model, "solver_", "saga")
+        line = f"{name:24}{threads:8}{seconds[-1]:9.3f}{value:14.8f}{accuracy:>10}  {solver}"
+        print(line, flush=True)
+    print()
+    for (engine, meaning), own in zip(ENGINES.items(), seconds):
+        print(f"saga took {seconds[-1] / own:.1f} times as long as {engine}, {meaning}.")
+    print("The objective is the mean penalised training loss: lower is nearer the optimum.")
+    for note in notes:
+        print(note)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -11,7 +11,7 @@ from examples import demo
 
 
 @pytest.mark.parametrize("labels", [(-1, 1), (3, 7, 8)])
-def test_both_libraries_solve_the_same_problem_from_a_file(tmp_path, capsys, labels):
+def test_both_engines_and_saga_solve_the_same_problem_from_a_file(tmp_path, capsys, labels):
     X, y = zipf(2_000, 50, 8)
     if len(labels) == 3:
         y[X[:, [0]].toarray().ravel() > 0] = 2
@@ -19,17 +19,21 @@ def test_both_libraries_solve_the_same_problem_from_a_file(tmp_path, capsys, lab
     demo.main([path])
     printed = capsys.readouterr().out
     assert f"{len(labels)} classes" in printed
-    lines = re.findall(r"^(?:sklearn-asaga|scikit-learn saga) +\S+ +(\S+) +(\S+)$", printed, re.M)
-    (objective, accuracy), (peer_objective, peer_accuracy) = np.array(lines, float)
+    lines = re.findall(r"^\S+ (\S+) +\d+ +\S+ +(\S+) +(\S+)  (\S+)$", printed, re.M)
+    asked, objectives, accuracies, ran = zip(*lines)
+    assert asked == ran == ("sync-saga", "asaga", "saga")
+    *objectives, peer_objective = map(float, objectives)
 
     X_train, X_test, y_train, y_test = demo.split(X, y)
     exact = LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X_train, y_train)
     penalty = np.sum(exact.coef_**2) / 2 / len(y_train)
     optimum = log_loss(y_train, exact.predict_proba(X_train)) + penalty
-    assert objective == pytest.approx(optimum, abs=1e-4)
+    assert objectives == pytest.approx([optimum] * 2, abs=1e-4)
     # saga damps the intercept on sparse input and stops short of the optimum.
     assert optimum - 1e-8 <= peer_objective < 1.01 * optimum
-    assert [accuracy, peer_accuracy] == pytest.approx([exact.score(X_test, y_test)] * 2, abs=0.01)
+    assert list(map(float, accuracies)) == pytest.approx(
+        [exact.score(X_test, y_test)] * 3, abs=0.01
+    )
 
 
 def test_split_trains_on_every_class_and_shares_no_row():
