@@ -79,6 +79,9 @@ class ShardedObjective(Objective):
         ranges = np.array(self.engine.sum(passes.margin_range, self.parts, point))
         return float(ranges.min()), float(ranges.max())
 
+    def keeps_slopes_possible(self, point: np.ndarray, step: np.ndarray) -> bool:
+        return not self.engine.sum(passes.count_impossible_slopes, self.parts, point, step)
+
     def hessian_cost(self, n_slots: int) -> float:
         size = n_slots * self.n_outputs
         products = self.design.n_rows * size**2

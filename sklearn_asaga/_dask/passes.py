@@ -83,6 +83,18 @@ def margin_range(parts: list[Part], n_threads: int, point: np.ndarray) -> list[t
     return [part.objective.on_threads(n_threads).margin_range(point[part.slots]) for part in parts]
 
 
+def count_impossible_slopes(
+    parts: list[Part], n_threads: int, point: np.ndarray, step: np.ndarray
+) -> int:
+    """The shards on which the step would lead to any."""
+    return sum(
+        not part.objective.on_threads(n_threads).keeps_slopes_possible(
+            point[part.slots], step[part.slots]
+        )
+        for part in parts
+    )
+
+
 def hessian_product(objective: LocalObjective, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return objective.hessian_operator(point)(vector)
 

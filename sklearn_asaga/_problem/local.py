@@ -168,6 +168,15 @@ class LocalObjective(Objective):
         margins = self.loss.margins(scores)
         return float(margins.min()), float(margins.max())
 
+    def keeps_slopes_possible(self, point: np.ndarray, step: np.ndarray) -> bool:
+        slopes, curvatures, moves = (self.per_row_array("the slopes") for _ in range(3))
+        self.sweep(point, slopes=slopes, curvatures=curvatures)
+        self.sweep(step, scores=moves)
+        if (weights := self.design.source.weights) is not None:
+            curvatures /= weights[:, None]
+        slopes += curvatures * moves
+        return bool(np.isfinite(self.conjugate(slopes, np.zeros(self.width), 1.0)))
+
     def hessian_cost(self, n_slots: int) -> float:
         size, design, penalty = n_slots * self.n_outputs, self.design, self.penalty
         cost = costs.factorisation(size) * (1 if penalty.is_smooth else _USUAL_FACTORISATIONS)

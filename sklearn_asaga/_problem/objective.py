@@ -104,6 +104,10 @@ class Objective(ABC):
     def margin_range(self, point: np.ndarray) -> tuple[float, float]:
         """The least and the greatest of the rows' margins, for a loss that can separate."""
 
+    @abstractmethod
+    def keeps_slopes_possible(self, point: np.ndarray, step: np.ndarray) -> bool:
+        """Whether the loss can have the slopes that its Hessian predicts after this step."""
+
     def expect_hessian(self, slots: np.ndarray) -> None:  # noqa: B027
         """A hint that `hessian_matrix` will be asked for at the points evaluated next."""
 

@@ -1,4 +1,4 @@
-"""A pytest plugin that runs scikit-learn's own tests of its linear models on this package's classes.
+"""A pytest plugin that runs scikit-learn's own tests on this package's classes.
 
 It replaces the classes inside scikit-learn, so it needs a process of its own: test_upstream.py
 starts one. A test listed in DIFFERENCES must fail, and an unlisted one must pass.

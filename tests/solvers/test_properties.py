@@ -239,3 +239,11 @@ def test_nearly_collinear_columns_under_l1_meet_tol(name):
     case = NEARLY_COLLINEAR[name] | {"n_rows": 25_000, "decades": 4, "log_alpha": -1, "tol": 1e-4}
     case |= {"penalised": True, "positive": False, "dense": False, "dropped": 0.3, "n_classes": 3}
     assert not check(case | {"correlation": 0, "solver": "auto", "n_threads": 1}, max_iter=100)
+
+
+def test_a_row_at_its_hinge_does_not_hide_a_weak_direction():
+    case = NEARLY_COLLINEAR["offsets in place of an intercept"] | {"seed": 4149471092, "tol": 1e-4}
+    case |= {"n_rows": 400, "n_columns": 5, "collinear": 8, "correlation": 3, "decades": 4}
+    case |= {"single": False, "weight_decades": 3, "dropped": 0, "dense": True, "n_classes": 6}
+    case |= {"log_alpha": 3, "penalised": True, "factors": True, "positive": False}
+    assert not check(case | {"solver": "auto", "n_threads": 1})

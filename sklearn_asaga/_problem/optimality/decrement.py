@@ -63,8 +63,12 @@ def _examine_step(
     """Whether the loss can have the step's slopes, and whether it has no minimum."""
     objective = here.objective
     if not objective.loss.can_separate:
-        # Unless the curvature is constant, any step that matters may change it beyond recognition.
-        return objective.is_least_squares or decrement <= here.rounding_error, False
+        if objective.is_least_squares:
+            return True, False
+        # Otherwise any step that matters may change the curvature beyond recognition. So may a
+        # tiny one, if a row that it carries over a hinge had all the curvature in some direction.
+        is_tiny = decrement <= here.rounding_error
+        return is_tiny and objective.keeps_slopes_possible(here.point, step), False
     is_free = not factor.ridge.any()
     if factor.null_space is not None and is_free:
         flat = objective.new_point(zeros=True)
