@@ -208,7 +208,7 @@ def peers(case: Case, jobs: int | None) -> Iterator[tuple[str, Any]]:
         libraries = filter(find_spec, ["celer", "skglm"])
         yield from ((library, PathSearch(library, **case.options)) for library in libraries)
         return
-    namesake = getattr(svm if case.estimator == "LinearSVC" else linear_model, case.estimator)
+    their_class = getattr(svm if case.estimator == "LinearSVC" else linear_model, case.estimator)
     variants: dict[str, dict[str, Any]] = {"default": {}}
     if case.estimator.endswith("CV"):
         variants = {"default": {"n_jobs": jobs}}
@@ -219,7 +219,7 @@ def peers(case: Case, jobs: int | None) -> Iterator[tuple[str, Any]]:
         solvers = ["lbfgs", "newton-cg", *["newton-cholesky"] * is_small]
         solvers = ["liblinear", "saga"] if case.options.get("l1_ratio") else solvers
         variants = {solver: {"solver": solver} for solver in solvers}
-    yield from ((name, namesake(**case.options, **own)) for name, own in variants.items())
+    yield from ((name, their_class(**case.options, **own)) for name, own in variants.items())
 
 
 def judged_problem(case: Case) -> tuple[Any, np.ndarray, float]:

@@ -15,7 +15,7 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from benchmarks import cluster, everyday, robustness, scaling, workloads
+from benchmarks import cluster, engines, everyday, robustness, scaling, workloads
 from benchmarks.libsvm import read_libsvm
 from benchmarks.objective import lower_bound, objective
 from benchmarks.race import report
@@ -258,6 +258,15 @@ def test_scaling_fills_its_table(svm_file):
     assert name == "small.svm"
     assert np.isfinite([float(figure.rstrip("%")) for figure in figures]).all()
     assert memory.splitlines()[-1].startswith("| small.svm | 0.0 |")
+
+
+def test_each_engine_is_timed_under_its_own_name(svm_file):
+    _, _, *rows = engines.report([svm_file], None, 2, 1).splitlines()
+    assert len(rows) == 4
+    for row in rows:
+        lock_free, in_rounds, ratio = (float(cell.split()[0]) for cell in row.split(" | ")[3:])
+        assert ratio == pytest.approx(lock_free / in_rounds, rel=0.03)
+        assert "ended by" not in row
 
 
 def test_robustness_tells_a_finished_fit_from_an_unfinished_one(svm_file):

@@ -17,8 +17,8 @@ from sklearn_asaga._solvers.stochastic.sync_saga import SyncSaga
 LINE, _STATS, _SORTED_ENTRY = 64, 32, 16  # bytes
 # Arrays of the size of the model that an epoch's first and last merges read or write.
 _MODEL_ARRAYS = 16
-# Rows that a thread claims at once from a shared counter: in a pass, and in a published epoch.
-_PASS_CLAIM, _EPOCH_CLAIM = 128, 64
+# Rows that a thread claims at once from a shared counter, in a published epoch.
+_EPOCH_CLAIM = 64
 
 
 @dataclass
@@ -33,8 +33,8 @@ class Traffic:
 
 
 def column_stats(design: Design, n_workers: int) -> Traffic:
-    stats, claims = _STATS * design.n_features * n_workers, design.n_rows / _PASS_CLAIM
-    return Traffic(design.source.nbytes + 2 * stats, stats / LINE, claims, claims, claims)
+    stats = _STATS * design.n_features * n_workers
+    return Traffic(design.source.nbytes + 2 * stats, stats / LINE)
 
 
 def stats_in_bands(design: Design) -> Traffic:
@@ -81,8 +81,7 @@ def rounds(method: SyncSaga) -> Traffic:
 
 def sweep(objective: LocalObjective, reads_point: bool, sums_gradient: bool) -> Traffic:
     design, width = objective.design, objective.width
-    claims = design.n_rows / _PASS_CLAIM
-    traffic = Traffic(24 * design.n_rows * width, 0.0, claims, claims, claims)
+    traffic = Traffic(24 * design.n_rows * width)
     if reads_point or sums_gradient:
         traffic.n_bytes += design.source.nbytes
     if reads_point:
@@ -93,9 +92,8 @@ def sweep(objective: LocalObjective, reads_point: bool, sums_gradient: bool) -> 
         shared = design.counts[n_private:]
         partials = 8 * width * n_private * design.n_threads
         traffic.n_bytes += 2 * partials
-        traffic.atomics += shared.sum() * objective.n_outputs
-        traffic.overlapped += partials / LINE + shared.sum()  # their lines are prefetched
-        traffic.hottest = max(claims, shared[: LINE // 8].sum())
+        # The other slots' entries go to their band's worker, as in `stats_in_bands`.
+        traffic.overlapped += (partials + 2 * _SORTED_ENTRY * shared.sum()) / LINE
     return traffic
 
 

@@ -82,14 +82,20 @@ def _add_simulated(found: Finding, labels: Sequence[str], speedup: Bunch) -> Non
 
 
 def simulation(studies: Sequence[Study], options: Namespace) -> dict[str, Finding]:
-    """Epochs of tuned ASAGA, intercept included, on 1 to 64 simulated threads."""
-    found = Finding(["Data", *map(str, SIMULATED), "40 / 1"])
+    """Epochs of both tuned engines, intercept included, on 1 to 64 simulated threads."""
+    found = Finding(["Data", "Solver", *map(str, SIMULATED), "40 / 1"])
     for study in studies:
-        model = LogisticRegression(solver="asaga", random_state=0)
-        speedup = speedup_curve(
-            model, study.X, study.y, n_threads=SIMULATED, n_repeats=options.repeats, simulate=True
-        )
-        _add_simulated(found, [study.name], speedup)
+        for solver in ("asaga", "sync-saga") if sparse.issparse(study.X) else ("asaga",):
+            model = LogisticRegression(solver=solver, random_state=0)
+            speedup = speedup_curve(
+                model,
+                study.X,
+                study.y,
+                n_threads=SIMULATED,
+                n_repeats=options.repeats,
+                simulate=True,
+            )
+            _add_simulated(found, [study.name, solver], speedup)
     return {"simulation": found}
 
 

@@ -23,7 +23,7 @@ from sklearn_asaga.diagnostics import (
     suboptimality_curves,
 )
 
-_TUNED = "ASAGA, tuned"
+_TUNED = "SAGA, tuned"
 _MACHINE_PRECISION = 1e-14
 _DENSE_CELLS = 4e7
 _UPDATE_EPOCHS = 10
@@ -36,7 +36,7 @@ def _median(repeats: np.ndarray) -> np.ndarray:
 
 def _speedups(study: Study, options: Namespace) -> dict[str, Bunch]:
     models = {NAMES[name]: published(name, step_size=study.best_step(name)) for name in NAMES}
-    models[_TUNED] = published("asaga", variant="tuned")
+    models[_TUNED] = published("saga", variant="tuned")  # the engine that suits the rows
     return {
         label: speedup_curve(
             model,
@@ -74,7 +74,8 @@ def race(studies: Sequence[Study], options: Namespace) -> dict[str, Finding]:
             is_tested = label != _TUNED and len(counts) > 1 and np.isfinite(speedup.epochs[0]).all()
             holds = in_time > 1 and in_iterations >= counts[-1] / TOLERATED
             cells = [number(in_iterations, ".2f"), number(in_time, ".2f")]
-            gains.add(study.name, label, counts[-1], *cells, holds=holds if is_tested else None)
+            name = f"{speedup.solver}, tuned" if label == _TUNED else label
+            gains.add(study.name, name, counts[-1], *cells, holds=holds if is_tested else None)
         SpeedupDisplay(speedups["ASAGA"]).plot(speedup_ax)
 
         solvers = {

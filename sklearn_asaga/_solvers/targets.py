@@ -1,4 +1,4 @@
-"""What an estimator hands to the solvers."""
+"""The independent problems of a fit, as an estimator gives them to the solvers."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

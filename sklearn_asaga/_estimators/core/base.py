@@ -218,8 +218,9 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         weight, scale = targets.total_weight, self._scale(targets.total_weight)
         path_of = {each: [self._penalty(fit.data, weight, *each)] for each in set(strengths)}
         # Holds the finished targets and the others' starting points, for callbacks to see.
-        zeros = np.broadcast_to(0.0, (n_targets * height, self.n_features_in_))
-        whole = start or Model(zeros.copy() if n_targets > 1 else zeros, np.zeros(len(zeros)))
+        shape = n_targets * height, self.n_features_in_
+        zeros = np.zeros(shape) if n_targets > 1 else np.broadcast_to(0.0, shape)
+        whole = start or Model(zeros, np.zeros(len(zeros)))
         reporters: list[EpochReporter] = []
 
         def attributes_of(index: int, target: Target, model: Model | None) -> dict[str, Any]:
