@@ -49,7 +49,8 @@ cdef object make_outboxes(Outboxes* boxes, int n_bands, int64_t excess):
     boxes.n_bands, boxes.size = n_bands, padded(header + 2 * capacity * sizeof(BandEntry) // 8)
     memory = allocate([n_bands * boxes.size])
     boxes.cells = writing(memory, 0)
-    for worker in range(n_bands):
+    # In parallel, because the first write to each page of memory is slow.
+    for worker in prange(n_bands, nogil=True, num_threads=n_bands, schedule="static"):
         box = outbox_of(boxes, worker)
         box.next_row = box.findings = box.count = 0
         box.ends, box.listed = <int64_t*>(box + 1), <BandEntry*>(<double*>box + header)
