@@ -105,9 +105,11 @@ class SyncSaga(StochasticMethod):
         is_l1 = objective.penalty.is_mostly_l1
         self.scales = column_scales(objective, steeply=is_l1 or not design.has_long_tail)
         self.adaptation.damps = not is_l1
-        is_evenly_wide = design.is_wide and not design.has_long_tail
-        if is_evenly_wide and objective.width == 1 and self._has_buffers():
-            self.adaptation.most_momentum = _MOST_MOMENTUM_WITH_BUFFERS
+        if design.is_wide and not design.has_long_tail and objective.width == 1:
+            # Workers shorten the intercept's step by this, and rare columns would stand in for it.
+            self.scales[0] *= self.n_workers**0.5
+            if self._has_buffers():
+                self.adaptation.most_momentum = _MOST_MOMENTUM_WITH_BUFFERS
 
     def _fewest_value_bytes(self) -> int:
         design = self.objective.design
