@@ -36,8 +36,8 @@ def test_script_writes_all_that_the_page_shows(tmp_path):
         publish(result, manual)
     page = (manual / PAGE.name).read_text(encoding="utf-8")
     assert "| small.svm |" in page.replace(file, "small.svm") and "| flights |" not in page
-    for name in ("hogwild", "simulation"):
-        assert f"| **Holds**: 1 of 1 cases <!-- verdict: {name} --> |" in page
+    for name, count in [("hogwild", 1), ("simulation", 2)]:  # the latter has both engines
+        assert f"| **Holds**: {count} of {count} cases <!-- verdict: {name} --> |" in page
     with pytest.raises(ValueError, match="no place"):
         publish(Path(file), manual)
 
