@@ -10,5 +10,4 @@ from .row_method import RowMethod
 class Hogwild(RowMethod):
     name = "hogwild"
     reaches_optimum = False
-    adapts_step = False
     published_step = 0.05  # a quarter of SAGA's, for a neighbourhood that is of some use

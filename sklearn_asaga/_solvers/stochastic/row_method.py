@@ -20,7 +20,6 @@ _LONGEST_PUBLISHED = 10.0
 
 class RowMethod(StochasticMethod):
     published_step: ClassVar[float] = 0.2  # what is proved for serial SAGA
-    adapts_step: ClassVar[bool] = True
 
     memory: np.ndarray | None = None
     snapshot: np.ndarray | None = None
@@ -52,7 +51,7 @@ class RowMethod(StochasticMethod):
             self.kernel.pack(self._next_key())
         self.step = settings.step_size or self.published_step
         first, self.longest_step = self._step_range() if settings.tuned else (0, _LONGEST_PUBLISHED)
-        if settings.step_size is None and settings.tuned and self.adapts_step:
+        if not self.has_constant_step:
             self.step, self.adaptation = first, StepAdaptation(self.longest_step)
             self.moves = Moves(objective, self.records)
         self._scale_steps()
