@@ -81,7 +81,7 @@ class Setup:
     def problems(self, n_threads: int) -> Iterator[tuple[Target, LocalObjective]]:
         for index, target in enumerate(self.targets(n_threads)):
             penalty = self.penalty(target, *self.estimator._strength(index))
-            yield target, LocalObjective(target.design, target.loss, penalty)
+            yield target, LocalObjective(target.design, target.loss, penalty, target.prepared.cache)
 
     def fitted_models(self) -> list[Model]:
         """The estimator's coefficients, split by target."""
