@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
@@ -12,6 +12,7 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from .._kernels import kernels, unbound
+from .._kernels.forks import may_start_threads
 from . import cgroups
 
 # More than any machine has cores, and few enough that starting them cannot fail.
@@ -51,6 +52,8 @@ def threads_allowed(n_jobs: int | None) -> int:
             RuntimeWarning,
             stacklevel=2,
         )
+        return 1
+    if not may_start_threads():
         return 1
     if n_jobs > 0:
         return min(int(n_jobs), MOST_THREADS)
@@ -93,22 +96,45 @@ def blas_thread_count() -> int:
 def blas_threads(most: int = 1) -> Iterator[None]:
     """Lower BLAS's threads for a while.
 
-    The count may be the whole process's, and only the thread that lowered it may put it back. So
-    a thread that finds it low already leaves it alone, at both ends.
+    The count may be the whole process's. A thread that found it lowered by another would later
+    put back that lowered count, so it leaves it alone.
     """
     with ExitStack() as stack:
         with _blas_lock:
-            high = [each.filepath for each in _blas().lib_controllers if each.num_threads > most]
+            own = threading.get_ident()
+            taken = {(path, count) for thread, path, count in _lowered if thread != own}
+            high = [
+                each.filepath
+                for each in _blas().lib_controllers
+                if (count := each.num_threads) > most and (each.filepath, count) not in taken
+            ]
             if high:
-                # Outside a `with`, threadpoolctl would ignore all other threads from then on.
-                stack.enter_context(_blas().select(filepath=high).limit(limits=most))
+                stack.push(_lower(high, most))
         yield
 
 
-def _renew_lock() -> None:
+def _lower(paths: list[str], most: int) -> Callable[..., None]:
+    """Return the function that puts the counts back. The caller holds the lock."""
+    undo = ExitStack()
+    for path in paths:
+        _lowered.append(entry := (threading.get_ident(), path, most))
+        undo.callback(_lowered.remove, entry)
+    # Outside a `with`, threadpoolctl would ignore all other threads from then on.
+    undo.enter_context(_blas().select(filepath=paths).limit(limits=most))
+
+    def restore(*_: object) -> None:
+        with _blas_lock:
+            undo.close()
+
+    return restore
+
+
+def _forget_other_threads() -> None:
     global _blas_lock
     _blas_lock = threading.Lock()
+    _lowered[:] = [entry for entry in _lowered if entry[0] == threading.get_ident()]
 
 
 _blas_lock = threading.Lock()
-os.register_at_fork(before=kernels.release_threads, after_in_child=_renew_lock)
+_lowered: list[tuple[int, str, int]] = []  # by which thread, which library, and to how many threads
+os.register_at_fork(after_in_child=_forget_other_threads)

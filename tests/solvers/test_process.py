@@ -1,4 +1,4 @@
-"""A fit as a citizen of its process: signals, forks, thread limits and memory."""
+"""A fit as a citizen of its process: signals, thread limits and memory."""
 
 import gc
 import os
@@ -73,17 +73,6 @@ def test_ctrl_c_lands_inside_a_long_epoch_and_the_next_fit_works():
             raise AssertionError
         RowMethod.advance = usual
         assert threads_of_an_optimal_fit(2) == 2
-    """)
-
-
-def test_threads_work_on_both_sides_of_a_fork():
-    run_script("""
-        assert threads_of_an_optimal_fit(4) == 4
-        if not (child := os.fork()):
-            signal.alarm(100)
-            os._exit(threads_of_an_optimal_fit(4) != 4)
-        assert os.waitpid(child, 0)[1] == 0
-        assert threads_of_an_optimal_fit(4) == 4
     """)
 
 
@@ -237,6 +226,35 @@ def test_overlapping_fits_leave_blas_as_it_was():
             with threadpool_limits(1):
                 assert set(counts()) <= {1}
     """)
+
+
+@pytest.mark.parametrize(
+    "order", ["0 1 0 1", "0 1 1 0", "0 1 2 0 2 1", "0 1 0 2 1 2", "0 1 2 2 0 1"]
+)
+@pytest.mark.parametrize("limits", [(4, 2, 1), (2, 4, 1), (1, 1, 1)])
+def test_blas_is_put_back_in_whichever_order_threads_come_and_go(order, limits):
+    """Each thread lowers the count at its first turn and puts it back at its second."""
+    blas, pools = resources._blas().lib_controllers, [ThreadPoolExecutor(1) for _ in limits]
+    before, held = [each.num_threads for each in blas], {}
+
+    def set_counts(counts):
+        for each, count in zip(blas, counts):
+            each.set_num_threads(count)
+        with threadpool_limits(None):  # gives control back to the other threads
+            pass
+
+    set_counts([8] * len(blas))
+    try:
+        for turn in map(int, order.split()):
+            if turn in held:
+                pools[turn].submit(held.pop(turn).__exit__, None, None, None).result()
+            else:
+                held[turn] = resources.blas_threads(limits[turn])
+                pools[turn].submit(held[turn].__enter__).result()
+                assert pools[turn].submit(resources.blas_thread_count).result() < 8
+        assert {each.num_threads for each in blas} == {8}
+    finally:
+        set_counts(before)
 
 
 def test_small_inputs_take_one_thread():

@@ -11,12 +11,17 @@ static inline int openmp_version(void) { return 0; }
 static inline int openmp_max_threads(void) { return 1; }
 #endif
 
-/* GNU OpenMP's child of a fork waits for ever for threads that it does not have, unless
- * they were released first. LLVM's restarts itself, but not reliably unless it was shut down. */
-#if defined(_OPENMP) && (defined(__clang__) || __GNUC__ >= 9)
-static inline int release_threads(void) { return omp_pause_resource_all(omp_pause_hard); }
+/* Only GNU's runtime can end one thread's team and leave the others' alone. LLVM's and Intel's may
+ * stand in for it under its name, and are known by a function that it lacks. */
+#if defined(_OPENMP) && defined(__linux__) && !defined(__clang__) && __GNUC__ >= 9
+extern void __kmpc_fork_call(void) __attribute__((weak));
+static inline int can_end_team(void) { return !__kmpc_fork_call; }
+static inline int end_team(void) {
+    return can_end_team() && !omp_pause_resource_all(omp_pause_soft);
+}
 #else
-static inline int release_threads(void) { return 0; }
+static inline int can_end_team(void) { return 0; }
+static inline int end_team(void) { return 0; }
 #endif
 
 #ifdef __x86_64__

@@ -18,7 +18,8 @@ import numpy as np
 cdef extern from "base/platform.h" nogil:
     cpdef int openmp_version()
     cpdef int openmp_max_threads()
-    cpdef int release_threads()
+    cpdef bint can_end_team()
+    cpdef bint end_team()
     cpdef bint avx2_supported()
     void prefetch(const void* address)
     void prefetch_once(const void* address)
