@@ -110,7 +110,8 @@ def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any) -> Groups:
         for name, value in arguments.items()
         if is_dask_collection(value)
     }
-    _warn_of_separate_shuffles(lazy)
+    if any(isinstance(value, Array) for value in arguments.values()):
+        _warn_of_separate_shuffles(lazy)
     held = engine.hold([chunk for value in lazy.values() for chunk in value.chunks])
     handles = iter(held)
     lazy = {

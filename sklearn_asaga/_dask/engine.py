@@ -22,6 +22,7 @@ from dask.base import get_scheduler
 
 from .._problem import threads_allowed
 from .._problem.resources import configured_jobs
+from .group import Group
 
 # Terms that one task adds up: few enough to hold at once, and enough for a shallow tree.
 _FAN_IN = 4
@@ -33,7 +34,7 @@ _MOST_DIRECT_COPIES = 4
 
 @dataclass(frozen=True)
 class Groups:
-    """Handles of lists that lie on the workers, under the keys (name, 0), (name, 1), ..."""
+    """Handles of groups that lie on the workers, under the keys (name, 0), (name, 1), ..."""
 
     name: str
     handles: list[Any]
@@ -48,8 +49,16 @@ class _Call:
     count_threads: Callable[[], int]
 
 
-def _run(group: Any, call: _Call) -> Any:
-    return call.function(group, call.count_threads(), *call.arguments)
+def _run(group: Group, call: _Call) -> Any:
+    return call.function(group.members, call.count_threads(), *call.arguments)
+
+
+def _run_and_keep(group: Group, call: _Call) -> Group:
+    return Group.made_from(group.members, _run(group, call))
+
+
+def _collect(members: list[Any]) -> Group:
+    return Group.made_from(members, members)
 
 
 def _add(*terms: Any) -> Any:
@@ -141,14 +150,16 @@ class Engine:
             count = max(n_threads, -(-len(positions) // _MOST_CHUNKS_PER_GROUP))
             for first in range(min(count, len(positions))):
                 members = [items[position] for position in positions[first::count]]
-                handles.append(self.submit(_same, members, key=(name, len(handles))))
+                handles.append(self.submit(_collect, members, key=(name, len(handles))))
         return Groups(name, handles)
 
-    def _submit_each(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Groups:
+    def _submit_each(
+        self, run: Callable, function: Callable, groups: Groups, *arguments: Any
+    ) -> Groups:
         name, call = _new_name(function), _Call(function, arguments, self._thread_counter(groups))
         relay = [self.submit(_same, call)] if len(groups.handles) > _MOST_DIRECT_COPIES else []
         handles = [
-            self.submit(_run, handle, relay[0] if relay else call, key=(name, index))
+            self.submit(run, handle, relay[0] if relay else call, key=(name, index))
             for index, handle in enumerate(groups.handles)
         ]
         self.release(relay)
@@ -159,14 +170,14 @@ class Engine:
 
         If this is the `last` use of the groups, they are let go.
         """
-        results = self._submit_each(function, groups, *arguments)
+        results = self._submit_each(_run_and_keep, function, groups, *arguments)
         self.release(groups.handles if last else [])
         return Groups(results.name, self._keep(results.handles))
 
     def sum(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Any:
         """Add up function(group, n_threads, *arguments) as a tree."""
         self.exchanges += 1
-        level = self._submit_each(function, groups, *arguments).handles
+        level = self._submit_each(_run, function, groups, *arguments).handles
         while len(level) > _FAN_IN:
             below = level
             level = [
@@ -187,7 +198,10 @@ class _ClusterEngine(Engine):
         self.futures: dict[int, Any] = {}
 
     def hold(self, chunks: Sequence[Any]) -> list[Any]:
-        return self._keep(self.client.compute(list(chunks)))
+        from distributed import futures_of
+
+        # Not `compute`, which would give persisted rows a second key, and so count them twice.
+        return self._keep([futures_of(each)[0] for each in self.client.persist(list(chunks))])
 
     def _keep(self, handles: list[Any]) -> list[Any]:
         self.futures.update((id(future), future) for future in handles)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from dask.sizeof import sizeof
 
 from .._problem import Design, LocalObjective, Loss, Penalty
 from .columns import ColumnStats, recentred
+from .group import total_size
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Block:
     feature_names: np.ndarray | None
 
     def __sizeof__(self) -> int:
-        return sizeof([self.X, self.y, self.weights])
+        return total_size([self.X, self.y, self.weights])
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Shard:
     y: np.ndarray  # class indices, or targets
 
     def __sizeof__(self) -> int:
-        return sizeof([self.y, *vars(self.design).values(), *vars(self.design.source).values()])
+        design = self.design
+        return total_size([self.y, *vars(design).values(), *vars(design.source).values()])
 
 
 def prepare(
@@ -84,7 +85,7 @@ class Part:
 
     def __sizeof__(self) -> int:
         rows = Shard(0, self.objective.design, self.objective.loss.targets)
-        return sizeof([rows, self.slots, self.shares])
+        return total_size([rows, self.slots, self.shares])
 
 
 def pose(

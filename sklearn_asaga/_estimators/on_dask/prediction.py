@@ -23,6 +23,19 @@ def _predict_chunk(method: Callable, estimator: Any, empty: np.ndarray, X: Any) 
     return np.asarray(method(estimator, X), dtype=empty.dtype) if X.shape[0] else empty
 
 
+def _row_of_zeros(frame: Any) -> Any:
+    """Dask's own made-up row has words in its object columns, where the real rows have numbers."""
+    import pandas as pd
+
+    if frame.ndim == 1:
+        return pd.Series([0.0])
+    zeros = {
+        place: np.zeros(1, kind if isinstance(kind, np.dtype) and kind.kind in "biuf" else float)
+        for place, kind in enumerate(frame.dtypes)
+    }
+    return pd.DataFrame(zeros).set_axis(frame.columns, axis=1)
+
+
 def predict(estimator: Any, method: Callable[[Any, Any], np.ndarray], X: Any) -> Array:
     """`method` of the model as it is now, on each chunk of rows."""
     check_is_fitted(estimator, "coef_")
@@ -32,7 +45,7 @@ def predict(estimator: Any, method: Callable[[Any, Any], np.ndarray], X: Any) ->
         width = estimator.n_features_in_ if np.isnan(X.shape[1]) else X.shape[1]
         row = sparse.csr_array((1, width), dtype=np.float32 if X.dtype == "f4" else np.float64)
     else:
-        row, X = X._meta_nonempty.iloc[:1], X.to_dask_array()
+        row, X = _row_of_zeros(X), X.to_dask_array()
     empty = method(estimator, row)[:0]
     vars(snapshot).pop("feature_names_in_", None)
     return map_blocks(
