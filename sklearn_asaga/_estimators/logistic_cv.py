@@ -21,7 +21,7 @@ from .core.parameters import RETIRED, RULES, is_set, one_of, warn
 from .logistic import LogisticModel
 from .search.cross_validation import CrossValidated, Search
 from .search.folds import FoldScorer
-from .search.scoring import classifier_scorer, takes_sample_weight
+from .search.scoring import classifier_scorer, declines_sample_weight, takes_sample_weight
 
 # scikit-learn's default grid.
 _DEFAULT_N_ALPHAS, _C_DECADES = 10, (-4, 4)
@@ -47,8 +47,8 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     penalty : {"auto", "l1", "l2", "elasticnet"}, default="auto"
         For older code. "l1" and "l2" override `l1_ratios`.
     scoring : str or callable, default=None
-        A scikit-learn scorer or its name; None is accuracy. In the folds it sees the classes as
-        0, 1, ..., and rows weighted by sample weight times class weight.
+        A scikit-learn scorer or its name; None is accuracy. It sees y's own labels. Rows are
+        weighted by sample weight times class weight, unless its metadata request declines weights.
     refit : bool, default=True
         If True, fit all rows with the penalty whose mean score is best. If False, average the
         best model and penalty of each fold.
@@ -207,13 +207,14 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         data = fit.data
         metadata = {} if fit.routed is None else dict(fit.routed.scorer.score)
         is_routed = fit.routed is not None and data.sample_weights is not None
-        if data.weights is not None and not is_routed and self._scorer_weighs():
+        declines = fit.routed is not None and declines_sample_weight(get_scorer(self._scoring()))
+        if data.weights is not None and not (is_routed or declines) and self._scorer_weighs():
             metadata.setdefault("sample_weight", data.weights)
         for name, value in metadata.items():
             if np.shape(value)[:1] == data.y.shape:
                 metadata[name] = np.asarray(value)[test]
         return classifier_scorer(
-            self._scoring(), data.X[test], data.y[test], len(self.classes_), metadata
+            self._scoring(), data.X[test], data.y[test], self.classes_, metadata
         )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:

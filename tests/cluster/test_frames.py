@@ -27,6 +27,7 @@ REORDERINGS = {
 }
 
 
+@pytest.mark.filterwarnings("error:X and")
 @pytest.mark.parametrize("scheduler", ["threads", "client"])
 @pytest.mark.parametrize("name", REORDERINGS)
 def test_rows_match_after_a_reordering(name, scheduler, request):
@@ -54,6 +55,25 @@ def test_frames_of_indicators(dtype):
     model = Ridge(tol=1e-10).fit(frame, TABLE.y)
     np.testing.assert_allclose(model.coef_, Ridge().fit(1.0 * dummies, TABLE.y).coef_, atol=1e-8)
     np.testing.assert_allclose(model.predict(frame).compute(), model.predict(1.0 * dummies))
+
+
+@pytest.mark.parametrize("converts_strings", [False, True])
+@pytest.mark.parametrize("dtype", [object, str, "category", "Int64"])
+def test_predict_takes_the_columns_that_fit_took(dtype, converts_strings):
+    table = TABLE[["a", "key"]].astype({"key": dtype})
+    with dask.config.set({"dataframe.convert-string": converts_strings}):
+        frame = dd.from_pandas(table, 4)
+        model = Ridge().fit(frame, TABLE.y)
+        predicted, score = model.predict(frame).compute(), model.score(frame, TABLE.y)
+    np.testing.assert_allclose(predicted, model.predict(TABLE[["a", "key"]]))
+    assert score == pytest.approx(model.score(TABLE[["a", "key"]], TABLE.y))
+
+
+def test_a_series_of_factors_is_matched_by_name():
+    model = Ridge(1e4, penalty_factor=pd.Series({"key": 1.0, "a": 0.0}), tol=1e-10)
+    model.fit(dd.from_pandas(TABLE[["a", "key"]], 4), TABLE.y)
+    expected = Ridge(1e4, penalty_factor=[0, 1]).fit(TABLE[["a", "key"]], TABLE.y)
+    np.testing.assert_allclose(model.coef_, expected.coef_)
 
 
 @pytest.mark.parametrize("has_seceded", [False, True])

@@ -1,6 +1,8 @@
 """However the data is held, the model is the same and the data is left alone."""
 
+import copy
 import functools
+import pickle
 import tracemalloc
 import warnings
 
@@ -274,3 +276,53 @@ def test_millions_of_columns_few_in_use(cls):
     coef = make(cls, tol=1e-8).fit(wide, y).coef_
     assert_allclose(coef[..., ::spacing], canonical_model(cls).coef_, atol=1e-5)
     assert np.count_nonzero(coef) <= N_FEATURES
+
+
+FACTORS = np.resize([0, 3.0, 0.5], N_FEATURES)
+
+
+@for_each(ALL)
+@pytest.mark.parametrize("kind", ["pandas", "numbered", "polars"])
+def test_a_series_of_factors_is_matched_by_name(cls, kind):
+    X, y = small_problem(cls)
+    names = list(range(N_FEATURES, 0, -1)) if kind == "numbered" else NAMES
+    frame = pd.DataFrame(X.toarray(), columns=names)
+    frame = pl.DataFrame(X.toarray(), NAMES) if kind == "polars" else frame
+    shuffled = pd.Series(FACTORS, names).sample(frac=1, random_state=0)
+    expected = make(cls, penalty_factor=FACTORS).fit(X.toarray(), y)
+    assert_same_model(make(cls, penalty_factor=shuffled).fit(frame, y), expected)
+    assert_same_model(make(cls, penalty_factor=pd.Series(FACTORS)).fit(frame, y), expected)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["age", *NAMES[1:]], r"lacks \['column 0'\] and names the unknown \['age'\]"),
+        (NAMES[:-1], r"lacks \['column 19'\]"),
+        ([*NAMES, "age"], r"unknown \['age'\]"),
+        ([*NAMES, NAMES[3]], r"repeated \['column 3'\]"),
+        (range(1, N_FEATURES + 1), "to_numpy"),
+    ],
+)
+def test_factors_whose_names_do_not_match_are_refused(labels, message):
+    X, y = small_problem(ours.Lasso)
+    with pytest.raises(ValueError, match=message):
+        ours.Lasso(penalty_factor=pd.Series(1.0, labels)).fit(
+            pd.DataFrame(X.toarray(), None, NAMES), y
+        )
+
+
+@pytest.mark.parametrize("cls", [ours.LinearSVC, ours.LogisticRegression, ours.Ridge])
+def test_predicting_one_sparse_row_does_not_copy_the_model(cls):
+    X = sparse.random(200, 50_000, 1e-3, "csr", random_state=np.random.default_rng(0))
+    y = np.arange(200) % 8
+    model = cls().fit(X, np.eye(8)[y] if cls is ours.Ridge else y)
+    stored_by_row = copy.copy(model)
+    stored_by_row.coef_ = np.ascontiguousarray(model.coef_)
+    for each in (model, ours.to_sklearn(model), pickle.loads(pickle.dumps(stored_by_row))):
+        assert_array_equal(each.predict(X[:1]), stored_by_row.predict(X[:1]))
+        tracemalloc.start()
+        each.predict(X[:1])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < model.coef_.nbytes / 10

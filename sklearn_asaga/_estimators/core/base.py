@@ -314,7 +314,14 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 f"{version}; this release reads formats up to {PICKLE_FORMAT}. "
                 "Upgrade sklearn-asaga to load it."
             )
+        if isinstance(coef := state.get("coef_"), np.ndarray):
+            state["coef_"] = by_column(coef, coef.dtype)  # it may have been stored by row
         super().__setstate__(state)
+
+
+def by_column(coef: np.ndarray, dtype: Any) -> np.ndarray:
+    """In Fortran order. In C order, SciPy copies all of it for each product with sparse rows."""
+    return coef.astype(dtype, order="F", copy=False)
 
 
 def as_csr(coef: Any) -> Any:

@@ -8,7 +8,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.callback import CallbackSupportMixin
 from sklearn.utils import metadata_routing
-from sklearn.utils.metadata_routing import MetadataRouter, process_routing
+from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object, process_routing
 
 # Since 1.10 callbacks are routed to, and estimators can request sample_weight unasked.
 _ROUTES_TO_CALLBACKS = hasattr(CallbackSupportMixin, "get_metadata_routing")
@@ -36,6 +36,11 @@ def route(estimator: Any, method: str, sample_weight: Any, params: Mapping[str, 
     is_router = _ROUTES_TO_CALLBACKS or hasattr(estimator, "cv")
     if routing_enabled() and is_router:
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        if weights and method == "fit":
+            # `fit` uses its weights whether or not anyone requests them, so they need no taker.
+            router = get_routing_for_object(estimator)
+            router.validate_metadata(method=method, params=params)
+            return router.route_params(caller=method, params={**weights, **params})
         return process_routing(estimator, method, **weights, **params)
     if params:
         advice = "Leave them out."

@@ -11,13 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Model
 from ..._solvers import Target, Targets
-from .base import LinearModel, as_csr
+from .base import LinearModel, as_csr, by_column
 from .inputs import (
     Data,
     check_class_weight,
     check_penalty_factor,
     check_sample_weight,
     check_training_set,
+    column_names,
     encode_labels,
 )
 from .lazy import on_dask_too
@@ -47,11 +48,11 @@ class LinearClassifier(ClassifierMixin, LinearModel):
                 f"y should be a 1d array, got an array of shape {shape} instead. For multilabel "
                 "targets, wrap the estimator in OneVsRestClassifier."
             )
-        X, y = check_training_set(self, X, y)
+        given, (X, y) = X, check_training_set(self, X, y)
         self.classes_, indices = encode_labels(y)
         weights = check_sample_weight(sample_weight, X.shape[0])
         class_weights = check_class_weight(self.class_weight, self.classes_, indices, weights)
-        factors = check_penalty_factor(self.penalty_factor, X.shape[1])
+        factors = check_penalty_factor(self.penalty_factor, X.shape[1], column_names(self, given))
         return Data(X, indices, weights, class_weights, factors)
 
     @abstractmethod
@@ -70,7 +71,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
 
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
         return {
-            "coef_": model.coef.astype(data.X.dtype, copy=False),
+            "coef_": by_column(model.coef, data.X.dtype),
             "intercept_": model.intercept.astype(data.X.dtype),
         }
 
@@ -108,7 +109,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         """Store `coef_` as an array again, after `sparsify`; return self."""
         check_is_fitted(self, "coef_")
         if sparse.issparse(self.coef_):
-            self.coef_ = self.coef_.toarray()
+            self.coef_ = self.coef_.toarray(order="F")
         return self
 
 

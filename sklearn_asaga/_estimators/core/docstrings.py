@@ -44,7 +44,8 @@ multi_class : {"auto", "multinomial"}, default="auto"
     For older code. Both mean the softmax for more than two classes.
 penalty_factor : array-like of shape (n_features,), default=None
     A non-negative multiplier of each feature's penalty; 0 leaves it unpenalised. The
-    factors are used as given, not rescaled.
+    factors are used as given, not rescaled. If X is a data frame, a pandas Series is matched
+    to its columns by name, unless it has the default index.
 solver : {"auto", "sync-saga", "asaga", "kromagnon", "ahsvrg", "hogwild", "sacd"}, default="auto"
     The method. "auto" chooses by the shape of the data and the penalty. "sync-saga" is SAGA
     in synchronous rounds, for sparse X; the others are lock-free. "saga" and "sag" mean

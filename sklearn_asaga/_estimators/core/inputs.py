@@ -1,6 +1,8 @@
 """Turn what users pass to `fit` into checked arrays, copying only to change type or layout."""
 
 import copy
+import reprlib
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -203,10 +205,39 @@ def check_sample_weight(sample_weight: Any, n_samples: int) -> np.ndarray | None
     return weights
 
 
-def check_penalty_factor(penalty_factor: Any, n_features: int) -> np.ndarray | None:
+def column_names(estimator: Any, X: Any) -> Any:
+    """Of X as it was passed, once that has been checked; None if it has none."""
+    # pandas also has names that are not strings, which scikit-learn does not record.
+    return X.columns if hasattr(X, "iloc") else getattr(estimator, "feature_names_in_", None)
+
+
+def check_penalty_factor(penalty_factor: Any, n_features: int, names: Any) -> np.ndarray | None:
     if penalty_factor is None:
         return None
+    if names is not None and hasattr(penalty_factor, "iloc") and penalty_factor.ndim == 1:
+        penalty_factor = _in_order_of(list(names), penalty_factor)
     return _non_negative_vector(penalty_factor, "penalty_factor", n_features, "column of X")
+
+
+def _in_order_of(names: list[Any], factors: Any) -> Any:
+    """A pandas Series by name, unless it has the default index."""
+    labels = list(factors.index)
+    if labels in (names, list(range(len(labels)))):
+        return factors
+    place_of, wanted = {label: place for place, label in enumerate(labels)}, Counter(names)
+    faults = {
+        "lacks": [name for name in wanted if name not in place_of],
+        "names the unknown": [label for label in place_of if label not in wanted],
+        "cannot tell apart the repeated": [
+            name for name, count in (wanted | Counter(labels)).items() if count > 1
+        ],
+    }
+    if found := [f"{fault} {reprlib.repr(some)}" for fault, some in faults.items() if some]:
+        raise ValueError(
+            f"penalty_factor is a Series, so it is matched to X's columns by name, but it "
+            f"{' and '.join(found)}. To match by position, pass penalty_factor.to_numpy()."
+        )
+    return factors.iloc[[place_of[name] for name in names]]
 
 
 def check_class_weight(

@@ -9,13 +9,14 @@ from sklearn.utils import get_tags
 
 from ..._problem import Model, Squared
 from ..._solvers import Target, Targets
-from .base import LinearModel
+from .base import LinearModel, by_column
 from .inputs import (
     Data,
     check_penalty_factor,
     check_real_targets,
     check_sample_weight,
     check_training_set,
+    column_names,
 )
 from .lazy import on_dask_too
 
@@ -35,9 +36,9 @@ class LinearRegressor(RegressorMixin, LinearModel):
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         multi_output = get_tags(self).target_tags.multi_output
-        X, y = check_training_set(self, X, y, multi_output=multi_output)
+        given, (X, y) = X, check_training_set(self, X, y, multi_output=multi_output)
         weights = check_sample_weight(sample_weight, X.shape[0])
-        factors = check_penalty_factor(self.penalty_factor, X.shape[1])
+        factors = check_penalty_factor(self.penalty_factor, X.shape[1], column_names(self, given))
         return Data(X, check_real_targets(y), weights, None, factors)
 
     def _shape(self, data: Data) -> tuple[int, int]:
@@ -54,7 +55,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
         return Targets(each(), table)
 
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
-        coef = model.coef.astype(data.X.dtype, copy=False)
+        coef = by_column(model.coef, data.X.dtype)
         intercept: Any = model.intercept.astype(data.X.dtype)
         if not self.fit_intercept:
             intercept = 0.0

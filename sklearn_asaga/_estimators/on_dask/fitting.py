@@ -16,7 +16,7 @@ from ..._dask.objective import PreparedShards
 from ..._dask.shards import gather_stats, pose, prepare
 from ..._problem import Design
 from ..._solvers import Settings, Target, Targets
-from ..core.inputs import Data
+from ..core.inputs import Data, check_penalty_factor, column_names
 from .summary import check_chunks, portable_copy, summarise
 
 
@@ -73,4 +73,7 @@ def open_shards(
         data = estimator._check_data(*summary.made_up_rows())
         if summary.feature_names is not None:
             estimator.feature_names_in_ = summary.feature_names
+        # The made-up rows have no names for the factors to be matched to.
+        names = column_names(estimator, X)
+        data.factors = check_penalty_factor(estimator.penalty_factor, summary.n_features, names)
         yield data, Targets(_sharded_targets(estimator, data, engine, blocks))

@@ -68,8 +68,8 @@ class CrossValidated(LinearModel):
         splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
         metadata = {} if fit.routed is None else fit.routed.splitter.split
         rows = np.arange(len(data.y))  # indexing it reads masks and lists, and checks the range
-        folds = []
-        for index, parts in enumerate(splitter.split(data.X, data.y, **metadata)):
+        folds, y = [], vars(self)["classes_"][data.y] if is_classifier(self) else data.y
+        for index, parts in enumerate(splitter.split(data.X, y, **metadata)):
             try:
                 train, test = (rows[part if len(part) else []] for part in parts)
             except IndexError as error:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_expit, logsumexp
 from sklearn import metrics
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from ..._problem import Model
 from ..core.classifier import winning_class
@@ -22,7 +23,7 @@ _METRICS_WITH_LABELS = {
 
 
 class _FoldModel(LogisticRegression):
-    """What a scorer is given: a fitted model whose classes are 0, 1, ..."""
+    """What a scorer is given. It does not check the held-out rows again."""
 
     _held_out: Any
     _model: Model
@@ -40,29 +41,58 @@ def takes_sample_weight(scorer: Any) -> bool:
     return any(each.name == "sample_weight" or each.kind is each.VAR_KEYWORD for each in parameters)
 
 
+def declines_sample_weight(scorer: Any) -> bool:
+    """Whether its metadata request refuses the weights, or asks for them under another name."""
+    request = getattr(get_routing_for_object(scorer), "score", None)
+    return getattr(request, "requests", {}).get("sample_weight") not in (None, True)
+
+
+def _names_classes_by_position(scorer: Any, classes: np.ndarray) -> bool:
+    """Whether a metric of scikit-learn's expects labels that y lacks, and that number the classes.
+
+    "f1" does so for strings, since its positive label is 1. scikit-learn's own class accepts that.
+    """
+    metric = getattr(scorer, "_score_func", None)  # a scorer has no public view of its arguments
+    if not str(getattr(metric, "__module__", "")).startswith("sklearn.metrics"):
+        return False
+    arguments = inspect.signature(scorer._score_func).bind_partial(**scorer._kwargs)
+    arguments.apply_defaults()
+    named = arguments.arguments.get("labels")
+    if named is None and len(classes) == 2 and "pos_label" in arguments.arguments:
+        positive = arguments.arguments["pos_label"]
+        if positive is None:
+            return isinstance(classes[0], str)  # the metric would not guess which string is meant
+        named = [positive]
+    named = set(() if named is None else named)
+    return not named <= set(classes.tolist()) and named <= set(range(len(classes)))
+
+
 def classifier_scorer(
-    scoring: Any, X: Any, y: np.ndarray, n_classes: int, metadata: Mapping[str, Any]
+    scoring: Any, X: Any, y: np.ndarray, classes: np.ndarray, metadata: Mapping[str, Any]
 ) -> Callable[[Model], float]:
-    """Score models on the held-out rows X, whose class indices are y."""
+    """Score models on the held-out rows X, whose labels are `classes[y]`."""
     if scoring in ("accuracy", "neg_log_loss"):
         per_row = _is_right if scoring == "accuracy" else _log_likelihood
         weights = metadata.get("sample_weight")
         return lambda model: np.average(per_row(held_out_scores(X, model), y), weights=weights)
 
-    classes = np.arange(n_classes)
     scorer = metrics.get_scorer(scoring)
     if isinstance(scoring, str) and scoring in _METRICS_WITH_LABELS:
-        metric, is_gain = _METRICS_WITH_LABELS[scoring]
+        # Their values do not depend on what the labels are.
+        (metric, is_gain), classes = _METRICS_WITH_LABELS[scoring], np.arange(len(classes))
         scorer = metrics.make_scorer(
             metric, response_method="predict_proba", greater_is_better=is_gain, labels=classes
         )
+    elif _names_classes_by_position(scorer, classes):
+        classes = np.arange(len(classes))
+    labels = classes[y]
 
     def score_model(model: Model) -> float:
         fitted = _FoldModel()
         fitted._held_out, fitted._model = X, model
         fitted.coef_, fitted.intercept_ = model.coef, model.intercept
         fitted.classes_, fitted.n_features_in_ = classes, X.shape[1]
-        return scorer(fitted, X, y, **metadata)
+        return scorer(fitted, X, labels, **metadata)
 
     return score_model
 
