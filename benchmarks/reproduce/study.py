@@ -80,7 +80,7 @@ class Study:
     ) -> Run:
         """One run as published. `switches` are those of the solver's private settings."""
         settings = replace(self._experiment.settings(solver=solver, step_size=step), **switches)
-        return self._experiment.run(settings, n_threads, max_epochs, self.optimum + target, _NO_BAR)
+        return self._experiment.run(settings, n_threads, max_epochs, self.optimum, target, _NO_BAR)
 
     def target(self, solver: str) -> float:
         """The suboptimality to time a solver to: the papers' 1e-5, and 1e-3 for Hogwild.

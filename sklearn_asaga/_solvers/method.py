@@ -29,7 +29,7 @@ class Method(ABC):
     expected_gap: float | None = None  # of its point, if it can tell that without a pass
     stalled = False  # it has found no way to go on from its point
     passes = 0.0  # over the data, so far
-    n_workers = 1  # that take its steps
+    n_workers: int | None = None  # as in Result
     overlap = 1.0  # as in Result; only the lock-free row methods measure it
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
@@ -86,6 +86,7 @@ class StochasticMethod(Method):
     """Steps on the rows or columns themselves, in random order."""
 
     objective: LocalObjective
+    n_workers: int
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)

@@ -42,10 +42,15 @@ class Settings:
         return self.solver not in ("auto", "saga")
 
     @property
+    def leaves_the_method_open(self) -> bool:
+        """Whether the policy may choose whatever is quickest, at the start or later."""
+        names_steps = self.names_a_method or not self.tuned or self.step_size is not None
+        return not names_steps and self.tol > 0 and self.max_iter > 0
+
+    @property
     def wants_only_the_answer(self) -> bool:
         """Whether nothing was said of the method, its steps or their number."""
-        names_steps = self.solver != "auto" or not self.tuned or self.step_size is not None
-        return not names_steps and self.tol > 0 and self.max_iter > 0
+        return self.solver == "auto" and self.leaves_the_method_open
 
     def blas_threads(self, n_threads: int) -> int:
         return n_threads if self.limits_blas else MOST_THREADS
@@ -77,4 +82,5 @@ class Result:
     warning: str | None
     # The most steps that all threads took per step of one thread, as a mean over 64 of its steps.
     overlap: float = 1.0
-    n_workers: int = 1  # that took the first method's steps, which may be fewer than the threads
+    # Of the threads, those that took the first method's steps; None if it takes whole passes.
+    n_workers: int | None = None

@@ -23,6 +23,7 @@ class Solutions:
     n_threads: int
     warning: str | None = None
     at_once: bool = False
+    n_workers: int | None = None  # as in Result
 
     @classmethod
     def of(cls, number: int, result: Result, model: Model) -> Self:
@@ -31,7 +32,7 @@ class Solutions:
         gaps, epochs, steps = figures
         return cls(
             np.array([number]), model, gaps, epochs, steps, result.history, result.solver,
-            result.n_threads, result.warning,
+            result.n_threads, result.warning, n_workers=result.n_workers,
         )  # fmt: skip
 
     def __len__(self) -> int:

@@ -5,17 +5,19 @@ The only module here that knows the estimators' private methods.
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.core.base import LinearModel, dense_rows
 from .._estimators.core.inputs import check_prediction_set
 from .._estimators.core.parameters import solver_settings
-from .._problem import LocalObjective, Model, Penalty
-from .._solvers import Settings, Target, Targets
+from .._problem import LocalObjective, Model, Penalty, Prepared
+from .._solvers import OnEpoch, Settings, Solutions, Target, Targets, solve_many
 
 
 def check_ours(estimator: Any) -> None:
@@ -82,6 +84,15 @@ class Setup:
         for index, target in enumerate(self.targets(n_threads)):
             penalty = self.penalty(target, *self.estimator._strength(index))
             yield target, LocalObjective(target.design, target.loss, penalty, target.prepared.cache)
+
+    def solve(self, index: int, target: Target, settings: Settings, on_epoch: OnEpoch) -> Solutions:
+        """One target as `fit` would solve it, with nothing kept from an earlier run."""
+        alone = replace(target, prepared=Prepared(target.design))
+        table = None if is_classifier(self.estimator) else self.data.y.reshape(-1, self.n_targets)
+        targets = Targets([alone], None if table is None else table[:, [index]])
+        path = [self.penalty(target, *self.estimator._strength(index))]
+        (found,) = solve_many(targets, [path], settings, watch=lambda *_: on_epoch)
+        return found
 
     def fitted_models(self) -> list[Model]:
         """The estimator's coefficients, split by target."""

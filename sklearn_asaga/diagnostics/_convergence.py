@@ -1,6 +1,8 @@
 """How a fitted model got to its optimum."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from .._estimators.core.base import joined_history
 from .._estimators.core.parameters import one_of
 from .._problem import LocalObjective, certify, threads_allowed
-from .._solvers import Progress, Settings, solve
+from .._solvers import OnEpoch, Progress, Solutions
 from ._adapter import Setup, last_step
 from ._docstrings import documented
 from ._plotting import Display, loggable
@@ -18,7 +20,9 @@ _AXES = one_of("epoch", "seconds")
 _MOST_TARGETS_IN_LEGEND = 10  # as many as there are colours
 
 
-def _full_history(problem: LocalObjective, settings: Settings, bar: Bar) -> np.ndarray:
+def _full_history(
+    problem: LocalObjective, solve: Callable[[OnEpoch], Solutions], bar: Bar
+) -> np.ndarray:
     """Solve, and fill in the epochs whose objective and gap the solver did not need."""
     measured = []
 
@@ -31,7 +35,7 @@ def _full_history(problem: LocalObjective, settings: Settings, bar: Bar) -> np.n
             progress = replace(progress, objective=unit * here.value, gap=unit * here.gap)
         measured.append((progress.objective, progress.gap))
 
-    history = solve(problem, settings, None, on_epoch).history
+    history = solve(on_epoch).history
     history["objective"], history["gap"] = np.reshape(measured, (-1, 2)).T
     bar.finish_run()
     return history
@@ -91,7 +95,8 @@ class ConvergenceDisplay(Display):
         problems = setup.problems(threads_allowed(estimator.n_jobs))
         with Bar("convergence", setup.n_targets, progress) as bar:
             for index, (target, problem) in enumerate(problems):
-                runs.append(_full_history(problem, settings, bar))
+                solve = partial(setup.solve, index, target, settings)
+                runs.append(_full_history(problem, solve, bar))
                 runs[-1]["target"] = index
                 scale = setup.scale(target)
         return cls(joined_history(runs, scale)).plot(ax, against=against)

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._estimators.core.parameters import COUNT, NON_NEGATIVE, warn
 from .._problem import TINY, LocalObjective, Model, threads_allowed
-from .._solvers import Progress, Settings, solve
+from .._solvers import Progress, Settings, Target, solve
 from ._adapter import Setup
 from ._progress import Bar
 
@@ -65,12 +65,12 @@ class Experiment(Setup):
                 f"{name} would solve {self.n_targets} separate problems on this y. Pass one "
                 "target, or one class against the rest."
             )
-        self._problems: dict[int, LocalObjective] = {}
+        self._problems: dict[int, tuple[Target, LocalObjective]] = {}
 
     def problem(self, n_threads: int) -> LocalObjective:
         if n_threads not in self._problems:
-            ((_, self._problems[n_threads]),) = self.problems(n_threads)
-        return self._problems[n_threads]
+            (self._problems[n_threads],) = self.problems(n_threads)
+        return self._problems[n_threads][1]
 
     def thread_counts(self, counts: Any) -> list[int]:
         """Those of the counts that real threads will honour; by default up to all cores."""
@@ -106,10 +106,16 @@ class Experiment(Setup):
         return result.objective / weight
 
     def run(
-        self, settings: Settings, n_threads: int, max_epochs: int, goal: float, bar: Bar
+        self,
+        settings: Settings,
+        n_threads: int,
+        max_epochs: int,
+        optimum: float,
+        within: float,
+        bar: Bar,
     ) -> Run:
-        """Run until the objective is down to `goal`. Its evaluation is off the clock."""
-        problem = self.problem(n_threads)
+        """Run until the objective is `within` so much of F*. Its evaluation is off the clock."""
+        problem, goal = self.problem(n_threads), optimum + within
         design = problem.design
 
         def objective(model: Model) -> float:
@@ -128,12 +134,19 @@ class Experiment(Setup):
             return not goal < value < math.inf or progress.epoch >= max_epochs
 
         # One epoch to spare: in its last one a fit would certify its result, on the clock.
-        result = solve(problem, replace(settings, tol=0.0, max_iter=max_epochs + 1), None, on_epoch)
+        tol, max_iter = 0.0, max_epochs + 1
+        if settings.leaves_the_method_open:
+            # The choice depends on these two, and with tol=0 it would always be SAGA.
+            tol = min(settings.tol, within / max(optimum, TINY))
+            max_iter = max(settings.max_iter, max_iter)
+        target, own = self._problems[n_threads][0], replace(settings, tol=tol, max_iter=max_iter)
+        found = self.solve(0, target, own, on_epoch)
         seconds, passes, objectives = np.array(points).T
-        if result.warning:
+        if found.warning and not tol:
             objectives[-1] = math.inf  # It overflowed, and reported an earlier model instead.
         bar.finish_run()
-        return Run(seconds, passes, objectives, result.n_threads, result.solver, result.n_workers)
+        n_workers = found.n_workers or settings.simulated_threads or found.n_threads
+        return Run(seconds, passes, objectives, found.n_threads, found.solver, n_workers)
 
 
 def repeated(settings: Settings, repeat: int) -> Settings:

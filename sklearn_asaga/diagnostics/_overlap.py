@@ -37,8 +37,9 @@ def overlap_curve(
     Parameters
     ----------
     estimator : estimator of this package
-        Defines the objective and the solver, which must take lock-free steps along rows: any but
-        "sacd" and "sync-saga". "auto" and "saga" mean "asaga" here. It is not changed.
+        Defines the objective and the solver, which must take lock-free steps along rows: "asaga",
+        "kromagnon", "ahsvrg" or "hogwild". "auto" and "saga" leave the choice to this function,
+        which takes "asaga" and names it in the result. It is not changed.
     n_epochs : int, default=3
         The length of a run.
 
@@ -65,10 +66,11 @@ def overlap_curve(
     COUNT.check(n_repeats, "n_repeats")
     experiment = Experiment(estimator, X, y, sample_weight)
     settings = experiment.settings(tol=0.0, max_iter=n_epochs)
-    if settings.solver in ("sacd", "sync-saga"):
+    is_foreign = settings.solver == "auto" and estimator.solver != "auto"
+    if is_foreign or settings.solver in ("sacd", "sync-saga"):
         raise ValueError(
             "The overlap is measured for the lock-free solvers that step along rows, such as "
-            f"'asaga', and not for {settings.solver!r}."
+            f"'asaga', and not for {estimator.solver!r}."
         )
     if not settings.names_a_method:
         settings = replace(settings, solver="asaga")

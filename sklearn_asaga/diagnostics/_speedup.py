@@ -100,7 +100,7 @@ def speedup_curve(
             count = counts[index]
             own = replace(repeated(settings, repeat), simulated_threads=count if simulate else None)
             run = experiment.run(
-                own, 1 if simulate else count, max_epochs, best + suboptimality, bar
+                own, 1 if simulate else count, max_epochs, best, suboptimality, bar
             )
             if run.objective[0] <= best + suboptimality:
                 raise ValueError(

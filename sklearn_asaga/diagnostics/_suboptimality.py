@@ -49,7 +49,8 @@ def suboptimality_curves(
     """Run several solvers on one problem, and return F - F* after each epoch.
 
     F is the mean objective. Its evaluation, and the checking of X, are left out of the clock.
-    The estimator's `tol`, `max_iter` and `warm_start` play no part.
+    A named solver runs alone, from a cold start, whatever `tol` and `max_iter` are. "auto", "saga"
+    and scikit-learn's names run what `fit` would, with `tol` lowered to reach `suboptimality`.
 
     Parameters
     ----------
@@ -99,9 +100,10 @@ def suboptimality_curves(
     }
     with Bar("suboptimality", len(plans), progress) as bar:
         best = experiment.optimum(optimum, suboptimality, bar)
-        goal = best + suboptimality
         runs = {
-            label: experiment.run(settings, threads_allowed(n_jobs), max_epochs, goal, bar)
+            label: experiment.run(
+                settings, threads_allowed(n_jobs), max_epochs, best, suboptimality, bar
+            )
             for label, (settings, n_jobs) in plans.items()
         }
     return {

@@ -8,9 +8,10 @@ from sklearn import linear_model
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import make_pipeline
 
-from sklearn_asaga import LassoCV, LogisticRegression, Ridge
+from sklearn_asaga import Lasso, LassoCV, LogisticRegression, Ridge
 from sklearn_asaga._problem import LocalObjective
 from sklearn_asaga.diagnostics import (
+    ConvergenceDisplay,
     _progress,
     overlap_curve,
     problem_constants,
@@ -180,7 +181,7 @@ def test_bad_options_are_refused(data, experiment, options, message):
         experiment(published(), *data, **options)
 
 
-@pytest.mark.parametrize("solver", ["sacd", "sync-saga"])
+@pytest.mark.parametrize("solver", ["sacd", "sync-saga", "lbfgs"])
 def test_overlap_refuses_a_solver_that_does_not_count_it(data, solver):
     with pytest.raises(ValueError, match="lock-free solvers that step along rows"):
         overlap_curve(LogisticRegression(solver=solver), *data)
@@ -193,6 +194,29 @@ def test_a_curve_names_the_engine_that_ran(data, solver, ran):
     model = LogisticRegression(solver=solver, random_state=0)
     assert speedup_curve(model, *data, n_threads=[1], n_repeats=1).solver == ran
     assert suboptimality_curves(model, *data, solvers=[solver])[solver].solver == ran
+
+
+@pytest.mark.parametrize(
+    ("model", "n_columns", "ran"),
+    [
+        (LogisticRegression(), 10, "newton"),
+        (LogisticRegression(solver="liblinear"), 10, "newton"),
+        (LogisticRegression(solver="lbfgs"), 400, "lbfgs"),
+        (LogisticRegression(solver="saga", random_state=0), 10, "asaga"),
+        (Ridge(solver="cholesky"), 10, "direct"),
+        (Lasso(0.01), 10, "gram"),
+    ],
+)
+def test_a_curve_is_of_what_fit_runs(model, n_columns, ran):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, n_columns))
+    y = 1.0 * (X[:, 0] + rng.logistic(size=3000) > 0)
+    (curve,) = suboptimality_curves(model, X, y, solvers=[model.solver]).values()
+    speedup = speedup_curve(model, X, y, n_threads=[1], n_repeats=1)
+    assert model.fit(X, y).solver_ == curve.solver == speedup.solver == ran
+    assert curve.suboptimality[-1] <= 1e-10
+    repeated = ConvergenceDisplay.from_estimator(model, X, y).history
+    assert repeated[["epoch", "newton"]].tolist() == model.history_[["epoch", "newton"]].tolist()
 
 
 def test_idle_threads_gain_no_speedup(data):
