@@ -6,11 +6,13 @@ that stretches them. This is repeated Cholesky QR, and like any sum over rows it
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
+from .cholesky import cholesky
+from .null_space import NullSpace
 from .objective import WEAK_PIVOT, Objective
 
 T = TypeVar("T")
@@ -18,8 +20,8 @@ T = TypeVar("T")
 # Each pass resolves as much as a weak pivot again, so three resolve columns that cancel to 3e-14 of
 # their size. Beyond that they differ by rounding alone.
 _PASSES = 3
-# Added to a unit diagonal in turn, until rounding lets Cholesky through.
-_JITTERS = (1e-14, 1e-11, 1e-8, 1e-4)
+# Among solutions with the least penalty, free columns are kept short too, at this share of a ridge.
+_FREE_WEIGHT = 1e-14
 
 
 def _kept(objective: Objective, name: str, inputs: list, make: Callable[[], T]) -> T:
@@ -31,21 +33,39 @@ def loss_hessian(objective: Objective, point: np.ndarray, slots: np.ndarray) -> 
     return _kept(objective, "hessian", [slots], lambda: objective.hessian_matrix(point, slots))
 
 
-def cholesky(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """The solver of a system that is positive definite but for rounding."""
-    diagonal = matrix.diagonal()
-    if len(matrix):
-        plain, failed = linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
-        if not failed and (plain.diagonal() ** 2 > _JITTERS[0] / 2 * diagonal).all():
-            return lambda right: linalg.lapack.dpotrs(plain, right, lower=True)[0]
-    scale = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(matrix)), where=diagonal > 0)
-    balanced = matrix * scale * scale[:, None]
-    for jitter in _JITTERS if len(matrix) else ():
-        np.fill_diagonal(balanced, 1 + jitter)
-        root, failed = linalg.lapack.dpotrf(balanced.T, lower=True, clean=False)
-        if not failed and root.diagonal().min() ** 2 > _JITTERS[0] / 2:
-            return lambda right: scale * linalg.lapack.dpotrs(root, scale * right, lower=True)[0]
-    return np.zeros_like
+class _Resolved(NamedTuple):
+    hessian: np.ndarray  # in the basis
+    basis: np.ndarray | None = None  # None for the slots themselves
+    null_vectors: np.ndarray | None = None  # what the basis leaves out
+
+
+def _resolve(
+    objective: Objective, point: np.ndarray, slots: np.ndarray, matrix: np.ndarray, ridge: Any
+) -> _Resolved:
+    """The loss's `matrix` plus the `ridge` matrix, in a basis that has no weak direction."""
+    n_classes, sizes = objective.n_outputs, objective.design.sizes_of(slots)
+    scale = (objective.curvature.largest * sizes + ridge.diagonal()) ** -0.5
+
+    def with_ridge(loss_part: np.ndarray, ridge_part: Any) -> np.ndarray:
+        total = loss_part.copy()
+        np.einsum("ukvk->kuv", total.reshape((len(slots), n_classes) * 2))[...] += ridge_part
+        return total
+
+    found = _Resolved(with_ridge(matrix, ridge.toarray() if sparse.issparse(ridge) else ridge))
+    basis, gram = np.diag(scale), _over_classes(found.hessian, n_classes) * scale * scale[:, None]
+    for done in range(1, _PASSES + 1):
+        order, root, rank = _pivoted_root(gram)
+        if rank == len(slots) or not np.isfinite(root).all():
+            break
+        stretched = linalg.solve_triangular(root, basis[:, order].T, trans="T").T
+        if done == _PASSES:
+            hessian = found.hessian[np.ix_(*[objective.cells(order[:rank])] * 2)]
+            return _Resolved(hessian, basis[:, order[:rank]], stretched[:, rank:])
+        basis = stretched
+        matrix = objective.hessian_matrix(point, slots, basis)
+        found = _Resolved(with_ridge(matrix, basis.T @ (ridge @ basis)), basis)
+        gram = _over_classes(found.hessian, n_classes)
+    return found
 
 
 class Factor:
@@ -59,43 +79,47 @@ class Factor:
         ridge: np.ndarray,
         matrix: np.ndarray,
     ) -> None:
-        n_classes = objective.n_outputs
-        self.ridge, self.is_column = ridge, slots > 0
-        self.basis: np.ndarray | None = None
-        self.null_space: np.ndarray | None = None
-        hessian = matrix.copy()
-        np.fill_diagonal(hessian, matrix.diagonal() + ridge.repeat(n_classes))
-        if not objective.ridge_is_firm:
-            hessian = self._resolve(objective, point, slots, hessian)
+        n_classes, self.ridge = objective.n_outputs, ridge
+        self.null_space: NullSpace | None = None
+        # If dependent columns were taken out: the model of least penalty for each one that is left.
+        self.spread: np.ndarray | None = None
+        if objective.ridge_is_firm:
+            found = _Resolved(matrix.copy())
+            np.fill_diagonal(found.hessian, matrix.diagonal() + ridge.repeat(n_classes))
+        else:
+            found = _resolve(objective, point, slots, matrix, sparse.diags(ridge))
+            is_ridge = objective.is_least_squares and objective.penalty.is_smooth and ridge.any()
+            if is_ridge and found.basis is not None:
+                found = self._without_dependent_columns(objective, point, slots, matrix) or found
+            if found.null_vectors is not None and self.spread is None:
+                self.null_space = NullSpace(
+                    objective.design, slots, found.null_vectors, 1.0 * (slots > 0)
+                )
+        hessian, self.basis = np.ascontiguousarray(found.hessian), found.basis
         if n_classes > 1:
             # The loss is blind to what all classes share, which `step` leaves to the ridge alone.
             shared = _over_classes(hessian, n_classes)[:, None, :, None] / n_classes**2
             hessian.reshape((len(shared), n_classes) * 2)[...] += shared
         self._solve = cholesky(hessian)
 
-    def _resolve(
-        self, objective: Objective, point: np.ndarray, slots: np.ndarray, hessian: np.ndarray
-    ) -> np.ndarray:
-        """The Hessian again, in a basis in which it has no weak direction."""
-        design, n_classes, ridge = objective.design, objective.n_outputs, self.ridge
-        # A column's rounding error is relative to its size before centring.
-        sizes = design.squares[slots] + design.n_rows * design.centres_of(slots) ** 2
-        scale = (objective.curvature.largest * sizes + ridge) ** -0.5
-        basis, gram = np.diag(scale), _over_classes(hessian, n_classes) * scale * scale[:, None]
-        for done in range(1, _PASSES + 1):
-            order, root, rank = _pivoted_root(gram)
-            if rank == len(slots) or not np.isfinite(root).all():
-                break
-            stretched = linalg.solve_triangular(root, basis[:, order].T, trans="T").T
-            if done == _PASSES:
-                self.basis, self.null_space = basis[:, order[:rank]], stretched[:, rank:]
-                hessian = hessian[np.ix_(*[objective.cells(order[:rank])] * 2)]
-                break
-            self.basis = basis = stretched
-            hessian = objective.hessian_matrix(point, slots, basis)
-            hessian += np.kron((basis.T * ridge) @ basis, np.eye(n_classes))
-            gram = _over_classes(hessian, n_classes)
-        return np.ascontiguousarray(hessian)
+    def _without_dependent_columns(
+        self, objective: Objective, point: np.ndarray, slots: np.ndarray, matrix: np.ndarray
+    ) -> _Resolved | None:
+        """Where columns cancel, the gradient is rounding error, which a weak ridge would magnify.
+
+        So the loss sees only the independent columns, and the ridge alone shares their
+        coefficients out.
+        """
+        ridge = self.ridge
+        vectors = _resolve(objective, point, slots, matrix, sparse.diags(0 * ridge)).null_vectors
+        if vectors is None:
+            return None
+        weights = np.maximum(ridge, _FREE_WEIGHT * ridge[ridge > 0].min()) * (slots > 0)
+        self.null_space = NullSpace(objective.design, slots, vectors, weights)
+        kept = self.null_space.others
+        self.spread = spread = self.null_space.shortest(np.eye(len(slots))[:, kept])
+        own_ridge = (spread.T * ridge) @ spread
+        return _resolve(objective, point, slots[kept], matrix[np.ix_(kept, kept)], own_ridge)
 
     @classmethod
     def at(
@@ -111,17 +135,22 @@ class Factor:
 
     def step(self, start: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """Newton's step, as (slots, classes). Of several, the one that moves the columns least."""
+        null_space, ridge = self.null_space, self.ridge[:, None]
+        if null_space is not None and self.spread is not None:
+            of_loss = (slope - ridge * start)[null_space.others]
+            step = self.spread @ self._in_basis(-of_loss - self.spread.T @ (ridge * start))
+            return step + (null_space.shortest(start) - start)
         is_softmax = slope.shape[1] > 1
-        right = slope.mean(axis=1, keepdims=True) - slope if is_softmax else -slope
+        step = self._in_basis(slope.mean(axis=1, keepdims=True) - slope if is_softmax else -slope)
+        step = step if null_space is None else null_space.shortest(step)
+        if is_softmax:
+            step -= (ridge > 0) * start.mean(axis=1, keepdims=True)
+        return step
+
+    def _in_basis(self, right: np.ndarray) -> np.ndarray:
         right = right if self.basis is None else self.basis.T @ right
         solution = self._solve(right.ravel()).reshape(right.shape)
-        solution = solution if self.basis is None else self.basis @ solution
-        if self.null_space is not None:
-            null_space, columns = self.null_space, self.is_column
-            solution -= null_space @ linalg.lstsq(null_space[columns], solution[columns])[0]
-        if is_softmax:
-            solution -= (self.ridge > 0)[:, None] * start.mean(axis=1, keepdims=True)
-        return solution
+        return solution if self.basis is None else self.basis @ solution
 
 
 def _over_classes(hessian: np.ndarray, n_classes: int) -> np.ndarray:

@@ -111,6 +111,10 @@ class Objective(ABC):
     def expect_hessian(self, slots: np.ndarray) -> None:  # noqa: B027
         """A hint that `hessian_matrix` will be asked for at the points evaluated next."""
 
+    def uncentred(self) -> Self:
+        """On the columns as they were given, where that costs nothing."""
+        return self
+
     def close(self) -> None:  # noqa: B027
         """Let go of what is held elsewhere."""
 

@@ -124,6 +124,13 @@ class SlotPenalty(Penalty):
             np.maximum(point[1:], 0.0, out=point[1:])
         return point
 
+    def moved_within_signs(self, point: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Go along `step` until a coefficient stops at zero; return too whether none did."""
+        stops = (self.is_bounded | (self.l1_weights > 0))[:, None] & (point * step < 0)
+        lengths = np.divide(-point, step, out=np.full(point.shape, np.inf), where=stops)
+        length = min(lengths.min(), 1.0)
+        return self.clip(np.where(lengths <= length, 0.0, point + length * step)), length == 1
+
     def l1_change(self, start: np.ndarray, end: np.ndarray) -> float:
         """Of the L1 term between two points, without the cancellation of two large sums."""
         if not self.l1:

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._problem import (
     Certificate,
-    LocalObjective,
     Loss,
     Model,
     Objective,
@@ -21,9 +20,10 @@ from .._problem.optimality.certificate import AS_GOOD_AS_ZERO
 from .path import guess_ahead
 from .policy import Policy
 from .settings import HISTORY, Progress, Result, Settings
-from .stopping.endings import Ending, rounding_warning, warning
+from .stopping.endings import Ending, rounding_warning, separation_warning, warning
 from .stopping.monitor import Monitor
 from .stopping.polish import as_returned, polished
+from .stopping.unbounded import find_unbounded
 
 OnEpoch = Callable[[Progress], bool | None]
 
@@ -36,7 +36,6 @@ def solve(
 ) -> Result:
     """Minimise the objective. `on_epoch` stops the fit by returning True."""
     if not settings.tuned:
-        assert isinstance(objective, LocalObjective)
         objective = objective.uncentred()
     return _Fit(objective, settings, start).run(on_epoch)
 
@@ -173,7 +172,15 @@ class _Fit:
     def _result(self) -> Result:
         objective, settings, here = self.objective, self.settings, self.here
         assert here is not None and self.ending is not None
-        self.returned, gap = here, here.gap
+        self.returned, message = here, None
+        if (
+            here.separable
+            and settings.tol
+            and self.ending not in (Ending.CALLBACK, Ending.OVERFLOW)
+        ):
+            here, unbounded = find_unbounded(here)
+            message = separation_warning(unbounded, self.ending is Ending.CONVERGED, settings)
+        gap = here.gap
         if self.ending is Ending.CALLBACK and not here.has_dual_point:
             # The very model that the callback saw is returned, with the bound of a better one.
             better = polished(here, 0.0)
@@ -195,7 +202,8 @@ class _Fit:
             step_size=float(step),
             n_threads=settings.simulated_threads or objective.n_threads,
             history=np.array(self.history, dtype=HISTORY),
-            warning=warning(self.ending, here, settings, name, step, self.epoch, fault)
+            warning=message
+            or warning(self.ending, here, settings, name, step, self.epoch, fault)
             or rounding_warning(here, settings, loss),
             overlap=self.first_method.overlap,
             n_workers=self.first_method.n_workers,

@@ -109,6 +109,8 @@ class Policy:
             self.stalled.add(type(method))
         else:
             self.stalled.clear()
+        if method.stalled and isinstance(method, Newton) and here.is_stuck_above(self.settings.tol):
+            return None  # No other method can see more in a gradient that is down to rounding.
         if (kind := self._following(type(method))) is None:
             return None
         if kind is not type(method):

@@ -1,6 +1,6 @@
 """What goes into a solve and what comes out. Objectives and gaps are those of the summed loss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,7 @@ class Settings:
     seed: int = 0
     single: bool = False  # whether the model is to be stored in float32
     limits_blas: bool = True  # to the fit's own threads; else it keeps those that it has
+    column_names: Sequence[str] | None = None  # for warnings
     # For experiments: so many workers that take turns on one thread; and writes that may be lost.
     simulated_threads: int | None = None
     atomic: bool = True

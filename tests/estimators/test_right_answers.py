@@ -2,6 +2,7 @@
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -211,6 +212,51 @@ def test_separation_is_named_among_too_many_columns_for_a_matrix(kind):
     X = sparse.hstack([words, (rare if kind == "rare word" else ~rare)[:, None]], format="csr")
     with pytest.warns(ConvergenceWarning, match="are separable"):
         LogisticRegression(alpha=0, random_state=0).fit(X, y)
+
+
+def shops(n_shops, never, n_classes=2, n_rows=2000):
+    """Indicators of shops and a price. The shops in `never` have only rows of class 0."""
+    rng = np.random.default_rng(0)
+    shop, price = rng.integers(n_shops, size=n_rows), rng.normal(size=n_rows)
+    y = (price + rng.logistic(size=n_rows) > 0) * rng.integers(1, n_classes, n_rows)
+    X = sparse.hstack([sparse.eye(n_shops, format="csr")[shop], price[:, None]], format="csr")
+    return X, y * ~np.isin(shop, never), ~np.isin(shop, never)
+
+
+@every_holder
+@pytest.mark.parametrize("alpha", [0, 1])
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize(
+    ("first", "never", "named"),
+    [(0, [5], "column 5:"), (1, [2, 6], "columns 1, 5:"), (1, [0], "columns 0, 1, 2, 3, 4, 5, 6:")],
+    ids=["every level", "two levels", "the reference level"],
+)
+def test_separation_names_its_columns(first, never, named, n_classes, alpha, hold):
+    X, y, others = shops(8, never, n_classes)
+    X, factors = X[:, first:].toarray(), np.r_[np.zeros(8 - first), 1]
+    with pytest.warns(ConvergenceWarning, match=f"by {named}.*other columns have converged"):
+        model = LogisticRegression(alpha=alpha, penalty_factor=factors).fit(hold(X), y)
+    without = LogisticRegression(alpha=alpha, penalty_factor=factors, tol=1e-10)
+    assert_allclose(model.coef_[:, -1], without.fit(X[others], y[others]).coef_[:, -1], atol=2e-3)
+
+
+def test_separation_names_a_frames_columns():
+    X, y, _ = shops(30, range(3, 28))
+    frame = pd.DataFrame(X[:, 1:].toarray(), columns=[f"shop {at}" for at in range(1, 31)])
+    with pytest.warns(ConvergenceWarning, match="by columns 'shop 3', .*'shop 22' and 5 more:"):
+        LogisticRegression(alpha=0).fit(frame, y)
+
+
+def test_separation_names_one_level_among_too_many_for_a_matrix():
+    X, y, _ = shops(5000, [77], n_rows=250_000)
+    with pytest.warns(ConvergenceWarning, match="by column 77:.*other columns have converged"):
+        LogisticRegression(alpha=0).fit(X, y)
+
+
+def test_whole_separation_promises_nothing_of_other_columns():
+    with pytest.warns(ConvergenceWarning, match="separable") as caught:
+        LogisticRegression(alpha=0).fit(*separable("wholly"))
+    assert "converged" not in str(caught[0].message)
 
 
 def test_one_row_on_the_wrong_side_is_enough_for_an_optimum():

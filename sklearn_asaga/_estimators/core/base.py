@@ -21,7 +21,7 @@ from ..._problem import Design, Model, Penalty, Prepared, threads_allowed
 from ..._solvers import OnEpoch, Settings, Solutions, Target, Targets, solve_many
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .constructor import SolverParameters
-from .inputs import Data, check_prediction_set
+from .inputs import Data, check_prediction_set, column_names
 from .lazy import is_lazy
 from .parameters import RULES, Rule, check_parameters, solver_settings, warn
 from .progress import EpochReporter
@@ -165,7 +165,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             start = self._warm_start(previous, self._shape(data))
             routed = route(self, "fit", None if sample_weight is None else weights, params)
             task = Task.root(self, X, y, weights, routed, self._n_subtasks(data, settings)).begin()
-            settings = replace(settings, single=data.X.dtype == np.float32)
+            names = column_names(self, X)
+            settings = replace(settings, single=data.X.dtype == np.float32, column_names=names)
             self._run(Fit(data, settings, n_threads, routed, task), targets, start)
         task.end(dict)
 

@@ -7,18 +7,19 @@ cdef enum:
 cdef struct Measures:
     double penalty
     double penalty_gap          # Fenchel-Young gap of the penalty at the loss's gradient
-    double alignment            # gradient . coef
+    double alignment            # gradient . coef; this and the next leave the intercept out
     double squared_scores       # sum of coef^2 x the column's squares
     double n_spurious           # non-zeros that their own proximal step would take to 0
     double dual_norm            # |gradient| / L1 weight
     double violation            # distance from 0 to the subdifferential
-    double entry_violation      # the same over the size of the column's entries
     double norm_violation       # the same over the column's norm
+    double entry_violation      # the same over the size of the column's entries
     double free_violation       # norm_violation of the unpenalised coefficients
 
 
 FIRST_MEASURES = (
-    "penalty", "penalty_gap", "alignment", "squared_scores", "n_spurious", "dual_norm", "violation"
+    "penalty", "penalty_gap", "alignment", "squared_scores", "n_spurious", "dual_norm", "violation",
+    "norm_violation",
 )
 
 
@@ -55,8 +56,9 @@ cdef void measure_slots(
                     else:
                         violation = fabs(slope + l2 * x + (l1 if x > 0 else -l1))
             total.penalty += l1 * fabs(x) + 0.5 * l2 * x * x
-            total.alignment += slope * x
-            total.squared_scores += squares * x * x
+            if slot > 0 or not has_intercept:
+                total.alignment += slope * x
+                total.squared_scores += squares * x * x
             worst = max(worst, violation)
         if squares > 0:
             total.violation = max(total.violation, worst)
@@ -116,4 +118,5 @@ def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
                     X, loss, penalty, block * SLOT_BLOCK, points + number * n_slots,
                     slopes + number * n_slots, False, False, out + number,
                 )
+            out[number].norm_violation = sqrt(out[number].norm_violation)
     return dict(zip(FIRST_MEASURES, table.T))

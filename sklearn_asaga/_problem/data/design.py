@@ -119,6 +119,10 @@ class Design:
         centres = self.centres if self.dense else np.append(self.centres, 0.0)
         return centres.take(slots, mode="clip")
 
+    def sizes_of(self, slots: np.ndarray) -> np.ndarray:
+        """Sums of squares before centring, to which a column's rounding errors are relative."""
+        return self.squares[slots] + self.n_rows * self.centres_of(slots) ** 2
+
     @cached_property
     def compiled(self) -> "kernels.Rows":
         slots = self.slot_of, self.centres, self.counts, self.squares

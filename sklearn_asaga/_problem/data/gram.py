@@ -24,6 +24,9 @@ _MOST_NEW_SHARE = 0.5
 _MATRICES_HELD = 8
 # A matrix may have as many cells as X has entries, or so many: 4,096 squared, or 128 MiB.
 _FEW_CELLS = 2**24
+# Ctrl-C waits for a call of BLAS, so one does about so many multiplications: half a second of one
+# core. A panel of fewer rows than the second number would be slow.
+_PANEL_WORK, _LOWEST_PANEL = 2**33, 128
 
 
 class Products(NamedTuple):
@@ -36,6 +39,24 @@ def matrix_fits(design: Design, size: int, count: int = _MATRICES_HELD) -> bool:
     """The one limit on Gram and Hessian matrices. With X, they may take half of the memory."""
     is_small = size**2 <= max(_FEW_CELLS, design.n_entries)
     return is_small and fits_in_memory(2 * (8 * count * size**2 + design.source.nbytes))
+
+
+def panel_height(work_per_row: int) -> int:
+    """How many rows of a result one call of BLAS may compute."""
+    return max(_PANEL_WORK // max(work_per_row, 1), _LOWEST_PANEL)
+
+
+def self_product(rows: np.ndarray) -> np.ndarray:
+    """rows @ rows.T, a panel at a time."""
+    if (height := panel_height(rows.size // 2)) >= len(rows):
+        return rows @ rows.T
+    product = np.empty((len(rows),) * 2, rows.dtype)
+    for first in range(0, len(rows), height):
+        own = slice(first, first + height)
+        product[own, own] = rows[own] @ rows[own].T
+        product[own, :first] = panel = rows[own] @ rows[:first].T
+        product[:first, own] = panel.T
+    return product
 
 
 def dense_blocks(
@@ -118,7 +139,7 @@ def _by_blas(
     # Each block also takes a pass over the matrix.
     for rows, block in dense_blocks(design, slots, scales, least_rows=2 * len(slots)):
         stored = block.astype(np.float32) if rough else block
-        gram += stored.T @ stored
+        gram += self_product(stored.T)
         if targets is not None:
             centred = targets[rows]
             centred -= origins

@@ -18,9 +18,12 @@ class Verdicts(NamedTuple):
     value: np.ndarray
     gap: np.ndarray
     violation: np.ndarray  # infinite where a coefficient should be zero and is not
+    is_at_rounding: np.ndarray  # whether the gradient is as small as it can be seen to be
 
     def meet(self, tol: float) -> np.ndarray:
-        return (self.gap <= tol * self.value) & (self.violation <= tol) & np.isfinite(self.value)
+        """In large units no gradient comes down to `tol`, however exact the model is."""
+        is_level = (self.violation <= tol) | (self.is_at_rounding > 0)
+        return (self.gap <= tol * self.value) & is_level & np.isfinite(self.value + self.violation)
 
 
 def certify_each(
@@ -30,8 +33,11 @@ def certify_each(
     gradient: np.ndarray,
     variances: tuple[np.ndarray, np.ndarray],
     n_rows: int,
+    least_eigenvalue: float = 0.0,
 ) -> Verdicts:
     """`variances` are the columns' and the targets'.
+
+    `least_eigenvalue` is that of the columns' correlations, if it is known.
 
     The loss and gradient may come from a Gram matrix. Its rounding errors are relative to the
     scores and not to the residuals, so they are allowed for at that size.
@@ -47,7 +53,11 @@ def certify_each(
     if has_l2:
         unseen = error * np.sqrt((squares / factors).sum() / (2 * l2))
         measures["penalty_gap"] = (np.sqrt(np.abs(measures["penalty_gap"])) + unseen) ** 2
-    gap = duality_gap(measures, loss, loss, has_l1, has_l2) + 2 * error * size + TINY
+    gap, relative = duality_gap(measures, loss, loss, has_l1, has_l2), measures["norm_violation"]
+    if least_eigenvalue:
+        # The loss's own curvature bounds the gap too, however weak the penalty is in these units.
+        gap = np.fmin(gap, len(squares) * (relative + error) ** 2 / (2 * least_eigenvalue))
+    gap += 2 * error * size + TINY
     violation = measures["violation"] + error * norms.max()
     violation[measures["n_spurious"] > 0] = np.inf
-    return Verdicts(loss + measures["penalty"], gap, violation)
+    return Verdicts(loss + measures["penalty"], gap, violation, relative <= error)

@@ -100,6 +100,9 @@ class Certificate:
         rounding = min(self.over_rounding / roundings, _LARGEST_EXCESS) ** 2
         return min(asked, max(rounding, self._gap_excess(gap, max(tol, _EXCUSED_GAP))))
 
+    def has_small_gap(self, tol: float) -> bool:
+        return self._gap_excess(self.gap, tol) <= 1
+
     def lacks_only_gap(self, tol: float) -> bool:
         """Whether the gap is further from `tol` than the violation, and too far."""
         return self.excess(tol, expected=True) > max(
@@ -109,7 +112,7 @@ class Certificate:
     def is_stuck_above(self, tol: float) -> bool:
         """Whether the gradient is down to rounding, and the gap is still too large."""
         is_stuck = self.over_rounding < AS_GOOD_AS_ZERO
-        return is_stuck and self._gap_excess(self.gap, max(tol, _EXCUSED_GAP)) > 1
+        return is_stuck and not self.has_small_gap(max(tol, _EXCUSED_GAP))
 
 
 def certify(
@@ -164,7 +167,8 @@ def measure(
         kernels.measure(objective.compiled, point, sums.gradient),
     )
     penalty, free_violation = measures["penalty"], measures["free_violation"]
-    value, score_norm = sums.loss + penalty, measures["squared_scores"] ** 0.5
+    value, squared_scores = sums.loss + penalty, measures["squared_scores"]
+    score_norm = (squared_scores + n_rows * float(point[0] @ point[0])) ** 0.5
 
     # A gradient's rounding error over its column's norm: from adding n terms, and from the scores.
     score_error = _SCORE_ROUNDINGS * objective.curvature.largest * score_norm
@@ -178,6 +182,10 @@ def measure(
         expected = float(duality_gap(measures, sums.loss, sums.shrink_cost, has_l1, has_l2))
     is_bound = objective.penalty.covers_all
     is_bound &= free_violation <= AS_GOOD_AS_ZERO * rounding
+    if is_bound and objective.penalty.l1:
+        # What is left of the intercept's gradient can outweigh a tiny L1 penalty. The optimal
+        # intercept differs from this one by what the columns of either model add to the scores.
+        expected += 2 * free_violation * squared_scores**0.5
     # No loss is negative, so the value is itself a bound.
     gap = expected if is_bound and expected < value else value
     return Certificate(

@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..factor import Factor
+from ..objective import TINY
 from ..resources import blas_threads
-from .certificate import Certificate, measure
+from .certificate import Certificate, certify, measure
 
 # The new slopes are those of probabilities if no margin moves by 1. Under separation one does.
 _SAFE_MOVE = 0.5
@@ -23,19 +24,24 @@ _NULL_MOVE = 1e4
 # Without the matrix, columns are assumed to cancel to no less than this share of their size. The
 # gradient's rounding error alone then accounts for about a millionth of the objective.
 _CLOSEST_CANCELLATION = 1e-9
+# Terms whose sum is below this share of their sizes cancel.
+_LEVEL = 1e-12
+# A change of sign costs a factorisation, and few are left once the gradient is down to rounding.
+_MOST_CHANGES = 16
 
 
 def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, np.ndarray]:
     """Bound the gap by a Newton step on the slots marked in `among`; return that step too.
 
-    Those slots must have no L1 penalty.
+    Those with an L1 penalty must not be zero: the step holds their gradient at their L1 weight.
     """
     objective, moves = here.objective, among.copy()
     # A coefficient that is held at its bound stays there.
     moves &= ~objective.penalty.is_bounded | (here.point[:, 0] > 0) | (here.sums.gradient[:, 0] < 0)
     slots, step = np.flatnonzero(moves), objective.new_point(zeros=True)
     cells, ridge = (slots, slice(objective.n_outputs)), objective.penalty.ridge[slots]
-    slope, gradient = here.slope[cells], here.sums.gradient.copy()
+    l1_slope = objective.penalty.l1_weights[slots, None] * np.sign(here.point[cells])
+    slope, gradient = here.slope[cells] + l1_slope, here.sums.gradient.copy()
 
     if len(slots) and math.isfinite(objective.hessian_cost(len(slots))):
         with blas_threads():
@@ -44,17 +50,25 @@ def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, n
         gradient += objective.hessian_operator(here.point)(step)
         decrement = abs(float(np.sum(slope * step[cells])))
         is_dual, separable = _examine_step(here, step, decrement, factor, slots)
-        is_dual &= _remeasured(here, gradient).has_dual_point
+        is_dual &= _remeasured(here, gradient).has_dual_point and _can_balance(factor, l1_slope)
     else:
         curvatures = objective.hessian_diagonal(here.point)[cells] * _CLOSEST_CANCELLATION**2
         decrement = float(np.sum(slope**2 / (curvatures + ridge[:, None]), where=slope != 0))
-        is_dual, separable = True, False
+        is_dual, separable = not l1_slope.any(), False
     # The gradient that the step leaves on its own slots is known without rounding.
-    gradient[cells] = -ridge[:, None] * (here.point + step)[cells]
+    gradient[cells] = -ridge[:, None] * (here.point + step)[cells] - l1_slope
     corrected = _remeasured(here, gradient)
     expected = corrected.expected_gap + decrement
     gap = min(here.gap, expected) if is_dual and corrected.has_dual_point else here.gap
     return replace(here, gap=gap, expected_gap=expected, separable=separable), step
+
+
+def _can_balance(factor: Factor, l1_slope: np.ndarray) -> bool:
+    """The loss has no gradient where columns cancel, so the L1 term must be level there."""
+    if factor.null_space is None:
+        return True
+    vectors = factor.null_space.vectors.T
+    return bool(np.all(abs(vectors @ l1_slope) <= _LEVEL * (abs(vectors) @ abs(l1_slope))))
 
 
 def _examine_step(
@@ -72,18 +86,58 @@ def _examine_step(
     is_free = not factor.ridge.any()
     if factor.null_space is not None and is_free:
         flat = objective.new_point(zeros=True)
-        flat[slots, 0] = factor.null_space.sum(axis=1)
+        flat[slots, 0] = factor.null_space.as_found.sum(axis=1)
         if max(np.abs(objective.margin_range(flat))) > _NULL_MOVE:
             return False, True  # The only rows that it moves have lost all their curvature.
     is_dual = max(np.abs(objective.margin_range(step))) <= _SAFE_MOVE
     return is_dual, is_free and not is_dual and decrement <= _NO_GAIN * here.value
 
 
-def despite_weak_penalty(here: Certificate) -> Certificate:
+def _after_active_set_steps(here: Certificate, tol: float) -> Certificate:
+    """The gradient's error comes from the scores, and Newton's step on the non-zeros takes it out.
+
+    Only then does it show which zero should enter. Nor can it show what is left to gain, so the
+    step is taken if that does no harm.
+    """
+    objective, best, has_arrived = here.objective, here, False
+    point: np.ndarray | None
+    for _ in range(_MOST_CHANGES):
+        is_used = objective.design.usable & (here.point[:, 0] != 0)
+        here, step = with_decrement(here, objective.is_free | is_used)
+        if not here.n_spurious and (has_arrived or here.gap < best.gap):
+            best = here if here.is_no_worse_than(best) else best
+        if not has_arrived:
+            point, has_arrived = objective.penalty.moved_within_signs(here.point, step)
+        elif here.has_small_gap(tol) or (point := _with_an_entrant(here, step)) is None:
+            break
+        else:
+            has_arrived = False
+        if not (there := certify(objective, point)).is_no_worse_than(here):
+            break
+        here = there
+    return best
+
+
+def _with_an_entrant(here: Certificate, step: np.ndarray) -> np.ndarray | None:
+    """The point in which the zero that is pulled hardest after `step` has a sign, if any is."""
+    objective, point = here.objective, here.point.copy()
+    gradient = here.sums.gradient + objective.hessian_operator(point)(step)
+    excess = objective.penalty.pulls(gradient)[:, 0] - objective.penalty.l1_weights
+    excess[(point[:, 0] != 0) | objective.is_free | ~objective.design.usable] = 0.0
+    point[excess.argmax()] = -TINY * np.sign(gradient[excess.argmax()])
+    return point if excess.max() > 0 else None
+
+
+def despite_weak_penalty(here: Certificate, tol: float) -> Certificate:
     """For a penalty that is lost in the gradient's rounding error, and so bounds nothing."""
     objective = here.objective
     if not objective.penalty.l1:
         return with_decrement(here, objective.design.usable)[0]
+    n_used = np.count_nonzero(here.point) + np.count_nonzero(objective.is_free)
+    if objective.n_outputs == 1 and math.isfinite(objective.hessian_cost(int(n_used))):
+        here = _after_active_set_steps(here, tol)
+    if here.has_small_gap(tol):
+        return here
     # The least loss is a lower bound too.
     loss_alone = objective.under(objective.penalty.scaled(0.0, 0.0))
     alone = with_decrement(here.under(loss_alone), objective.design.usable)[0]

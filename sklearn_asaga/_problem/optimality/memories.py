@@ -51,7 +51,7 @@ def _rounding(here: Certificate, terms: tuple[float, ...]) -> float:
 
 
 def _ridge_gap(here: Certificate, sums: RowSums, measures: "kernels.Measures") -> float:
-    terms = here.sums.loss, sums.loss, -measures["alignment"]
+    terms = here.sums.loss, sums.loss, -measures["alignment"] - sums.gradient[0] @ here.point[0]
     gap = abs(sum(terms)) + measures["penalty_gap"]
     if here.has_dual_point and here.gap < _WORTH_MIXING * gap:
         # Halfway to the point's own slopes, the loss's part is at most half, since it is convex.

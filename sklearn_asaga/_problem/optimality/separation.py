@@ -16,10 +16,11 @@ def separates(objective: Objective, direction: np.ndarray) -> bool:
     return highest > _REAL_MOVE and lowest >= -_NEGLIGIBLE * highest
 
 
-def has_one_sided_column(objective: Objective) -> bool:
-    """Whether all rows of an unpenalised column pull it the same way, as with most rare words."""
+def one_sided_slots(objective: Objective) -> np.ndarray:
+    """Mark the unpenalised columns that all their rows pull the same way, as most rare words."""
+    objective = objective.uncentred()  # a centred indicator is in every row
     pull = objective.along_intercept(objective.new_point(zeros=True))
     net = np.abs(pull(np.zeros(objective.width), True).gradient)
     gross = objective.absolute_gradient(objective.new_point(zeros=True))
     one_sided = (gross > 0) & (net >= (1 - _NEGLIGIBLE) * gross)
-    return bool(one_sided[objective.is_free, : objective.n_outputs].any())
+    return objective.is_free & one_sided[:, : objective.n_outputs].any(axis=1)

@@ -150,7 +150,9 @@ class Newton(DescentMethod):
             factor = Factor.at(objective, here.point, slots, penalty.ridge[slots])
             direction[slots] = factor.step(start, slope)
         return descend(
-            here, lambda length: penalty.clip(here.point + length * direction), self.evaluate
+            here,
+            lambda length: penalty.moved_within_signs(here.point, length * direction)[0],
+            self.evaluate,
         )[0]
 
     def _full_steps(

@@ -19,7 +19,7 @@ from ..._problem import (
     Prepared,
     certify,
 )
-from ..._problem.data.gram import dense_blocks, dense_copy
+from ..._problem.data.gram import dense_blocks, dense_copy, self_product
 from ..._problem.resources import blas_threads
 from ..least_squares.direct import smaller_side_fits
 from ..method import DescentMethod, Method
@@ -40,7 +40,7 @@ class _Basis(NamedTuple):
 def _find_basis(design: Design, slots: np.ndarray, units: np.ndarray) -> _Basis:
     rows = dense_copy(design, slots, None)
     rows *= units
-    kernel = rows @ rows.T
+    kernel = self_product(rows)
     with blas_threads():
         root, order, rank, _ = linalg.lapack.dpstrf(kernel, lower=True)
     root, order = np.tril(root)[:, :rank], order - 1

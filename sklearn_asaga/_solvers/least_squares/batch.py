@@ -5,11 +5,14 @@ Each is one epoch. A problem whose certificate falls short is left to the loop.
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..._problem import Model, Penalty, Prepared, costs
+from ..._problem.cholesky import least_eigenvalue, lower_root
 from ..._problem.data.moments import Moments
+from ..._problem.objective import WEAK_PIVOT
 from ..._problem.optimality.batch import Verdicts, certify_each
 from ..._problem.optimality.intercept import EPSILON
 from ..._problem.penalty import PenaltyStack
@@ -103,9 +106,14 @@ class LeastSquaresBatch:
             coef = solve_ridges(moments.gram, right, own.l2, own.factors)
         loss, gradient = moments.loss_and_gradient(coef)
         variances = np.maximum(moments.gram.diagonal(), 0.0)
-        verdicts = certify_each(
-            own, coef, loss, gradient, (variances, moments.variances), moments.n_rows
+        certify = partial(
+            certify_each, own, coef, loss, gradient, (variances, moments.variances), moments.n_rows
         )
+        verdicts = certify()
+        if (verdicts.gap > self.settings.tol * verdicts.value).any():
+            with blas_threads():
+                least = least_eigenvalue(lower_root(moments.gram.copy()), variances)
+            verdicts = certify(least) if least > WEAK_PIVOT else verdicts
         statistics = moments.column_means, variances, moments.target_means, moments.weight
         return self._solutions(own, coef, verdicts, *statistics, began)
 
@@ -132,7 +140,7 @@ class LeastSquaresBatch:
         terms = np.abs(target_means) + np.einsum("kj,j->k", np.abs(coef), np.abs(column_means))
         stored = intercept.astype(np.float32).astype(np.float64) if single else intercept
         cost += (np.abs(stored - intercept) + 2 * EPSILON * terms) ** 2 / 2
-        verdicts = Verdicts(verdicts.value + cost, verdicts.gap + cost, verdicts.violation)
+        verdicts = verdicts._replace(value=verdicts.value + cost, gap=verdicts.gap + cost)
 
         if len(self.columns) < design.n_features:
             coef, used = np.zeros((len(coef), design.n_features)), coef

@@ -4,16 +4,17 @@ It works on the rows, and so resolves what a Gram matrix alone cannot. An epoch 
 after the first refines it.
 """
 
+from dataclasses import replace
+
 import numpy as np
-from scipy import linalg
 
 from ..._problem import Certificate, Design, LocalObjective, Objective, certify
-from ..._problem.data.gram import dense_copy, matrix_fits
+from ..._problem.data.gram import matrix_fits
 from ..._problem.factor import Factor
-from ..._problem.objective import WEAK_PIVOT
 from ..._problem.resources import blas_threads, fits_in_memory
 from ..method import Method
 from ..settings import Settings
+from .row_factor import N_SOLVES, RowFactor
 
 
 def smaller_side_fits(design: Design) -> bool:
@@ -50,43 +51,45 @@ class Direct(Method):
 
     def advance(self) -> float:
         with blas_threads(self.settings.blas_threads(self.objective.n_threads)):
-            point = self._by_rows() if self.objective.design.is_wide else self._by_columns()
-        before, here = self.certificate, certify(self.objective, point)
+            here = self._by_rows() if self.objective.design.is_wide else self._by_columns()
+        before = self.certificate
         self.stalled = before is not None and not here.over_rounding < before.over_rounding / 2
         self.certificate, self.current, self.passes = here, here.point, self.passes + 1
         return here.expected_gap
 
-    def _by_columns(self) -> np.ndarray:
+    def _by_columns(self) -> Certificate:
         objective, point, slope = self.objective, self.point(), self.objective.new_point()
         objective.sweep(point, gradient=slope)
         slots = np.flatnonzero(objective.design.usable)
         ridge = objective.penalty.ridge[slots]
         slope = slope[slots] + ridge[:, None] * point[slots]
         point[slots] += Factor.at(objective, point, slots, ridge).step(point[slots], slope)
-        return point
+        return certify(objective, point)
 
-    def _by_rows(self) -> np.ndarray:
+    def _by_rows(self) -> Certificate:
         """With A the rows in units of their penalty, w = A' dual and (A A' + l2) dual = y."""
         objective, design, point = self.objective, self.objective.design, self.point()
         slots = 1 + np.flatnonzero(design.usable[1:])
         l2 = objective.penalty.l2 * objective.penalty.is_active
         units = objective.penalty.factors[slots] ** -0.5 if l2 else np.ones(len(slots))
-        rows, left, values, right = objective.cache.get(
-            "svd", [units], lambda: _rows_and_svd(design, slots, units)
+        factor = objective.cache.get(
+            "rows' factor", [units], lambda: RowFactor(design, slots, units)
         )
         roots = 1.0 if design.root_weights is None else design.root_weights
         targets = roots * (objective.loss.targets - objective.constant.scores)
-        residual = targets - rows @ (point[slots, 0] / units) - l2 * self.dual
-        weights = left @ residual / (values**2 + l2)
-        self.dual += weights @ left
-        point[slots, 0] += units * (right @ (values * weights))
-        return point
+        coef = point[slots, 0] / units
 
+        def missed() -> np.ndarray:
+            return factor.independent_part(targets - factor.rows @ coef - l2 * self.dual)
 
-def _rows_and_svd(design: Design, slots: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A, and its singular vectors and values as far as they stand above rounding."""
-    rows = dense_copy(design, slots, design.root_weights)
-    rows *= units
-    right, values, left = linalg.svd(rows.T, full_matrices=False)
-    rank = np.count_nonzero(values > WEAK_PIVOT**1.5 * values[0])
-    return rows, left[:rank], values[:rank], right[:, :rank]
+        for _ in range(N_SOLVES):
+            dual_change, change = factor.solve(missed(), l2)
+            self.dual, coef = self.dual + dual_change, coef + change
+        point[slots, 0] = units * coef
+        here = certify(objective, point)
+        # The dual point is l2 x dual, plus whatever of the targets no model can reach.
+        gap = np.sum(missed() ** 2) + l2 * np.sum((coef - self.dual @ factor.rows) ** 2)
+        gap += here.rounding_error
+        if factor.is_exact and gap < here.gap:
+            return replace(here, gap=gap, expected_gap=gap)
+        return here

@@ -47,7 +47,7 @@ def descend_on_working_sets(
 ) -> tuple[np.ndarray, Verdicts]:
     """For one target on dense rows, and falling penalties. What is not reached is NaN."""
     count, columns = len(penalties), design.columns[slots]
-    coef, verdicts = np.zeros((count, len(slots))), Verdicts(*np.full((3, count), np.nan))
+    coef, verdicts = np.zeros((count, len(slots))), Verdicts(*np.full((4, count), np.nan))
     start, held = np.zeros(len(slots)), np.zeros(0, dtype=np.intp)
     loss, gradient = _loss_and_gradient(design, slots, centred, held, np.zeros((1, 0)))
     variances = design.squares[slots] / design.n_rows, 2 * loss

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..._problem import Design
-from ..._problem.data.gram import dense_copy
+from ..._problem.cholesky import least_eigenvalue, lower_root, solve_with
+from ..._problem.data.gram import dense_copy, self_product
 from ..._problem.objective import WEAK_PIVOT
 from ..._problem.optimality.batch import Verdicts
 from ..._problem.optimality.certificate import sum_rounding
@@ -40,9 +40,11 @@ def solve_ridges(
         for strength, chosen in _by_strength(l2):
             matrix, diagonal = gram.copy(), gram.diagonal() + strength * factors
             np.fill_diagonal(matrix, diagonal)
-            root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
-            if not failed and (root.diagonal() ** 2 > WEAK_PIVOT * diagonal).all():
-                solutions[chosen] = lapack.dpotrs(root, right[chosen].T, lower=True)[0].T
+            root, least = lower_root(matrix), (strength * factors / diagonal).min()
+            if root is not None and (
+                least > WEAK_PIVOT or least_eigenvalue(root, diagonal) > WEAK_PIVOT
+            ):
+                solutions[chosen] = solve_with(root, right[chosen].T).T
     return solutions
 
 
@@ -68,7 +70,7 @@ def ridges_by_rows(
     roots = np.ones(n_rows) if roots is None else roots
     units = None if (penalties.factors == 1).all() else 1 / np.sqrt(penalties.factors)
     rows, targets = _rows_of(design, slots, units), centred * roots
-    kernel = rows @ rows.T
+    kernel = self_product(rows)
     if design.root_weights is not None:
         kernel *= np.outer(roots, roots)
     trace, along = kernel.trace(), roots * (design.fit_intercept / n_rows**0.5)
@@ -94,7 +96,8 @@ def ridges_by_rows(
     residuals = targets - scores
     missed = residuals - l2[:, None] * duals
     size = trace * np.sqrt(dots(duals, duals)) + np.sqrt(dots(targets, targets))
-    miss = np.sqrt(dots(missed, missed)) + sum_rounding(len(slots)) * size
+    seen, unseen = np.sqrt(dots(missed, missed)), sum_rounding(len(slots)) * size
+    miss = seen + unseen
     value = (dots(residuals, residuals) + l2 * dots(duals, scores)) / 2
     violation = miss * np.sqrt(design.squares[slots].max())
-    return coef, Verdicts(value / n_rows, miss**2 / 2 / n_rows, violation / n_rows)
+    return coef, Verdicts(value / n_rows, miss**2 / 2 / n_rows, violation / n_rows, seen <= unseen)

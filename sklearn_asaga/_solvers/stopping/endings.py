@@ -5,10 +5,15 @@ from enum import Enum, auto
 from ..._problem import TINY, Certificate
 from ..settings import Settings
 from .trend import Fault
+from .unbounded import Unbounded
 
 # What float32 costs even well-scaled columns: the first as a share of the objective, and where
 # that is all but zero, the second as a share of the scores' squares.
 _SINGLE_SHARE, _SINGLE_SCORES = 1e-7, 1e-11
+# This share of the intercept-only objective leaves a perfect fit's predictions seven digits.
+_UNSEEN_SHARE = 1e-14
+# A warning lists at most so many columns.
+_MOST_NAMED = 20
 
 
 class Ending(Enum):
@@ -35,12 +40,6 @@ def warning(
         )
     if ending is Ending.CALLBACK or settings.tol == 0:
         return None
-    if here.separable:
-        return (
-            "The classes are separable, wholly or in part, by columns that have no penalty: to "
-            "within rounding, the loss falls for ever as their coefficients grow. So there is no "
-            "optimum, and the sizes of those coefficients mean nothing. Penalise them."
-        )
     if ending is Ending.CONVERGED:
         return None
     is_sharded = here.objective.is_sharded
@@ -50,6 +49,11 @@ def warning(
     if ending is Ending.STALLED:
         when = f": it stopped improving after {n_iter} {epochs}, where"
         advice = "Raise tol, or strengthen the penalty."
+        if here.is_stuck_above(settings.tol):
+            advice = (
+                "The gradient is down to its rounding error, so the model may be closer than that. "
+                "Rescale very large columns, drop nearly equal ones, or strengthen the penalty."
+            )
     elif not settings.tuned:
         advice = "Raise max_iter, scale the columns, or use variant='tuned'."
     if settings.solver == "hogwild" and fault is Fault.TOO_LARGE:
@@ -70,11 +74,34 @@ def warning(
     )
 
 
+def separation_warning(unbounded: Unbounded, has_converged: bool, settings: Settings) -> str:
+    columns, names = unbounded.columns, settings.column_names
+    shown = [str(at) if names is None else repr(str(names[at])) for at in columns[:_MOST_NAMED]]
+    subject = f"column{'s' * (len(shown) > 1)} {', '.join(shown)}"
+    if len(columns) > len(shown):
+        subject += f" and {len(columns) - len(shown):,} more"
+    elif not shown:
+        subject = "columns that have no penalty"
+    message = (
+        f"The classes are separable, wholly or in part, by {subject}: to within rounding, the loss "
+        "falls for ever as the coefficients there grow. So those have no optimum, and their sizes "
+        "mean nothing. "
+    )
+    if unbounded.is_complete and unbounded.leaves_some and has_converged:
+        return message + (
+            "The coefficients of all other columns have converged, and can be used as they are; a "
+            "penalty on them would move them. To make every coefficient finite, penalise only the "
+            "columns named, with penalty_factor."
+        )
+    if not unbounded.is_complete:
+        message += "Combinations of other columns may separate the classes too. "
+    return message + "To make them finite, penalise those columns."
+
+
 def rounding_warning(here: Certificate, settings: Settings, loss: float) -> str | None:
     """For a model that was made worse by `loss` as it was stored."""
-    usual = (
-        _SINGLE_SHARE * here.value + _SINGLE_SCORES * here.objective.target_size * settings.single
-    )
+    usual = _SINGLE_SHARE * here.value + _UNSEEN_SHARE * here.objective.null_value
+    usual += _SINGLE_SCORES * here.objective.target_size * settings.single
     if (
         not settings.tol
         or here.gap <= settings.tol * here.value

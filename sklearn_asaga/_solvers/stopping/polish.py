@@ -9,7 +9,7 @@ from ..._kernels import kernels
 from ..._problem import Certificate, Model, certify
 from ..._problem.optimality.decrement import despite_weak_penalty, with_decrement
 from ..._problem.optimality.intercept import EPSILON
-from ..._problem.optimality.separation import has_one_sided_column, separates
+from ..._problem.optimality.separation import one_sided_slots, separates
 from ..descent.newton import Newton
 from ..settings import Settings
 
@@ -28,10 +28,12 @@ def polished(here: Certificate, tol: float, earlier: Certificate | None = None) 
         here = _with_free_columns_optimal(here)
     elif objective.penalty.is_active and here.given is None and not here.has_dual_point:
         here = certify(objective, here.point.copy(), best_intercept=True)
-    if objective.penalty.has_free_columns or (tol > 0 and not objective.penalty.is_active):
+    is_proved = here.has_small_gap(tol) and not objective.loss.can_separate  # as a perfect fit is
+    is_unpenalised = tol > 0 and not objective.penalty.is_active
+    if objective.penalty.has_free_columns or (is_unpenalised and not is_proved):
         here = _with_free_columns_examined(here, earlier)
     if tol > 0 and objective.penalty.is_active and not here.separable and here.is_stuck_above(tol):
-        here = despite_weak_penalty(here)
+        here = despite_weak_penalty(here, tol)
     return here
 
 
@@ -67,7 +69,7 @@ def _with_free_columns_examined(here: Certificate, earlier: Certificate | None) 
     objective = here.objective
     if not objective.loss.can_separate:
         return with_decrement(here, objective.is_free)[0]
-    if not (here.separable or separates(objective, here.point) or has_one_sided_column(objective)):
+    if not (here.separable or separates(objective, here.point) or one_sided_slots(objective).any()):
         checked, step = with_decrement(here, objective.is_free)
         moves = [step, here.point - earlier.point] if earlier else [step]
         if not any(move.any() and separates(objective, move) for move in moves):
