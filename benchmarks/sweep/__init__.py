@@ -1,0 +1,1 @@
+"""Default fits of random problems, beside scikit-learn's quickest solver for each."""
