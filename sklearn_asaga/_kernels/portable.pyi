@@ -193,3 +193,13 @@ class Descent:
     def run(self, order: ndarray, n_workers: int, simulated: bool) -> float: ...
 
 def column_curvatures(problem: Problem, columns: Columns, curvatures: ndarray) -> ndarray: ...
+def ascend_dual(
+    problem: Problem,
+    coef: ndarray,
+    slopes: ndarray,
+    reach: ndarray,
+    relaxation: float,
+    rows: ndarray,
+    key: int,
+    drops_idle_rows: bool,
+) -> tuple[int, float]: ...

@@ -89,7 +89,8 @@ class Factor:
         else:
             found = _resolve(objective, point, slots, matrix, sparse.diags(ridge))
             is_ridge = objective.is_least_squares and objective.penalty.is_smooth and ridge.any()
-            if is_ridge and found.basis is not None:
+            is_unshifted = np.array_equal(ridge, objective.penalty.ridge[slots])
+            if is_ridge and is_unshifted and found.basis is not None:
                 found = self._without_dependent_columns(objective, point, slots, matrix) or found
             if found.null_vectors is not None and self.spread is None:
                 self.null_space = NullSpace(

@@ -10,7 +10,7 @@ from .._kernels import kernels
 from . import costs
 from .data.cache import Cache
 from .data.design import Design
-from .data.gram import dense_blocks, matrix_fits, products
+from .data.gram import dense_blocks, matrix_fits, products, self_product
 from .losses import Squared
 from .objective import POINTS_HELD, AlongIntercept, Model, Objective, RowSums
 from .penalty import Penalty
@@ -115,7 +115,7 @@ class LocalObjective(Objective):
             if n_classes > 1:
                 chances = curvatures[rows, None, :n_classes]
                 block = (block[:, :, None] * chances).reshape(len(block), -1)
-            matrix += block.T @ block
+            matrix += self_product(block.T)
         if n_classes > 1:
             # diag(p) - p p' has rows that sum to 0, which gives its diagonal without cancellation.
             by_class = np.negative(matrix, out=matrix).reshape((n_slots, n_classes) * 2)

@@ -173,12 +173,10 @@ class _Fit:
         objective, settings, here = self.objective, self.settings, self.here
         assert here is not None and self.ending is not None
         self.returned, message = here, None
-        if (
-            here.separable
-            and settings.tol
-            and self.ending not in (Ending.CALLBACK, Ending.OVERFLOW)
-        ):
-            here, unbounded = find_unbounded(here)
+        is_cut_short = self.ending in (Ending.CALLBACK, Ending.OVERFLOW) or not settings.tol
+        if here.separable and not is_cut_short:
+            further, unbounded = find_unbounded(here)
+            here = here if self.method.has_constant_step else further
             message = separation_warning(unbounded, self.ending is Ending.CONVERGED, settings)
         gap = here.gap
         if self.ending is Ending.CALLBACK and not here.has_dual_point:

@@ -8,8 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-
-import numpy as np
+from itertools import groupby
 
 from .._problem import Model, Penalty, Prepared
 from .least_squares.batch import LeastSquaresBatch
@@ -39,21 +38,15 @@ def solve_many(
     """
     job = _Job(targets, paths, settings, start, abandoned or threading.Event())
     found = job.solve_at_once()
-    if found and not watch:
+    if found and not watch and len(found) == len(paths) * len(paths[0]):
         yield found
-        if len(found) == len(paths) * len(paths[0]):
-            return
+        return
     solved = {int(one.numbers[0]): one for one in found.one_by_one()} if found else {}
     if not watch and len(paths) > 1 and gains_side_by_side(targets.first.prepared):
         yield from job.solve_side_by_side(solved)
         return
     for index, target in enumerate(targets):
-        on_epoch = watch(index, target) if watch else None
-        if on_epoch:
-            for one in job.already_solved(index, solved):
-                on_epoch(_as_progress(one))
-                yield one
-        yield from job.solve_rest(index, target, solved, on_epoch)
+        yield from job.solve_rest(index, target, solved, watch(index, target) if watch else None)
 
 
 def _as_progress(one: Solutions) -> Progress:
@@ -70,7 +63,7 @@ class _Job:
     abandoned: threading.Event
 
     def solve_at_once(self) -> Solutions | None:
-        """Those problems that least squares certifies: of a path, only up to the first failure."""
+        """Those problems that least squares certifies."""
         table, summary, is_path = self.targets.table, self.targets.summary, len(self.paths[0]) > 1
         if table is None or (is_path and len(self.paths) > 1):  # a batch holds at most one path
             return None
@@ -87,29 +80,31 @@ class _Job:
             found, certified = batch.solve_moments(summary[1], penalties)
         else:
             found, certified = batch.solve(route, table, penalties, self.abandoned.is_set)
-        if certified.all():
-            return found
-        return found.take(np.logical_and.accumulate(certified) if is_path else certified)
-
-    def already_solved(self, index: int, solved: dict[int, Solutions]) -> list[Solutions]:
-        length = len(self.paths[index])
-        numbers = range(index * length, (index + 1) * length)
-        return [solved[number] for number in numbers if number in solved]
+        return found if certified.all() else found.take(certified)
 
     def solve_rest(
         self, index: int, target: Target, solved: dict[int, Solutions], on_epoch: OnEpoch | None
     ) -> Iterator[Solutions]:
-        """Run the loop on what is left of one target's path."""
-        path, done = self.paths[index], self.already_solved(index, solved)
-        start = done[-1].model if done else self._start_of(index, target)
-        results = solve_path(
-            target.prepared, target.loss, path[len(done) :], self.settings, start,
-            on_epoch or (lambda _: self.abandoned.is_set()),
-        )  # fmt: skip
-        for number, result in enumerate(results, index * len(path) + len(done)):
-            if self.abandoned.is_set():
-                return
-            yield Solutions.of(number, result, target.expand(result.model))
+        """One target's path, in order. The loop runs on each stretch that is not solved yet."""
+        path, start = self.paths[index], self._start_of(index, target)
+        first = index * len(path)
+        for is_solved, stretch in groupby(range(first, first + len(path)), solved.__contains__):
+            numbers = list(stretch)
+            if is_solved:
+                for one in map(solved.__getitem__, numbers):
+                    if on_epoch:
+                        on_epoch(_as_progress(one))
+                    yield one
+                start = one.model
+                continue
+            results = solve_path(
+                target.prepared, target.loss, [path[number - first] for number in numbers],
+                self.settings, start, on_epoch or (lambda _: self.abandoned.is_set()),
+            )  # fmt: skip
+            for number, result in zip(numbers, results, strict=True):
+                if self.abandoned.is_set():
+                    return
+                yield Solutions.of(number, result, target.expand(result.model))
 
     def _start_of(self, index: int, target: Target) -> Model | None:
         if self.start is None:

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from .._problem import Certificate, Design, LocalObjective, Objective, Penalty, costs
+import numpy as np
+
+from .._problem import Certificate, Design, Hessian, LocalObjective, Objective, Penalty, costs
 from .._problem.data.gram import matrix_fits
 from .descent.dense_lbfgs import DenseLbfgs
 from .descent.lbfgs import Lbfgs
@@ -17,6 +19,7 @@ from .settings import Settings
 from .stochastic.asaga import Asaga
 from .stochastic.hogwild import Hogwild
 from .stochastic.sacd import PublishedSacd, TunedSacd
+from .stochastic.sdca import Sdca
 from .stochastic.svrg import Ahsvrg, Kromagnon
 from .stochastic.sync_saga import SyncSaga, copy_fits
 from .stopping.monitor import Monitor
@@ -35,12 +38,18 @@ _TINY_MATRIX = 4
 _COSTLY_WORKING_SET, _COSTLY_GRAM = 6.0, 24.0
 # With so many columns to a row it pays to work in the rows' span; L-BFGS takes so many passes.
 _WIDE, _USUAL_PASSES = 1.5, 15
-# Newton steps that a fit is expected to need once epochs have brought it near.
+# Newton steps that a fit is expected to need once epochs have brought it near. One exact step is
+# enough once the value has settled, and only the gradient is still too large.
 _NEWTON_STEPS = 4
 # The rate of epochs often improves, so they first get so many, and this share of Newton's cost.
 _TRIAL_EPOCHS, _TRIAL_SHARE = 8, 1 / 6
 # L-BFGS gets more: it makes its own Hessians, and its gap falls too unevenly to tell its rate.
 _LBFGS_TRIAL_SHARE = 1.0
+# SDCA, on its one thread, takes about as long as so many epochs of SAGA would there, times the
+# share of the rows that have a slope.
+_SDCA_EPOCHS, _LEAST_ACTIVE_SHARE = 300, 0.1
+# Where SDCA or SACD has taken over from SAGA, the gap may show no progress for so many epochs.
+_SECOND_TRIAL = 128
 # The share of the epochs left that a method may plan to use, since its rate is a guess.
 _PLANNED_SHARE = 0.7
 # On shards Newton moves this many coefficients from the start, a Hessian of 128 KiB, and so many
@@ -109,7 +118,8 @@ class Policy:
             self.stalled.add(type(method))
         else:
             self.stalled.clear()
-        if method.stalled and isinstance(method, Newton) and here.is_stuck_above(self.settings.tol):
+        is_exact = isinstance(method, Newton) and self.objective.is_least_squares
+        if method.stalled and is_exact and here.is_stuck_above(self.settings.tol):
             return None  # No other method can see more in a gradient that is down to rounding.
         if (kind := self._following(type(method))) is None:
             return None
@@ -202,6 +212,37 @@ def _working_set_has_grown_costly(fit: Policy) -> bool:
     return objective.hessian_cost(n_slots) > most
 
 
+def _few_rows_matter(fit: Policy) -> bool:
+    """Whether SAGA is slow because the rows with a slope leave the columns undetermined."""
+    method, design = fit.running, fit.objective.design
+    if not (isinstance(method, SyncSaga | Asaga) and fit.settings.leaves_the_method_open):
+        return False
+    if Sdca in fit.methods or fit.epoch < _TRIAL_EPOCHS:
+        return False
+    n_active = int(np.count_nonzero(cast(np.ndarray, method.memories())))
+    epochs_left = fit.settings.max_iter - fit.epoch
+    cost = _SDCA_EPOCHS * method.n_workers * max(n_active / design.n_rows, _LEAST_ACTIVE_SHARE)
+    if n_active >= design.n_slots:
+        return False
+    if fit.objective.loss.hessian is Hessian.PIECEWISE and _is_too_slow(fit):
+        return True  # Newton's steps would find the rows that matter only a few at a time.
+    is_due = fit.epoch >= _TRIAL_SHARE * min(cost, epochs_left)
+    return is_due and fit.monitor.epochs_to_go(False) > min(cost, _PLANNED_SHARE * epochs_left)
+
+
+def _signs_are_slow_to_settle(fit: Policy) -> bool:
+    """Without a matrix, Newton's steps under L1 alone change a few signs at a time."""
+    objective, penalty = fit.objective, fit.objective.penalty
+    if not (isinstance(fit.running, SyncSaga) and fit.settings.wants_only_the_answer):
+        return False
+    suits = penalty.l1 > 0 and not penalty.l2 and objective.width == 1
+    if not suits or objective.n_threads > _MOST_SACD_THREADS or TunedSacd in fit.methods:
+        return False
+    if not _is_too_slow(fit):
+        return False
+    return math.isinf(objective.hessian_cost(len(moving_slots(fit.monitor.best()))))
+
+
 def _newton_would_finish_sooner(fit: Policy) -> bool:
     objective, settings, method = fit.objective, fit.settings, fit.running
     assert method is not None
@@ -219,11 +260,15 @@ def _is_too_slow(fit: Policy) -> bool:
     tried = fit.epoch - monitor.began
     if tried < _TRIAL_EPOCHS:
         return False
-    cost = _NEWTON_STEPS * step_cost(monitor.best())
+    objective = fit.objective
+    is_exact = objective.penalty.is_smooth and objective.hessian_cost(objective.shape[0]) < math.inf
+    cost = (1 if is_exact and monitor.has_settled else _NEWTON_STEPS) * step_cost(monitor.best())
     if isinstance(fit.running, DenseLbfgs | RowSpace):
-        design, width = fit.objective.design, fit.objective.width
+        design, width = objective.design, objective.width
         cost *= costs.epoch(design, width) / costs.one_pass(design, width)
         trial = _LBFGS_TRIAL_SHARE * cost
+    elif isinstance(fit.running, Sdca | TunedSacd) and len(fit.methods) > 1:
+        cost = trial = _SECOND_TRIAL
     else:
         cost /= max(fit.passes_per_epoch, 1.0)
         trial = _TRIAL_SHARE * cost
@@ -331,6 +376,10 @@ HAND_OVERS = [
           Newton, lambda fit: isinstance(fit.running, Lbfgs) and _hessian_is_a_small_message(fit)),
     Start("on Dask rows, it has become a large one",
           Lbfgs, lambda fit: isinstance(fit.running, Newton) and _hessian_is_a_large_message(fit)),
+    Start("a squared loss under a ridge is slow, and fewer sparse rows matter than columns",
+          Sdca, _few_rows_matter),
+    Start("L1 alone is slow on sparse rows, with one output and too many columns for a matrix",
+          TunedSacd, _signs_are_slow_to_settle),
     Start("the epochs still needed would cost more than Newton's steps, or miss `max_iter`",
           Newton, _newton_would_finish_sooner),
     Start("on few dense rows, L-BFGS has cost as much as their Gram matrix",

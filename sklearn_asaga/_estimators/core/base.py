@@ -52,8 +52,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     step_size_ : float or ndarray of shape (n_targets,)
         The last step, in the unit of `step_size`.
     solver_ : str
-        The method that found the model: a value of `solver`, "direct", "gram", "newton" or
-        "lbfgs". With several targets, the one that found the most.
+        The method that found the model: a value of `solver`, "direct", "gram", "newton",
+        "lbfgs" or "sdca". With several targets, the one that found the most.
     n_threads_ : int
         The threads that it ran on.
     history_ : structured ndarray

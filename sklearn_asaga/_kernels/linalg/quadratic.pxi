@@ -177,6 +177,18 @@ cdef bint solve_on_nonzeros(Quadratic* model) noexcept nogil:
     return stopper >= 0
 
 
+cdef void drop_rounding_errors(Quadratic* model) noexcept nogil:
+    """The copy of a column in use is at its threshold, so rounding alone takes it off zero."""
+    cdef int64_t j
+    cdef double scores = 0.0, rounding
+    for j in range(model.size):
+        scores += fabs(model.x[j]) * model.norms[j]
+    for j in range(model.size):
+        rounding = GRADIENT_ROUNDING * (model.norms[j] * scores + fabs(model.linear[j]))
+        if stops_at_zero(model, j) and fabs(model.x[j]) * curvature_of(model, j) < rounding:
+            model.x[j] = 0.0
+
+
 cdef int minimise_model(Quadratic* model) except -1 nogil:
     cdef int64_t worst, n_changed, n_moved, n_rounds = 0, n_repeats = 0
     cdef double spent = 0.0, one_pass
@@ -193,6 +205,7 @@ cdef int minimise_model(Quadratic* model) except -1 nogil:
         # Of columns that are alike the first to be met enters, so that should be the best. Passes
         # that follow keep one order, in which they converge sooner.
         n_changed = descend_once(model, worst if spent == 0 else 0, &n_moved)
+        drop_rounding_errors(model)
         if n_changed:
             n_repeats = 0
         one_pass = (1.0 + n_moved) * model.size
@@ -205,6 +218,7 @@ cdef int minimise_model(Quadratic* model) except -1 nogil:
             follow_nonzeros(model)
         renew_gradient(model)
         spent, n_rounds, n_repeats = 0.0, n_rounds + 1, n_repeats + 1
+    drop_rounding_errors(model)
     return 0
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._kernels import kernels
 from ..objective import TINY
 from ..penalty import PenaltyStack
-from .certificate import duality_gap, sum_rounding
+from .certificate import PERFECT_FIT, duality_gap, sum_rounding
 
 
 class Verdicts(NamedTuple):
@@ -19,11 +19,13 @@ class Verdicts(NamedTuple):
     gap: np.ndarray
     violation: np.ndarray  # infinite where a coefficient should be zero and is not
     is_at_rounding: np.ndarray  # whether the gradient is as small as it can be seen to be
+    null_value: np.ndarray  # of the intercept-only model
 
     def meet(self, tol: float) -> np.ndarray:
         """In large units no gradient comes down to `tol`, however exact the model is."""
         is_level = (self.violation <= tol) | (self.is_at_rounding > 0)
-        return (self.gap <= tol * self.value) & is_level & np.isfinite(self.value + self.violation)
+        is_close = self.gap <= tol * self.value + PERFECT_FIT * self.null_value
+        return is_close & is_level & np.isfinite(self.value + self.violation)
 
 
 def certify_each(
@@ -60,4 +62,4 @@ def certify_each(
     gap += 2 * error * size + TINY
     violation = measures["violation"] + error * norms.max()
     violation[measures["n_spurious"] > 0] = np.inf
-    return Verdicts(loss + measures["penalty"], gap, violation, relative <= error)
+    return Verdicts(loss + measures["penalty"], gap, violation, relative <= error, variances[1] / 2)

@@ -27,7 +27,7 @@ NEAR_ROUNDING = 100
 _EXCUSED_GAP, _EXCUSED_SIZE = 1e-5, 1e-14
 # Where the minimum is 0, no relative gap can be met. This share of the intercept-only value leaves
 # residuals with ten zeros.
-_PERFECT_FIT = 1e-20
+PERFECT_FIT = 1e-20
 # An excess is capped where its square is still finite.
 _LARGEST_EXCESS = 1e150
 
@@ -77,10 +77,17 @@ class Certificate:
         point[0] = intercept
         return replace(self, point=point, value=self.value + loss, gap=self.gap + loss, given=None)
 
+    def given_lower_bound(self, bound: float) -> "Certificate":
+        """With the gap to a bound on the minimum that was found elsewhere, if that is smaller."""
+        gap = max(self.value - bound, 0.0) + self.rounding_error
+        if not gap < self.gap:
+            return self
+        return replace(self, gap=gap, expected_gap=min(gap, self.expected_gap))
+
     def _gap_excess(self, gap: float, tol: float) -> float:
         # Coefficients that cancel wildly make the value meaningless, which is no excuse.
         excusable = _EXCUSED_GAP * self.value + _EXCUSED_SIZE * self.objective.target_size
-        floor = min(2 * self.rounding_error, excusable) + _PERFECT_FIT * self.objective.null_value
+        floor = min(2 * self.rounding_error, excusable) + PERFECT_FIT * self.objective.null_value
         return gap / (tol * self.value + floor + TINY)
 
     def excess(self, tol: float, expected: bool = False, roundings: float = 1.0) -> float:

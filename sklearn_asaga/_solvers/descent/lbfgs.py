@@ -11,6 +11,7 @@ from typing import ClassVar, Protocol, runtime_checkable
 import numpy as np
 
 from ..._problem import TINY, Certificate, Objective
+from ..._problem.optimality.certificate import measure
 from ..method import DescentMethod
 from ..settings import Settings
 from .line_search import descend
@@ -37,6 +38,18 @@ class SolvesLocally(Protocol):
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.vdot(first, second))
+
+
+def _centred_on_medians(here: Certificate) -> Certificate:
+    """The softmax is blind to what all classes share, and L1 alone would remove that slowly."""
+    objective, penalty = here.objective, here.objective.penalty
+    if objective.n_outputs == 1 or not penalty.l1 or penalty.l2 or penalty.positive:
+        return here
+    classes, point = objective.n_outputs, here.point.copy()
+    rising = np.sort(point[:, :classes], axis=1)
+    shifts = np.clip(0.0, rising[:, (classes - 1) // 2], rising[:, classes // 2])
+    point[:, :classes] -= (shifts * ~penalty.is_free)[:, None]
+    return measure(objective, point, here.sums)
 
 
 class Lbfgs(DescentMethod):
@@ -87,7 +100,8 @@ class Lbfgs(DescentMethod):
         self.certificate, self.stalled, self.passes = there, there is here, self.passes + 1
         if not self.stalled:
             self.pairs.append((there.point - here.point, there.slope - here.slope))
-        return there.expected_gap
+            self.certificate = _centred_on_medians(there)
+        return self.certificate.expected_gap
 
     def _try(self, here: Certificate) -> Certificate:
         point, slope, free = here.point, here.slope, self.movable

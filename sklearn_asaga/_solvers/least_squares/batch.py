@@ -20,6 +20,7 @@ from ..._problem.resources import blas_threads
 from ..policy import Problems, Route, route_for
 from ..settings import HISTORY, Settings
 from ..solutions import Solutions
+from ..stopping.endings import usual_rounding
 from .lassos import descend_on_gram, descend_on_working_sets
 from .ridges import ridges_by_rows, solve_ridges
 
@@ -140,7 +141,10 @@ class LeastSquaresBatch:
         terms = np.abs(target_means) + np.einsum("kj,j->k", np.abs(coef), np.abs(column_means))
         stored = intercept.astype(np.float32).astype(np.float64) if single else intercept
         cost += (np.abs(stored - intercept) + 2 * EPSILON * terms) ** 2 / 2
-        verdicts = verdicts._replace(value=verdicts.value + cost, gap=verdicts.gap + cost)
+        value, null_value, tol = verdicts.value, verdicts.null_value, self.settings.tol
+        is_usual = cost <= usual_rounding(value, null_value, null_value + target_means**2, single)
+        certified = verdicts.meet(tol) & is_usual
+        verdicts = verdicts._replace(value=value + cost, gap=verdicts.gap + cost)
 
         if len(self.columns) < design.n_features:
             coef, used = np.zeros((len(coef), design.n_features)), coef
@@ -155,4 +159,4 @@ class LeastSquaresBatch:
             solver="direct" if penalties.is_smooth else "gram", n_threads=design.n_threads,
             at_once=True,
         )  # fmt: skip
-        return found, verdicts.meet(self.settings.tol)
+        return found, certified | verdicts.meet(tol)

@@ -5,6 +5,7 @@ pass over the rows then checks the whole stretch, and shows which columns it lac
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..._problem.optimality.batch import Verdicts, certify_each
 from ..._problem.penalty import PenaltyStack
 from ..descent.quadratic import small_violation
 from ..descent.working_set import largest
+from .copies import Copies
 
 # A working set has so many other columns for each non-zero, and at least so many.
 _GROWTH, _SMALLEST_WORKING_SET = 1.5, 96
@@ -25,16 +27,32 @@ _FIRST_STRETCH, _LONGEST_STRETCH = 12, 32
 _BLOCK_ROWS = 64
 
 
-def descend_on_gram(
-    moments: Moments, penalties: PenaltyStack, tol: float, start: np.ndarray | None = None
+def _descend(
+    gram: np.ndarray,
+    cross: np.ndarray,
+    counts: np.ndarray,
+    penalties: PenaltyStack,
+    tol: float,
+    start: np.ndarray,
 ) -> np.ndarray:
-    """Each problem starts from the last, unless it has a target of its own."""
-    size, l1 = len(moments.gram), penalties.l1
+    """Each column stands for so many that have the same coefficient."""
+    l1, factors = penalties.l1, counts * penalties.factors
+    if counts.max() > 1:
+        gram, cross = gram * counts * counts[:, None], cross * counts
     return kernels.minimise_quadratics(
-        moments.gram, moments.cross, penalties.factors, np.full(size, penalties.positive), l1,
-        penalties.l2, np.zeros(size) if start is None else start,
-        small_violation(tol, l1.max() * penalties.factors.max()),
+        gram, cross, factors, np.full(len(gram), penalties.positive), l1, penalties.l2, start,
+        small_violation(tol, l1.max() * factors.max()),
     )  # fmt: skip
+
+
+def descend_on_gram(moments: Moments, penalties: PenaltyStack, tol: float) -> np.ndarray:
+    """Each problem starts from the last, unless it has a target of its own."""
+    gram, cross = moments.gram, moments.cross
+    copies = Copies(gram.__matmul__, len(gram), penalties)
+    if len(firsts := np.flatnonzero(copies.is_first)) < len(gram):
+        gram, cross = gram[np.ix_(firsts, firsts)], cross.take(firsts, axis=1)
+    own, start = penalties.some(columns=firsts), np.zeros(len(firsts))
+    return copies.spread(firsts, _descend(gram, cross, copies.counts[firsts], own, tol, start))
 
 
 def descend_on_working_sets(
@@ -47,24 +65,31 @@ def descend_on_working_sets(
 ) -> tuple[np.ndarray, Verdicts]:
     """For one target on dense rows, and falling penalties. What is not reached is NaN."""
     count, columns = len(penalties), design.columns[slots]
-    coef, verdicts = np.zeros((count, len(slots))), Verdicts(*np.full((4, count), np.nan))
+    coef, verdicts = (
+        np.zeros((count, len(slots))),
+        Verdicts(*np.full((len(Verdicts._fields), count), np.nan)),
+    )
     start, held = np.zeros(len(slots)), np.zeros(0, dtype=np.intp)
-    loss, gradient = _loss_and_gradient(design, slots, centred, held, np.zeros((1, 0)))
+    at_zero = partial(_loss_and_gradient, design, slots, held=held, coef=np.zeros((1, 0)))
+    loss, gradient = at_zero(centred)
+    copies = Copies(lambda vector: at_zero(vector)[1][0], design.n_rows, penalties)
+    firsts = np.flatnonzero(copies.is_first)
     variances = design.squares[slots] / design.n_rows, 2 * loss
     done, stretch, has_moved = 0, _FIRST_STRETCH, True
     while done < count and not is_abandoned():
         scores = penalties.pulls(gradient).max(axis=0) / penalties.factors
-        kept = np.flatnonzero(start) if has_moved else held
+        kept = firsts[start[firsts] != 0] if has_moved else held
         scores[kept] = np.inf
-        room = max(int(_GROWTH * np.count_nonzero(start)), _SMALLEST_WORKING_SET)
-        held = np.sort(largest(scores, len(kept) + room))
+        room = max(int(_GROWTH * np.count_nonzero(start[firsts])), _SMALLEST_WORKING_SET)
+        held = firsts[np.sort(largest(scores[firsts], len(kept) + room))]
         if not matrix_fits(design, len(held)):
             break
         problems = slice(done, done + stretch)
         moments = Moments.of(design, columns[held], centred[:, None])
-        found = descend_on_gram(moments, penalties.some(problems, held), tol, start[held])
-        coef[problems], coef[problems, held] = 0.0, found
-        loss, gradient = _loss_and_gradient(design, slots, centred, held, found)
+        counts, own = copies.counts[held], penalties.some(problems, held)
+        found = _descend(moments.gram, moments.cross, counts, own, tol, start[held])
+        coef[problems] = copies.spread(held, found)
+        loss, gradient = _loss_and_gradient(design, slots, centred, held, found * counts)
         own = penalties.some(problems)
         checked = certify_each(own, coef[problems], loss, gradient, variances, design.n_rows)
         for whole, part in zip(verdicts, checked):
@@ -72,7 +97,7 @@ def descend_on_working_sets(
 
         # A problem that fails although it lacks no column gains nothing from another set.
         lacking = penalties.pulls(gradient) / penalties.factors
-        lacking[:, held] = 0.0
+        lacking[:, held] = lacking[:, ~copies.is_first] = 0.0
         is_open = ~checked.meet(tol) & (lacking.max(axis=1) > own.l1)
         n_settled = int(is_open.argmax()) if is_open.any() else len(own)
         first = min(n_settled, len(own) - 1)

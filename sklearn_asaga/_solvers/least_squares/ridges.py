@@ -100,4 +100,7 @@ def ridges_by_rows(
     miss = seen + unseen
     value = (dots(residuals, residuals) + l2 * dots(duals, scores)) / 2
     violation = miss * np.sqrt(design.squares[slots].max())
-    return coef, Verdicts(value / n_rows, miss**2 / 2 / n_rows, violation / n_rows, seen <= unseen)
+    return coef, Verdicts(
+        value / n_rows, miss**2 / 2 / n_rows, violation / n_rows, seen <= unseen,
+        dots(targets, targets) / 2 / n_rows,
+    )  # fmt: skip

@@ -1,6 +1,7 @@
 """The ways in which a fit ends, and what the user is told."""
 
 from enum import Enum, auto
+from typing import Any
 
 from ..._problem import TINY, Certificate
 from ..settings import Settings
@@ -98,10 +99,17 @@ def separation_warning(unbounded: Unbounded, has_converged: bool, settings: Sett
     return message + "To make them finite, penalise those columns."
 
 
+def usual_rounding(value: Any, null_value: Any, target_size: Any, single: bool) -> Any:
+    """What storing a model may cost it without a warning."""
+    return (
+        _SINGLE_SHARE * value + _UNSEEN_SHARE * null_value + _SINGLE_SCORES * target_size * single
+    )
+
+
 def rounding_warning(here: Certificate, settings: Settings, loss: float) -> str | None:
     """For a model that was made worse by `loss` as it was stored."""
-    usual = _SINGLE_SHARE * here.value + _UNSEEN_SHARE * here.objective.null_value
-    usual += _SINGLE_SCORES * here.objective.target_size * settings.single
+    objective = here.objective
+    usual = usual_rounding(here.value, objective.null_value, objective.target_size, settings.single)
     if (
         not settings.tol
         or here.gap <= settings.tol * here.value

@@ -5,9 +5,10 @@ import math
 from ..._problem import TINY, Certificate, Objective, certify
 from ..._problem.optimality.certificate import NEAR_ROUNDING
 from ..._problem.optimality.memories import with_memories
+from ..descent.newton import step_cost
 from ..method import Method
 from ..settings import Settings
-from .polish import polished
+from .polish import bound_by_newton, polished
 from .trend import LONGEST_INTERVAL, Trend
 
 # The signal tells of the epoch that has passed, so the faster it falls, the further the gap is
@@ -31,6 +32,8 @@ _NULL_PRECISION = 1e-9
 _STILL_SHORT = 2.0
 # The rate is taken over the last third of the checks, and at least so many: one may be lucky.
 _RATE_CHECKS = 3
+# A penalty below this share of what tol allows leaves the rest of it for the loss.
+_NEGLIGIBLE_PENALTY = 0.5
 
 
 class Monitor:
@@ -42,9 +45,13 @@ class Monitor:
         self.lowest: Certificate | None = None
         self.lowest_by = ""  # the name of the method that found it
         self.converged = False
+        self.has_settled = False  # the last check's value was within tol of the best before it
         # Until a check has measured the excess per signal, it is guessed from this value.
         self.value, self.knows_value = objective.null_value, False
         self.excess_per_signal = math.nan
+        # A bound on the minimum by Newton's steps, and the first epoch that may ask for another.
+        self.lower_bound, self.next_detour = -math.inf, 1
+        self.may_take_detours = settings.tuned and settings.step_size is None
         self.forget(0)
 
     def forget_signal(self) -> None:
@@ -79,13 +86,19 @@ class Monitor:
     def record(self, here: Certificate, by: Method, epoch: int, signal: float) -> Certificate:
         """Note a check; return the certificate, polished if it may be the last one."""
         lowest, self.value, self.knows_value = self.lowest, min(self.value, here.value), epoch > 0
+        change = abs(here.value - lowest.value) if lowest else math.inf
+        self.has_settled = change <= self.tol * here.value
         if self.tol > 0:
             if epoch and here.lacks_only_gap(self.tol) and (slopes := by.memories()) is not None:
                 here = with_memories(here, slopes)
+            if self._penalty_is_negligible(here, epoch, by.passes):
+                self.lower_bound = max(self.lower_bound, bound_by_newton(here, self.tol))
+                self.next_detour = 2 * epoch
+            here = here.given_lower_bound(self.lower_bound)
             self.checks.append((epoch, here.excess(self.tol, expected=True)))
             roundings = NEAR_ROUNDING if self._rate() <= 0 else 1
             if here.over_rounding < roundings or self.checks[-1][1] <= 1:
-                here = polished(here, self.tol, lowest)
+                here = polished(here, self.tol, lowest).given_lower_bound(self.lower_bound)
                 # Without an optimum, what can be reached is all that is asked.
                 has_arrived = here.excess(self.tol, here.separable, roundings) <= 1
                 self.converged = has_arrived and not here.n_spurious
@@ -105,6 +118,18 @@ class Monitor:
         ):
             self.lowest, self.lowest_by = here, by.name
         return here
+
+    def _penalty_is_negligible(self, here: Certificate, epoch: int, passes: float) -> bool:
+        """Whether Newton's steps would give a bound, and one costs no more than the epochs have.
+
+        The usual gap waits for a gradient far below the penalty's, however small that is.
+        """
+        is_due = self.may_take_detours and epoch >= self.next_detour
+        if not (is_due and here.violation <= self.tol and self.objective.penalty.covers_all):
+            return False
+        is_negligible = here.value - here.sums.loss <= _NEGLIGIBLE_PENALTY * self.tol * here.value
+        is_wanted = is_negligible and here.lacks_only_gap(self.tol)
+        return is_wanted and step_cost(here) <= max(epoch, passes)
 
     def best(self) -> Certificate:
         """The best point checked, or the intercept-only model if that is better."""

@@ -17,6 +17,8 @@ from ..settings import Settings
 _MOST_ZEROINGS = 3
 # A separating column's gradient falls by e a step, and must reach a few times its rounding error.
 _MOST_NEWTON_STEPS, _CLOSE_TO_ROUNDING = 50, 10
+# Without a matrix, each of Newton's steps gains nearly two digits of the gradient.
+_MOST_STEPS_FOR_A_BOUND = 5
 
 
 def polished(here: Certificate, tol: float, earlier: Certificate | None = None) -> Certificate:
@@ -35,6 +37,23 @@ def polished(here: Certificate, tol: float, earlier: Certificate | None = None) 
     if tol > 0 and objective.penalty.is_active and not here.separable and here.is_stuck_above(tol):
         here = despite_weak_penalty(here, tol)
     return here
+
+
+def bound_by_newton(here: Certificate, tol: float) -> float:
+    """A lower bound under a negligible penalty: the dual value at the minimum without L1.
+
+    The gradient is far below the L1 weight there, and no signs have to be found on the way.
+    """
+    objective = here.objective
+    smooth = objective.under(objective.penalty.scaled(0.0, objective.penalty.l2))
+    newton, there, bound = Newton(smooth, Settings()), here.under(smooth), -math.inf
+    for _ in range(_MOST_STEPS_FOR_A_BOUND):
+        before, there = there, newton.step_from(there, np.flatnonzero(objective.design.usable))
+        exact = certify(objective, there.point.copy(), best_intercept=True)
+        bound = max(bound, exact.value - exact.gap)
+        if here.given_lower_bound(bound).has_small_gap(tol) or there is before:
+            break
+    return bound
 
 
 def _with_exact_zeros(here: Certificate) -> Certificate:

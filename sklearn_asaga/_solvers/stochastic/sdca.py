@@ -1,0 +1,95 @@
+"""SDCA: stochastic dual coordinate ascent, for a weak ridge on sparse rows.
+
+The model is always w = -X' theta / l2, so it has no part that only the penalty would remove. Where
+the rows that matter are fewer than the columns, that part is what makes every other method crawl.
+
+The intercept has no ridge, and a column that is large or frequent has too weak a one for these
+steps. Each gets a stronger ridge about an anchor instead, and the anchor follows it after every
+pass. That is the method of multipliers, and leaves the optimum as it is.
+"""
+
+import numpy as np
+
+from ..._kernels import kernels
+from ..._problem import Certificate, Hessian, Objective
+from ..method import StochasticMethod
+from ..settings import Settings
+
+# A step counts on this much less curvature than there is, which saves a third of the passes.
+_RELAXATION = 1.5
+# A column ties rows together at most as an ordinary one would that so many active rows have. Fewer
+# make the steps quicker and the anchors slower.
+_MOST_SHARING_ROWS = 64
+# An epoch is a pass over all rows, and then passes over the active ones, whose slopes are not zero:
+# as many steps as the first number of whole passes would take, in at most the second.
+_PASSES_OF_WORK, _MOST_PASSES = 8, 64
+# Where rows contradict each other, their slopes take for ever to grow, and the anchors may even
+# diverge. Then the model is still behind the one that it took over from after so many epochs.
+_EPOCHS_TO_CATCH_UP = 12
+
+
+class Sdca(StochasticMethod):
+    name = "sdca"
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings)
+        self.n_workers, self.slopes = 1, self.objective.per_row_array("the slopes")
+        self.current = objective.new_point(zeros=True)
+
+    @classmethod
+    def accepts(cls, objective: Objective, settings: Settings) -> bool:
+        design, penalty = objective.design, objective.penalty
+        is_ridge = penalty.covers_all and penalty.is_smooth and bool(design.usable[1:].any())
+        # On a smooth loss Newton's method does better.
+        suits = is_ridge and objective.loss.hessian is not Hessian.SMOOTH and not design.dense
+        return suits and super().accepts(objective, settings)
+
+    def start(self) -> None:
+        self.resume(self.evaluate(self.objective.null_point()))
+
+    def _derive_model(self) -> None:
+        """From the slopes, with the anchors at the last model."""
+        objective, design = self.objective, self.objective.design
+        ridge, usable = objective.penalty.ridge, design.usable
+        columns = 1 + np.flatnonzero(usable[1:])
+        ordinary = np.median(design.squares[columns] / design.counts[columns] / ridge[columns])
+        squares = design.squares * (np.count_nonzero(self.slopes) / design.n_rows or 1.0)
+        firm_ridge = np.maximum(ridge, squares / (_MOST_SHARING_ROWS * ordinary))
+        self.reach = np.divide(1, firm_ridge, out=np.zeros(design.n_slots), where=usable)
+        self.anchored = np.flatnonzero(usable & (firm_ridge > ridge))
+        self.pull = (1 - ridge * self.reach)[self.anchored, None]
+        self.anchors = self.pull * self.current[self.anchored]
+        self.current = -self.reach[:, None] * objective.product_with(self.slopes)
+        self.current[self.anchored] += self.anchors
+
+    def resume(self, here: Certificate) -> None:
+        """`here` is only kept to be beaten: its slopes, over a weak ridge, are a poor start."""
+        self.rival, self.is_ahead, self.n_epochs = here, False, 0
+
+    def _run_pass(self, rows: np.ndarray, drops_idle_rows: bool) -> tuple[np.ndarray, float]:
+        n_kept, variance = kernels.ascend_dual(
+            self.objective.compiled, self.current, self.slopes, self.reach, _RELAXATION, rows,
+            self._next_key(), drops_idle_rows,
+        )  # fmt: skip
+        move = self.pull * self.current[self.anchored] - self.anchors
+        self.anchors += move
+        self.current[self.anchored] += move
+        self.passes += len(rows) / len(self.slopes)
+        return rows[:n_kept], variance
+
+    def advance(self) -> float:
+        objective, n_rows = self.objective, len(self.slopes)
+        self._derive_model()
+        rows, variance = self._run_pass(np.arange(n_rows), True)
+        for _ in range(min(_PASSES_OF_WORK * n_rows // max(len(rows), 1), _MOST_PASSES)):
+            _, variance = self._run_pass(rows, False)
+        value = objective.sweep(self.current) + objective.penalty_value(self.current)
+        self.is_ahead, self.n_epochs = value <= self.rival.value, self.n_epochs + 1
+        self.stalled = not self.is_ahead and self.n_epochs >= _EPOCHS_TO_CATCH_UP
+        return variance
+
+    def point(self) -> np.ndarray:
+        return (self.current if self.is_ahead else self.rival.point).copy()
+
+    def memories(self) -> np.ndarray:
+        return self.slopes
