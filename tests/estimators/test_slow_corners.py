@@ -53,6 +53,14 @@ def test_a_weak_svm_on_one_hot_rows(kind, fit_intercept):
         assert objective(model, X, y, weights) <= lower + model.dual_gap_
 
 
+def test_a_weak_svm_on_rows_that_contradict_each_other():
+    X, scores = one_hot(4000, (2, 10, 100, 1000, 4000))
+    y = 1 * (scores + 2 * np.random.default_rng(1).logistic(size=4000) > 0)
+    model = LinearSVC(C=1e4).fit(X, y)
+    assert (model.solver_, model.n_iter_ < 200) == ("sdca", True)
+    assert residual(model, X, y) <= 1e-4
+
+
 @pytest.mark.parametrize("n_workers", [8, 40])
 def test_sdca_takes_over_from_many_workers(n_workers):
     X, scores = one_hot()
@@ -83,9 +91,9 @@ def test_sdca_gives_way_if_it_does_not_catch_up(monkeypatch):
     monkeypatch.setattr(sdca, "_RELAXATION", 1e3)  # with which it diverges
     advance, epochs = sdca.Sdca.advance, []
     monkeypatch.setattr(sdca.Sdca, "advance", lambda self: epochs.append(1) or advance(self))
-    with pytest.warns(ConvergenceWarning, match="max_iter=80"):
-        model = LinearSVC(C=1000, max_iter=80).fit(X, scores > 0)
-    assert 0 < len(epochs) < 20
+    with pytest.warns(ConvergenceWarning, match="max_iter=100"):
+        model = LinearSVC(C=1000, max_iter=100).fit(X, scores > 0)
+    assert 0 < len(epochs) < 40
     values = model.history_["objective"][~np.isnan(model.history_["objective"])]
     assert values[-1] < values[0] == values.max()
 

@@ -20,12 +20,12 @@ _RELAXATION = 1.5
 # A column ties rows together at most as an ordinary one would that so many active rows have. Fewer
 # make the steps quicker and the anchors slower.
 _MOST_SHARING_ROWS = 64
-# An epoch is a pass over all rows, and then passes over the active ones, whose slopes are not zero:
+# A stretch is a pass over all rows, then passes over the active ones, whose slopes are not zero:
 # as many steps as the first number of whole passes would take, in at most the second.
-_PASSES_OF_WORK, _MOST_PASSES = 8, 64
-# Where rows contradict each other, their slopes take for ever to grow, and the anchors may even
+_PASSES_OF_WORK, _MOST_PASSES, _STRETCHES_PER_EPOCH = 2, 16, 3
+# Where many rows contradict each other, their slopes grow too slowly, and the anchors may even
 # diverge. Then the model is still behind the one that it took over from after so many epochs.
-_EPOCHS_TO_CATCH_UP = 12
+_EPOCHS_TO_CATCH_UP = 32
 
 
 class Sdca(StochasticMethod):
@@ -35,6 +35,7 @@ class Sdca(StochasticMethod):
         super().__init__(objective, settings)
         self.n_workers, self.slopes = 1, self.objective.per_row_array("the slopes")
         self.current = objective.new_point(zeros=True)
+        self.earlier, self.n_agreeing = self.slopes.copy(), 0  # for the momentum
 
     @classmethod
     def accepts(cls, objective: Objective, settings: Settings) -> bool:
@@ -77,12 +78,25 @@ class Sdca(StochasticMethod):
         self.passes += len(rows) / len(self.slopes)
         return rows[:n_kept], variance
 
-    def advance(self) -> float:
-        objective, n_rows = self.objective, len(self.slopes)
+    def _run_stretch(self) -> float:
+        """Rows that contradict each other raise their slopes steadily, so momentum is added."""
+        last, n_rows = self.slopes.copy(), len(self.slopes)
+        self.slopes += self.n_agreeing / (self.n_agreeing + 1) * (last - self.earlier)
+        if self.objective.loss.hessian is Hessian.PIECEWISE:
+            self.slopes *= self.slopes * last > 0  # beyond the hinge a slope stays zero
         self._derive_model()
+        guess, self.earlier = self.slopes.copy(), last
         rows, variance = self._run_pass(np.arange(n_rows), True)
         for _ in range(min(_PASSES_OF_WORK * n_rows // max(len(rows), 1), _MOST_PASSES)):
             _, variance = self._run_pass(rows, False)
+        has_overshot = np.sum((self.slopes - guess) * (self.slopes - last)) < 0
+        self.n_agreeing = 0 if has_overshot else self.n_agreeing + 1
+        return variance
+
+    def advance(self) -> float:
+        objective = self.objective
+        for _ in range(_STRETCHES_PER_EPOCH):
+            variance = self._run_stretch()
         value = objective.sweep(self.current) + objective.penalty_value(self.current)
         self.is_ahead, self.n_epochs = value <= self.rival.value, self.n_epochs + 1
         self.stalled = not self.is_ahead and self.n_epochs >= _EPOCHS_TO_CATCH_UP
