@@ -93,7 +93,8 @@ def test_sdca_gives_way_if_it_does_not_catch_up(monkeypatch):
     monkeypatch.setattr(sdca.Sdca, "advance", lambda self: epochs.append(1) or advance(self))
     with pytest.warns(ConvergenceWarning, match="max_iter=100"):
         model = LinearSVC(C=1000, max_iter=100).fit(X, scores > 0)
-    assert 0 < len(epochs) < 40
+    assert 0 < len(epochs) < 70
+    assert model.history_["newton"].any()
     values = model.history_["objective"][~np.isnan(model.history_["objective"])]
     assert values[-1] < values[0] == values.max()
 

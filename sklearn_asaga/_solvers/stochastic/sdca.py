@@ -23,9 +23,6 @@ _MOST_SHARING_ROWS = 64
 # A stretch is a pass over all rows, then passes over the active ones, whose slopes are not zero:
 # as many steps as the first number of whole passes would take, in at most the second.
 _PASSES_OF_WORK, _MOST_PASSES, _STRETCHES_PER_EPOCH = 2, 16, 3
-# Where many rows contradict each other, their slopes grow too slowly, and the anchors may even
-# diverge. Then the model is still behind the one that it took over from after so many epochs.
-_EPOCHS_TO_CATCH_UP = 32
 
 
 class Sdca(StochasticMethod):
@@ -65,7 +62,7 @@ class Sdca(StochasticMethod):
 
     def resume(self, here: Certificate) -> None:
         """`here` is only kept to be beaten: its slopes, over a weak ridge, are a poor start."""
-        self.rival, self.is_ahead, self.n_epochs = here, False, 0
+        self.rival, self.is_ahead = here, False
 
     def _run_pass(self, rows: np.ndarray, drops_idle_rows: bool) -> tuple[np.ndarray, float]:
         n_kept, variance = kernels.ascend_dual(
@@ -98,11 +95,11 @@ class Sdca(StochasticMethod):
         for _ in range(_STRETCHES_PER_EPOCH):
             variance = self._run_stretch()
         value = objective.sweep(self.current) + objective.penalty_value(self.current)
-        self.is_ahead, self.n_epochs = value <= self.rival.value, self.n_epochs + 1
-        self.stalled = not self.is_ahead and self.n_epochs >= _EPOCHS_TO_CATCH_UP
+        self.is_ahead = value <= self.rival.value
         return variance
 
     def point(self) -> np.ndarray:
+        """Its own is far worse at first, and on a few problems the anchors diverge."""
         return (self.current if self.is_ahead else self.rival.point).copy()
 
     def memories(self) -> np.ndarray:
