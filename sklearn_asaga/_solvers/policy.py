@@ -45,9 +45,9 @@ _NEWTON_STEPS = 4
 _TRIAL_EPOCHS, _TRIAL_SHARE = 8, 1 / 6
 # L-BFGS gets more: it makes its own Hessians, and its gap falls too unevenly to tell its rate.
 _LBFGS_TRIAL_SHARE = 1.0
-# SDCA, on its one thread, takes about as long as so many epochs of SAGA would there, times the
-# share of the rows that have a slope.
-_SDCA_EPOCHS, _LEAST_ACTIVE_SHARE = 300, 0.1
+# Where the rows with a slope are under this share of the columns, SDCA's one thread takes about as
+# long as so many epochs of SAGA would on one.
+_VERY_FEW_ROWS, _SDCA_EPOCHS = 0.25, 30
 # Where SDCA or SACD has taken over from SAGA, the gap may show no progress for so many epochs.
 _SECOND_TRIAL = 128
 # The share of the epochs left that a method may plan to use, since its rate is a guess.
@@ -217,17 +217,18 @@ def _few_rows_matter(fit: Policy) -> bool:
     method, design = fit.running, fit.objective.design
     if not (isinstance(method, SyncSaga | Asaga) and fit.settings.leaves_the_method_open):
         return False
-    if Sdca in fit.methods or fit.epoch < _TRIAL_EPOCHS:
+    earlier = fit.methods.get(Sdca)
+    has_had_its_turns = isinstance(earlier, Sdca) and earlier.n_epochs >= _SECOND_TRIAL
+    if fit.epoch < _TRIAL_EPOCHS or has_had_its_turns:
         return False
-    n_active = int(np.count_nonzero(cast(np.ndarray, method.memories())))
-    epochs_left = fit.settings.max_iter - fit.epoch
-    cost = _SDCA_EPOCHS * method.n_workers * max(n_active / design.n_rows, _LEAST_ACTIVE_SHARE)
-    if n_active >= design.n_slots:
-        return False
-    if fit.objective.loss.hessian is Hessian.PIECEWISE and _is_too_slow(fit):
-        return True  # Newton's steps would find the rows that matter only a few at a time.
-    is_due = fit.epoch >= _TRIAL_SHARE * min(cost, epochs_left)
-    return is_due and fit.monitor.epochs_to_go(False) > min(cost, _PLANNED_SHARE * epochs_left)
+    share = np.count_nonzero(cast(np.ndarray, method.memories())) / design.n_slots
+    if share < _VERY_FEW_ROWS and not earlier:
+        cost = _SDCA_EPOCHS * method.n_workers
+        if fit.epoch >= _TRIAL_SHARE * cost and fit.monitor.epochs_to_go(False) > cost:
+            return True
+    # On a hinge, Newton's steps would find the rows that matter only a few at a time.
+    may_run = not earlier or fit.objective.loss.hessian is Hessian.PIECEWISE
+    return bool(share < 1) and may_run and _is_too_slow(fit)
 
 
 def _signs_are_slow_to_settle(fit: Policy) -> bool:
@@ -261,8 +262,10 @@ def _is_too_slow(fit: Policy) -> bool:
     if tried < _TRIAL_EPOCHS:
         return False
     objective = fit.objective
+    # L-BFGS creeps, so a value that has settled under it may still be far from the minimum.
+    is_near = monitor.has_settled and isinstance(fit.running, SyncSaga | Asaga)
     is_exact = objective.penalty.is_smooth and objective.hessian_cost(objective.shape[0]) < math.inf
-    cost = (1 if is_exact and monitor.has_settled else _NEWTON_STEPS) * step_cost(monitor.best())
+    cost = (1 if is_near and is_exact else _NEWTON_STEPS) * step_cost(monitor.best())
     if isinstance(fit.running, DenseLbfgs | RowSpace):
         design, width = objective.design, objective.width
         cost *= costs.epoch(design, width) / costs.one_pass(design, width)

@@ -23,10 +23,14 @@ _MOST_SHARING_ROWS = 64
 # A stretch is a pass over all rows, then passes over the active ones, whose slopes are not zero:
 # as many steps as the first number of whole passes would take, in at most the second.
 _PASSES_OF_WORK, _MOST_PASSES, _STRETCHES_PER_EPOCH = 2, 16, 3
+# Heavy rows, or many that contradict each other, can keep the model behind the one that it took
+# over from. After so many epochs of that, it is the other method's turn again.
+_EPOCHS_TO_CATCH_UP = 24
 
 
 class Sdca(StochasticMethod):
     name = "sdca"
+    n_epochs = 0  # in all its turns
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
@@ -62,7 +66,8 @@ class Sdca(StochasticMethod):
 
     def resume(self, here: Certificate) -> None:
         """`here` is only kept to be beaten: its slopes, over a weak ridge, are a poor start."""
-        self.rival, self.is_ahead = here, False
+        self.rival, self.is_ahead, self.stalled = here, False, False
+        self.deadline = self.n_epochs + _EPOCHS_TO_CATCH_UP
 
     def _run_pass(self, rows: np.ndarray, drops_idle_rows: bool) -> tuple[np.ndarray, float]:
         n_kept, variance = kernels.ascend_dual(
@@ -95,7 +100,8 @@ class Sdca(StochasticMethod):
         for _ in range(_STRETCHES_PER_EPOCH):
             variance = self._run_stretch()
         value = objective.sweep(self.current) + objective.penalty_value(self.current)
-        self.is_ahead = value <= self.rival.value
+        self.is_ahead, self.n_epochs = value <= self.rival.value, self.n_epochs + 1
+        self.stalled = not self.is_ahead and self.n_epochs >= self.deadline
         return variance
 
     def point(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 
-from ..._problem import TINY, Certificate, Objective, certify
+from ..._problem import TINY, Certificate, Objective, certify, costs
 from ..._problem.optimality.certificate import NEAR_ROUNDING
 from ..._problem.optimality.memories import with_memories
 from ..descent.newton import step_cost
@@ -120,16 +120,19 @@ class Monitor:
         return here
 
     def _penalty_is_negligible(self, here: Certificate, epoch: int, passes: float) -> bool:
-        """Whether Newton's steps would give a bound, and one costs no more than the epochs have.
+        """Whether Newton's steps would give a bound, and one costs no more than the fit has.
 
         The usual gap waits for a gradient far below the penalty's, however small that is.
         """
+        design, penalty = self.objective.design, self.objective.penalty
         is_due = self.may_take_detours and epoch >= self.next_detour
-        if not (is_due and here.violation <= self.tol and self.objective.penalty.covers_all):
+        if not (is_due and here.violation <= self.tol and penalty.covers_all and penalty.l1):
             return False
         is_negligible = here.value - here.sums.loss <= _NEGLIGIBLE_PENALTY * self.tol * here.value
         is_wanted = is_negligible and here.lacks_only_gap(self.tol)
-        return is_wanted and step_cost(here) <= max(epoch, passes)
+        width = self.objective.width
+        passes_per_epoch = costs.epoch(design, width) / costs.one_pass(design, width)
+        return is_wanted and step_cost(here) * passes_per_epoch <= max(epoch, passes)
 
     def best(self) -> Certificate:
         """The best point checked, or the intercept-only model if that is better."""
