@@ -264,6 +264,7 @@ def _is_too_slow(fit: Policy) -> bool:
     objective = fit.objective
     # L-BFGS creeps, so a value that has settled under it may still be far from the minimum.
     is_near = monitor.has_settled and isinstance(fit.running, SyncSaga | Asaga)
+    is_near &= fit.settings.wants_only_the_answer
     is_exact = objective.penalty.is_smooth and objective.hessian_cost(objective.shape[0]) < math.inf
     cost = (1 if is_near and is_exact else _NEWTON_STEPS) * step_cost(monitor.best())
     if isinstance(fit.running, DenseLbfgs | RowSpace):

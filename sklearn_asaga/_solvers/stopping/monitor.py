@@ -51,7 +51,7 @@ class Monitor:
         self.excess_per_signal = math.nan
         # A bound on the minimum by Newton's steps, and the first epoch that may ask for another.
         self.lower_bound, self.next_detour = -math.inf, 1
-        self.may_take_detours = settings.tuned and settings.step_size is None
+        self.may_take_detours = settings.wants_only_the_answer
         self.forget(0)
 
     def forget_signal(self) -> None:
