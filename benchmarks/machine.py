@@ -6,7 +6,7 @@ from pathlib import Path
 
 import joblib
 
-PEERS = ["snapml", "cyanure", "liblinear-multicore", "skglm", "celer"]
+PEERS = ["snapml", "cyanure", "liblinear-multicore", "skglm", "celer", "tick"]
 LIBRARIES = ["numpy", "scipy", "scikit-learn", *PEERS]
 
 

@@ -57,8 +57,9 @@ STANDARD = (
     "url-shaped",
 )
 
-# Entrants that are timed at the first target however far behind they are, for the table of
-# SAGA-type methods.
-_SAGA = "scikit-learn saga"
-_SVRG = ("sklearn-asaga kromagnon", "sklearn-asaga ahsvrg")
-GUESTS = {"imdb": (_SAGA, *_SVRG), "sentences": (_SAGA, *_SVRG)}
+# On these cases SAGA and its relatives are *guests*: they are timed at the first target, however
+# far behind they are. A guest is an entrant whose name starts with one of these.
+GUEST_CASES = ("imdb", "sentences")
+SAGA, TICK = "scikit-learn saga", "tick"
+SVRG = ("sklearn-asaga kromagnon", "sklearn-asaga ahsvrg")
+GUESTS = (SAGA, TICK, *SVRG)

@@ -4,13 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.race.cases import TARGETS
+from benchmarks.race.cases import SAGA, TARGETS, TICK
 from benchmarks.race.entrants import DEFAULT_FIT, OURS, Entrant
 from benchmarks.race.search import Search
 
 POINTS = 5
 FLOOR = TARGETS[-1] / 10
-SAGA = "scikit-learn saga"
 # One colour and marker a line. Ours alone is warm.
 STYLES = {
     OURS: ("#d7191c", "o"),
@@ -20,6 +19,7 @@ STYLES = {
     "snapml": ("#7b52ab", "v"),
     "cyanure": ("#2bb5c8", "D"),
     "skglm": ("#222222", "+"),
+    TICK: ("#6b8e23", "p"),
 }
 
 

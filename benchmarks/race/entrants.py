@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from benchmarks.race.cases import Case
+from benchmarks.race.cases import GUEST_CASES, TICK, Case
 
 OURS = "sklearn-asaga"
 MODULES = {
@@ -24,7 +24,10 @@ MODULES = {
     "snapml": "snapml",
     "cyanure": "cyanure",
     "skglm": "skglm",
+    TICK: "tick",
 }
+# tick's ASAGA has no automatic step, so it is entered with each of these, in units of 1 / L.
+TICK_STEPS = (0.125, 0.25, 0.5, 1.0)
 # A solver that factors the Hessian is left out beyond this many unknowns.
 LARGEST_HESSIAN = 5_000
 
@@ -58,6 +61,7 @@ class Entrant:
 
 
 DEFAULT_FIT = Entrant(OURS, "default", knob=None)
+ASAGA_FIT = Entrant(OURS, "asaga", {"solver": "asaga"}, knob=None)
 
 
 def _estimator_fit(model: Any, X: Any, y: np.ndarray) -> Fit:
@@ -182,6 +186,25 @@ def _skglm(X: Any, y: np.ndarray, case: Case, threads: int, options: dict) -> Fi
     return _estimator_fit(model, X, y)
 
 
+def _tick(X: Any, y: np.ndarray, case: Case, threads: int, options: dict) -> Fit:
+    from tick.linear_model import ModelLogReg
+    from tick.prox import ProxL2Sq
+    from tick.solver import SAGA
+
+    # It takes labels of -1 and 1 and a step, which it gets off the clock.
+    X, signs, ridge = sparse.csr_matrix(X), 2.0 * y - 1, case.alpha / len(y)
+    step = options["step"] / (X.multiply(X).sum(axis=1).max() / 4 + ridge)
+    budget = {"max_iter": options["max_iter"], "record_every": options["max_iter"] + 1}
+
+    def fit() -> Callable[[], Coefficients]:
+        solver = SAGA(step=step, n_threads=threads, verbose=False, seed=0, **budget)
+        solver.set_model(ModelLogReg(fit_intercept=False).fit(X, signs))
+        coef = solver.set_prox(ProxL2Sq(ridge)).solve()
+        return lambda: (coef, 0)
+
+    return fit
+
+
 _ADAPTERS = {
     OURS: _ours,
     "scikit-learn": _scikit_learn,
@@ -189,6 +212,7 @@ _ADAPTERS = {
     "snapml": _snapml,
     "cyanure": _cyanure,
     "skglm": _skglm,
+    TICK: _tick,
 }
 
 
@@ -242,6 +266,8 @@ def entrants(case: Case, n_samples: int, n_features: int, n_classes: int) -> lis
         found.append(Entrant("cyanure", solver, {"solver": solver}))
     solvers = ["newton-cd", "saga"] if case.l1 else ["newton-cg", "lbfgs", "sag", "saga"]
     found += map(_scikit_learn_solver, solvers)
+    if case.name in GUEST_CASES and not case.intercept:
+        found += [Entrant(TICK, f"ASAGA, step {step:g} / L", {"step": step}) for step in TICK_STEPS]
     return [entrant for entrant in found if find_spec(MODULES[entrant.library])]
 
 

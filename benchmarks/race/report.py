@@ -3,7 +3,7 @@
 import statistics
 from typing import Any
 
-from benchmarks.race.cases import GUESTS
+from benchmarks.race.cases import SAGA, SVRG, TICK
 from benchmarks.tables import table
 
 Heat = dict[str, Any]
@@ -86,28 +86,34 @@ def _target_section(target: float, heats: list[Heat]) -> list[str]:
     ]
 
 
-def _saga_section(heats: list[Heat]) -> list[str]:
-    rows = []
-    for heat in heats:
-        guests = {lane["name"]: lane for lane in heat["lanes"] if lane["role"] == "guest"}
-        if not guests:
-            continue
-        saga, *others = GUESTS[heat["case"]]
-        baseline = guests.get(saga, {}).get("seconds")
-        cells = [heat["case"], "yes" if heat["intercept"] else "no", _seconds(guests.get(saga))]
-        for lane in [ours_in(heat), *map(guests.get, others)]:
-            timed = lane and lane["seconds"] and baseline
-            cells.append(f"{baseline / lane['seconds']:.1f}" if lane and timed else _seconds(None))
-        rows.append(cells + [""] * (6 - len(cells)))
-    header = [
-        "Case",
-        "Intercept",
-        "saga (s)",
-        "saga / default",
-        "saga / kromagnon",
-        "saga / ahsvrg",
+def _fastest_guest(heat: Heat, name: str) -> dict[str, Any] | None:
+    return fastest({"lanes": [one for one in heat["lanes"] if one["name"].startswith(name)]}, "guest")
+
+
+def _times_as_long(slow: dict[str, Any] | None, quick: dict[str, Any] | None) -> str:
+    return f"{slow['seconds'] / quick['seconds']:.1f}" if slow and quick else ""
+
+
+def _saga_row(heat: Heat, asaga: dict[str, Any]) -> list[str]:
+    saga, tick = _fastest_guest(heat, SAGA), _fastest_guest(heat, TICK)
+    others = [ours_in(heat), *(_fastest_guest(heat, name) for name in SVRG)]
+    return [
+        heat["case"],
+        "yes" if heat["intercept"] else "no",
+        _seconds(asaga),
+        f"{max(asaga['suboptimality'], 0):.0e}",
+        f"{_seconds(tick)} ({tick['name'].rpartition(', ')[2]})" if tick else "",
+        _times_as_long(tick, asaga),
+        _seconds(saga),
+        *(_times_as_long(saga, lane) for lane in [asaga, *others]),
     ]
-    return ["### Against scikit-learn's saga", table(header, rows)] if rows else []
+
+
+def _saga_section(heats: list[Heat]) -> list[str]:
+    rows = [_saga_row(heat, asaga) for heat in heats if (asaga := fastest(heat, "asaga"))]
+    header = ["Case", "Intercept", "asaga (s)", "Its error", "tick (s)", "tick / asaga", "saga (s)"]
+    header += [f"saga / {name}" for name in ("asaga", "default", "kromagnon", "ahsvrg")]
+    return ["### Against tick's ASAGA and scikit-learn's saga", table(header, rows)] if rows else []
 
 
 def markdown(results: dict[str, Any]) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.race.cases import GUESTS, TARGETS, Case
+from benchmarks.race.cases import GUEST_CASES, GUESTS, TARGETS, Case
 from benchmarks.race.entrants import DEFAULT_FIT, MODULES, OURS, Entrant, entrants, references
 from benchmarks.race.workers import OUT_OF_TIME, Run, Workers
 from benchmarks.workloads import cache_folder, load
@@ -164,8 +164,9 @@ class Search:
 
     def guests(self, target: float) -> list[Entrant]:
         """List the entrants that are followed to the target however slow they are."""
-        names = GUESTS.get(self.case.name, ()) if target >= TARGETS[0] else ()
-        return [entrant for entrant in self.entrants if entrant.name in names]
+        if self.case.name not in GUEST_CASES or target < TARGETS[0]:
+            return []
+        return [entrant for entrant in self.entrants if entrant.name.startswith(GUESTS)]
 
     def cheapest(self, entrant: Entrant, target: float) -> Run | None:
         """Return the entrant's fit of least effort that reached the target."""
