@@ -6,6 +6,7 @@ from scipy import sparse
 
 from sklearn_asaga import _problem
 from sklearn_asaga._solvers import Settings, solve
+from sklearn_asaga._solvers.stochastic.asaga import BlockAsaga
 from tests.reference import Reference, matrix_b, regression_target
 
 LOSS_CLASSES = {
@@ -16,6 +17,7 @@ LOSS_CLASSES = {
 }
 LOSSES = list(LOSS_CLASSES)
 ENGINES = ["asaga", "sync-saga"]
+ROW_STEPS = "asaga by row steps"
 EXACT_SOLVERS = [*ENGINES, "kromagnon", "ahsvrg", "sacd"]
 
 
@@ -24,6 +26,13 @@ def in_each_variant(solvers):
     pairs = [(solver, "tuned") for solver in solvers]
     pairs += [(solver, "paper") for solver in solvers if solver != "sync-saga"]
     return pytest.mark.parametrize(("solver", "variant"), pairs)
+
+
+def solver_for(engine, monkeypatch):
+    """Its name. Row steps are what "asaga" takes where it has no room to copy sparse rows."""
+    if engine == ROW_STEPS:
+        monkeypatch.setattr(BlockAsaga, "accepts", lambda *_: False)
+    return "asaga" if engine == ROW_STEPS else engine
 
 
 def stored_for(solver, X):

@@ -19,7 +19,7 @@ from benchmarks.forecast.traffic import Traffic
 from sklearn_asaga import LogisticRegression
 from sklearn_asaga._kernels import kernels
 from sklearn_asaga._solvers import loop
-from sklearn_asaga._solvers.stochastic import sync_saga
+from sklearn_asaga._solvers.stochastic import block_saga
 from sklearn_asaga._solvers.stochastic.row_method import RowMethod
 
 # The published method needs a tuned step, so it is compared over a few epochs instead.
@@ -67,7 +67,7 @@ class Recorder:
     @contextmanager
     def _running(self, plan: int, threads: int) -> Iterator[None]:
         unlimited, self.most_threads.value = self.most_threads.value, threads
-        with mock.patch.object(sync_saga, "usable_cores", lambda: plan), warnings.catch_warnings():
+        with mock.patch.object(block_saga, "usable_cores", lambda: plan), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             yield
         self.most_threads.value = unlimited
@@ -82,7 +82,7 @@ class Recorder:
             model.fit(X, y)
             return time.perf_counter() - start, int(model.n_iter_[0])
 
-    def _solo_epoch(self, method: sync_saga.SyncSaga, team: int) -> float:
+    def _solo_epoch(self, method: block_saga.BlockSaga, team: int) -> float:
         """Time single threads' parts of further epochs, which spoils the finished method.
 
         One core that plays all workers in turn evicts each one's columns, as their own would not.
@@ -133,7 +133,7 @@ class Recorder:
             objectives.append(objective)
             return policy(objective, *args)
 
-        def in_rounds(method: sync_saga.SyncSaga) -> Any:
+        def in_rounds(method: block_saga.BlockSaga) -> Any:
             methods.append(method)
             return later(traffic.rounds)(method)
 
@@ -144,8 +144,8 @@ class Recorder:
                 watched(kernels, "gather_stats", "statistics", column_stats),
                 watched(kernels, "gather_stats_in_bands", "statistics", bands),
                 watched(kernels, "sweep", "checks", sweep),
-                watched(sync_saga.SyncSaga, "_copy_rows", "partition", later(traffic.partition)),
-                watched(sync_saga.SyncSaga, "_run_epoch", "rounds", in_rounds),
+                watched(block_saga.BlockSaga, "_copy_rows", "partition", later(traffic.partition)),
+                watched(block_saga.BlockSaga, "_run_epoch", "rounds", in_rounds),
                 watched(RowMethod, "advance", "epochs", later(traffic.published_epoch)),
             ):
                 stack.enter_context(patch)

@@ -165,8 +165,9 @@ class Rounds:
     sums: ndarray
     change: ndarray
     def __init__(
-        self, problem: Problem, tier_ends: ndarray, mean_weight: float, team: int
-    ) -> None: ...
+        self, problem: Problem, tier_ends: ndarray, mean_weight: float, team: int, *,
+        lock_free: bool, simulated: bool,
+    ) -> None: ...  # fmt: skip
     def release(self) -> None: ...
     def run_epoch(
         self, problem: Problem, partition: Partition, memory: ndarray, key: int, *,

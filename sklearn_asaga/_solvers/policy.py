@@ -16,12 +16,13 @@ from .descent.row_space import RowSpace
 from .least_squares.direct import Direct, smaller_side_fits
 from .method import Method
 from .settings import Settings
-from .stochastic.asaga import Asaga
+from .stochastic.asaga import Asaga, BlockAsaga
+from .stochastic.block_saga import BlockSaga, copy_fits
 from .stochastic.hogwild import Hogwild
 from .stochastic.sacd import PublishedSacd, TunedSacd
 from .stochastic.sdca import Sdca
 from .stochastic.svrg import Ahsvrg, Kromagnon
-from .stochastic.sync_saga import SyncSaga, copy_fits
+from .stochastic.sync_saga import SyncSaga
 from .stopping.monitor import Monitor
 
 # SACD's coordinate passes run on one thread, which would hold a larger machine back.
@@ -215,7 +216,7 @@ def _working_set_has_grown_costly(fit: Policy) -> bool:
 def _few_rows_matter(fit: Policy) -> bool:
     """Whether SAGA is slow because the rows with a slope leave the columns undetermined."""
     method, design = fit.running, fit.objective.design
-    if not (isinstance(method, SyncSaga | Asaga) and fit.settings.leaves_the_method_open):
+    if not (isinstance(method, BlockSaga | Asaga) and fit.settings.leaves_the_method_open):
         return False
     earlier = fit.methods.get(Sdca)
     has_had_its_turns = isinstance(earlier, Sdca) and earlier.n_epochs >= _SECOND_TRIAL
@@ -263,7 +264,7 @@ def _is_too_slow(fit: Policy) -> bool:
         return False
     objective = fit.objective
     # L-BFGS creeps, so a value that has settled under it may still be far from the minimum.
-    is_near = monitor.has_settled and isinstance(fit.running, SyncSaga | Asaga)
+    is_near = monitor.has_settled and isinstance(fit.running, BlockSaga | Asaga)
     is_near &= fit.settings.wants_only_the_answer
     is_exact = objective.penalty.is_smooth and objective.hessian_cost(objective.shape[0]) < math.inf
     cost = (1 if is_near and is_exact else _NEWTON_STEPS) * step_cost(monitor.best())
@@ -392,5 +393,7 @@ HAND_OVERS = [
           DenseLbfgs, _working_set_has_grown_costly),
 ]  # fmt: skip
 # The methods that users may name as `solver`. A name that is added here is public for ever.
-NAMED: list[type[Method]] = [Asaga, SyncSaga, Kromagnon, Ahsvrg, Hogwild, TunedSacd, PublishedSacd]
+NAMED: list[type[Method]] = [
+    BlockAsaga, Asaga, SyncSaga, Kromagnon, Ahsvrg, Hogwild, TunedSacd, PublishedSacd,
+]  # fmt: skip
 SOLVERS = tuple(dict.fromkeys(kind.name for kind in NAMED))

@@ -9,6 +9,7 @@ from sklearn.utils import Bunch
 
 from .._estimators.core.parameters import COUNT
 from .._solvers import solve
+from .._solvers.stochastic.asaga import Asaga
 from ._docstrings import documented
 from ._experiment import Experiment, repeated
 from ._plotting import ExperimentDisplay, plot_repeats, solver_title, thread_axis
@@ -32,7 +33,7 @@ def overlap_curve(
     Threads claim their steps 64 at a time from a shared counter. What the others claim between
     two claims of one thread, over 64, is the mean overlap of those steps. The result is the
     largest such mean of a run, and so a lower bound on tau. Every fit needs that counter, so
-    measuring adds nothing and changes nothing.
+    measuring adds nothing. The step is constant: the estimator's, or else 1 / (5 L).
 
     Parameters
     ----------
@@ -74,6 +75,8 @@ def overlap_curve(
         )
     if not settings.names_a_method:
         settings = replace(settings, solver="asaga")
+    # Under its automatic step ASAGA would claim whole blocks, and so measure no single steps.
+    settings = replace(settings, step_size=settings.step_size or Asaga.published_step)
     counts = experiment.thread_counts(n_threads)
     overlap = np.empty((len(counts), n_repeats))
     with Bar("overlap", overlap.size, progress) as bar:

@@ -19,7 +19,7 @@ from sklearn_asaga import (
     lasso_path,
 )
 from sklearn_asaga._problem.data import source
-from sklearn_asaga._solvers.stochastic import sync_saga
+from sklearn_asaga._solvers.stochastic import block_saga
 from tests.reference import matrix_b
 
 from .cases import ALL, for_each, make, small_problem
@@ -60,7 +60,7 @@ def targets_for(model, X, n_scores):
 def on_a_large_machine(monkeypatch):
     """Short passes take all the threads that are offered, however few cores there are."""
     monkeypatch.setattr(source, "FEWEST_PARALLEL_ENTRIES", 0)
-    monkeypatch.setattr(sync_saga, "usable_cores", lambda: 40)
+    monkeypatch.setattr(block_saga, "usable_cores", lambda: 40)
 
 
 @pytest.mark.parametrize("n_jobs", [2, 8, 40])

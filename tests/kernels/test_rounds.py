@@ -1,4 +1,4 @@
-"""ASAGA in rounds: step for step against the formulas, and what threads must not change."""
+"""SAGA on blocks of rows: step for step against the formulas, and what threads must not change."""
 
 from dataclasses import replace
 
@@ -10,18 +10,19 @@ from scipy import sparse
 from benchmarks.workloads import zipf
 from sklearn_asaga._problem import Design, LocalObjective, Logistic, Penalty, Softmax
 from sklearn_asaga._solvers import Settings
-from sklearn_asaga._solvers.stochastic import sync_saga
+from sklearn_asaga._solvers.stochastic import block_saga
+from sklearn_asaga._solvers.stochastic.asaga import BlockAsaga
 from sklearn_asaga._solvers.stochastic.partition import Plan
 from sklearn_asaga._solvers.stochastic.sync_saga import SyncSaga
 from tests.core import as_dense, as_problem
 from tests.kernels.test_published import soft, splitmix
-from tests.kernels.test_threads import skewed
+from tests.kernels.test_threads import run, skewed
 from tests.kernels.test_tuned import Plain, permutation, uneven
 from tests.reference import Reference
 
 
-def started(problem, n_workers, **settings):
-    method = SyncSaga(problem, Settings(simulated_threads=n_workers, **settings))
+def started(problem, n_workers, engine=SyncSaga, **settings):
+    method = engine(problem, Settings(simulated_threads=n_workers, **settings))
     method.start()
     return method
 
@@ -96,14 +97,22 @@ class PlainRounds(Plain):
         u = np.where(w != 0, w + np.sign(w) * self.threshold, target - self.prox(target))
         u += share * (target - u)
         u += self.method.adaptation.momentum * (1 - self.h * self.l2 * self.f) * self.change
+        w, self.w = self.w, self.prox(self.run_blocks(key, u, share))
+        self.change = self.w - w
+
+    def step_through(self, key, round_index, worker, seen, pushes):
+        """`seen` is the worker's u before `pushes`, to which it adds."""
+        for batch in self.batches(key, round_index, worker):
+            deltas = np.array(self.deltas(batch, seen - self.k * pushes))
+            self.m[batch] += deltas
+            pushes += self.A[batch].T @ (self.s[batch, None] * deltas)
+
+    def run_blocks(self, key, u, share):
+        plan = self.method.plan
         pushes, master = np.zeros((plan.n_workers, *u.shape)), np.zeros(u.shape)
         for round_index in range(plan.n_rounds):
             for worker, own in enumerate(pushes):
-                for batch in self.batches(key, round_index, worker):
-                    seen = u - self.k * (own + master)
-                    deltas = np.array(self.deltas(batch, seen))
-                    self.m[batch] += deltas
-                    own += self.A[batch].T @ (self.s[batch, None] * deltas)
+                self.step_through(key, round_index, worker, u - self.k * master, own)
             is_due = (round_index + 1) % self.periods == 0
             master += pushes.sum(axis=0) * ~self.is_copied
             merged = is_due * (master + pushes.sum(axis=0) * self.is_copied)
@@ -113,9 +122,36 @@ class PlainRounds(Plain):
             u -= self.h * merged
             if round_index + 1 < plan.n_rounds:
                 u += is_due * share * (self.target(self.prox(u)) - u)
-        self.w, self.change = self.prox(u), self.prox(u) - w
+        return u
 
 
+class PlainExchanges(PlainRounds):
+    """Lock-free workers that take turns."""
+
+    def run_blocks(self, key, u, share):
+        plan, is_copied = self.method.plan, self.is_copied
+        # A tier here is one line of 8 slots: the last worker's if it is copied, else dealt in turn.
+        owners = np.where(is_copied, plan.n_workers - 1, np.arange(len(u))[:, None] // 8)
+        pushes, bases = np.zeros((plan.n_workers, *u.shape)), [u.copy()] * plan.n_workers
+
+        def publish(own, slots):
+            self.S += slots * own
+            u[:] -= slots * self.h * own
+            own *= ~slots
+
+        for round_index, worker in np.ndindex(plan.n_rounds, plan.n_workers):
+            is_due = (round_index % self.periods == 0) & (round_index > 0)
+            publish(pushes[worker], is_due)
+            u += (is_due & (owners == worker)) * share * (self.target(self.prox(u)) - u)
+            bases[worker] = np.where(is_due | ~is_copied, u, bases[worker])
+            self.step_through(key, round_index, worker, bases[worker], pushes[worker])
+            publish(pushes[worker], ~is_copied)
+        for own in pushes:
+            publish(own, is_copied)
+        return u
+
+
+@pytest.mark.parametrize("engine", [SyncSaga, BlockAsaga])
 @pytest.mark.parametrize(("n_workers", "n_copied"), [(1, 16), (3, 16), (3, 8), (4, 0)])
 @pytest.mark.parametrize(
     ("loss", "penalty", "batch_size"),
@@ -129,14 +165,15 @@ class PlainRounds(Plain):
         ("squared_hinge", {}, 1),
     ],
 )
-def test_follows_plain_python(loss, penalty, batch_size, n_workers, n_copied, monkeypatch):
+def test_follows_plain_python(loss, penalty, batch_size, n_workers, n_copied, engine, monkeypatch):
     plan = Plan(n_workers, n_copied, np.array([8, 8, 16, 16]))
-    monkeypatch.setattr(sync_saga, "plan_rounds", lambda *_: plan)
+    monkeypatch.setattr(block_saga, "plan_rounds", lambda *_: plan)
     reference = uneven(loss, 60 * batch_size, False, **penalty)
-    method = started(as_problem(reference), n_workers)
+    method = started(as_problem(reference), n_workers, engine)
     if batch_size > 1:
         method.batch_size, method.n_chunks = batch_size, 2
-    plain = PlainRounds(reference, method)
+    is_lock_free = engine is BlockAsaga and n_workers > 1
+    plain = (PlainExchanges if is_lock_free else PlainRounds)(reference, method)
     for key in range(4):
         method.adaptation.momentum, method._next_key = 0.1 * key, lambda key=key: key
         method.adaptation.undamping = key / 3
@@ -175,6 +212,20 @@ def test_an_epoch_visits_every_row_once_whichever_threads_run_it(storage, n_rows
         assert_sums_match_memories(method, X)
     assert methods[0].value_bytes == (0 if storage == "ones" else 4)
     assert_array_equal(methods[0].point(), methods[1].point())
+
+
+def test_stress_no_lock_free_step_is_lost(monkeypatch):
+    """More threads than cores are often stopped in the middle of a block or an exchange."""
+    monkeypatch.setattr(block_saga, "usable_cores", lambda: 40)
+    cases = [skewed(4000, loss, 30, 4000, np.float32) for loss in ("logistic", "softmax")]
+    for trial in range(300):
+        reference, X = cases[trial % 10 == 0]
+        n_threads, X = 2 + trial % 39, X[:, 1:]  # the first column would be centred
+        problem = as_problem(replace(reference, X=X, factors=None), n_threads)
+        method = run(problem, 2, BlockAsaga, seed=trial)
+        assert method.n_workers == n_threads
+        assert method.memories()[:, 0].all()
+        assert_sums_match_memories(method, X)
 
 
 def test_a_stalled_fit_is_copied_again_and_each_row_keeps_its_memories():
@@ -231,7 +282,7 @@ def test_borrowed_values_give_the_steps_of_copied_ones(
     loss = Softmax(labels, 3) if n_classes == 3 else Logistic(labels)
     problem = LocalObjective(design, loss, Penalty(l2=1.0))
     borrowing = started(problem, n_workers, seed=0)
-    monkeypatch.setattr(sync_saga, "borrows_values", lambda _: False)
+    monkeypatch.setattr(block_saga, "borrows_values", lambda _: False)
     monkeypatch.setattr(SyncSaga, "_fewest_value_bytes", lambda _: 8)
     copying = started(problem, n_workers, seed=0)
     assert borrowing.partition.n_bytes < 0.3 * copying.partition.n_bytes

@@ -20,8 +20,8 @@ def skewed(n_rows, loss="logistic", per_row=22, n_columns=400, dtype=np.float64)
     return Reference(X, rng.integers(3 if loss == "softmax" else 2, size=n_rows), loss, l2=1.0), X
 
 
-def run(problem, epochs, **settings):
-    method = Asaga(problem, Settings("asaga", **settings))
+def run(problem, epochs, engine=Asaga, **settings):
+    method = engine(problem, Settings("asaga", **settings))
     method.start()
     for _ in range(epochs):
         method.advance()

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import pytest
 
-from tests.core import ENGINES, fit
+from tests.core import ROW_STEPS, fit, solver_for
 from tests.problems import generated
 
 MODELS = {
@@ -20,19 +20,20 @@ MODELS = {
     "hinge l1": {"loss": "squared_hinge", "l1": 3.0, "l2": 0.0},
     "least squares": {"loss": "squared"},
 }
-# Many workers may need so many times the epochs of one, and three more. Lock-free threads shorten
-# the steps of the frequent columns for good, which slows a fit on collinear indicators.
-MOST_EPOCHS = {"sync-saga": 2, "asaga": 4}
+# Many workers may need so many times the epochs of one, and three more. Row steps shorten the
+# steps of the frequent columns for good, which slows a fit on collinear indicators.
+MOST_EPOCHS = {"sync-saga": 2, "asaga": 2, ROW_STEPS: 4}
 
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("kind", ["sentences", "log", "wide text"])
-@pytest.mark.parametrize("solver", ENGINES)
-def test_many_workers_arrive_without_help_and_in_few_more_epochs(solver, kind, model):
+@pytest.mark.parametrize("engine", MOST_EPOCHS)
+def test_many_workers_arrive_without_help_and_in_few_more_epochs(engine, kind, model, monkeypatch):
+    solver = solver_for(engine, monkeypatch)
     reference = replace(generated(kind), **MODELS[model])
     one, *many = (fit(reference, solver=solver, simulated_threads=count) for count in (1, 8, 40))
     for result in (one, *many):
         assert (result.solver, result.warning) == (solver, None)
         assert reference.residual(*result.model) <= 1e-4
     assert [result.n_workers for result in many] == [8, 40]
-    assert max(result.n_iter for result in many) <= MOST_EPOCHS[solver] * one.n_iter + 3
+    assert max(result.n_iter for result in many) <= MOST_EPOCHS[engine] * one.n_iter + 3

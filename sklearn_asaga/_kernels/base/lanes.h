@@ -63,6 +63,11 @@ LANES_INLINE Lanes lanes_by_sign(Lanes test, Lanes negative, Lanes otherwise) {
 #endif
 }
 
+/* `positive` where `test` is above 0, and `otherwise` elsewhere: also where it is NaN. */
+LANES_INLINE Lanes lanes_if_positive(Lanes test, Lanes positive, Lanes otherwise) {
+    return lanes_by_sign((Lanes)(test > lanes_all(0.0)), positive, otherwise);
+}
+
 #ifdef __AVX2__
 LANES_INLINE Lanes lanes_min(Lanes a, Lanes b) { return _mm256_min_pd(a, b); }
 LANES_INLINE Lanes lanes_max(Lanes a, Lanes b) { return _mm256_max_pd(a, b); }

@@ -63,6 +63,7 @@ cdef extern from "base/lanes.h" nogil:
     Lanes lanes_first(const double* source, int64_t count)
     void pack_offsets(uint32_t* target, const int32_t* slots, int64_t count, int32_t spare)
     Lanes lanes_by_sign(Lanes test, Lanes negative, Lanes otherwise)
+    Lanes lanes_if_positive(Lanes test, Lanes positive, Lanes otherwise)
     Lanes lanes_min(Lanes a, Lanes b)
     Lanes lanes_max(Lanes a, Lanes b)
     Lanes lanes_sqrt(Lanes x)
@@ -246,6 +247,11 @@ cdef inline Lanes some_lanes(const double* cells, int count) noexcept nogil:
     return lanes_of(cells[0], cells[1] if count > 1 else 0.0, cells[2] if count > 2 else 0.0, 0.0)
 
 
+cdef inline Lanes of_slots(const double* first, int count, bint has_classes) noexcept nogil:
+    """A number for each of `count` slots or, where the lanes are classes, one slot's in all."""
+    return lanes_all(first[0]) if has_classes else some_lanes(first, count)
+
+
 cdef inline Lanes lanes_counting(int64_t first) noexcept nogil:
     return lanes_of(0.0, 1.0, 2.0, 3.0) + <double>first
 
@@ -258,3 +264,9 @@ cdef inline Lanes lanes_shared(const double* cells) noexcept nogil:
     return lanes_of(
         shared_load(cells), shared_load(cells + 1), shared_load(cells + 2), shared_load(cells + 3)
     )
+
+
+cdef inline void lanes_share(double* cells, Lanes values) noexcept nogil:
+    cdef int lane
+    for lane in range(4):
+        shared_store(cells + lane, lanes_at(values, lane))

@@ -1,18 +1,36 @@
 """ASAGA: SAGA's step, whose memory is each row's last slope, taken without locks.
 
 Leblond, Pedregosa and Lacoste-Julien, "ASAGA: Asynchronous Parallel SAGA" (2017). With an L1
-penalty it is their ProxASAGA, and on one thread Sparse SAGA. The step is in
+penalty it is their ProxASAGA, and on one thread Sparse SAGA. `BlockAsaga` is the quicker form,
+for sparse rows that can be copied. `Asaga` runs anywhere; its step is in
 _kernels/stochastic/lock_free.
 """
 
 import numpy as np
 
-from ..._problem import Certificate
+from ..._problem import Certificate, Objective
 from ..path import Guess
+from ..settings import Settings
+from .block_saga import BlockSaga, copy_fits
 from .row_method import RowMethod
 
 
+class BlockAsaga(BlockSaga):
+    """A worker takes a block of rows at a time, and then publishes its changes atomically."""
+
+    name = "asaga"
+    is_lock_free = True
+
+    @classmethod
+    def accepts(cls, objective: Objective, settings: Settings) -> bool:
+        """A numeric step is that of `Asaga`, and so means the same as for its relatives."""
+        is_usual = settings.step_size is None and settings.atomic
+        return is_usual and super().accepts(objective, settings) and copy_fits(objective.design)
+
+
 class Asaga(RowMethod):
+    """Each step applies the mean-gradient term to its own row's columns."""
+
     name = "asaga"
 
     def _remember(self, point: np.ndarray, informed: bool) -> None:

@@ -1,5 +1,8 @@
 # An epoch in rounds: every worker steps through a block, and then every owner merges its slots.
 # Nothing depends on which thread does which, so few threads can run the plan of many.
+#
+# Lock-free workers take the same blocks, but claim them from a counter and never wait. To them a
+# round is only a count of the blocks that have been claimed.
 
 cdef struct EpochState:
     LocalSteps local
@@ -7,12 +10,14 @@ cdef struct EpochState:
     int64_t* schedule          # for each round and worker, the block
     double* states             # each WorkerState, followed by its Stepper's arrays
     int64_t state_size
+    Claims claims
 
 
 cdef struct WorkerState:
     Stepper stepper
     Owned owned
     double* values          # of a borrowed row
+    int round               # of a lock-free worker's last block
 
 
 cdef inline WorkerState* state_of(const EpochState* job, int worker) noexcept nogil:
@@ -43,12 +48,18 @@ cdef void begin_epoch(const EpochState* job, int worker) noexcept nogil:
     cdef double* copy = job.merge.copies + worker * job.merge.copy_size
     memset(copy + job.local.blocks.n_copied * stride, 0, stride * sizeof(double))
     visit_tiers(&job.merge, BEGIN, worker, job.merge.n_tiers, &state.owned)
-    visit_buffers(&job.merge, FILL, worker, schedule_at(job, 0))
+    if job.merge.bases == NULL:
+        visit_buffers(&job.merge, FILL, worker, schedule_at(job, 0))
 
 
 cdef void run_round(const EpochState* job, int worker, int round) noexcept nogil:
     cdef double* copy = job.merge.copies + worker * job.merge.copy_size
     cdef WorkerState* state = state_of(job, worker)
+    cdef int n_tiers = 1 + trailing_zeros(round | job.local.blocks.n_rounds)
+    cdef int64_t merged = copied_in(&job.merge, n_tiers) * record_stride(job.merge.width), line
+    # Other cores have just written these lines. The steps would wait for them one at a time.
+    for line in range(count_lines(8 * merged) if job.local.blocks.n_workers > 1 else 0):
+        prefetch_to_write(copy + line * DOUBLES_PER_LINE)
     step_through_round(&job.local, copy, state.values, &state.stepper, worker, round)
 
 
@@ -62,6 +73,40 @@ cdef void end_round(const EpochState* job, int owner, int round) noexcept nogil:
         visit_buffers(&job.merge, FILL, owner, schedule_at(job, round + 1))
 
 
+cdef void take_block(const EpochState* job, int worker, int64_t place) noexcept nogil:
+    """A lock-free worker takes the rows, and the slots, that have this place in the rounds."""
+    cdef const Merge* merge = &job.merge
+    cdef WorkerState* state = state_of(job, worker)
+    cdef int round = place // merge.blocks.n_workers, owner = place % merge.blocks.n_workers
+    cdef Copy own = Copy(
+        merge.copies + worker * merge.copy_size, merge.bases + worker * merge.bases_size
+    )
+    if round:
+        # Tier t is due if the worker has passed a multiple of 2^t rounds since its last block.
+        exchange_copied(merge, own, 1 + floor_log2(round ^ state.round | 1), owner, round)
+    state.round = round
+    if merge.blocks.has_buffers:
+        exchange_buffer(merge, own, FILL, block_at(&job.local, owner, round))
+    step_through_round(&job.local, own.records, state.values, &state.stepper, owner, round)
+    if merge.blocks.has_buffers:
+        exchange_buffer(merge, own, COLLECT, block_at(&job.local, owner, round))
+
+
+cdef void claim_blocks(void* epoch, int worker) noexcept nogil:
+    cdef EpochState* job = <EpochState*>epoch
+    cdef int64_t place, last
+    while claim(&job.claims, 1, &place, &last):
+        take_block(job, worker, place)
+
+
+cdef void take_blocks_in_turn(void* epoch, int _) noexcept nogil:
+    """Simulate threads: a block is published once every other worker has taken one."""
+    cdef EpochState* job = <EpochState*>epoch
+    cdef int64_t place
+    for place in range(job.claims.start, job.claims.stop):
+        take_block(job, place % job.local.blocks.n_workers, place)
+
+
 cdef class Rounds:
     """The model, its gradient sums and its last change, padded to whole lines of slots."""
 
@@ -69,13 +114,18 @@ cdef class Rounds:
     cdef readonly object point, sums, change
     cdef object tier_ends, scratch
     cdef int team
+    cdef bint lock_free, simulated
 
-    def __init__(self, Problem problem not None, tier_ends, double mean_weight, int team):
+    def __init__(
+        self, Problem problem not None, tier_ends, double mean_weight, int team, *, bint lock_free,
+        bint simulated,
+    ):
         cdef Merge* merge = &self.job.merge
         cdef int64_t n_slots = round_up(problem.X.n_slots, OWNED_SLOTS)
         if tier_ends[-1] != n_slots or np.any(tier_ends % OWNED_SLOTS):
             raise ValueError("Tiers must be whole lines of slots, and hold them all.")
         self.tier_ends, self.team = tier_ends, team
+        self.lock_free, self.simulated = lock_free, simulated
         merge.width, merge.n_tiers = problem.loss.width, len(tier_ends)
         merge.mean_weight = mean_weight
         merge.tier_ends = <const int64_t*>memory_of(tier_ends, np.int64, 1)
@@ -97,6 +147,8 @@ cdef class Rounds:
         job.state_size = padded(sizeof(WorkerState) // 8 + 3 * width + partition.borrowed_size)
         job.merge.copy_size = in_odd_lines(padded(partition.n_records * stride))
         job.merge.sent_size = padded(n_workers * partition.fullest_buffer * width)
+        if self.lock_free:  # the bases take the place of what is sent
+            job.merge.sent_size = job.merge.bases_size = padded(partition.n_records * width)
         size = n_slots * (width + 1) + n_buffered * stride + n_blocks + DOUBLES_PER_LINE
         size += n_workers * (job.state_size + job.merge.copy_size + job.merge.sent_size)
         if self.scratch is None or len(self.scratch) < size:
@@ -107,6 +159,7 @@ cdef class Rounds:
         job.merge.master = job.states - n_slots * stride
         job.merge.copies = job.states + n_workers * job.state_size
         job.merge.sent = job.merge.copies + n_workers * job.merge.copy_size
+        job.merge.bases = job.merge.sent if self.lock_free else NULL
         job.schedule = <int64_t*>(job.merge.sent + n_workers * job.merge.sent_size)
         return 0
 
@@ -119,7 +172,7 @@ cdef class Rounds:
         cdef EpochState* job = &self.job
         cdef const Matrix* X = &problem.X
         cdef int n_workers = partition.blocks.n_workers, n_rounds = partition.blocks.n_rounds
-        cdef int worker, round
+        cdef int worker
         cdef int64_t width = job.merge.width
         is_same = problem.loss.width == width and len(partition.order) == X.n_rows
         is_same &= 0 <= len(self.point) - X.n_slots < OWNED_SLOTS
@@ -148,7 +201,17 @@ cdef class Rounds:
             begin_epoch(job, worker)
 
         cdef int64_t round_work = 1 + X.n_rows * X.row_length * width // (n_rounds * self.team)
-        cdef int at_once = min(1 + SLICE_WORK // round_work, n_rounds), first
+        cdef int at_once = min(1 + SLICE_WORK // round_work, n_rounds)
+        if self.lock_free:
+            self._run_without_locks(at_once)
+        else:
+            self._run_in_rounds(at_once)
+        return self._totals()
+
+    cdef int _run_in_rounds(self, int at_once) except -1:
+        cdef EpochState* job = &self.job
+        cdef int n_workers = job.local.blocks.n_workers, n_rounds = job.local.blocks.n_rounds
+        cdef int first, round, worker
         for first in range(0, n_rounds, at_once):
             with nogil, parallel(num_threads=self.team):
                 for round in range(first, min(first + at_once, n_rounds)):
@@ -157,7 +220,19 @@ cdef class Rounds:
                     for worker in prange(n_workers, schedule="static"):
                         end_round(job, worker, round)
             PyErr_CheckSignals()
-        return self._totals()
+        return 0
+
+    cdef int _run_without_locks(self, int at_once) except -1:
+        cdef EpochState* job = &self.job
+        cdef int n_workers = job.local.blocks.n_workers, worker
+        cdef Work work = take_blocks_in_turn if self.simulated else claim_blocks
+        run_team(
+            work, job, &job.claims, 1 if self.simulated else n_workers,
+            n_workers * job.local.blocks.n_rounds, n_workers * at_once,
+        )
+        for worker in prange(n_workers, nogil=True, num_threads=self.team, schedule="static"):
+            visit_tiers(&job.merge, FINISH, worker, job.merge.n_tiers, &state_of(job, worker).owned)
+        return 0
 
     cdef tuple _totals(self):
         cdef double noise = 0.0, variance = 0.0, pushes = 0.0, move = 0.0, product = 0.0

@@ -1,4 +1,5 @@
 # What happens to the columns between two rounds. Each slot has one owner, so nothing is atomic.
+# Lock-free workers meet only to begin and finish an epoch: exchanges.pxi has what they do between.
 #
 #     w, S    the coefficients and the gradient sums, as in lock_free/step.pxi
 #     u       w before its prox      h_v  the column's step      k_v  its step in a worker's copy
@@ -16,6 +17,7 @@ cdef enum:
     BEGIN = 0
     MERGE = 1
     FINISH = 2
+    MEAN = 3    # only the mean-gradient term, while lock-free workers step
     # Doubles by which the fetching of the copies runs ahead.
     COPY_LEAD = 32
 
@@ -51,6 +53,9 @@ cdef struct Merge:
     double* master          # where slot 0 would have its record
     double* sent            # each owner's record of what it put into the buffers
     int64_t sent_size
+    # NULL unless the workers are lock-free. `u` then holds A, and the master only the steps.
+    double* bases
+    int64_t bases_size
 
 
 cdef struct Stretch:
@@ -73,9 +78,7 @@ cdef inline Lanes given(
     """`by_slot` for an array that ends with the last slot."""
     if slot >= job.X.n_slots:
         return lanes_all(0.0)
-    if has_classes:
-        return lanes_all(array[slot])
-    return some_lanes(array + slot, min(4, job.X.n_slots - slot))
+    return of_slots(array + slot, min(4, job.X.n_slots - slot), has_classes)
 
 
 cdef inline Lanes kept_share(
@@ -129,21 +132,41 @@ cdef inline Lanes steps_of(const double* record, int64_t width, bint has_classes
     return cells_of_pairs(record, record + 2, record + 4, record + 6).steps
 
 
+cdef inline Lanes cells_in(const double* record, bint has_classes) noexcept nogil:
+    if has_classes:
+        return lanes_load(record)
+    return cells_of_pairs(record, record + 2, record + 4, record + 6).coef
+
+
+cdef inline int64_t copied_in(const Merge* job, int n_tiers) noexcept nogil:
+    """How many slots of the first tiers are in every worker's copy."""
+    return min(job.tier_ends[n_tiers - 1], job.blocks.n_copied)
+
+
+cdef inline double* bases_of(const Merge* job, Stretch slots, int64_t cell) noexcept nogil:
+    return job.bases + cell if job.bases != NULL and slots.first < job.blocks.n_copied else NULL
+
+
 cdef inline Lanes merged(
     const Merge* job, Stretch slots, int64_t slot, int64_t k, Lanes h, Lanes steps, bint has_classes
 ) noexcept nogil:
     """Add the copies' changes of four cells to S, and return their u."""
     cdef int64_t cell = slot * job.width + k
-    cdef Lanes u = lanes_load(job.u + cell), moved = lanes_all(0.0)
+    cdef Lanes u = lanes_load(job.u + cell), moved = lanes_all(0.0), base = u
+    cdef const double* bases = bases_of(job, slots, cell)
     cdef const double* record = slots.copies + slot * record_stride(job.width) + k
     # Beyond the stretch, a prefetch would take the line from another owner.
     cdef int64_t ahead = min(COPY_LEAD, (slots.last - slot) * record_stride(job.width) - k - 1)
+    if job.bases != NULL:
+        u = u - h * lanes_load(job.sums + cell)
+        if bases == NULL:
+            return u
     for _ in range(slots.n_copies):
         prefetch_to_write(record + ahead)
-        if has_classes:
-            moved = moved + (u - lanes_load(record))
-        else:
-            moved = moved + (u - cells_of_pairs(record, record + 2, record + 4, record + 6).coef)
+        if bases != NULL:
+            base = lanes_load(bases)
+            bases += job.bases_size
+        moved = moved + (base - cells_in(record, has_classes))
         record += job.copy_size
     moved = moved / lanes_max(steps, lanes_all(DBL_MIN))
     lanes_store(job.sums + cell, lanes_load(job.sums + cell) + moved)
@@ -154,14 +177,31 @@ cdef inline void broadcast(
     const Merge* job, Stretch slots, int64_t slot, int64_t k, Lanes u, Lanes steps, bint has_classes
 ) noexcept nogil:
     cdef double* record = slots.copies + slot * record_stride(job.width) + k
-    lanes_store(job.u + slot * job.width + k, u)
+    cdef int64_t cell = slot * job.width + k
+    cdef double* bases = bases_of(job, slots, cell)
+    cdef Lanes shared = u
+    if job.bases != NULL:
+        shared = u + by_slot(job.h, slot, has_classes) * lanes_load(job.sums + cell)
+    lanes_store(job.u + cell, shared)
     for _ in range(slots.n_copies):
+        if bases != NULL:
+            lanes_store(bases, u)
+            bases += job.bases_size
         if has_classes:
             lanes_store(record, u)
             record[job.width - k] = lanes_at(steps, 0)
         else:
             store_pairs(record, u, steps)
         record += job.copy_size
+
+
+cdef inline void share_mean_term(
+    const Merge* job, int64_t cell, Lanes h, Lanes threshold, Lanes kept, Lanes share
+) noexcept nogil:
+    prefetch_to_write(job.u + cell + COPY_LEAD)
+    prefetch(job.sums + cell + COPY_LEAD)
+    cdef Lanes A = lanes_shared(job.u + cell), u = A - h * lanes_shared(job.sums + cell)
+    lanes_share(job.u + cell, A + share * (kept * (u - held_back(u, threshold)) - A))
 
 
 cdef inline void visit_slots(
@@ -184,6 +224,9 @@ cdef inline void visit_slots(
         share = lanes_min(mean_weight * pace, lanes_all(1.0))
         for k in range(0, job.width, 4):
             cell = slot * job.width + k
+            if phase == MEAN:
+                share_mean_term(job, cell, h, threshold, kept, share)
+                continue
             if phase == BEGIN:
                 w = lanes_load(job.point + cell)
             else:
@@ -221,7 +264,7 @@ cdef inline void visit_tiers(
     for tier in range(3):
         totals[tier] = lanes_all(0.0)
     for tier in range(n_tiers):
-        copied = max(min(job.tier_ends[tier], job.blocks.n_copied), start)
+        copied = max(copied_in(&job, tier + 1), start)
         lines = (copied - start) // OWNED_SLOTS
         slots = Stretch(
             start + OWNED_SLOTS * (lines * owner // n_workers),

@@ -1,0 +1,244 @@
+"""SAGA on blocks of sparse rows: what "sync-saga" and lock-free "asaga" have in common.
+
+The step is SAGA's, but its term in the mean gradient is applied a few times an epoch, in bulk. A
+row then reads and writes one number a column, and workers' changes simply add up. The step is in
+_kernels/stochastic/blocks.
+"""
+
+from collections.abc import Sequence
+from typing import ClassVar, cast
+
+import numpy as np
+
+from ..._kernels import kernels
+from ..._problem import Certificate, Design, Hessian, LocalObjective, Objective
+from ..._problem.optimality.certificate import duality_gap
+from ..._problem.resources import fits_in_memory, require_memory, usable_cores
+from ..method import StochasticMethod
+from ..path import Guess
+from ..settings import Settings
+from .partition import borrows_values, plan_rounds, useful_workers
+from .step_control import StepAdaptation, column_scales, steps_in_rounds
+
+# The weights of the mean-gradient term add up to this in an epoch. In plain SAGA they add up to 1,
+# and more acts as a little momentum. Piecewise quadratic losses oscillate beyond the second.
+_MEAN_WEIGHT, _QUADRATIC_MEAN_WEIGHT = 2.0, 1.4
+# On wide data, many workers repeat the same error in every epoch. That looks like a steady
+# direction, so momentum is capped there.
+_MOST_MOMENTUM_WITH_BUFFERS = 0.4
+# A change of a row's slope counts as large from this multiple of their root mean square.
+_LARGE_PUSH = 2.0
+# Values are copied as float32 until the variance falls to this share of the targets' size, which is
+# a hundred times the square of their rounding. The certificate always reads X itself.
+_ROUNDING_SHOWS = 1e-12
+# Mean squares of columns between which float32 neither overflows nor loses digits.
+_SINGLE_SQUARES = 1e-50, 1e50
+# Short rows are read four at a time, which fills a vector register. That delays their steps, which
+# costs epochs unless there are many rows.
+_MANY_ROWS, _LONGEST_BATCHED_ROW, _BATCH = 16384, 127, 4
+# Rows keep their order within a chunk of so many entries, so that memory is read as a stream.
+_CHUNK_ENTRIES = 4096
+# If most columns are rare, longer chunks than this many rows multiply the epochs.
+_LONG_TAIL_CHUNK = 8
+# With buffers, the rows of a block always step together. If most columns are rare that slows the
+# fit, so the rows are shuffled into new blocks when an epoch leaves this share of the variance.
+# A shuffle costs more than an epoch, so it waits for a few.
+_STALLED, _EPOCHS_PER_SHUFFLE = 0.3, 3
+
+
+def _copy_bytes(design: Design) -> int:
+    """At most: an index and a float64 for each entry."""
+    return 12 * design.n_entries
+
+
+def copy_fits(design: Design) -> bool:
+    """Whether X and its shuffled copy leave half of the memory free."""
+    return fits_in_memory(2 * (design.source.nbytes + _copy_bytes(design)))
+
+
+class BlockSaga(StochasticMethod):
+    is_lock_free: ClassVar[bool]
+    # On a path, the memories and their sums over l2 at the last two solutions.
+    duals: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings)
+        design = objective.design
+        require_memory(_copy_bytes(design), "a shuffled copy of X (solver='asaga' needs none)")
+        offered = self.n_workers if self.simulated else min(self.n_workers, usable_cores())
+        self.n_workers = useful_workers(design, objective.width, offered)
+        # The share of the workers at a column that move it the same way, if their moves are random.
+        self.coherence = self.n_workers**-0.5
+        self.plan = plan_rounds(design, objective.width, self.n_workers)
+        is_smooth = objective.loss.hessian is Hessian.SMOOTH
+        mean_weight = _MEAN_WEIGHT if is_smooth else _QUADRATIC_MEAN_WEIGHT
+        team = min(design.n_threads, self.n_workers)
+        # A single worker waits for nobody in rounds, and needs no atomic additions.
+        self.rounds = kernels.Rounds(
+            objective.compiled, self.plan.tier_ends, mean_weight, team,
+            lock_free=self.is_lock_free and self.n_workers > 1, simulated=self.simulated,
+        )  # fmt: skip
+        self.shuffle_key, self.value_bytes = self._next_key(), self._fewest_value_bytes()
+        self.borrows = bool(self.value_bytes) and borrows_values(design)
+        self.value_bytes = 8 if self.borrows else self.value_bytes
+        self._copy_rows()
+        self.epochs_since_shuffle, self.has_stalled = 0, False
+        self.memory = self.objective.per_row_array("the gradient memory")
+        first, self.longest_step = steps_in_rounds(objective, self.n_workers)
+        self.step = settings.step_size or first
+        self.adaptation = StepAdaptation(self.longest_step)
+        self._scale_steps()
+
+        is_short = design.n_entries <= _LONGEST_BATCHED_ROW * design.n_rows
+        is_batched = is_short and design.n_rows >= _MANY_ROWS and objective.width == 1
+        self.batch_size = _BATCH if is_batched else 1
+        # Few rows stay in the cache, so they can be shuffled one by one, which saves epochs.
+        chunks = design.n_rows if design.n_rows < _MANY_ROWS else design.n_entries // _CHUNK_ENTRIES
+        chunks = max(chunks, design.has_long_tail * design.n_rows // _LONG_TAIL_CHUNK)
+        self.n_chunks = 1 + min(chunks, design.n_rows) // (self.n_workers * self.plan.n_rounds)
+
+    @classmethod
+    def accepts(cls, objective: Objective, settings: Settings) -> bool:
+        is_local = super().accepts(objective, settings)
+        return is_local and settings.tuned and not objective.design.dense
+
+    def _scale_steps(self) -> None:
+        # Under L1 the gap waits for the rarest column, so rare columns get longer steps.
+        objective, design = self.objective, self.objective.design
+        is_l1 = objective.penalty.is_mostly_l1
+        self.scales = column_scales(objective, steeply=is_l1 or not design.has_long_tail)
+        self.adaptation.damps = not is_l1
+        if design.is_wide and not design.has_long_tail and objective.width == 1:
+            # Workers shorten the intercept's step by this, and rare columns would stand in for it.
+            self.scales[0] *= self.n_workers**0.5
+            if self._has_buffers():
+                self.adaptation.most_momentum = _MOST_MOMENTUM_WITH_BUFFERS
+
+    def _fewest_value_bytes(self) -> int:
+        design = self.objective.design
+        is_centred = len(design.centres) > 1
+        if design.all_ones and not is_centred:
+            return 0
+        smallest, largest = (design.n_rows * bound for bound in _SINGLE_SQUARES)
+        return 4 if smallest <= design.spread.least and design.spread.most <= largest else 8
+
+    def _copy_rows(self) -> None:
+        objective, plan = self.objective, self.plan
+        layout = self.shuffle_key, plan.n_workers, plan.n_rounds, plan.n_copied
+        inputs = *layout, self.value_bytes, self.borrows
+        self.partition = objective.cache.get(
+            "partition", inputs, lambda: kernels.Partition(objective.compiled, *inputs)
+        )
+        self.targets = self.partition.by_position(objective.loss.targets, objective.n_threads)
+
+    def _has_buffers(self) -> bool:
+        return self.plan.n_copied < self.objective.design.n_slots
+
+    def _shuffle_again(self) -> None:
+        copied = [self.memory, *(memory for memory, _ in self.duals)]
+        by_row = [self.partition.by_row(memory, self.objective.n_threads) for memory in copied]
+        self.shuffle_key, self.epochs_since_shuffle = self._next_key(), 0
+        del self.partition
+        self._copy_rows()
+        for source, target in zip(by_row, copied):
+            source.take(self.partition.order, axis=0, out=target, mode="clip")
+
+    def _by_slot(self, padded: np.ndarray) -> np.ndarray:
+        return padded[: self.objective.design.n_slots]
+
+    def memories(self) -> np.ndarray:
+        return self.partition.by_row(self.memory, self.objective.n_threads)
+
+    def point(self) -> np.ndarray:
+        self.rounds.release()  # a check is about to need the room
+        return self.objective.copy_of(self._by_slot(self.rounds.point))
+
+    def start(self) -> None:
+        self.rounds.point[0, : self.objective.n_outputs] = self.objective.constant.scores
+        self.reach = _LARGE_PUSH * self.objective.constant.slope_size
+
+    def resume(self, here: Certificate) -> None:
+        slopes = self.objective.per_row_array("the gradient memory")
+        self.objective.sweep(here.point, slopes=slopes, gradient=self._by_slot(self.rounds.sums))
+        slopes.take(self.partition.order, axis=0, out=self.memory, mode="clip")
+        self.passes += 1
+        self._go_to(here.point)
+
+    def _go_to(self, point: np.ndarray) -> None:
+        self._by_slot(self.rounds.point)[:] = point
+        self.rounds.change.fill(0.0)
+        self.reach = _LARGE_PUSH * self.objective.constant.slope_size
+        self.adaptation.restart()
+        self.has_stalled = False
+
+    def _run_epoch(self) -> tuple[float, float, float, float, float]:
+        return self.rounds.run_epoch(
+            self.objective.compiled, self.partition, self.memory, self._next_key(),
+            targets=self.targets, scales=self.scales, step=self.step,
+            momentum=self.adaptation.momentum, coherence=self.coherence,
+            undamping=self.adaptation.undamping * (self.n_workers > 1),
+            reach=self.reach, batch_size=self.batch_size, n_chunks=self.n_chunks,
+        )  # fmt: skip
+
+    def advance(self) -> float:
+        objective, adaptation = self.objective, self.adaptation
+        is_due = self.has_stalled and self.epochs_since_shuffle >= _EPOCHS_PER_SHUFFLE
+        if is_due and self._has_buffers() and objective.design.has_long_tail:
+            self._shuffle_again()
+        noise, variance, pushes, move, cosine = self._run_epoch()
+        self.passes += 1
+        self.epochs_since_shuffle += 1
+        self.has_stalled = variance > _STALLED * (adaptation.last_variance or np.inf)
+        self.reach = _LARGE_PUSH * (pushes / objective.design.n_rows) ** 0.5
+        if not self.has_constant_step:
+            self.step = adaptation.step_by_noise(self.step, move, cosine, noise, variance)
+        self.expected_gap = variance + self._l1_gap() if objective.penalty.l1 else None
+        if self.value_bytes == 4 and variance < _ROUNDING_SHOWS * objective.target_size:
+            self._copy_exact_values()
+        return variance
+
+    def _l1_gap(self) -> float:
+        """The penalty's part of the memories' gap, which lags far behind the variance."""
+        objective, rounds = self.objective, self.rounds
+        measures = kernels.measure(objective.compiled, rounds.point, rounds.sums)
+        return float(duality_gap(measures, 0.0, 0.0, True, objective.penalty.l2 > 0))
+
+    def _copy_exact_values(self) -> None:
+        design = self.objective.design
+        self.value_bytes = 8
+        if design.source.values.itemsize == 8 or len(design.centres) > 1:
+            del self.partition
+            self._copy_rows()
+            self._by_slot(self.rounds.sums)[:] = self.objective.product_with(self.memories())
+
+    def value_estimate(self) -> float:
+        point = self._by_slot(self.rounds.point)
+        return self._value_by_slopes(self.memory, self.partition.weights, point)
+
+    def retreat(self, here: Certificate) -> None:
+        self.adaptation.highest = self.step / 2
+        super().retreat(here)
+
+    def change_penalty(self, here: Certificate) -> None:
+        last, self.objective = self.objective, cast(LocalObjective, here.objective)
+        first, self.adaptation.highest = steps_in_rounds(self.objective, self.n_workers)
+        if last.design.has_long_tail and not (last.penalty.is_mostly_l1 or self.has_constant_step):
+            # The right step follows the penalty, and quicker than adaptation would.
+            self.step = first
+            if last.penalty.l2 and last.penalty.is_smooth and self.settings.wants_only_the_answer:
+                dual = self.memory / last.penalty.l2, self.rounds.sums / last.penalty.l2
+                self.duals = [*self.duals[-1:], dual]
+        self._scale_steps()
+        # The loss is the same, so the memories still hold.
+        self._go_to(here.point)
+
+    def try_guess(self, guess: Guess, here: Certificate) -> None:
+        if len(self.duals) < 2:
+            super().try_guess(guess, here)
+            return
+        # A rare column is held to -(its sum) / l2, so the memories must go along with the point.
+        self.memory, self.rounds.sums[:] = (
+            self.objective.penalty.l2 * (last + guess.length * (last - earlier))
+            for earlier, last in zip(*self.duals)
+        )
+        self._go_to(guess.point)
