@@ -47,7 +47,8 @@ cdef void count_band(const Bands* job, int band) noexcept nogil:
     cdef Matrix X = job.X
     cdef Stats* stats = job.stats
     cdef const BandEntry* entries
-    cdef int64_t findings = 0, count, at
+    cdef Evidence seen = no_evidence()
+    cdef int64_t count, at
     cdef int worker
     for worker in range(job.boxes.n_bands):
         count = entries_of_band(&job.boxes, worker, band, &entries)
@@ -55,10 +56,11 @@ cdef void count_band(const Bands* job, int band) noexcept nogil:
             prefetch(stats + entries[at].column)
         for at in range(count):
             prefetch(stats + entries[min(at + STATS_LEAD, count - 1)].column)
-            findings |= count_entry(
-                &X, job.origins, stats, entries[at].column, entries[at].value, entries[at].row
+            count_entry(
+                job.origins, stats, entries[at].column, entries[at].value, entries[at].row,
+                weight_of(&X, entries[at].row), &seen,
             )
-    outbox_of(&job.boxes, band).findings |= findings
+    outbox_of(&job.boxes, band).findings |= findings_in(seen)
 
 
 def gather_stats_in_bands(Rows rows not None, origins, stats):

@@ -11,7 +11,7 @@ cdef enum:
     # Tier 0 holds the centred columns, tier t > 0 those in about 2^(1 - t) of the rows.
     N_TIERS = 64
     STATS_ROWS = 128    # in a chunk
-    STATS_LEAD = 24     # entries that it takes to fetch a column's Stats from memory
+    STATS_LEAD = 96     # entries that it takes to fetch a column's Stats from memory
 
 # The mean's share of the sum of squares above which a sparse column is centred. Such a column is
 # in as large a share of the rows, so there is little to fill in.
@@ -34,20 +34,35 @@ cdef struct Counting:
     Claims claims
 
 
-cdef inline int64_t count_entry(
-    const Matrix* X, const double* origins, Stats* stats, int64_t column, double value, int64_t i
+cdef struct Evidence:
+    # For the Findings, without a branch in each entry.
+    Lanes repeated      # the last lane is 0 once a column has come twice in a row of X
+    Lanes off_one       # the largest distance of a value from 1
+
+
+cdef inline Evidence no_evidence() noexcept nogil:
+    return Evidence(lanes_all(-1.0), lanes_all(0.0))
+
+
+cdef inline int64_t findings_in(Evidence seen) noexcept nogil:
+    cdef bint has_duplicate = lanes_at(seen.repeated, 3) == 0
+    return NOT_ONE * (lanes_at(seen.off_one, 0) != 0) | DUPLICATE * has_duplicate
+
+
+cdef inline void count_entry(
+    const double* origins, Stats* stats, int64_t column, double value, int64_t i, double weight,
+    Evidence* seen,
 ) noexcept nogil:
-    """Return its findings."""
-    cdef double weight = weight_of(X, i)
-    cdef Stats* own = stats + column
-    cdef int64_t findings = NOT_ONE * (value != 1) | DUPLICATE * (own.last_row == i + 1)
+    """The lanes are the fields of the column's Stats."""
+    cdef Lanes old = lanes_load(<double*>(stats + column)), row = lanes_of(1.0, 0.0, 0.0, i + 1)
+    seen.repeated = lanes_max(seen.repeated, old - row)
+    seen.off_one = lanes_max(seen.off_one, size_of(lanes_all(value) - 1.0))
     if origins != NULL:
         value -= origins[column]
-    own.count += 1
-    own.total += weight * value
-    own.squares += weight * value * value
-    own.last_row = i + 1
-    return findings
+    cdef Lanes added = lanes_of(0.0, 0.0, weight, 0.0) * value + lanes_of(0.0, weight, 0.0, 0.0)
+    # Chosen by lane, since a value that is not finite must not reach the count.
+    added = lanes_by_sign(lanes_of(0.0, -1.0, -1.0, 0.0), added * value, row)
+    lanes_store(<double*>(stats + column), old * lanes_of(1.0, 1.0, 1.0, 0.0) + added)
 
 
 cdef inline void prefetch_stats(const Matrix* X, const Stats* stats, int64_t at) noexcept nogil:
@@ -59,10 +74,13 @@ cdef inline bint is_misplaced(const Matrix* X, int64_t start, int64_t stop) noex
     return start < 0 or stop < start or stop > X.n_stored
 
 
-cdef void count_sparse(void* counting, int worker) noexcept nogil:
-    cdef Counting* job = <Counting*>counting
+cdef inline void count_rows(
+    Counting* job, int worker, const double* origins, bint single, bint long_indices
+) noexcept nogil:
     cdef Matrix X = job.X
-    cdef const double* origins = job.origins
+    X.single, X.long_indices = single, long_indices
+    cdef Evidence seen = no_evidence()
+    cdef double weight
     cdef Stats* stats = <Stats*>(job.cells + worker * job.stride)
     cdef int64_t* report = job.reports + DOUBLES_PER_LINE * worker
     cdef int64_t first = -1, last, i, stored, start, stop, at, column
@@ -74,18 +92,29 @@ cdef void count_sparse(void* counting, int worker) noexcept nogil:
             if is_misplaced(&X, start, stop):
                 findings |= BAD_INDPTR
                 continue
-            longest = max(longest, stop - start)
+            longest, weight = max(longest, stop - start), weight_of(&X, i)
             for at in range(start, stop):
                 prefetch_stats(&X, stats, min(at + STATS_LEAD, X.n_stored - 1))
                 column = column_at(&X, at)
                 if <uint64_t>column >= <uint64_t>X.n_columns:
                     findings |= BAD_INDEX
                     continue
-                findings |= count_entry(
-                    &X, origins, stats, column, value_at(X.values, at, X.single), i
+                count_entry(
+                    origins, stats, column, value_at(X.values, at, X.single), i, weight, &seen
                 )
-    report[0] |= findings
+    report[0] |= findings | findings_in(seen)
     report[1] = longest
+
+
+cdef void count_sparse(void* counting, int worker) noexcept nogil:
+    """The usual formats have loops of their own."""
+    cdef Counting* job = <Counting*>counting
+    if job.origins != NULL or job.X.long_indices:
+        count_rows(job, worker, job.origins, job.X.single, job.X.long_indices)
+    elif job.X.single:
+        count_rows(job, worker, NULL, True, False)
+    else:
+        count_rows(job, worker, NULL, False, False)
 
 
 cdef void count_dense(void* counting, int worker) noexcept nogil:

@@ -23,52 +23,88 @@ FIRST_MEASURES = (
 )
 
 
+cdef struct LaneMeasures:
+    # The fields of Measures, for four cells at a time. The last three are squared.
+    Lanes penalty, penalty_gap, alignment, squared_scores, n_spurious
+    Lanes dual_norm, violation, norm_violation, entry_violation, free_violation
+
+
+cdef inline Lanes measure_cells(
+    const Penalty* penalty, double curvature, Lanes x, Lanes slope, Lanes factor, Lanes squares,
+    Lanes count, Lanes is_column, LaneMeasures* total,
+) noexcept nogil:
+    """Add four cells to the total, and return x without its spurious non-zeros."""
+    # Adding 0 turns a factor of -0 into 0, whose sign `held_back` reads.
+    cdef Lanes zero = lanes_all(0.0), l1 = penalty.l1 * factor + 0.0, l2 = penalty.l2 * factor
+    cdef Lanes excess = -slope, violation = size_of(l2 * x - excess), spurious = zero
+    cdef Lanes bounded, threshold, sign, moved
+    if not is_smooth(penalty):
+        bounded = is_column if penalty.positive else zero
+        threshold, sign = lanes_if_positive(bounded, -l1, l1), lanes_by_sign(x, zero - 1, zero + 1)
+        excess = excess - held_back(excess, threshold)
+        violation = size_of(l2 * x - excess)
+        total.penalty_gap = total.penalty_gap + (l1 * size_of(x) + (slope + excess) * x)
+        total.dual_norm = lanes_max(
+            lanes_if_positive(l1, (l1 + size_of(excess)) / l1, zero), total.dual_norm
+        )
+    total.penalty_gap = total.penalty_gap + (
+        violation * violation * lanes_if_positive(l2, lanes_all(0.5) / l2, zero)
+    )
+    if not is_smooth(penalty):
+        moved = curvature * squares * x - slope
+        moved = sign * (moved - held_back(moved, threshold))
+        spurious = lanes_if_positive(lanes_min(size_of(x), l1 + bounded), zero + 1, zero)
+        violation = lanes_if_positive(
+            spurious * moved, size_of(slope + l2 * x + sign * l1), violation
+        )
+        spurious = lanes_if_positive(moved, zero, spurious)
+        total.n_spurious = total.n_spurious + spurious
+    total.penalty = total.penalty + (l1 * size_of(x) + 0.5 * l2 * x * x)
+    total.alignment = total.alignment + slope * (is_column * x)
+    total.squared_scores = total.squared_scores + squares * (is_column * x) * x
+    total.violation = lanes_max(lanes_if_positive(squares, violation, zero), total.violation)
+    violation = lanes_if_positive(squares, violation * (violation / squares), zero)
+    total.norm_violation = lanes_max(violation, total.norm_violation)
+    total.entry_violation = lanes_max(violation * count, total.entry_violation)
+    violation = lanes_if_positive(l1 + l2, zero, violation)
+    total.free_violation = lanes_max(violation, total.free_violation)
+    return lanes_if_positive(spurious, zero, x)
+
+
 cdef void measure_slots(
     Matrix X, Loss loss, Penalty penalty, int64_t first, double* coef, const double* gradient,
     bint zero_spurious, bint has_intercept, Measures* out,
 ) noexcept nogil:
-    cdef Measures total = out[0]
-    cdef int64_t slot, cell
-    cdef double l1, l2, x, slope, moved, excess, violation, worst, half_over_l2, squares, curvature
-    cdef bint positive
-    for slot in range(first, min(first + SLOT_BLOCK, X.n_slots)):
-        l1 = penalty.l1 * penalty.factors[slot]
-        l2 = penalty.l2 * penalty.factors[slot]
-        half_over_l2 = 0.5 / l2 if l2 > 0 else 0.0
-        positive = penalty.positive and (slot > 0 or not has_intercept)
-        worst, squares, curvature = 0.0, X.squares[slot], loss.largest_curvature * X.squares[slot]
-        for cell in range(slot * loss.width, (slot + 1) * loss.width):
-            x = coef[cell]
-            slope = gradient[cell]
-            excess = soft_threshold(-slope, l1, positive) if l1 > 0 or positive else -slope
-            violation = fabs(l2 * x - excess)
-            total.penalty_gap += violation * violation * half_over_l2
-            if l1 > 0 or positive:
-                total.penalty_gap += l1 * fabs(x) + (slope + excess) * x
-                if l1 > 0:
-                    total.dual_norm = max(total.dual_norm, (l1 + fabs(excess)) / l1)
-                if x != 0:
-                    moved = soft_threshold(curvature * x - slope, l1, positive)
-                    if moved == 0 or (moved > 0) != (x > 0):
-                        total.n_spurious += 1
-                        if zero_spurious:
-                            coef[cell] = 0.0
-                    else:
-                        violation = fabs(slope + l2 * x + (l1 if x > 0 else -l1))
-            total.penalty += l1 * fabs(x) + 0.5 * l2 * x * x
-            if slot > 0 or not has_intercept:
-                total.alignment += slope * x
-                total.squared_scores += squares * x * x
-            worst = max(worst, violation)
-        if squares > 0:
-            total.violation = max(total.violation, worst)
-            # Squared here, so that the loop takes no root.
-            worst *= worst / squares
-            total.norm_violation = max(total.norm_violation, worst)
-            total.entry_violation = max(total.entry_violation, worst * X.counts[slot])
-            if l1 == 0 and l2 == 0:
-                total.free_violation = max(total.free_violation, worst)
-    out[0] = total
+    """Add a block of slots to `out`. The lanes are four slots, or four classes of one."""
+    cdef LaneMeasures total
+    cdef bint has_classes = loss.width > 1
+    cdef int64_t slot = first, stop = min(first + SLOT_BLOCK, X.n_slots), cell, field
+    cdef Lanes factor, squares, count, is_column, x
+    cdef int size, lane
+    memset(&total, 0, sizeof(total))
+    while slot < stop:
+        size = 4 if has_classes else min(4, stop - slot)
+        factor = of_slots(penalty.factors + slot, size, has_classes)
+        squares = of_slots(X.squares + slot, size, has_classes)
+        count, is_column = of_slots(X.counts + slot, size, has_classes), lanes_all(1.0)
+        if has_intercept and slot == 0:
+            is_column = lanes_all(0.0) if has_classes else lanes_of(0.0, 1.0, 1.0, 1.0)
+        for cell in range(slot * loss.width, (slot + 1) * loss.width, 4):
+            x = measure_cells(
+                &penalty, loss.largest_curvature, some_lanes(coef + cell, size),
+                some_lanes(gradient + cell, size), factor, squares, count, is_column, &total,
+            )
+            for lane in range(size if zero_spurious else 0):
+                coef[cell + lane] = lanes_at(x, lane)
+        slot += 1 if has_classes else 4
+    cdef double* fields = <double*>out
+    for field in range(sizeof(Measures) // sizeof(double)):
+        x = (<Lanes*>&total)[field]
+        if field < N_SUMS:
+            fields[field] += lanes_sum(x)
+        else:
+            for lane in range(4):
+                fields[field] = max(fields[field], lanes_at(x, lane))
 
 
 def measure(Problem problem not None, coef, gradient, bint zero_spurious=False):
