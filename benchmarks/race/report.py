@@ -87,7 +87,8 @@ def _target_section(target: float, heats: list[Heat]) -> list[str]:
 
 
 def _fastest_guest(heat: Heat, name: str) -> dict[str, Any] | None:
-    return fastest({"lanes": [one for one in heat["lanes"] if one["name"].startswith(name)]}, "guest")
+    lanes = [lane for lane in heat["lanes"] if lane["name"].startswith(name)]
+    return fastest({"lanes": lanes}, "guest")
 
 
 def _times_as_long(slow: dict[str, Any] | None, quick: dict[str, Any] | None) -> str:

@@ -101,7 +101,7 @@ class Engine:
     """
 
     def __init__(self, n_jobs: int | None) -> None:
-        self.n_jobs = configured_jobs(n_jobs)
+        self.n_jobs = configured_jobs(n_jobs) or 1  # by default, only Dask's own threads
         self.exchanges = 0
 
     def hold(self, chunks: Sequence[Any]) -> list[Any]:

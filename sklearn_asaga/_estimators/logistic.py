@@ -125,7 +125,7 @@ class LogisticRegression(LogisticModel):
     >>> from sklearn.datasets import load_iris
     >>> from sklearn_asaga import LogisticRegression
     >>> X, y = load_iris(return_X_y=True)
-    >>> model = LogisticRegression(n_jobs=-1).fit(X, y)
+    >>> model = LogisticRegression().fit(X, y)
     >>> model.predict(X[[0, 50, 100]])
     array([0, 1, 2])
     >>> model.predict_proba(X[:1]).round(2)

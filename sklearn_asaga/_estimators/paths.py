@@ -11,12 +11,11 @@ from sklearn.linear_model import enet_path as multi_task_path
 
 from .._problem import LocalObjective, Model, Penalty, Squared, check_sparse_structure
 from .._problem.penalty import pulls
-from .._problem.resources import threads_allowed
 from .._solvers import Settings, Target, solve, solve_many
 from .core.constructor import SolverParameters, with_constructor
 from .core.inputs import Data
 from .core.lazy import is_lazy
-from .core.parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings
+from .core.parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings, threads_for
 from .core.progress import say, summary
 from .core.regressor import MeanSquaresRegressor
 from .search.cross_validation import held_out_scores, warn_of_path
@@ -94,7 +93,7 @@ class Path(PathRegressor):
         """The strengths, and their coefficients, gaps and epochs."""
         data = self._check_data(X, y, sample_weight)
         settings = replace(solver_settings(self), single=data.X.dtype == np.float32)
-        targets = self._targets(data, threads_allowed(self.n_jobs))
+        targets = self._targets(data, threads_for(self.n_jobs, settings))
         (alphas,) = self._grid(data, settings, targets.first, np.array([self.l1_ratio], np.float64))
         weight, start = targets.total_weight, self._start(coef_init)
         penalties = [self._penalty(data, weight, alpha, self.l1_ratio) for alpha in alphas]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._problem import Model, SquaredHinge
-from .._solvers import HISTORY
+from .._solvers import RECORDS
 from .._solvers.targets import ABSENT_CLASS_MARGIN, Target, Targets, constant_score
 from .core.base import Fit
 from .core.classifier import LinearClassifier
@@ -104,7 +104,7 @@ class LinearSVC(LinearClassifier):
             steps=[np.nan] * len(model.coef),
             solver="sklearn-liblinear",
             n_threads=1,
-            history=np.empty(0, HISTORY),
+            history=np.empty(0, RECORDS),
         )
 
     def _shape(self, data: Data) -> tuple[int, int]:

@@ -17,6 +17,9 @@ from . import cgroups
 
 # More than any machine has cores, and few enough that starting them cannot fail.
 MOST_THREADS = 1024
+# What n_jobs=None takes at most. Up to here simulated workers need hardly more epochs than one, and
+# barriers and the interpreter are predicted to leave short fits little to gain from more.
+_MOST_DEFAULT_THREADS = 8
 # Any process has room for this much, so the limits are not read for it.
 _ALWAYS_FITS = 2**27
 
@@ -34,14 +37,32 @@ def _cores_under(affinity: int, loky_limit: str | None) -> int:
         return int(min(joblib.cpu_count(), cgroups.core_limit()))
 
 
-def configured_jobs(n_jobs: int | None) -> int:
-    """None is one, unless `joblib.parallel_config` says otherwise."""
-    return (get_active_backend()[1] or 1) if n_jobs is None else n_jobs
+def configured_jobs(n_jobs: int | None) -> int | None:
+    """`n_jobs`, or else what `joblib.parallel_config` sets, if anything."""
+    return get_active_backend()[1] if n_jobs is None else n_jobs
+
+
+def _shares_cores_with_other_jobs() -> bool:
+    """Whether this is a worker of joblib that has not been told its share of the cores.
+
+    joblib tells its usual worker processes through OMP_NUM_THREADS, and its threads not at all.
+    """
+    is_process = threading.current_thread() is threading.main_thread()
+    is_told = is_process and "OMP_NUM_THREADS" in os.environ
+    return bool(get_active_backend()[0].nesting_level) and not is_told
+
+
+def _default_threads() -> int:
+    if not kernels.openmp_version() or _shares_cores_with_other_jobs():
+        return 1
+    return min(usable_cores(), kernels.openmp_max_threads(), _MOST_DEFAULT_THREADS)
 
 
 def threads_allowed(n_jobs: int | None) -> int:
     """Turn `n_jobs` into threads by joblib's convention. A positive number is taken as given."""
-    if (n_jobs := configured_jobs(n_jobs)) == 1:
+    if (n_jobs := configured_jobs(n_jobs)) is None:
+        n_jobs = _default_threads()
+    if n_jobs == 1:
         return 1
     if n_jobs == 0:
         raise ValueError("n_jobs=0 has no meaning: use 1 for one thread or -1 for all cores.")

@@ -4,6 +4,6 @@ from .least_squares.batch import LeastSquaresBatch
 from .loop import OnEpoch, solve
 from .many import solve_many
 from .policy import SOLVERS, Route
-from .settings import HISTORY, Progress, Result, Settings
+from .settings import HISTORY, RECORDS, Progress, Result, Settings
 from .solutions import Solutions
 from .targets import Target, Targets

@@ -19,7 +19,7 @@ from .._problem import (
 from .._problem.optimality.certificate import AS_GOOD_AS_ZERO
 from .path import guess_ahead
 from .policy import Policy
-from .settings import HISTORY, Progress, Result, Settings
+from .settings import RECORDS, Progress, Result, Settings
 from .stopping.endings import Ending, rounding_warning, separation_warning, warning
 from .stopping.monitor import Monitor
 from .stopping.polish import as_returned, polished
@@ -66,7 +66,7 @@ class _Fit:
         self.monitor = Monitor(objective, settings)
         self.policy = Policy(objective, settings, self.monitor)
         self.history: list[tuple] = []
-        self.epoch = 0
+        self.epoch, self.estimate = 0, math.nan
         self.ending: Ending | None = None
 
         last = None
@@ -108,7 +108,7 @@ class _Fit:
         method, settings = self.method, self.settings
         self.epoch, self.solver, passes = self.epoch + 1, method.name, method.passes
         signal = method.advance()
-        self.here = method.certificate
+        self.here, self.estimate = method.certificate, method.expected_gap or signal
         if self.monitor.is_due(method, self.epoch, signal) or self.here:
             here = self.here or certify(self.objective, method.point())
             self._check(here, signal, method.passes - passes)
@@ -162,6 +162,7 @@ class _Fit:
             unit * here.gap if here and (here.has_dual_point or self.ending) else math.nan,
             lambda: self.objective.to_model(here.point if here else self.method.point()),
             sum(method.passes for method in self.policy.methods.values()),
+            unit * self.estimate,
         )
         self.history.append(progress.as_record(self.solver))
         stop = on_epoch(progress) if on_epoch else False
@@ -199,7 +200,7 @@ class _Fit:
             solver=self.solver,
             step_size=float(step),
             n_threads=settings.simulated_threads or objective.n_threads,
-            history=np.array(self.history, dtype=HISTORY),
+            history=np.array(self.history, dtype=RECORDS),
             warning=message
             or warning(self.ending, here, settings, name, step, self.epoch, fault)
             or rounding_warning(here, settings, loss),

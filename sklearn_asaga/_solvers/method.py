@@ -39,6 +39,11 @@ class Method(ABC):
     def accepts(cls, objective: Objective, settings: Settings) -> bool:
         return True
 
+    @classmethod
+    def passes_in(cls, n_epochs: int, n_rows: int, settings: Settings) -> float:
+        """How many passes over the data so many epochs make, on average."""
+        return n_epochs
+
     @abstractmethod
     def start(self) -> None:
         """Begin without any knowledge of the solution."""

@@ -1,5 +1,6 @@
 """What goes into a solve and what comes out. Objectives and gaps are those of the summed loss."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ HISTORY = np.dtype(
         "formats": ["i8", "f8", "f8", "f8", "?", "i8"],
     }
 )
+# What the solvers record: also a figure that falls with the gap, and costs no pass.
+RECORDS = np.dtype([*HISTORY.descr, ("estimate", "f8")])
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,8 @@ class Settings:
     epoch_size: int | None = None
     seed: int = 0
     single: bool = False  # whether the model is to be stored in float32
-    limits_blas: bool = True  # to the fit's own threads; else it keeps those that it has
+    # If nobody chose a number, BLAS keeps the threads that it has, and lock-free steps take one.
+    threads_were_chosen: bool = True
     column_names: Sequence[str] | None = None  # for warnings
     # For experiments: so many workers that take turns on one thread; and writes that may be lost.
     simulated_threads: int | None = None
@@ -43,18 +47,25 @@ class Settings:
         return self.solver not in ("auto", "saga")
 
     @property
+    def names_steps(self) -> bool:
+        return self.names_a_method or not self.tuned or self.step_size is not None
+
+    @property
     def leaves_the_method_open(self) -> bool:
         """Whether the policy may choose whatever is quickest, at the start or later."""
-        names_steps = self.names_a_method or not self.tuned or self.step_size is not None
-        return not names_steps and self.tol > 0 and self.max_iter > 0
+        return not self.names_steps and self.tol > 0 and self.max_iter > 0
 
     @property
     def wants_only_the_answer(self) -> bool:
         """Whether nothing was said of the method, its steps or their number."""
         return self.solver == "auto" and self.leaves_the_method_open
 
+    @property
+    def asks_for_lock_free_steps(self) -> bool:
+        return self.names_steps and self.solver != "sync-saga"
+
     def blas_threads(self, n_threads: int) -> int:
-        return n_threads if self.limits_blas else MOST_THREADS
+        return n_threads if self.threads_were_chosen else MOST_THREADS
 
 
 @dataclass(frozen=True)
@@ -65,9 +76,11 @@ class Progress:
     gap: float
     model: Callable[[], Model]
     passes: float = 0.0  # over the data, for steps and for full gradients
+    estimate: float = math.nan  # of the gap, up to a factor
 
     def as_record(self, method: str) -> tuple:
-        return self.epoch, self.seconds, self.objective, self.gap, method == "newton", 0
+        measured = self.epoch, self.seconds, self.objective, self.gap
+        return *measured, method == "newton", 0, self.estimate
 
 
 @dataclass(frozen=True)

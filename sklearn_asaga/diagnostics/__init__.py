@@ -4,12 +4,13 @@ Functions return plain data, and each has a display that draws it. Plots and pro
 ``pip install matplotlib``.
 """
 
+from ._best_steps import StepSizeDisplay, best_step_size, step_size_table
 from ._constants import ProblemConstantsDisplay, problem_constants
 from ._convergence import ConvergenceDisplay
 from ._overlap import OverlapDisplay, overlap_curve
 from ._path import RegularizationPathDisplay, regularization_path
 from ._speedup import SpeedupDisplay, speedup_curve
-from ._step_size import StepSizeDisplay, best_step_size, neg_objective_scorer, step_size_grid
+from ._step_size import neg_objective_scorer, search_step_sizes, step_size_grid
 from ._suboptimality import SuboptimalityDisplay, suboptimality_curves
 
 __all__ = [
@@ -25,7 +26,9 @@ __all__ = [
     "overlap_curve",
     "problem_constants",
     "regularization_path",
+    "search_step_sizes",
     "speedup_curve",
     "step_size_grid",
+    "step_size_table",
     "suboptimality_curves",
 ]

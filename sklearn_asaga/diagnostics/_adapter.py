@@ -17,7 +17,7 @@ from .._estimators.core.base import LinearModel, dense_rows
 from .._estimators.core.inputs import check_prediction_set
 from .._estimators.core.parameters import solver_settings
 from .._problem import LocalObjective, Model, Penalty, Prepared
-from .._solvers import OnEpoch, Settings, Solutions, Target, Targets, solve_many
+from .._solvers import RECORDS, OnEpoch, Settings, Solutions, Target, Targets, solve_many
 
 
 def check_ours(estimator: Any) -> None:
@@ -37,6 +37,15 @@ def last_step(estimator: Any, X: Any) -> tuple[Any, Any]:
     check_ours(estimator)
     check_is_fitted(estimator, "coef_")
     return estimator, X
+
+
+def records_of(estimator: Any) -> np.ndarray:
+    """A fitted model's `history_`, with the solver's estimates of the gap."""
+    history = estimator.history_
+    records = np.empty(len(history), RECORDS)
+    records[list(history.dtype.names)] = history
+    records["estimate"] = getattr(estimator, "_gap_estimates", np.nan)
+    return records
 
 
 class Setup:

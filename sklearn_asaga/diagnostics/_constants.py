@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._estimators.core.parameters import NON_NEGATIVE
-from .._problem import largest_row, threads_allowed
+from .._problem import largest_row
 from .._solvers.stochastic.asaga import Asaga
 from ._docstrings import documented
-from ._experiment import Experiment
+from ._experiment import Experiment, lock_free_threads
 from ._plotting import ExperimentDisplay
 
 
@@ -77,7 +77,8 @@ def problem_constants(
     """
     if overlap is not None:
         NON_NEGATIVE.check(overlap, "overlap")
-    problem = Experiment(estimator, X, y, sample_weight).problem(threads_allowed(estimator.n_jobs))
+    experiment = Experiment(estimator, X, y, sample_weight)
+    problem = experiment.problem(lock_free_threads(estimator.n_jobs))
     design, penalty = problem.design.uncentred(), problem.given_penalty
     n, tau = design.n_rows, design.n_threads - 1 if overlap is None else overlap
     ridge = problem.penalty.l2 / n

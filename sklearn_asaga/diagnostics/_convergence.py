@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from .._estimators.core.base import joined_history
-from .._estimators.core.parameters import one_of
-from .._problem import LocalObjective, certify, threads_allowed
+from .._estimators.core.parameters import one_of, threads_for
+from .._problem import LocalObjective, certify
 from .._solvers import OnEpoch, Progress, Solutions
-from ._adapter import Setup, last_step
+from ._adapter import Setup, last_step, records_of
 from ._docstrings import documented
 from ._plotting import Display, loggable
 from ._progress import Bar
@@ -74,8 +74,9 @@ class ConvergenceDisplay(Display):
         estimator : fitted estimator of this package, or a pipeline that ends in one
             The model. It is not changed.
         X, y : array-like, default=None
-            A fit computes the gap in few epochs, often only in its last. Given the training
-            data, the fit is repeated from a cold start and every epoch is measured, off the clock.
+            A fit computes the gap in few epochs, often only in its last, so for the others the
+            solver's rough estimate is drawn. Given the training data, the fit is repeated from
+            a cold start and every epoch is measured, off the clock.
         against : {"epoch", "seconds"}, default="epoch"
             The horizontal axis.
         ax : matplotlib Axes, default=None
@@ -89,10 +90,10 @@ class ConvergenceDisplay(Display):
         _AXES.check(against, "against")
         estimator, X = last_step(estimator, X)
         if X is None and y is None:
-            return cls(estimator.history_).plot(ax, against=against)
+            return cls(records_of(estimator)).plot(ax, against=against)
         setup = Setup.of_fitted(estimator, X, y, sample_weight)
         settings, runs = setup.settings(), []
-        problems = setup.problems(threads_allowed(estimator.n_jobs))
+        problems = setup.problems(threads_for(estimator.n_jobs, settings))
         with Bar("convergence", setup.n_targets, progress) as bar:
             for index, (target, problem) in enumerate(problems):
                 solve = partial(setup.solve, index, target, settings)
@@ -117,17 +118,19 @@ class ConvergenceDisplay(Display):
             x, gaps = run[against], loggable(run["gap"])
             if len(targets) > 1:
                 label = f"target {target}" if target < _MOST_TARGETS_IN_LEGEND else None
-                ax.plot(x, gaps, marker=".", label=label)
+                (line,) = ax.plot(x, gaps, marker=".", label=label)
+                self._plot_estimates(target, against, line.get_color())
                 continue
-            ax.plot(x, gaps, marker="o", label="duality gap")
+            (line,) = ax.plot(x, gaps, marker="o", label="duality gap")
+            self._plot_estimates(target, against, line.get_color())
             above = loggable(run["objective"] - run["objective"][-1])
             if not np.isnan(above).all():
                 ax.plot(x, above, marker=".", linestyle="--", label="objective - final objective")
         if len(newton := history[history["newton"]]):
             gaps = loggable(newton["gap"])
             ax.plot(newton[against], gaps, "ks", fillstyle="none", ms=9, label="Newton step")
-        if len(history) == len(targets) < len(self.history):
-            hint = "Only the last epoch was measured. Pass X and y to see them all."
+        if len(history) < len(self.history):
+            hint = "Pass X and y to measure the gap in every epoch."
             ax.set_title(hint, fontsize="medium")
         if (history["gap"] > 0).any():
             ax.set_yscale("log")
@@ -138,3 +141,16 @@ class ConvergenceDisplay(Display):
         ax.set_ylabel("duality gap" if len(targets) > 1 else "distance from the optimal objective")
         ax.legend()
         return self
+
+    def _plot_estimates(self, target: int, against: str, colour: Any) -> None:
+        """The solver's estimates fall with the gap, so each is scaled to meet the next true gap."""
+        run = self.history[self.history["target"] == target]
+        measured = np.flatnonzero(run["gap"] > 0)
+        if "estimate" not in run.dtype.names or len(measured) in (0, len(run)):
+            return
+        following = measured.take(measured.searchsorted(np.arange(len(run))), mode="clip")
+        with np.errstate(all="ignore"):
+            estimates = loggable(run["estimate"] * (run["gap"] / run["estimate"])[following])
+        if not np.isnan(estimates).all():
+            label = "solver's estimate" if target == 0 else None
+            self.ax_.plot(run[against], estimates, ":x", color=colour, label=label)

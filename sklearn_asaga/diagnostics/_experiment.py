@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._estimators.core.parameters import COUNT, NON_NEGATIVE, warn
 from .._problem import TINY, LocalObjective, Model, threads_allowed
+from .._problem.resources import configured_jobs
 from .._solvers import Progress, Settings, Target, solve
 from ._adapter import Setup
 from ._progress import Bar
@@ -139,7 +140,8 @@ class Experiment(Setup):
             # The choice depends on these two, and with tol=0 it would always be SAGA.
             tol = min(settings.tol, within / max(optimum, TINY))
             max_iter = max(settings.max_iter, max_iter)
-        target, own = self._problems[n_threads][0], replace(settings, tol=tol, max_iter=max_iter)
+        target = self._problems[n_threads][0]
+        own = replace(settings, tol=tol, max_iter=max_iter, threads_were_chosen=True)
         found = self.solve(0, target, own, on_epoch)
         seconds, passes, objectives = np.array(points).T
         if found.warning and not tol:
@@ -147,6 +149,10 @@ class Experiment(Setup):
         bar.finish_run()
         n_workers = found.n_workers or settings.simulated_threads or found.n_threads
         return Run(seconds, passes, objectives, found.n_threads, found.solver, n_workers)
+
+
+def lock_free_threads(n_jobs: int | None) -> int:
+    return threads_allowed(configured_jobs(n_jobs) or 1)
 
 
 def repeated(settings: Settings, repeat: int) -> Settings:

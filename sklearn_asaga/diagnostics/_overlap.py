@@ -12,7 +12,7 @@ from .._solvers import solve
 from .._solvers.stochastic.asaga import Asaga
 from ._docstrings import documented
 from ._experiment import Experiment, repeated
-from ._plotting import ExperimentDisplay, plot_repeats, solver_title, thread_axis
+from ._plotting import ExperimentDisplay, name_solver, plot_guide, plot_repeats, thread_axis
 from ._progress import Bar
 
 
@@ -66,7 +66,7 @@ def overlap_curve(
     COUNT.check(n_epochs, "n_epochs")
     COUNT.check(n_repeats, "n_repeats")
     experiment = Experiment(estimator, X, y, sample_weight)
-    settings = experiment.settings(tol=0.0, max_iter=n_epochs)
+    settings = experiment.settings(tol=0.0, max_iter=n_epochs, n_jobs=-1)
     is_foreign = settings.solver == "auto" and estimator.solver != "auto"
     if is_foreign or settings.solver in ("sacd", "sync-saga"):
         raise ValueError(
@@ -105,11 +105,10 @@ class OverlapDisplay(ExperimentDisplay):
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
         ax, counts = self._begin(ax), self.overlap.n_threads
-        plot_repeats(ax, counts, self.overlap.overlap, "measured", "o")
-        ax.plot(counts, counts - 1, color="0.4", linestyle="--", label="threads in lockstep")
-        thread_axis(ax, counts, "threads")
+        line = plot_repeats(ax, counts, self.overlap.overlap, "measured", "o")
+        thread_axis(ax, plot_guide(ax, counts, -1, "threads in lockstep"), "threads")
         ax.set_yscale("symlog", linthresh=1)
-        ax.set_ylim(0, 2 * max(self.overlap.overlap.max(), counts.max()))
+        ax.set_ylim(0, 2 * max(ax.dataLim.ymax, 1))
         ax.set_ylabel("overlap τ (steps)")
-        ax.legend(title=solver_title(self.overlap))
+        name_solver(ax, [line], self.overlap)
         return self

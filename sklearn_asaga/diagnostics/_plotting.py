@@ -2,8 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
+
+# The label that each line gets if another display comes to share its Axes.
+_named_labels: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 
 def pyplot() -> Any:
@@ -55,9 +59,29 @@ def literal(text: object) -> str:
     return " " + escaped if escaped.startswith("_") else escaped
 
 
-def solver_title(result: Any) -> str | None:
-    """For a legend. A result that was built by hand, or by an earlier release, names no solver."""
-    return literal(f"solver: {result.solver}") if "solver" in result else None
+def plot_guide(ax: Any, counts: np.ndarray, offset: int, label: str) -> np.ndarray:
+    """Draw counts + offset, once for all displays on `ax`; return all their thread counts."""
+    guide = next((line for line in ax.lines if line.get_label() == label), None)
+    if guide:
+        counts = np.union1d(guide.get_xdata(), counts)
+        guide.remove()
+    ax.plot(counts, counts + offset, color="0.4", linestyle="--", zorder=3, label=label)
+    return counts
+
+
+def name_solver(ax: Any, lines: Sequence[Any], result: Any) -> None:
+    """Draw the legend, with the solver in its title or, once displays share `ax`, in each label.
+
+    A result that was built by hand, or by an earlier release, names no solver.
+    """
+    solver = result.get("solver")
+    for line in lines:
+        _named_labels[line] = f"{solver}, {line.get_label()}" if solver else line.get_label()
+    named = [line for line in ax.lines if line in _named_labels]
+    is_shared = len(named) > len(lines)
+    for line in named if is_shared else ():
+        line.set_label(literal(_named_labels[line]))
+    ax.legend(title=literal(f"solver: {solver}") if solver and not is_shared else None)
 
 
 def loggable(values: np.ndarray) -> np.ndarray:
@@ -65,14 +89,15 @@ def loggable(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
 
 
-def plot_repeats(ax: Any, x: np.ndarray, repeats: np.ndarray, label: str, marker: str) -> None:
+def plot_repeats(ax: Any, x: np.ndarray, repeats: np.ndarray, label: str, marker: str) -> Any:
     """The median of each row of `repeats`, in a band from its least to its greatest."""
     (line,) = ax.plot(x, np.median(repeats, axis=1), marker=marker, label=label)
     low, high = repeats.min(axis=1), repeats.max(axis=1)
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    return line
 
 
-def thread_axis(ax: Any, counts: Sequence[int], label: str) -> None:
+def thread_axis(ax: Any, counts: np.ndarray, label: str) -> None:
     if max(counts) > 8 and len(counts) <= 8:
         ax.set_xscale("log", base=2)
     if len(counts) <= 12:

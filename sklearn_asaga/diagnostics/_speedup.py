@@ -12,7 +12,7 @@ from .._estimators.core.parameters import COUNT, POSITIVE, warn
 from .._problem.resources import MOST_THREADS
 from ._docstrings import documented
 from ._experiment import Experiment, check_thread_counts, repeated
-from ._plotting import ExperimentDisplay, plot_repeats, solver_title, thread_axis
+from ._plotting import ExperimentDisplay, name_solver, plot_guide, plot_repeats, thread_axis
 from ._progress import Bar
 
 # The largest common machine.
@@ -157,16 +157,17 @@ class SpeedupDisplay(ExperimentDisplay):
         """Draw on `ax`, or on a new figure, and return the display."""
         ax, speedup = self._begin(ax), self.speedup
         counts = speedup.n_threads
-        ax.plot(counts, counts, color="0.4", linestyle="--", zorder=3, label="ideal")
-        plot_repeats(ax, counts, speedup.iteration_speedup, "in iterations", "s")
+        ax.set_autoscaley_on(True)  # an earlier display may have fixed the limits
+        all_counts = plot_guide(ax, counts, 0, "ideal")
+        lines = [plot_repeats(ax, counts, speedup.iteration_speedup, "in iterations", "s")]
         if not speedup.simulated:
-            plot_repeats(ax, counts, speedup.time_speedup, "in time", "o")
-        thread_axis(ax, counts, "simulated threads" if speedup.simulated else "threads")
+            lines.append(plot_repeats(ax, counts, speedup.time_speedup, "in time", "o"))
+        thread_axis(ax, all_counts, "simulated threads" if speedup.simulated else "threads")
         if ax.get_xscale() == "log":
             ax.set_yscale("log", base=2)
             ax.yaxis.set_major_formatter("{x:g}")
         else:
             ax.set_ylim(bottom=0)
         ax.set_ylabel("speed-up over one thread")
-        ax.legend(title=solver_title(speedup))
+        name_solver(ax, lines, speedup)
         return self

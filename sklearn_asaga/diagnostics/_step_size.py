@@ -1,16 +1,27 @@
 """Choosing a constant step as the papers do, with scikit-learn's searches."""
 
-from collections import defaultdict
-from typing import Any, Self
+import warnings
+from bisect import bisect_right
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
 
-from .._estimators.core.parameters import COUNT, POSITIVE, warn
+from .._estimators.core.parameters import COUNT, POSITIVE, array_of, one_of
 from .._problem import threads_allowed
+from .._solvers import SOLVERS, Settings
+from .._solvers.policy import NAMED
 from ._adapter import Setup, last_step
 from ._docstrings import documented
-from ._plotting import Display, literal
+from ._experiment import Experiment
+
+# Wide enough for Hogwild's short steps, and for the long ones that a tuned step bears.
+_USUAL_STEPS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 
 
 def step_size_grid(
@@ -89,115 +100,85 @@ def neg_objective_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = No
         )
 
 
-def _candidates(search: Any) -> list[tuple[str, float, float]]:
-    """(the other parameters, step, mean score) of each candidate that has a constant step."""
-    check_is_fitted(search, "cv_results_")
-    results = search.cv_results_
-    key = f"mean_test_{search.refit}"
-    scores = results.get("mean_test_score", results.get(key))
-    if scores is None:
-        raise ValueError("The search has several scores. Name the one to use as its `refit`.")
-    found = []
-    for params, score in zip(results["params"], scores, strict=True):
-        others = {name.rpartition("__")[2]: value for name, value in params.items()}
-        step = others.pop("step_size", "auto")
-        if step != "auto":
-            label = ", ".join(f"{name}={value}" for name, value in others.items())
-            found.append((label, float(step), float(score)))
-    if not any(np.isfinite(score) for _, _, score in found):
-        raise ValueError("The search has no finite score for a numeric step_size.")
-    # A halving search lists a candidate once per round; its last round is the one that counts.
-    last = {(label, step): score for label, step, score in found}
-    return [(label, step, score) for (label, step), score in last.items()]
+@documented
+def search_step_sizes(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    solvers: Sequence[str] = ("asaga", "kromagnon", "hogwild"),
+    step_sizes: Sequence[float] | None = None,
+    n_passes: int = 12,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+) -> GridSearchCV:
+    """Try constant steps for several solvers, with the same work for each, in one search.
 
-
-def _best(candidates: list[tuple[str, float, float]]) -> tuple[str, float, float]:
-    label, step, score = candidates[int(np.nanargmax([score for _, _, score in candidates]))]
-    n_others = {other: value for own, other, value in candidates if own == label}
-    if len(n_others) > 1 and all(value == score for value in n_others.values()):
-        warn(
-            "Every step has the same score. Use scoring=neg_objective_scorer, and tol=0 with a "
-            "max_iter too small for the fits to converge."
-        )
-    elif step in (min(n_others), max(n_others)):
-        side, way = ("shortest", "down") if step == min(n_others) else ("longest", "up")
-        warn(
-            f"The best step, {step:g}, lies on the edge of the grid: it is the {side} one tried. "
-            f"Extend the grid {way}wards."
-        )
-    return label, step, score
-
-
-def best_step_size(search: Any) -> float:
-    """Return the best step of a fitted search, and warn if it lies on the edge of the grid.
+    Every candidate runs for `n_passes` and is scored by its objective on all rows. None is
+    expected to converge, so none warns. `step_size_table` and `StepSizeDisplay` show the result.
 
     Parameters
     ----------
-    search : fitted GridSearchCV
-        Or another search whose candidates set `step_size`.
+    estimator : estimator of this package
+        Defines the objective, the variant and the seed, which is 0 if it has none. It is not
+        changed.
+    solvers : list of str, default=("asaga", "kromagnon", "hogwild")
+        The solvers to compare.
+    step_sizes : list of float, default=None
+        In units of 1 / L. None means two to each power of ten, from 0.001 to 100.
+    n_passes : int, default=12
+        The most passes over the rows that a candidate may make. Full gradients count, so
+        Kromagnon gets 8 epochs where ASAGA gets 12. AHSVRG takes them at random, and is held to
+        this number on average.
+    n_jobs : int, default=None
+        The candidates to fit at once, as in `GridSearchCV`.
 
     Returns
     -------
-    step_size : float
-        The constant step with the highest mean score.
+    search : fitted GridSearchCV
+        Its candidates set `solver`, `max_iter` and `step_size`.
 
     Examples
     --------
-    >>> import numpy as np
     >>> from sklearn.datasets import make_classification
-    >>> from sklearn.model_selection import GridSearchCV
     >>> from sklearn_asaga import LogisticRegression
-    >>> from sklearn_asaga.diagnostics import best_step_size, neg_objective_scorer, step_size_grid
+    >>> from sklearn_asaga.diagnostics import search_step_sizes, step_size_table
     >>> X, y = make_classification(2000, random_state=0)
-    >>> rows = np.arange(len(y))
-    >>> search = GridSearchCV(
-    ...     LogisticRegression(solver="asaga", variant="paper", tol=0, max_iter=10, random_state=0),
-    ...     step_size_grid(0.001, 10, 5, log=True),
-    ...     scoring=neg_objective_scorer,
-    ...     cv=[(rows, rows)],
-    ... )
-    >>> best_step_size(search.fit(X, y))
-    1.0
+    >>> search = search_step_sizes(LogisticRegression(variant="paper"), X, y)
+    >>> step_size_table(search).solver
+    ['asaga', 'kromagnon', 'hogwild']
     """
-    return _best(_candidates(search))[1]
+    array_of(one_of(*SOLVERS)).check(solvers, "solvers")
+    step_sizes = _USUAL_STEPS if step_sizes is None else step_sizes
+    array_of(POSITIVE).check(step_sizes, "step_sizes")
+    COUNT.check(n_passes, "n_passes")
+    experiment = Experiment(estimator, X, y, sample_weight)
+    rows = np.arange(len(experiment.data.y))
+    grid = [
+        {
+            "solver": [solver],
+            "max_iter": [_epochs_within(n_passes, len(rows), experiment.settings(solver=solver))],
+            "step_size": list(map(float, step_sizes)),
+        }
+        for solver in dict.fromkeys(solvers)
+    ]
+    model = clone(estimator).set_params(tol=0, random_state=estimator.random_state or 0)
+    search = GridSearchCV(
+        model, grid, scoring=neg_objective_scorer, n_jobs=n_jobs, cv=[(rows, rows)],
+        error_score="raise",
+    )  # fmt: skip
+    # Without routing, the weights reach both the fits and the scorer unasked.
+    weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+    with config_context(enable_metadata_routing=False), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # of steps that overflow
+        return search.fit(X, y, **weights)
 
 
-@documented
-class StepSizeDisplay(Display):
-    """How far each step's score is from the best one; a line per setting of other parameters.
-
-    Parameters
-    ----------
-    search : fitted GridSearchCV
-        As for `best_step_size`, whose warning `plot` gives too.
-    """
-
-    def __init__(self, search: Any) -> None:
-        self.search = search
-
-    @classmethod
-    def from_estimator(cls, search: Any, *, ax: Any = None) -> Self:
-        """Plot a fitted search on `ax`, and return the display."""
-        return cls(search).plot(ax)
-
-    def plot(self, ax: Any = None) -> Self:
-        """Draw on `ax`, or on a new figure, and return the display."""
-        candidates = _candidates(self.search)
-        _, best_step, best_score = _best(candidates)
-        ax = self._begin(ax)
-        lines = defaultdict(list)
-        for label, step, score in sorted(candidates, key=lambda candidate: candidate[1]):
-            lines[label].append((step, best_score - score))
-        for label, points in lines.items():
-            ax.plot(*np.transpose(points), marker="o", label=literal(label or "steps tried"))
-        ax.axvline(best_step, color="0.4", linestyle="--", label=f"best: {best_step:.3g}")
-        shortfalls = [best_score - score for _, _, score in candidates if score < best_score]
-        # Logarithmic, with room at the bottom for the best step's zero.
-        linear_below = 10 ** np.floor(np.log10(min([*shortfalls, 1.0])))
-        ax.set_yscale("symlog", linthresh=linear_below)
-        # Steps that diverged leave through the top, so as not to flatten the others.
-        top = min(3 * max(shortfalls, default=1.0), 100 * max(abs(best_score), linear_below))
-        ax.set_ylim(-0.3 * linear_below, top)
-        ax.set(xscale="log", xlabel="step (units of 1 / L)", ylabel="best score - score")
-        ax.legend()
-        return self
+def _epochs_within(n_passes: int, n_rows: int, settings: Settings) -> int:
+    method = next(kind for kind in NAMED if kind.name == settings.solver)
+    passes = partial(method.passes_in, n_rows=n_rows, settings=settings)
+    if passes(1) > n_passes:
+        raise ValueError(
+            f"n_passes={n_passes} is too few: an epoch of {method.name!r} makes {passes(1):g}."
+        )
+    return bisect_right(range(1, n_passes + 1), float(n_passes), key=passes)

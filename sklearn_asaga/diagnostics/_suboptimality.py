@@ -7,9 +7,8 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._estimators.core.parameters import COUNT, POSITIVE, one_of
-from .._problem import threads_allowed
 from ._docstrings import documented
-from ._experiment import Experiment
+from ._experiment import Experiment, lock_free_threads
 from ._plotting import Display, literal, loggable
 from ._progress import Bar
 
@@ -101,8 +100,9 @@ def suboptimality_curves(
     with Bar("suboptimality", len(plans), progress) as bar:
         best = experiment.optimum(optimum, suboptimality, bar)
         runs = {
+            # All are compared on the threads that the lock-free solvers would get.
             label: experiment.run(
-                settings, threads_allowed(n_jobs), max_epochs, best, suboptimality, bar
+                settings, lock_free_threads(n_jobs), max_epochs, best, suboptimality, bar
             )
             for label, (settings, n_jobs) in plans.items()
         }

@@ -88,6 +88,44 @@ def test_overlap(data):
     ]
 
 
+def test_displays_on_one_axes_name_their_solvers(data):
+    _, (left, right) = pyplot.subplots(1, 2)
+    for solver, count in [("hogwild", 2), ("kromagnon", 8)]:
+        model = LogisticRegression(solver=solver, random_state=0)
+        options = {"n_threads": [count], "simulate": True, "suboptimality": 0.01}
+        SpeedupDisplay.from_estimator(model, *data, ax=left, **options)
+        OverlapDisplay.from_estimator(model, *data, ax=right, n_threads=[1])
+    lines = lines_of(left)
+    assert set(lines) == {"ideal", "hogwild, in iterations", "kromagnon, in iterations"}
+    assert lines["ideal"][0].tolist() == [1, 2, 8]
+    assert left.get_ylim()[1] >= 8
+    assert left.get_legend().get_title().get_text() == ""
+    assert {"hogwild, measured", "kromagnon, measured"} < set(lines_of(right))
+
+
+def test_a_default_fit_shows_every_epoch_without_its_data(data):
+    model = LogisticRegression(solver="sync-saga", random_state=0).fit(*data)
+    assert np.isnan(model.history_["gap"]).any()
+    epochs, estimates = lines_of(ConvergenceDisplay.from_estimator(model).ax_)["solver's estimate"]
+    measured = ConvergenceDisplay.from_estimator(model, *data).history
+    assert epochs.tolist() == measured["epoch"].tolist()
+    assert np.abs(np.log10(estimates / measured["gap"])).max() < 0.5
+    del model._gap_estimates  # as in a pickle of an earlier release
+    assert "solver's estimate" not in lines_of(ConvergenceDisplay.from_estimator(model).ax_)
+
+
+def test_step_sizes_on_an_axes_per_solver(data):
+    grid = {"step_size": [10.0, 0.001, 0.2, 0.02], "solver": ["asaga", "hogwild"]}
+    display = StepSizeDisplay(search(data, grid))
+    table = diagnostics.step_size_table(display.search)
+    axes = pyplot.subplots(1, 2)[1]
+    assert display.plot(axes).ax_ is axes
+    for ax, solver, step in zip(axes, table.solver, table.step_size):
+        assert set(lines_of(ax)) == {f"solver={solver}", f"best: {step:g}"}
+    with pytest.raises(ValueError, match="an Axes for each of"):
+        display.plot(axes[:1])
+
+
 def test_step_sizes_have_a_line_per_solver(data):
     fitted = search(data, {"step_size": [10.0, 0.001, 0.2], "solver": ["asaga", "hogwild"]})
     lines = lines_of(StepSizeDisplay.from_estimator(fitted).ax_)

@@ -34,7 +34,7 @@ SIGNATURES = {
         "estimator, X, y, *, against='seconds', ax=None, **options"
     ),
     "SuboptimalityDisplay.plot": ("self, ax=None, *, against='seconds'"),
-    "best_step_size": ("search"),
+    "best_step_size": ("search, solver=None"),
     "neg_objective_scorer": ("estimator, X, y, sample_weight=None"),
     "overlap_curve": (
         "estimator, X, y, *, n_threads=None, sample_weight=None, n_epochs=3, n_repeats=3, "
@@ -42,6 +42,11 @@ SIGNATURES = {
     ),
     "problem_constants": ("estimator, X, y, *, sample_weight=None, overlap=None"),
     "regularization_path": ("estimator, X, y, *, sample_weight=None, progress=True"),
+    "search_step_sizes": (
+        "estimator, X, y, *, solvers=('asaga', 'kromagnon', 'hogwild'), step_sizes=None, "
+        "n_passes=12, sample_weight=None, n_jobs=None"
+    ),
+    "step_size_table": ("search"),
     "speedup_curve": (
         "estimator, X, y, *, n_threads=None, sample_weight=None, suboptimality=1e-05, "
         "n_repeats=3, max_epochs=100, simulate=False, optimum=None, progress=True"

@@ -123,7 +123,73 @@ def test_n_jobs_none_follows_joblibs_configuration():
         with joblib.parallel_config(backend="threading"):  # a search's workers have taken the jobs
             search = cross_validate(LogisticRegression(), X, y, cv=2, return_estimator=True)
     assert [model.n_threads_ for model in search["estimator"]] == [1, 1]
-    assert LogisticRegression().fit(X, y).n_threads_ == 1
+    with joblib.parallel_config(n_jobs=1):
+        assert LogisticRegression().fit(X, y).n_threads_ == 1
+    with joblib.parallel_config(n_jobs=2):
+        assert LogisticRegression(solver="asaga").fit(X, y).n_threads_ == 2
+
+
+def pretend_cores(count, monkeypatch):
+    monkeypatch.setattr(resources, "_cores_under", lambda *_: count)
+    monkeypatch.setattr(resources.kernels, "openmp_max_threads", lambda: count)
+
+
+@pytest.mark.parametrize(("cores", "expected"), [(1, 1), (2, 2), (8, 8), (40, 8)])
+@pytest.mark.parametrize("solver", ["auto", "saga", "sync-saga"])
+def test_default_fits_take_every_core_up_to_eight_and_repeat(solver, cores, expected, monkeypatch):
+    pretend_cores(cores, monkeypatch)
+    X, y = matrix_b()
+    first, second = (LogisticRegression(solver=solver, random_state=0).fit(X, y) for _ in range(2))
+    assert first.n_threads_ == expected
+    assert np.array_equal(first.coef_, second.coef_)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"solver": name} for name in ("asaga", "kromagnon", "ahsvrg", "hogwild", "sacd")),
+        {"step_size": 0.5},
+        {"variant": "paper"},
+    ],
+)
+def test_lock_free_solvers_keep_one_thread_by_default(options, monkeypatch):
+    pretend_cores(8, monkeypatch)
+    model = LogisticRegression(tol=0, max_iter=2, **options)
+    assert model.fit(*matrix_b()).n_threads_ == 1
+
+
+@pytest.mark.parametrize("reason", ["dense rows", "no room for a copy"])
+def test_a_default_fit_repeats_where_it_falls_back_on_lock_free_steps(reason, monkeypatch):
+    pretend_cores(8, monkeypatch)
+    monkeypatch.setattr("sklearn_asaga._solvers.policy.copy_fits", lambda _: False)
+    X, y = matrix_b(5000, 200)
+    model = LogisticRegression(solver="saga", random_state=0)
+    X = X.toarray() if reason == "dense rows" else X
+    first, *others = (model.fit(X, y).coef_ for _ in range(4))
+    assert model.solver_ == "asaga"
+    assert all(np.array_equal(first, other) for other in others)
+
+
+def test_default_threads_obey_openmps_limits():
+    with threadpool_limits(1):
+        assert LogisticRegression().fit(*matrix_b()).n_threads_ == 1
+    run_script("assert threads_of_an_optimal_fit(None) == 1", OMP_NUM_THREADS="1")
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
+def test_default_fits_in_a_parallel_search_do_not_outnumber_the_cores(backend):
+    run_script(f"""
+        import joblib
+        from sklearn.model_selection import cross_validate
+
+        def threads(n_jobs):
+            found = cross_validate(LogisticRegression(), X, y, n_jobs=n_jobs, return_estimator=True)
+            return {{model.n_threads_ for model in found["estimator"]}}
+
+        with joblib.parallel_config(backend="{backend}"):
+            assert threads(-1) == {{1}}
+            assert threads(1) == {{{resources.threads_allowed(None)}}}
+    """)
 
 
 @pytest.mark.parametrize(

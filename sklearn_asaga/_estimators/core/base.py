@@ -17,17 +17,18 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..._problem import Design, Model, Penalty, Prepared, threads_allowed
-from ..._solvers import OnEpoch, Settings, Solutions, Target, Targets, solve_many
+from ..._problem import Design, Model, Penalty, Prepared
+from ..._solvers import HISTORY, OnEpoch, Settings, Solutions, Target, Targets, solve_many
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .constructor import SolverParameters
 from .inputs import Data, check_prediction_set, column_names
 from .lazy import is_lazy
-from .parameters import RULES, Rule, check_parameters, solver_settings, warn
+from .parameters import RULES, Rule, check_parameters, solver_settings, threads_for, warn
 from .progress import EpochReporter
 
 # Raise this when a release stores anything that the one before would misread.
 PICKLE_FORMAT = 1
+_HISTORY_FIELDS = list(HISTORY.names or ())
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     def _take_fitted_attributes(self) -> dict[str, Any]:
         names = [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]
+        names += vars(self).keys() & {"_gap_estimates"}
         return {name: self.__dict__.pop(name) for name in names}
 
     def _fit(
@@ -160,7 +162,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 (data, targets), n_threads, weights = stack.enter_context(shards), 1, sample_weight
             else:
                 data = self._check_data(X, y, sample_weight)
-                n_threads, weights = threads_allowed(self.n_jobs), data.weights
+                n_threads, weights = threads_for(self.n_jobs, settings), data.weights
                 targets = self._targets(data, n_threads)
             start = self._warm_start(previous, self._shape(data))
             routed = route(self, "fit", None if sample_weight is None else weights, params)
@@ -291,7 +293,10 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         self.__dict__.update(coefficients)
         self.n_iter_ = self._n_iter_attribute(epochs)
         self.dual_gap_, self.step_size_ = _one_or_array(gaps), _one_or_array(steps)
-        self.solver_, self.n_threads_, self.history_ = solver, n_threads, history
+        self.solver_, self.n_threads_ = solver, n_threads
+        # Kept apart, since programs may unpack the records of `history_`. Older pickles lack it.
+        self._gap_estimates = history["estimate"].copy()
+        self.history_ = history[_HISTORY_FIELDS].astype(HISTORY)
 
     def _scores(self, X: Any) -> Any:
         """X @ coef_.T + intercept_, from which every prediction is made."""
@@ -350,4 +355,5 @@ def joined_history(runs: Sequence[np.ndarray], scale: float) -> np.ndarray:
         history = history[history["target"].argsort(kind="stable")]
     history["objective"] *= scale
     history["gap"] *= scale
+    history["estimate"] *= scale
     return history

@@ -62,8 +62,9 @@ tol : float, default=1e-4
 max_iter : int, default=1000
     The most epochs (passes over the rows) to run. Ending short of `tol` warns.
 n_jobs : int, default=None
-    The most threads to use: None is one unless `joblib.parallel_config` says otherwise, and -1
-    all that the process may use. Small inputs use fewer. None leaves BLAS its own threads.
+    The most threads to use; -1 is all that the process may use. None is what
+    `joblib.parallel_config` sets, or else all those up to 8, but one for a lock-free solver.
+    Small inputs use fewer.
 random_state : int or RandomState, default=None
     Seeds the order of the steps. Under "auto", None is a fixed seed. The same seed and number
     of threads give the same bits, unless a lock-free solver runs on several threads.

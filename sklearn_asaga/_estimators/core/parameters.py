@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.metrics import get_scorer_names
 from sklearn.utils import check_random_state
 
-from ..._problem.resources import configured_jobs
+from ..._problem.resources import configured_jobs, threads_allowed
 from ..._solvers import SOLVERS, Settings
 
 DEFAULT_MAX_ITER = 1000
@@ -161,8 +161,15 @@ def solver_settings(estimator: Any) -> Settings:
         max_iter=DEFAULT_MAX_ITER if estimator.max_iter is None else int(estimator.max_iter),
         epoch_size=None if estimator.epoch_size is None else int(estimator.epoch_size),
         seed=int(seed),
-        limits_blas=estimator.n_jobs is not None or configured_jobs(None) != 1,
+        threads_were_chosen=configured_jobs(estimator.n_jobs) is not None,
     )
+
+
+def threads_for(n_jobs: int | None, settings: Settings) -> int:
+    """Lock-free solvers repeat only on one thread, so they get more only on request."""
+    if settings.asks_for_lock_free_steps and not settings.threads_were_chosen:
+        return 1
+    return threads_allowed(n_jobs)
 
 
 def _own_solver(name: str) -> str:

@@ -18,7 +18,7 @@ from ..._problem.optimality.intercept import EPSILON
 from ..._problem.penalty import PenaltyStack
 from ..._problem.resources import blas_threads
 from ..policy import Problems, Route, route_for
-from ..settings import HISTORY, Settings
+from ..settings import RECORDS, Settings
 from ..solutions import Solutions
 from ..stopping.endings import usual_rounding
 from .lassos import descend_on_gram, descend_on_working_sets
@@ -149,7 +149,7 @@ class LeastSquaresBatch:
         if len(self.columns) < design.n_features:
             coef, used = np.zeros((len(coef), design.n_features)), coef
             coef[:, self.columns] = used
-        history = np.zeros(len(coef), HISTORY)
+        history = np.zeros(len(coef), RECORDS)
         history["epoch"], history["seconds"] = 1, time.perf_counter() - began
         history["objective"], history["gap"] = weight * verdicts.value, weight * verdicts.gap
         history["target"] = numbers = np.arange(len(coef))

@@ -31,9 +31,9 @@ class RowMethod(StochasticMethod):
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
         design = objective.design
-        if settings.wants_only_the_answer and design.dense:
-            # It only stands in for Newton steps that have stalled, and the fit should still repeat.
-            self.n_workers = 1
+        stands_in_for_newton = settings.wants_only_the_answer and design.dense
+        if stands_in_for_newton or not (settings.threads_were_chosen or self.simulated):
+            self.n_workers = 1  # so that the fit repeats
         self.sharing = plan = plan_sharing(
             objective, self.n_workers, self.simulated, settings.tuned
         )

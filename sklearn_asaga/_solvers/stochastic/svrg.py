@@ -5,10 +5,12 @@ Leblond, Pedregosa and Lacoste-Julien, "Improved Asynchronous Parallel Optimizat
 Stochastic Incremental Methods" (2018). They differ in when the snapshot is renewed.
 """
 
+import math
 from abc import abstractmethod
 
 import numpy as np
 
+from ..settings import Settings
 from .row_method import RowMethod
 
 # Far from the snapshot the noise is that of plain SGD, which bears no step beyond 1 / L.
@@ -72,8 +74,17 @@ class _Svrg(RowMethod):
 class Kromagnon(_Svrg):
     name = "kromagnon"
 
+    @staticmethod
+    def _lifetime(n_rows: int, settings: Settings) -> int:
+        """The steps that a snapshot serves."""
+        return settings.epoch_size or 2 * n_rows
+
+    @classmethod
+    def passes_in(cls, n_epochs: int, n_rows: int, settings: Settings) -> float:
+        return n_epochs + math.ceil(n_epochs * n_rows / cls._lifetime(n_rows, settings))
+
     def _step_until_due(self, most: int) -> int:
-        lifetime = self.settings.epoch_size or 2 * self.objective.design.n_rows
+        lifetime = self._lifetime(self.objective.design.n_rows, self.settings)
         steps, _ = self._run(min(most, lifetime - self.age))
         self.age += steps
         self.due = self.age == lifetime
@@ -82,6 +93,10 @@ class Kromagnon(_Svrg):
 
 class Ahsvrg(_Svrg):
     name = "ahsvrg"
+
+    @classmethod
+    def passes_in(cls, n_epochs: int, n_rows: int, settings: Settings) -> float:
+        return 2 * n_epochs + 1
 
     def _step_until_due(self, most: int) -> int:
         # With a single row, a flag before every step would let no step be taken.
