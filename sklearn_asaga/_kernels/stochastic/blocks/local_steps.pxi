@@ -195,7 +195,7 @@ cdef inline void step_classes(
             records[lane] = record_at(row, at + lane)
             norm += lanes_at(a * a, lane) * records[lane][width]
             if row.prefetches:
-                prefetch_cells(record_at(row, at + ENTRIES_AHEAD // 4 + lane), width + 1)
+                prefetch_cells(record_at(row, at + CLASS_ENTRIES_AHEAD + lane), width + 1)
         for k in range(0, width, 4):
             total = lanes_load(own.deltas + k)
             for lane in range(4):

@@ -13,8 +13,10 @@ cdef enum:
     OWNED_SLOTS = 8
     # Records of a buffer that lie together and have one owner: four cache lines, with one output.
     BUFFER_RUN = 16
-    # Entries that may be read beyond the last, to prefetch their records.
-    ENTRIES_AHEAD = 48
+    # Entries that may be read beyond the last, to prefetch their records. A record of several
+    # classes takes longer to work on, so fewer will do.
+    ENTRIES_AHEAD = 192
+    CLASS_ENTRIES_AHEAD = 12
 
 
 cdef struct Blocks:
