@@ -69,14 +69,15 @@ class BlockSaga(StochasticMethod):
         self.n_workers = useful_workers(design, objective.width, offered)
         # The share of the workers at a column that move it the same way, if their moves are random.
         self.coherence = self.n_workers**-0.5
-        self.plan = plan_rounds(design, objective.width, self.n_workers)
+        # A single worker waits for nobody in rounds, and needs no atomic additions.
+        lock_free = self.is_lock_free and self.n_workers > 1
+        self.plan = plan_rounds(design, objective.width, self.n_workers, lock_free)
         is_smooth = objective.loss.hessian is Hessian.SMOOTH
         mean_weight = _MEAN_WEIGHT if is_smooth else _QUADRATIC_MEAN_WEIGHT
         team = min(design.n_threads, self.n_workers)
-        # A single worker waits for nobody in rounds, and needs no atomic additions.
         self.rounds = kernels.Rounds(
-            objective.compiled, self.plan.tier_ends, mean_weight, team,
-            lock_free=self.is_lock_free and self.n_workers > 1, simulated=self.simulated,
+            objective.compiled, self.plan.tier_ends, mean_weight, team, lock_free=lock_free,
+            simulated=self.simulated,
         )  # fmt: skip
         self.shuffle_key, self.value_bytes = self._next_key(), self._fewest_value_bytes()
         self.borrows = bool(self.value_bytes) and borrows_values(design)

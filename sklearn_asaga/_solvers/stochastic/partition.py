@@ -24,6 +24,9 @@ _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**12, 2**24
 _LEAST_SHARED_WORK = 2**17
 # A column waits for about so many rows to touch it before it is merged.
 _TOUCHES_PER_MERGE = 2
+# A lock-free exchange costs three times as much as a merge. Where a long tail is copied, that is as
+# much as the steps cost. Its rows hardly disturb each other, so a column can wait for so many.
+_TOUCHES_PER_TAIL_EXCHANGE = 8
 # A record in a buffer costs as much as merging so many copies of a column.
 _BUFFER_COST = 2
 # Copies may always take so many bytes together, and beyond that this share of X.
@@ -99,10 +102,12 @@ def _count_copied(design: Design, width: int, n_workers: int, n_rounds: int) -> 
     return min(worth_it, _whole_lines(room / (8 * (2 if width == 1 else width + 4))))
 
 
-def plan_rounds(design: Design, width: int, n_workers: int) -> Plan:
+def plan_rounds(design: Design, width: int, n_workers: int, lock_free: bool) -> Plan:
     n_rounds = _count_rounds(design, width, n_workers)
     merges = n_rounds >> np.arange(n_rounds.bit_length())
+    waits_long = lock_free and design.has_long_tail and n_workers <= _FEW_WORKERS
+    touches = _TOUCHES_PER_TAIL_EXCHANGE if waits_long else _TOUCHES_PER_MERGE
     # A tier begins where the one above would be merged too often for its touches.
-    ends = [_slots_in(design, _TOUCHES_PER_MERGE * count / 2) for count in merges[:-1]]
+    ends = [_slots_in(design, touches * count / 2) for count in merges[:-1]]
     tier_ends = np.array([*ends, _whole_lines(design.n_slots)])
     return Plan(n_workers, _count_copied(design, width, n_workers, n_rounds), tier_ends)
