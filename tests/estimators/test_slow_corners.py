@@ -57,7 +57,7 @@ def test_a_weak_svm_on_rows_that_contradict_each_other():
     X, scores = one_hot(4000, (2, 10, 100, 1000, 4000))
     y = 1 * (scores + 2 * np.random.default_rng(1).logistic(size=4000) > 0)
     model = LinearSVC(C=1e4).fit(X, y)
-    assert model.solver_ == "sdca"
+    assert (model.solver_, model.n_iter_ < 450) == ("sdca", True)  # 74 to 344 over three seeds
     assert not model.history_["newton"].any()
     assert residual(model, X, y) <= 1e-4
 
@@ -81,7 +81,7 @@ def test_sdca_repeats_and_is_left_out_for_a_named_solver():
 def test_a_weak_ridge_on_word_counts():
     X, y = counts(np.random.default_rng(5), 5000), np.random.default_rng(0).normal(size=5000)
     model = Ridge(1e-4).fit(X, y)
-    assert model.solver_ == "sdca"
+    assert (model.solver_, model.n_iter_[0] < 75) == ("sdca", True)
     assert not model.history_["newton"].any()
     exact = linear_model.Ridge(1e-4, solver="lsqr", tol=1e-12, max_iter=10**5).fit(X, y)
     assert objective(model, X, y) <= objective(model, X, y, of=exact) + model.dual_gap_
