@@ -35,7 +35,7 @@ STANDARD = ("imdb", "sentences", "flights", "flights-dense", "flights-carrier", 
 MANY_THREADS = 16
 # Enough for fits that start together to overlap in most of them.
 TIMED_EPOCHS = 10
-SIZES = (300, 1_000, 3_000, 10_000, 20_000)
+SIZES = (300, 1_000, 3_000, 10_000, 20_000, 60_000)
 
 
 def fit(X: Any, y: np.ndarray, **parameters: Any) -> LogisticRegression:
@@ -170,12 +170,12 @@ def report_sizes(names: list[str], data: str | None, threads: int, repeats: int)
     for name in names:
         X, y = load(name, data)
         order, gains = np.random.default_rng(0).permutation(len(y)), []
-        for size in SIZES:
+        for size in (size for size in SIZES if size <= len(y)):
             sample = X[order[:size]], y[order[:size]]
             calls = {str(n): partial(fit, *sample, n_jobs=n) for n in (1, threads)}
             seconds = list(in_turns(calls, 3 * repeats).values())
             gains.append(f"{seconds[0] / seconds[-1]:.2f}")
-        rows.append([Path(name).name, *gains])
+        rows.append([Path(name).name, *gains, *[""] * (len(SIZES) - len(gains))])
     return table([f"Gain from {threads} threads", *(f"{size:,} rows" for size in SIZES)], rows)
 
 

@@ -93,7 +93,7 @@ class Path(PathRegressor):
         """The strengths, and their coefficients, gaps and epochs."""
         data = self._check_data(X, y, sample_weight)
         settings = replace(solver_settings(self), single=data.X.dtype == np.float32)
-        targets = self._targets(data, threads_for(self.n_jobs, settings))
+        targets = self._targets(data, threads_for(self.n_jobs, settings, data.X))
         (alphas,) = self._grid(data, settings, targets.first, np.array([self.l1_ratio], np.float64))
         weight, start = targets.total_weight, self._start(coef_init)
         penalties = [self._penalty(data, weight, alpha, self.l1_ratio) for alpha in alphas]

@@ -15,7 +15,9 @@ _COPIES_BYTES = 2**28
 _ROW_BYTES = 128
 
 
-def share_threads(n_fits: int, budget: int) -> Iterator[tuple[range, int, int]]:
+def share_threads(
+    n_fits: int, budget: int, in_turn: bool = False
+) -> Iterator[tuple[range, int, int]]:
     """Yield (fits, workers, threads for each) so that the whole budget is busy throughout.
 
     Fits side by side need no atomics, so they come first; those left over get several threads.
@@ -23,7 +25,7 @@ def share_threads(n_fits: int, budget: int) -> Iterator[tuple[range, int, int]]:
     done = 0
     while left := n_fits - done:
         # Where OpenMP binds threads, fits side by side would all be put on the first core.
-        n_workers = 1 if bound_cores() else min(budget, left)
+        n_workers = 1 if in_turn or bound_cores() else min(budget, left)
         count = left - left % n_workers
         yield range(done, done + count), n_workers, budget // n_workers
         done += count
@@ -35,9 +37,10 @@ def run_side_by_side(
     budget: int,
     settings: Settings,
     abandoned: threading.Event,
+    in_turn: bool = False,
 ) -> None:
     """Call `run` with each fit's number and threads. It should stop once `abandoned` is set."""
-    for indices, n_workers, n_threads in share_threads(n_fits, budget):
+    for indices, n_workers, n_threads in share_threads(n_fits, budget, in_turn):
         if n_workers == 1:
             with blas_threads(settings.blas_threads(n_threads)):
                 for index in indices:

@@ -93,7 +93,7 @@ class ConvergenceDisplay(Display):
             return cls(records_of(estimator)).plot(ax, against=against)
         setup = Setup.of_fitted(estimator, X, y, sample_weight)
         settings, runs = setup.settings(), []
-        problems = setup.problems(threads_for(estimator.n_jobs, settings))
+        problems = setup.problems(threads_for(estimator.n_jobs, settings, setup.data.X))
         with Bar("convergence", setup.n_targets, progress) as bar:
             for index, (target, problem) in enumerate(problems):
                 solve = partial(setup.solve, index, target, settings)

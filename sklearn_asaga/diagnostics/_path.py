@@ -6,9 +6,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._estimators.core.parameters import COUNT, is_set
+from .._estimators.core.parameters import COUNT, is_set, threads_for
 from .._estimators.search.cross_validation import warn_of_path
-from .._problem import threads_allowed
 from .._solvers import solve_many
 from ._adapter import Setup, last_step
 from ._docstrings import documented
@@ -87,11 +86,12 @@ def regularization_path(
         )
     alphas, scores, l1_ratio, score_name = _cross_validation(estimator)
     setup = Setup.of_fitted(estimator, X, y, sample_weight)
-    targets = setup.targets(threads_allowed(estimator.n_jobs))
+    settings = setup.settings()
+    targets = setup.targets(threads_for(estimator.n_jobs, settings, setup.data.X))
     penalties = [setup.penalty(targets.first, alpha, l1_ratio) for alpha in alphas]
     coefs, warnings = [], []
     with Bar("path", len(alphas), progress) as bar:
-        for found in solve_many(targets, [penalties], setup.settings()):
+        for found in solve_many(targets, [penalties], settings):
             warnings += [found.warning] if found.warning else []
             for one in found.one_by_one():
                 coefs.append(one.model.coef.astype(setup.data.X.dtype, copy=False))

@@ -110,7 +110,7 @@ def test_the_pick_shows_its_epochs_and_is_the_same_when_watched(pick, capsys):
     assert len(recorder.models) == np.max(model.n_iter_)
     assert_array_equal(recorder.models[-1].coef_, model.coef_)
     assert_array_equal(unwatched.coef_, model.coef_)
-    assert f"{solver} on 1 thread(s)" in capsys.readouterr().out
+    assert f"{solver} on {model.n_threads_} thread(s)" in capsys.readouterr().out
 
 
 def test_a_callback_stops_the_pick_with_a_true_gap(pick):

@@ -189,7 +189,7 @@ def test_folds_in_threads_give_the_serial_result_whatever_the_backend(cls):
 
 def test_folds_overlap_only_within_the_budget(monkeypatch):
     monkeypatch.setattr(
-        "sklearn_asaga._estimators.core.base.threads_allowed", lambda n_jobs: n_jobs
+        "sklearn_asaga._estimators.core.parameters.threads_allowed", lambda n_jobs: n_jobs
     )
     X, y = small_problem(LogisticCV)
     for n_jobs in (1, 2):
@@ -204,6 +204,19 @@ def test_folds_overlap_only_within_the_budget(monkeypatch):
         assert len(threads) == n_jobs
 
 
+def test_by_default_a_users_scorer_is_called_from_the_users_thread(monkeypatch):
+    monkeypatch.setattr("sklearn_asaga._estimators.core.parameters.threads_allowed", lambda _: 4)
+    threads = set()
+
+    def scorer(model, X, y):
+        threads.add(threading.current_thread())
+        return 0.0
+
+    X = np.random.default_rng(0).normal(size=(30_000, 20))
+    assert LogisticCV(alphas=2, scoring=scorer).fit(X, X[:, 0] > 0).n_threads_ == 4
+    assert threads == {threading.current_thread()}
+
+
 @pytest.mark.parametrize("n_folds", [1, 2, 5, 10])
 @pytest.mark.parametrize("budget", [1, 2, 3, 4, 8, 40])
 def test_the_budget_is_used_and_never_exceeded(n_folds, budget):
@@ -214,7 +227,7 @@ def test_the_budget_is_used_and_never_exceeded(n_folds, budget):
 
 def test_one_folds_error_ends_the_others(monkeypatch):
     monkeypatch.setattr(
-        "sklearn_asaga._estimators.core.base.threads_allowed", lambda n_jobs: n_jobs
+        "sklearn_asaga._estimators.core.parameters.threads_allowed", lambda n_jobs: n_jobs
     )
     meeting, fit_has_raised, calls = threading.Barrier(2), threading.Event(), []
 

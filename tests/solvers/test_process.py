@@ -26,6 +26,7 @@ from sklearn_asaga._solvers import Settings, solve
 from tests.core import as_problem, example, fit
 from tests.reference import Reference, matrix_b
 
+LARGE_ENOUGH = 4000, 200, 50  # for a default fit to take threads
 PRELUDE = """
 import os, signal, threading, time
 import numpy as np
@@ -116,7 +117,7 @@ def test_all_cores_are_used_where_threads_are_bound(setting, first):
 
 
 def test_n_jobs_none_follows_joblibs_configuration():
-    X, y = matrix_b()
+    X, y = matrix_b(*LARGE_ENOUGH)
     with joblib.parallel_config(n_jobs=3):
         assert LogisticRegression().fit(X, y).n_threads_ == 3
         assert LogisticRegression(n_jobs=1).fit(X, y).n_threads_ == 1
@@ -138,7 +139,7 @@ def pretend_cores(count, monkeypatch):
 @pytest.mark.parametrize("solver", ["auto", "saga", "sync-saga"])
 def test_default_fits_take_every_core_up_to_eight_and_repeat(solver, cores, expected, monkeypatch):
     pretend_cores(cores, monkeypatch)
-    X, y = matrix_b()
+    X, y = matrix_b(*LARGE_ENOUGH)
     first, second = (LogisticRegression(solver=solver, random_state=0).fit(X, y) for _ in range(2))
     assert first.n_threads_ == expected
     assert np.array_equal(first.coef_, second.coef_)
@@ -155,14 +156,14 @@ def test_default_fits_take_every_core_up_to_eight_and_repeat(solver, cores, expe
 def test_lock_free_solvers_keep_one_thread_by_default(options, monkeypatch):
     pretend_cores(8, monkeypatch)
     model = LogisticRegression(tol=0, max_iter=2, **options)
-    assert model.fit(*matrix_b()).n_threads_ == 1
+    assert model.fit(*matrix_b(*LARGE_ENOUGH)).n_threads_ == 1
 
 
 @pytest.mark.parametrize("reason", ["dense rows", "no room for a copy"])
 def test_a_default_fit_repeats_where_it_falls_back_on_lock_free_steps(reason, monkeypatch):
     pretend_cores(8, monkeypatch)
     monkeypatch.setattr("sklearn_asaga._solvers.policy.copy_fits", lambda _: False)
-    X, y = matrix_b(5000, 200)
+    X, y = matrix_b(*LARGE_ENOUGH)
     model = LogisticRegression(solver="saga", random_state=0)
     X = X.toarray() if reason == "dense rows" else X
     first, *others = (model.fit(X, y).coef_ for _ in range(4))
@@ -170,9 +171,15 @@ def test_a_default_fit_repeats_where_it_falls_back_on_lock_free_steps(reason, mo
     assert all(np.array_equal(first, other) for other in others)
 
 
+def test_small_data_takes_threads_only_on_request(monkeypatch):
+    pretend_cores(8, monkeypatch)
+    assert LogisticRegression().fit(*matrix_b()).n_threads_ == 1
+    assert LogisticRegression(n_jobs=-1).fit(*matrix_b()).n_threads_ == 8
+
+
 def test_default_threads_obey_openmps_limits():
     with threadpool_limits(1):
-        assert LogisticRegression().fit(*matrix_b()).n_threads_ == 1
+        assert LogisticRegression().fit(*matrix_b(*LARGE_ENOUGH)).n_threads_ == 1
     run_script("assert threads_of_an_optimal_fit(None) == 1", OMP_NUM_THREADS="1")
 
 

@@ -162,7 +162,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 (data, targets), n_threads, weights = stack.enter_context(shards), 1, sample_weight
             else:
                 data = self._check_data(X, y, sample_weight)
-                n_threads, weights = threads_for(self.n_jobs, settings), data.weights
+                n_threads, weights = threads_for(self.n_jobs, settings, data.X), data.weights
                 targets = self._targets(data, n_threads)
             start = self._warm_start(previous, self._shape(data))
             routed = route(self, "fit", None if sample_weight is None else weights, params)

@@ -18,6 +18,8 @@ from ..._solvers import SOLVERS, Settings
 DEFAULT_MAX_ITER = 1000
 # Most of scikit-learn's default solvers draw no random numbers, so "auto" repeats without a seed.
 _DEFAULT_SEED = 0
+# With fewer stored entries threads hardly help a fit, and folds side by side mostly wait for the GIL.
+_FEWEST_SPARSE_ENTRIES, _FEWEST_DENSE_ENTRIES = 2**16, 2**19
 # What scikit-learn's get_params() holds for a parameter that is being retired and was not set.
 RETIRED = "deprecated"
 
@@ -165,11 +167,11 @@ def solver_settings(estimator: Any) -> Settings:
     )
 
 
-def threads_for(n_jobs: int | None, settings: Settings) -> int:
-    """Lock-free solvers repeat only on one thread, so they get more only on request."""
-    if settings.asks_for_lock_free_steps and not settings.threads_were_chosen:
-        return 1
-    return threads_allowed(n_jobs)
+def threads_for(n_jobs: int | None, settings: Settings, X: Any) -> int:
+    """Lock-free solvers repeat only on one thread. They, and small data, get more on request."""
+    fewest = _FEWEST_DENSE_ENTRIES if isinstance(X, np.ndarray) else _FEWEST_SPARSE_ENTRIES
+    prefers_one = settings.asks_for_lock_free_steps or X.size < fewest
+    return 1 if prefers_one and not settings.threads_were_chosen else threads_allowed(n_jobs)
 
 
 def _own_solver(name: str) -> str:

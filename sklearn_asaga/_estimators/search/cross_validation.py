@@ -116,7 +116,11 @@ class CrossValidated(LinearModel):
                 if not abandoned.is_set():
                     tasks[index].end()
 
-        run_side_by_side(run, n_folds, fit.n_threads, fit.settings, abandoned)
+        # The user's own code is called from several threads only if the user asked for threads.
+        has_own_scorer = callable(getattr(self, "scoring", None))
+        is_watched = bool(self.verbose or fit.task.is_followed or has_own_scorer)
+        in_turn = is_watched and not fit.settings.threads_were_chosen
+        run_side_by_side(run, n_folds, fit.n_threads, fit.settings, abandoned, in_turn)
         parent.end()
         if warnings := list(chain.from_iterable(search.warnings)):
             warn_of_path(warnings, search.scores.size, "fits in the folds")
