@@ -39,6 +39,14 @@ def test_a_duplicate_in_an_unsorted_row_is_summed(X):
     assert design.n_entries == len(X.data) - 1
 
 
+@pytest.mark.parametrize("row", range(200, 6000, 700))
+def test_a_duplicate_is_found_in_a_column_whose_rows_come_out_of_order(X, row):
+    entries = X.indices[X.indptr[row] : X.indptr[row + 1]]
+    frequent = entries[np.bincount(X.indices)[entries].argmax()]
+    entries[np.flatnonzero(entries != frequent)[0]] = frequent
+    assert Design(X, None, fit_intercept=False, n_threads=7).n_entries == len(X.data) - 1
+
+
 @pytest.mark.parametrize(
     ("array", "at", "value", "message"),
     [

@@ -41,7 +41,7 @@ cdef struct Evidence:
 
 
 cdef inline Evidence no_evidence() noexcept nogil:
-    return Evidence(lanes_all(-1.0), lanes_all(0.0))
+    return Evidence(lanes_all(1.0), lanes_all(0.0))
 
 
 cdef inline int64_t findings_in(Evidence seen) noexcept nogil:
@@ -55,7 +55,7 @@ cdef inline void count_entry(
 ) noexcept nogil:
     """The lanes are the fields of the column's Stats."""
     cdef Lanes old = lanes_load(<double*>(stats + column)), row = lanes_of(1.0, 0.0, 0.0, i + 1)
-    seen.repeated = lanes_max(seen.repeated, old - row)
+    seen.repeated = lanes_min(seen.repeated, size_of(old - row))
     seen.off_one = lanes_max(seen.off_one, size_of(lanes_all(value) - 1.0))
     if origins != NULL:
         value -= origins[column]
