@@ -61,7 +61,8 @@ class Entrant:
 
 
 DEFAULT_FIT = Entrant(OURS, "default", knob=None)
-ASAGA_FIT = Entrant(OURS, "asaga", {"solver": "asaga"}, knob=None)
+# It starts at the default `tol` of 1e-4, and gets a smaller one if that misses the target.
+ASAGA_FIT, DEFAULT_TOL_EFFORT = Entrant(OURS, "asaga", {"solver": "asaga"}, knob="tol"), 16
 
 
 def _estimator_fit(model: Any, X: Any, y: np.ndarray) -> Fit:

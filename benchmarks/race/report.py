@@ -102,7 +102,7 @@ def _saga_row(heat: Heat, asaga: dict[str, Any]) -> list[str]:
         heat["case"],
         "yes" if heat["intercept"] else "no",
         _seconds(asaga),
-        f"{max(asaga['suboptimality'], 0):.0e}",
+        f"{asaga['budget']['tol']:.0e}",
         f"{_seconds(tick)} ({tick['name'].rpartition(', ')[2]})" if tick else "",
         _times_as_long(tick, asaga),
         _seconds(saga),
@@ -112,7 +112,7 @@ def _saga_row(heat: Heat, asaga: dict[str, Any]) -> list[str]:
 
 def _saga_section(heats: list[Heat]) -> list[str]:
     rows = [_saga_row(heat, asaga) for heat in heats if (asaga := fastest(heat, "asaga"))]
-    header = ["Case", "Intercept", "asaga (s)", "Its error", "tick (s)", "tick / asaga", "saga (s)"]
+    header = ["Case", "Intercept", "asaga (s)", "Its tol", "tick (s)", "tick / asaga", "saga (s)"]
     header += [f"saga / {name}" for name in ("asaga", "default", "kromagnon", "ahsvrg")]
     return ["### Against tick's ASAGA and scikit-learn's saga", table(header, rows)] if rows else []
 

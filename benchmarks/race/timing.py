@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from benchmarks.race.cases import TARGETS
-from benchmarks.race.entrants import ASAGA_FIT, DEFAULT_FIT, Entrant
+from benchmarks.race.entrants import ASAGA_FIT, DEFAULT_FIT, DEFAULT_TOL_EFFORT, Entrant
 from benchmarks.race.search import Search
 from benchmarks.race.workers import Run
 
@@ -42,7 +42,7 @@ class Lane:
             run = search.workers.run(search.case, self.entrant, self.effort, 2 * search.limit)
             if run.failure:
                 break
-            if self.entrant.knob is None or run.objective <= search.optimum + target:
+            if self.role == "default" or run.objective <= search.optimum + target:
                 self.runs.append(run)
                 return
             self.effort += 1 if self.entrant.knob == "tol" else math.ceil(self.effort / 20)
@@ -75,7 +75,7 @@ def finalists(search: Search, target: float) -> list[Lane]:
         seconds = 2 * ours[0][1].busy if ours else search.limit
         lanes.append(Lane("default", DEFAULT_FIT, 0, seconds))
         if search.guests(target):
-            lanes.append(Lane("asaga", ASAGA_FIT, 0, seconds))
+            lanes.append(Lane("asaga", ASAGA_FIT, DEFAULT_TOL_EFFORT, seconds))
     return lanes
 
 
