@@ -11,9 +11,9 @@ from ..settings import Settings
 from .polish import bound_by_newton, polished
 from .trend import LONGEST_INTERVAL, Trend
 
-# The signal tells of the epoch that has passed, so the faster it falls, the further the gap is
-# below it. Before the first check they are taken as equal at this fall, and within these factors.
-_GAP_IS_SIGNAL, _LEAST_GAP, _MOST_GAP = 0.22, 0.1, 3.0
+# The signal tells of the epoch that has passed, and the gap of SAGA's memories is near the next
+# one's. Before the first check it is taken as this multiple of that, or this share of the signal.
+_GAP_PER_NEXT_SIGNAL, _LEAST_GAP = 1.5, 0.1
 # A check too early costs as much as an epoch too many, so a prediction leans towards late: by
 # as much as it looks ahead, up to this factor.
 _LATENESS = 3
@@ -78,7 +78,7 @@ class Monitor:
         gap = method.expected_gap
         if not math.isnan(self.excess_per_signal):
             return (gap or signal) * self.excess_per_signal <= 1
-        gap = gap or signal * min(max((fall / _GAP_IS_SIGNAL) ** 2, _LEAST_GAP), _MOST_GAP)
+        gap = gap or signal * max(_GAP_PER_NEXT_SIGNAL * fall, _LEAST_GAP)
         if gap <= self.tol * self.value and not self.knows_value:
             self.value, self.knows_value = min(self.value, method.value_estimate()), True
         return gap <= self.tol * self.value
