@@ -30,8 +30,8 @@ class Rows:
         fewest_parallel: int,
     ) -> None: ...  # fmt: skip
     def in_slots(
-        self, slot_of: ndarray, centres: ndarray, counts: ndarray,
-        squares: ndarray, n_entries: int, longest_row: int, intercept: bool,
+        self, slot_of: ndarray, centres: ndarray, counts: ndarray, squares: ndarray,
+        n_entries: int, longest_row: int, intercept: bool, skips_columns: bool,
     ) -> Rows: ...  # fmt: skip
 
 class Finding(IntEnum):

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -32,7 +33,7 @@ class LocalObjective(Objective):
     kept: tuple[np.ndarray, np.ndarray] | None = None  # a point, and the curvatures there
 
     def _with_design(self, design: Design) -> Self:
-        """For another view of the same rows and slots."""
+        """For another view of the same rows."""
         if design is self.design:
             return self
         other = copy.copy(self)
@@ -42,6 +43,13 @@ class LocalObjective(Objective):
 
     def on_threads(self, n_threads: int) -> Self:
         return self._with_design(self.design.on_threads(n_threads))
+
+    def on_slots(self, slots: np.ndarray) -> Self:
+        """With all other coefficients held at zero. See `Design.on_slots`."""
+        some = self._with_design(self.design.on_slots(slots))
+        some.penalty = replace(self.penalty, factors=self.penalty.factors[slots])
+        some.shape = len(slots), self.width
+        return some
 
     def uncentred(self) -> Self:
         return self._with_design(self.design.uncentred())

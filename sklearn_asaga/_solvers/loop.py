@@ -118,6 +118,8 @@ class _Fit:
             self._salvage()
 
     def _check(self, given: Certificate, signal: float, passes: float) -> None:
+        if self.method.correct(given):
+            self.monitor.forget(self.epoch)
         self.here = here = self.monitor.record(given, self.method, self.epoch, signal)
         if self.monitor.converged:
             self.ending = Ending.CONVERGED

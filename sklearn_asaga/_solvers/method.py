@@ -71,6 +71,10 @@ class Method(ABC):
         """The objective's value within a factor of about two, at little cost; else infinity."""
         return np.inf
 
+    def correct(self, here: Certificate) -> bool:
+        """Give up any assumption that this check of its point disproves; return whether it did."""
+        return False
+
     def retreat(self, here: Certificate) -> None:
         """The automatic step was too long: shorten it and go back."""
         self.step /= 2

@@ -28,6 +28,7 @@ cdef struct Matrix:
     int64_t row_length          # on average
     # The rest is known once the columns have been counted.
     const int32_t* slot_of
+    bint skips_columns          # whether some that have entries are left out, by a slot of -1
     const double* centres       # of the leading slots
     int64_t n_leading           # slots in every row: the intercept and the centred columns
     int64_t n_slots
@@ -71,7 +72,7 @@ cdef class Rows:
 
     def in_slots(
         self, slot_of, centres, counts, squares, int64_t n_entries, int64_t longest_row,
-        bint intercept,
+        bint intercept, bint skips_columns,
     ):
         """Add the column statistics, which all later kernels need; return self."""
         cdef Matrix* X = &self.X
@@ -83,7 +84,7 @@ cdef class Rows:
         X.squares = reading(squares, X.n_slots)
         X.row_capacity = round_up(longest_row + X.n_leading + 4, 4)
         X.row_length = n_entries // X.n_rows + 4
-        X.intercept = intercept
+        X.intercept, X.skips_columns = intercept, skips_columns
         return self
 
 
@@ -174,7 +175,7 @@ cdef inline void read_dense_row(const Matrix* X, int64_t i, Row* row) noexcept n
 cdef inline void read_sparse_row(
     const Matrix* matrix, int64_t i, Row* row, bint some
 ) noexcept nogil:
-    """With `some`, leave out the columns whose slot is -1; then none may be centred."""
+    """With `some`, leave out the columns whose slot is -1."""
     cdef Matrix X = matrix[0]
     cdef int32_t* slots = row.slots
     cdef double* values = row.values
@@ -189,7 +190,7 @@ cdef inline void read_sparse_row(
     for at in range(start, stop):
         slot = X.slot_of[column_at(&X, at)]
         check_index(slot + some, X.n_slots + some)
-        if X.n_leading > 1 and slot < X.n_leading:
+        if X.n_leading > 1 and <uint64_t>slot < <uint64_t>X.n_leading:
             values[slot] += value_at(X.values, at, X.single)
         else:
             slots[length] = slot
@@ -198,8 +199,19 @@ cdef inline void read_sparse_row(
     row.length = length
 
 
+cdef inline int64_t count_entries(const Matrix* X, int64_t i) noexcept nogil:
+    """Of a sparse row, without the leading slots that are added to it."""
+    cdef int64_t stored = stored_row(X, i), at, count = 0
+    cdef int64_t start = row_start(X, stored), stop = row_start(X, stored + 1)
+    if not X.skips_columns:
+        return stop - start
+    for at in range(start, stop):
+        count += X.slot_of[column_at(X, at)] >= 0
+    return count
+
+
 cdef inline void read_slots(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
-    """A sparse row without its values, where no column is centred."""
+    """A sparse row without its values, where no column is centred or skipped."""
     cdef Matrix X = matrix[0]
     cdef int64_t stored = stored_row(&X, i), start = row_start(&X, stored), at
     cdef int64_t length = row_start(&X, stored + 1) - start
@@ -213,6 +225,8 @@ cdef inline void read_slots(const Matrix* matrix, int64_t i, Row* row) noexcept 
 cdef void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
     if X.indptr == NULL:
         read_dense_row(X, i, row)
+    elif X.skips_columns:
+        read_sparse_row(X, i, row, True)
     else:
         read_sparse_row(X, i, row, False)
 

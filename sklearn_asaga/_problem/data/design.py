@@ -51,6 +51,7 @@ class Design:
     squares: np.ndarray  # weighted sum of squares of each slot, after centring
     centres: np.ndarray  # of the leading slots, which every row has
     tier_ends: np.ndarray  # slots below tier_ends[t] are in over 2^-(t + 1) of the rows
+    skips_columns = False  # whether some that have entries are left without a slot
     all_ones = False  # whether every stored value of a sparse matrix is 1
 
     def __init__(
@@ -127,7 +128,7 @@ class Design:
     def compiled(self) -> "kernels.Rows":
         slots = self.slot_of, self.centres, self.counts, self.squares
         sizes = self.n_entries, self.longest_row
-        return self.source.compiled.in_slots(*slots, *sizes, self.fit_intercept)
+        return self.source.compiled.in_slots(*slots, *sizes, self.fit_intercept, self.skips_columns)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy may be changed, and the kernels' classes cannot be pickled."""
@@ -214,6 +215,18 @@ class Design:
         fewer = copy.copy(self)
         fewer.n_threads, fewer.source = n_threads, replace(self.source, n_threads=n_threads)
         return fewer
+
+    def on_slots(self, slots: np.ndarray) -> "Design":
+        """The same sparse rows without the other slots. These rise, and hold the leading ones."""
+        some = copy.copy(self)
+        vars(some).pop("has_long_tail", None)
+        some.columns, some.counts = self.columns[slots], self.counts[slots]
+        some.squares, some.tier_ends = self.squares[slots], slots.searchsorted(self.tier_ends)
+        some.slot_of = np.full(self.n_features, -1, dtype=np.int32)
+        some.slot_of[some.columns[1:]] = np.arange(1, len(slots))
+        some.n_slots, some.n_entries = len(slots), int(some.counts[1:].sum())
+        some.skips_columns = True
+        return some
 
     def uncentred(self) -> "Design":
         """The same slots with the columns as given, for the methods as published."""

@@ -17,6 +17,7 @@ from ..._problem.resources import fits_in_memory, require_memory, usable_cores
 from ..method import StochasticMethod
 from ..path import Guess
 from ..settings import Settings
+from .active_slots import choose_slots, needs_other_slots
 from .partition import borrows_values, plan_rounds, useful_workers
 from .step_control import StepAdaptation, column_scales, steps_in_rounds
 
@@ -67,41 +68,50 @@ class BlockSaga(StochasticMethod):
         require_memory(_copy_bytes(design), "a shuffled copy of X (solver='asaga' needs none)")
         offered = self.n_workers if self.simulated else min(self.n_workers, usable_cores())
         self.n_workers = useful_workers(design, objective.width, offered)
-        # The share of the workers at a column that move it the same way, if their moves are random.
-        self.coherence = self.n_workers**-0.5
-        # A single worker waits for nobody in rounds, and needs no atomic additions.
-        lock_free = self.is_lock_free and self.n_workers > 1
-        self.plan = plan_rounds(design, objective.width, self.n_workers, lock_free)
-        is_smooth = objective.loss.hessian is Hessian.SMOOTH
-        mean_weight = _MEAN_WEIGHT if is_smooth else _QUADRATIC_MEAN_WEIGHT
-        team = min(design.n_threads, self.n_workers)
-        self.rounds = kernels.Rounds(
-            objective.compiled, self.plan.tier_ends, mean_weight, team, lock_free=lock_free,
-            simulated=self.simulated,
-        )  # fmt: skip
-        self.shuffle_key, self.value_bytes = self._next_key(), self._fewest_value_bytes()
-        self.borrows = bool(self.value_bytes) and borrows_values(design)
-        self.value_bytes = 8 if self.borrows else self.value_bytes
-        self._copy_rows()
-        self.epochs_since_shuffle, self.has_stalled = 0, False
+        self.shuffle_key, self.needs_exact_values = self._next_key(), False
+        self._lay_out(None)
+        self.n_epochs = self.epochs_since_shuffle = 0
+        self.has_stalled = False
         self.memory = self.objective.per_row_array("the gradient memory")
         first, self.longest_step = steps_in_rounds(objective, self.n_workers)
         self.step = settings.step_size or first
         self.adaptation = StepAdaptation(self.longest_step)
         self._scale_steps()
 
-        is_short = design.n_entries <= _LONGEST_BATCHED_ROW * design.n_rows
-        is_batched = is_short and design.n_rows >= _MANY_ROWS and objective.width == 1
-        self.batch_size = _BATCH if is_batched else 1
-        # Few rows stay in the cache, so they can be shuffled one by one, which saves epochs.
-        chunks = design.n_rows if design.n_rows < _MANY_ROWS else design.n_entries // _CHUNK_ENTRIES
-        chunks = max(chunks, design.has_long_tail * design.n_rows // _LONG_TAIL_CHUNK)
-        self.n_chunks = 1 + min(chunks, design.n_rows) // (self.n_workers * self.plan.n_rounds)
-
     @classmethod
     def accepts(cls, objective: Objective, settings: Settings) -> bool:
         is_local = super().accepts(objective, settings)
         return is_local and settings.tuned and not objective.design.dense
+
+    def _lay_out(self, slots: np.ndarray | None) -> None:
+        """Plan and copy for steps on these slots, or on all. The rows' order stays the same."""
+        self.slots = slots
+        self.active = active = self.objective if slots is None else self.objective.on_slots(slots)
+        design = active.design
+        n_workers = useful_workers(design, active.width, self.n_workers)
+        # The share of the workers at a column that move it the same way, if their moves are random.
+        self.coherence = n_workers**-0.5
+        # A single worker waits for nobody in rounds, and needs no atomic additions.
+        lock_free = self.is_lock_free and n_workers > 1
+        self.plan = plan_rounds(design, active.width, n_workers, lock_free)
+        is_smooth = active.loss.hessian is Hessian.SMOOTH
+        self.rounds = kernels.Rounds(
+            active.compiled, self.plan.tier_ends,
+            _MEAN_WEIGHT if is_smooth else _QUADRATIC_MEAN_WEIGHT, min(design.n_threads, n_workers),
+            lock_free=lock_free, simulated=self.simulated,
+        )  # fmt: skip
+        self.value_bytes = self._fewest_value_bytes()
+        self.borrows = bool(self.value_bytes) and borrows_values(design)
+        self.value_bytes = 8 if self.borrows else self.value_bytes
+        self._copy_rows()
+
+        is_short = design.n_entries <= _LONGEST_BATCHED_ROW * design.n_rows
+        is_batched = is_short and design.n_rows >= _MANY_ROWS and active.width == 1
+        self.batch_size = _BATCH if is_batched else 1
+        # Few rows stay in the cache, so they can be shuffled one by one, which saves epochs.
+        chunks = design.n_rows if design.n_rows < _MANY_ROWS else design.n_entries // _CHUNK_ENTRIES
+        chunks = max(chunks, design.has_long_tail * design.n_rows // _LONG_TAIL_CHUNK)
+        self.n_chunks = 1 + min(chunks, design.n_rows) // (n_workers * self.plan.n_rounds)
 
     def _scale_steps(self) -> None:
         # Under L1 the gap waits for the rarest column, so rare columns get longer steps.
@@ -121,10 +131,11 @@ class BlockSaga(StochasticMethod):
         if design.all_ones and not is_centred:
             return 0
         smallest, largest = (design.n_rows * bound for bound in _SINGLE_SQUARES)
-        return 4 if smallest <= design.spread.least and design.spread.most <= largest else 8
+        fits_single = smallest <= design.spread.least and design.spread.most <= largest
+        return 4 if fits_single and not self.needs_exact_values else 8
 
     def _copy_rows(self) -> None:
-        objective, plan = self.objective, self.plan
+        objective, plan = self.active, self.plan
         layout = self.shuffle_key, plan.n_workers, plan.n_rounds, plan.n_copied
         inputs = *layout, self.value_bytes, self.borrows
         self.partition = objective.cache.get(
@@ -133,7 +144,7 @@ class BlockSaga(StochasticMethod):
         self.targets = self.partition.by_position(objective.loss.targets, objective.n_threads)
 
     def _has_buffers(self) -> bool:
-        return self.plan.n_copied < self.objective.design.n_slots
+        return self.plan.n_copied < self.active.design.n_slots
 
     def _shuffle_again(self) -> None:
         copied = [self.memory, *(memory for memory, _ in self.duals)]
@@ -145,14 +156,48 @@ class BlockSaga(StochasticMethod):
             source.take(self.partition.order, axis=0, out=target, mode="clip")
 
     def _by_slot(self, padded: np.ndarray) -> np.ndarray:
-        return padded[: self.objective.design.n_slots]
+        return padded[: self.active.design.n_slots]
+
+    def _of_active(self, whole: np.ndarray) -> np.ndarray:
+        return whole if self.slots is None else whole[self.slots]
+
+    def _whole(self, padded: np.ndarray) -> np.ndarray:
+        """With zeros for the slots that are left out. If there are none, it is a view."""
+        if self.slots is None:
+            return self._by_slot(padded)
+        whole = self.objective.new_point(zeros=True)
+        whole[self.slots] = self._by_slot(padded)
+        return whole
+
+    def _choose_slots(self, point: np.ndarray, sums: np.ndarray) -> None:
+        """Go on from this point and these sums of the memories, on the slots that may move."""
+        slots = choose_slots(self.objective, self.slots, point, sums, self.reach)
+        if slots is None and self.slots is None:
+            return
+        state = point, sums, self._whole(self.rounds.change)
+        del self.partition, self.rounds
+        self._lay_out(slots)
+        for padded, whole in zip((self.rounds.point, self.rounds.sums, self.rounds.change), state):
+            self._by_slot(padded)[:] = self._of_active(whole)
+
+    def _lacks_slots(self, here: Certificate) -> bool:
+        return self.slots is not None and needs_other_slots(
+            self.objective, self.slots, here.point, here.sums.gradient
+        )
+
+    def correct(self, here: Certificate) -> bool:
+        if lacks_slots := self._lacks_slots(here):
+            sums = self.objective.product_with(self.memories())
+            self._choose_slots(self._whole(self.rounds.point), sums)
+            self.expected_gap = self.expected_gap and self.expected_gap + self._l1_gap()
+        return lacks_slots
 
     def memories(self) -> np.ndarray:
         return self.partition.by_row(self.memory, self.objective.n_threads)
 
     def point(self) -> np.ndarray:
         self.rounds.release()  # a check is about to need the room
-        return self.objective.copy_of(self._by_slot(self.rounds.point))
+        return self.objective.copy_of(self._whole(self.rounds.point))
 
     def start(self) -> None:
         self.rounds.point[0, : self.objective.n_outputs] = self.objective.constant.scores
@@ -160,13 +205,17 @@ class BlockSaga(StochasticMethod):
 
     def resume(self, here: Certificate) -> None:
         slopes = self.objective.per_row_array("the gradient memory")
-        self.objective.sweep(here.point, slopes=slopes, gradient=self._by_slot(self.rounds.sums))
+        sums = self.objective.new_point()
+        self.objective.sweep(here.point, slopes=slopes, gradient=sums)
+        if self._lacks_slots(here):
+            self._choose_slots(here.point, sums)
+        self._by_slot(self.rounds.sums)[:] = self._of_active(sums)
         slopes.take(self.partition.order, axis=0, out=self.memory, mode="clip")
         self.passes += 1
         self._go_to(here.point)
 
     def _go_to(self, point: np.ndarray) -> None:
-        self._by_slot(self.rounds.point)[:] = point
+        self._by_slot(self.rounds.point)[:] = self._of_active(point)
         self.rounds.change.fill(0.0)
         self.reach = _LARGE_PUSH * self.objective.constant.slope_size
         self.adaptation.restart()
@@ -174,20 +223,23 @@ class BlockSaga(StochasticMethod):
 
     def _run_epoch(self) -> tuple[float, float, float, float, float]:
         return self.rounds.run_epoch(
-            self.objective.compiled, self.partition, self.memory, self._next_key(),
-            targets=self.targets, scales=self.scales, step=self.step,
+            self.active.compiled, self.partition, self.memory, self._next_key(),
+            targets=self.targets, scales=self._of_active(self.scales), step=self.step,
             momentum=self.adaptation.momentum, coherence=self.coherence,
-            undamping=self.adaptation.undamping * (self.n_workers > 1),
+            undamping=self.adaptation.undamping * (self.plan.n_workers > 1),
             reach=self.reach, batch_size=self.batch_size, n_chunks=self.n_chunks,
         )  # fmt: skip
 
     def advance(self) -> float:
         objective, adaptation = self.objective, self.adaptation
         is_due = self.has_stalled and self.epochs_since_shuffle >= _EPOCHS_PER_SHUFFLE
-        if is_due and self._has_buffers() and objective.design.has_long_tail:
+        if is_due and self._has_buffers() and self.active.design.has_long_tail:
             self._shuffle_again()
+        if self._may_leave_slots_out():
+            self._choose_slots(self._by_slot(self.rounds.point), self._by_slot(self.rounds.sums))
         noise, variance, pushes, move, cosine = self._run_epoch()
         self.passes += 1
+        self.n_epochs += 1
         self.epochs_since_shuffle += 1
         self.has_stalled = variance > _STALLED * (adaptation.last_variance or np.inf)
         self.reach = _LARGE_PUSH * (pushes / objective.design.n_rows) ** 0.5
@@ -198,22 +250,27 @@ class BlockSaga(StochasticMethod):
             self._copy_exact_values()
         return variance
 
+    def _may_leave_slots_out(self) -> bool:
+        """After 1, 2, 4, ... epochs, in a fit that has checks to correct it."""
+        is_open = self.slots is None and self.settings.tol > 0 and not self.has_constant_step
+        return is_open and self.objective.penalty.l1 > 0 and self.n_epochs.bit_count() == 1
+
     def _l1_gap(self) -> float:
         """The penalty's part of the memories' gap, which lags far behind the variance."""
-        objective, rounds = self.objective, self.rounds
+        objective, rounds = self.active, self.rounds
         measures = kernels.measure(objective.compiled, rounds.point, rounds.sums)
         return float(duality_gap(measures, 0.0, 0.0, True, objective.penalty.l2 > 0))
 
     def _copy_exact_values(self) -> None:
         design = self.objective.design
-        self.value_bytes = 8
+        self.value_bytes, self.needs_exact_values = 8, True
         if design.source.values.itemsize == 8 or len(design.centres) > 1:
             del self.partition
             self._copy_rows()
-            self._by_slot(self.rounds.sums)[:] = self.objective.product_with(self.memories())
+            self._by_slot(self.rounds.sums)[:] = self.active.product_with(self.memories())
 
     def value_estimate(self) -> float:
-        point = self._by_slot(self.rounds.point)
+        point = self._whole(self.rounds.point)
         return self._value_by_slopes(self.memory, self.partition.weights, point)
 
     def retreat(self, here: Certificate) -> None:
@@ -222,6 +279,9 @@ class BlockSaga(StochasticMethod):
 
     def change_penalty(self, here: Certificate) -> None:
         last, self.objective = self.objective, cast(LocalObjective, here.objective)
+        self.active = self.objective if self.slots is None else self.objective.on_slots(self.slots)
+        self.n_epochs = 0
+        self.correct(here)
         first, self.adaptation.highest = steps_in_rounds(self.objective, self.n_workers)
         if last.design.has_long_tail and not (last.penalty.is_mostly_l1 or self.has_constant_step):
             # The right step follows the penalty, and quicker than adaptation would.

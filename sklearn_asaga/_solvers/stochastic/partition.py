@@ -81,7 +81,8 @@ def useful_workers(design: Design, width: int, offered: int) -> int:
 def borrows_values(design: Design) -> bool:
     """Whether the blocks leave their values in X, which saves memory."""
     is_long = design.n_entries >= _LONG_ROW * design.n_rows and len(design.centres) <= 1
-    return is_long and design.n_entries < _ENTRIES_PER_SLOT * design.n_slots
+    is_wanted = is_long and design.n_entries < _ENTRIES_PER_SLOT * design.n_slots
+    return is_wanted and not design.skips_columns
 
 
 def _count_rounds(design: Design, width: int, n_workers: int) -> int:

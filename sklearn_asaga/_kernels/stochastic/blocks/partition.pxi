@@ -84,12 +84,11 @@ cdef int64_t shuffle_span(
 ) noexcept nogil:
     """Fill in a span of positions; return the entries that they need."""
     cdef int64_t rows[CHUNK]
-    cdef int64_t total = 0, stop = min(first + SLOT_BLOCK, X.n_rows), position = first, stored
+    cdef int64_t total = 0, stop = min(first + SLOT_BLOCK, X.n_rows), position = first
     cdef int at
     while position < stop:
         for at in range(shuffled_rows(key, position, X.n_rows, rows)):
-            stored = stored_row(X, rows[at])
-            total += whole_lanes(row_start(X, stored + 1) - row_start(X, stored) + X.n_leading)
+            total += whole_lanes(count_entries(X, rows[at]) + X.n_leading)
             order[position + at], room[position + at + 1] = rows[at], total
         position += CHUNK
     return total
@@ -224,7 +223,9 @@ cdef void copy_block(Partitioning* job, int64_t block, double* scratch) noexcept
         blocks.starts[position + block] = start
         if blocks.weights != NULL:
             blocks.weights[position] = X.weights[i]
-        if has_values:
+        if X.skips_columns:
+            read_sparse_row(X, i, &row, True)
+        elif has_values:
             read_sparse_row(X, i, &row, False)
         else:
             read_slots(X, i, &row)
@@ -272,6 +273,8 @@ cdef class Partition:
             raise ValueError("A partition needs sparse rows, lines of slots, and floats or ones.")
         if X.n_leading > 1 and (borrows or not value_bytes) or borrows and value_bytes != 8:
             raise ValueError("Centred values must be copied, and borrowed ones read as doubles.")
+        if borrows and X.skips_columns:
+            raise ValueError("Only whole rows can be borrowed.")
         cdef Partitioning job
         cdef Blocks* blocks = &job.blocks
         cdef int64_t n_blocks = n_workers * n_rounds, has_buffers = n_copied < X.n_slots
