@@ -7,14 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.pictures import code_of
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "doc").glob("*.md"))]
 # Its code is part of the package, and test_contributing.py runs it there.
 CONTRIBUTING = ROOT / "doc" / "contributing.md"
-
-
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 
 
 @pytest.mark.parametrize(
