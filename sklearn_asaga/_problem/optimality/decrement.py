@@ -17,6 +17,9 @@ from .certificate import Certificate, certify, measure
 
 # The new slopes are those of probabilities if no margin moves by 1. Under separation one does.
 _SAFE_MOVE = 0.5
+# Where columns nearly cancel, rounding leaves a step only a few digits. A row that it takes almost
+# to its hinge may really cross it, so the step is tried this many times as long.
+_ROUGH_STEP = 1.1
 # Margins that still grow for a gain below this share of the value do so for ever.
 _NO_GAIN = 1e-12
 # Along a Factor's null vector, rounding moves no margin this far.
@@ -82,7 +85,9 @@ def _examine_step(
         # Otherwise any step that matters may change the curvature beyond recognition. So may a
         # tiny one, if a row that it carries over a hinge had all the curvature in some direction.
         is_tiny = decrement <= here.rounding_error
-        return is_tiny and objective.keeps_slopes_possible(here.point, step), False
+        nearly_cancel = factor.basis is not None and factor.null_space is None
+        longest = _ROUGH_STEP * step if nearly_cancel else step
+        return is_tiny and objective.keeps_slopes_possible(here.point, longest), False
     is_free = not factor.ridge.any()
     if factor.null_space is not None and is_free:
         flat = objective.new_point(zeros=True)
