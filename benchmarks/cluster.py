@@ -224,7 +224,10 @@ def search_peer(case: Case, n_shards: int, limit: float) -> tuple[str, int]:
 
 
 def peer_budget(case: Case, n_shards: int, limit: float) -> tuple[str, int]:
-    key = joblib.hash((case.X, case.y, n_shards, limit, metadata.version("dask-ml")))
+    """Call it before a Client exists: dask-glm would scatter the search's models to its workers."""
+    # A sparse matrix notes what SciPy has found out about it, which would change its hash.
+    X = (case.X.data, case.X.indices, case.X.indptr) if sparse.issparse(case.X) else case.X
+    key = joblib.hash((X, case.y, n_shards, limit, metadata.version("dask-ml")))
     path = workloads.cache_folder() / f"dask-ml-{key}.json"
     if not path.exists():
         with dask.config.set(scheduler="synchronous"):
@@ -267,7 +270,9 @@ def alternate(entrants: dict[str, Callable[[], Run]], repeats: int) -> dict[str,
     }
 
 
-def measure(case: Case, client: Client, args: argparse.Namespace) -> tuple[list, list[list]]:
+def measure(
+    case: Case, budget: tuple[str, int] | None, client: Client, args: argparse.Namespace
+) -> tuple[list, list[list]]:
     """The case's row in the race, on the first number of shards, and its rows of traffic."""
     traffic, race = [], []
     for n_shards in args.shards:
@@ -277,8 +282,7 @@ def measure(case: Case, client: Client, args: argparse.Namespace) -> tuple[list,
         if not race:
             for name in (PLAIN, SCALED):
                 entrants[name] = partial(run, partial(lbfgs, goal=case.goal, scaled=name == SCALED))
-            if not args.no_peer:
-                budget = peer_budget(case, n_shards, args.limit)
+            if budget:
                 rows = peer_rows(case, n_shards, client)
                 fit_peer(rows, y, budget[0], 1)  # imports and compiles on the workers
                 entrants[budget[0]] = partial(run_peer, case, rows, y, budget, args.limit)
@@ -327,8 +331,9 @@ def main(argv: list[str] | None = None) -> None:
     if not args.no_peer and not util.find_spec("dask_ml"):
         raise SystemExit("dask-ml is not installed: install it, or pass --no-peer.")
     cases = [Case(name, args.data) for name in workloads.available(args.workloads, args.data)]
-    for case in [] if args.no_peer else cases:
-        peer_budget(case, args.shards[0], args.limit)
+    budgets = [
+        None if args.no_peer else peer_budget(case, args.shards[0], args.limit) for case in cases
+    ]
     if args.search_only:
         return
     threads = max(1, joblib.cpu_count() // args.workers)
@@ -339,7 +344,7 @@ def main(argv: list[str] | None = None) -> None:
         dashboard_address=None,
         silence_logs=logging.ERROR,
     ) as client:
-        results = [measure(case, client, args) for case in cases]
+        results = [measure(case, budget, client, args) for case, budget in zip(cases, budgets)]
     names = ["dask"] if args.no_peer else ["dask", "dask-ml"]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in names)
     report = "\n\n".join(
