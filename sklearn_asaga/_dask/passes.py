@@ -99,6 +99,16 @@ def hessian_product(objective: LocalObjective, point: np.ndarray, vector: np.nda
     return objective.hessian_operator(point)(vector)
 
 
+def gram_product(parts: list[Part], n_threads: int, points: np.ndarray) -> np.ndarray:
+    """The product, with the sums of squares as one more row."""
+    total = np.zeros((len(points) + 1, points.shape[1]))
+    for part in parts:
+        product, squares = part.objective.on_threads(n_threads).gram_product(points[part.slots])
+        total[part.slots] += part.scale * product
+        total[-1] += part.scale * squares
+    return total
+
+
 def add_by_slot(
     parts: list[Part], n_threads: int, function: Callable[..., np.ndarray], *points: np.ndarray
 ) -> np.ndarray:

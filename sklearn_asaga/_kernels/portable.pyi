@@ -107,6 +107,9 @@ class Chosen:
     def __init__(self, rows: Rows, slots: ndarray, scales: ndarray | None) -> None: ...
 
 def densify(chosen: Chosen, rows: ndarray, out: ndarray) -> None: ...
+def residual_product(
+    rows: Rows, points: ndarray, targets: ndarray | None = None, origins: ndarray | None = None
+) -> tuple[ndarray, ndarray]: ...
 def gram(
     chosen: Chosen, targets: ndarray | None, origins: ndarray, n_workers: int
 ) -> tuple[ndarray, ndarray, ndarray]: ...
@@ -204,3 +207,13 @@ def ascend_dual(
     key: int,
     drops_idle_rows: bool,
 ) -> tuple[int, float]: ...
+
+# group.pxi and dual_group.pxi
+GROUP_SIZE: int
+
+def group_scores(rows: Rows, coef: ndarray, intercept_value: float) -> ndarray: ...
+def group_gradients(rows: Rows, slopes: ndarray) -> ndarray: ...
+def ascend_group(
+    problem: Problem, coef: ndarray, slopes: ndarray, targets: ndarray, key: int,
+    intercept_value: float, relaxation: float,
+) -> tuple[ndarray, ndarray]: ...  # fmt: skip

@@ -162,6 +162,9 @@ class LocalObjective(Objective):
             SweepKind.HESSIAN_PRODUCT, direction, curvatures=curvatures
         )
 
+    def gram_product(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return kernels.residual_product(self.design.compiled, points)
+
     def hessian_diagonal(
         self, point: np.ndarray, curvatures: np.ndarray | None = None
     ) -> np.ndarray:

@@ -90,6 +90,13 @@ class Objective(ABC):
         """The product of the loss's Hessian with an array shaped like a point."""
 
     @abstractmethod
+    def gram_product(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """X' S X `points` with S the weights, and each point's sum of S x its squared scores.
+
+        `points` has a row for each slot, and is padded to whole lanes.
+        """
+
+    @abstractmethod
     def hessian_diagonal(self, point: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod

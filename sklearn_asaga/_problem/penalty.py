@@ -38,6 +38,14 @@ class Penalty:
     def is_smooth(self) -> bool:
         return not (self.l1 > 0 or self.positive)
 
+    @property
+    def is_ridge(self) -> bool:
+        return self.is_smooth and self.l2 > 0
+
+    @property
+    def is_none(self) -> bool:
+        return self.is_smooth and not self.l2
+
     def scaled(self, l1: float, l2: float) -> Self:
         """The same factors and bound at other strengths."""
         return replace(self, l1=l1, l2=l2)
@@ -142,7 +150,7 @@ class SlotPenalty(Penalty):
 class PenaltyStack:
     """Penalties that differ only in strength, on some columns and beside a mean loss.
 
-    Either all have an L1 term, or all have only an L2 term. No factor is 0.
+    Either all have an L1 term, or all only an L2 term, with no factor of 0; or all are none.
     """
 
     l1: np.ndarray

@@ -1,9 +1,10 @@
 """One loop, one policy, and the methods that they drive."""
 
-from .least_squares.batch import LeastSquaresBatch
+from .least_squares.batch import LeastSquaresBatch, singular_values
+from .least_squares.routes import Route
 from .loop import OnEpoch, solve
 from .many import solve_many
-from .policy import SOLVERS, Route
+from .policy import SOLVERS
 from .settings import HISTORY, RECORDS, Progress, Result, Settings
 from .solutions import Solutions
 from .targets import Target, Targets

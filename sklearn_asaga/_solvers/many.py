@@ -1,25 +1,33 @@
 """Solve a fit, many targets, one class against the rest, a path or a fold.
 
 All are targets that have a path of one or more penalties each. Least squares is solved at once
-where the policy allows. Whatever that does not certify goes to the loop.
+where the policy allows, and many targets on sparse rows in groups. Whatever those do not certify
+goes to the loop.
 """
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, islice
+from typing import cast
+
+import numpy as np
 
 from .._problem import Model, Penalty, Prepared
+from .groups import SMALLEST_GROUP, group_batches, solve_groups
 from .least_squares.batch import LeastSquaresBatch
+from .least_squares.routes import Route
 from .loop import OnEpoch, solve_path
-from .settings import Progress, Settings
+from .settings import Progress, Result, Settings
 from .side_by_side import gains_side_by_side, run_side_by_side
 from .solutions import Solutions
 from .targets import Target, Targets
 
 # Called with a target and its index before it is solved.
 Watch = Callable[[int, Target], OnEpoch]
+# A target, with its index and where it starts.
+Numbered = tuple[int, Target, Model | None]
 
 
 def solve_many(
@@ -42,11 +50,20 @@ def solve_many(
         yield found
         return
     solved = {int(one.numbers[0]): one for one in found.one_by_one()} if found else {}
-    if not watch and len(paths) > 1 and gains_side_by_side(targets.first.prepared):
-        yield from job.solve_side_by_side(solved)
+    numbered = (
+        (index, target, job.start_of(index, target)) for index, target in enumerate(targets)
+    )
+    if watch:
+        for index, target, own_start in numbered:
+            yield from job.solve_rest(index, target, own_start, solved, watch(index, target))
         return
-    for index, target in enumerate(targets):
-        yield from job.solve_rest(index, target, solved, watch(index, target) if watch else None)
+    n_left = len(paths)
+    if not solved and start is None:
+        for found_in_groups, unsolved in job.solve_in_groups(numbered):
+            yield from found_in_groups
+            yield from job.solve_each(iter(unsolved), len(unsolved), solved)
+            n_left -= len(found_in_groups) + len(unsolved)
+    yield from job.solve_each(numbered, n_left, solved)
 
 
 def _as_progress(one: Solutions) -> Progress:
@@ -64,8 +81,9 @@ class _Job:
 
     def solve_at_once(self) -> Solutions | None:
         """Those problems that least squares certifies."""
-        table, summary, is_path = self.targets.table, self.targets.summary, len(self.paths[0]) > 1
-        if table is None or (is_path and len(self.paths) > 1):  # a batch holds at most one path
+        summary, is_path = self.targets.summary, len(self.paths[0]) > 1
+        # A batch holds at most one path.
+        if not self.targets.has_table or (is_path and len(self.paths) > 1):
             return None
         penalties = [penalty for path in self.paths for penalty in path]
         # Under L1 a single fit is quicker from its warm start. A factorisation needs no start.
@@ -76,17 +94,25 @@ class _Job:
         )
         if not (route := batch.route(penalties, is_path)):
             return None
+        if summary and route is not Route.GRAM:
+            return None
         if summary:
             found, certified = batch.solve_moments(summary[1], penalties)
         else:
+            table = cast(np.ndarray, self.targets.table)
             found, certified = batch.solve(route, table, penalties, self.abandoned.is_set)
         return found if certified.all() else found.take(certified)
 
     def solve_rest(
-        self, index: int, target: Target, solved: dict[int, Solutions], on_epoch: OnEpoch | None
+        self,
+        index: int,
+        target: Target,
+        start: Model | None,
+        solved: dict[int, Solutions],
+        on_epoch: OnEpoch | None,
     ) -> Iterator[Solutions]:
         """One target's path, in order. The loop runs on each stretch that is not solved yet."""
-        path, start = self.paths[index], self._start_of(index, target)
+        path = self.paths[index]
         first = index * len(path)
         for is_solved, stretch in groupby(range(first, first + len(path)), solved.__contains__):
             numbers = list(stretch)
@@ -106,24 +132,62 @@ class _Job:
                     return
                 yield Solutions.of(number, result, target.expand(result.model))
 
-    def _start_of(self, index: int, target: Target) -> Model | None:
+    def start_of(self, index: int, target: Target) -> Model | None:
         if self.start is None:
             return None
         height = len(self.start.coef) // len(self.paths)
         rows = slice(index * height, (index + 1) * height)
         return target.restrict(Model(self.start.coef[rows], self.start.intercept[rows]))
 
-    def solve_side_by_side(self, solved: dict[int, Solutions]) -> list[Solutions]:
-        """Each target is made only when a thread is free for it."""
-        numbered, turn = enumerate(self.targets), threading.Lock()
+    def solve_each(
+        self, numbered: Iterator[Numbered], count: int, solved: dict[int, Solutions]
+    ) -> Iterator[Solutions]:
+        """Side by side where that gains. Each target is made only when a thread is free for it."""
+        if count < 2 or not gains_side_by_side(self.targets.first.prepared):
+            for each in numbered:
+                yield from self.solve_rest(*each, solved, None)
+            return
+        turn = threading.Lock()
         on_threads = lru_cache(maxsize=1)(Prepared.on_threads)  # so that they still share a cache
         budget, found = self.targets.first.design.n_threads, []
 
         def run(_: int, n_threads: int) -> None:
             with turn:
-                index, target = next(numbered)
+                index, target, start = next(numbered)
                 target = replace(target, prepared=on_threads(target.prepared, n_threads))
-            found.extend(list(self.solve_rest(index, target, solved, None)))
+            found.extend(list(self.solve_rest(index, target, start, solved, None)))
 
-        run_side_by_side(run, len(self.paths), budget, self.settings, self.abandoned)
-        return [replace(one, n_threads=budget) for one in found]
+        run_side_by_side(run, count, budget, self.settings, self.abandoned)
+        while found:
+            yield replace(found.pop(), n_threads=budget)
+
+    def solve_in_groups(
+        self, numbered: Iterator[Numbered]
+    ) -> Iterator[tuple[list[Solutions], list[Numbered]]]:
+        """Take a group of targets for each thread, again and again for as long as that pays.
+
+        Yield each time those that are solved, and the others.
+        """
+        penalty, *rest = self.paths[0]
+        if rest or len(self.paths) < SMALLEST_GROUP or not self.targets.share_rows:
+            return
+        prepared, settings = self.targets.first.prepared, self.settings
+        if prepared.is_sharded or any(path[0] is not penalty for path in self.paths):
+            return
+        budget = prepared.design.n_threads
+        for count in group_batches(prepared.design, penalty, settings, len(self.paths)):
+            batch = list(islice(numbered, count))
+            outcomes, was_slow = solve_groups(
+                [target for _, target, _ in batch], penalty, settings, self.abandoned
+            )
+            found, unsolved = [], []
+            for (index, target, _), outcome in zip(batch, outcomes):
+                if isinstance(outcome, Result):
+                    found.append(
+                        Solutions.of(index, replace(outcome, n_threads=budget), outcome.model)
+                    )
+                else:
+                    unsolved.append((index, target, outcome))
+            yield found, unsolved
+            if was_slow:
+                return

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
-from enum import Enum, auto
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._problem import Certificate, Design, Hessian, LocalObjective, Objective, Penalty, costs
-from .._problem.data.gram import matrix_fits
+from .._problem import Certificate, Hessian, LocalObjective, Objective, costs
 from .descent.dense_lbfgs import DenseLbfgs
 from .descent.lbfgs import Lbfgs
 from .descent.newton import Newton, moving_slots, step_cost
 from .descent.row_space import RowSpace
-from .least_squares.direct import Direct, smaller_side_fits
+from .least_squares import routes
+from .least_squares.conjugate_gradients import ConjugateGradients
+from .least_squares.direct import Direct
+from .least_squares.routes import Problems, Route, gram_is_cheap, is_dense_ridge
+from .least_squares.unpenalised import Factorisation
 from .method import Method
 from .settings import Settings
 from .stochastic.asaga import Asaga, BlockAsaga
@@ -56,8 +58,6 @@ _PLANNED_SHARE = 0.7
 # On shards Newton moves this many coefficients from the start, a Hessian of 128 KiB, and so many
 # more for each round that has been used.
 _SHARDED_AT_ONCE, _SHARDED_PER_ROUND = 128, 8
-# Epochs that a least-squares fit is expected to take from nothing, and from the last on a path.
-_USUAL_EPOCHS, _PATH_EPOCHS = 10, 1
 
 
 class Policy:
@@ -138,6 +138,21 @@ def _may_choose_steps(fit: Policy) -> bool:
 
 def _is_free_to_start(fit: Policy) -> bool:
     return fit.running is None and fit.settings.wants_only_the_answer
+
+
+def _has_columns_to_factorise(fit: Policy) -> bool:
+    objective, design = fit.objective, fit.objective.design
+    if objective.is_sharded:
+        return _is_free_to_start(fit) and math.isfinite(objective.hessian_cost(design.n_slots - 1))
+    is_by_rows = design.dense and design.is_wide
+    return _is_free_to_start(fit) and not is_by_rows and routes.factor_is_within_reach(design)
+
+
+def _has_too_many_columns(fit: Policy) -> bool:
+    is_too_large = fit.objective.is_sharded or not routes.factor_is_within_reach(
+        fit.objective.design
+    )
+    return _is_free_to_start(fit) and is_too_large
 
 
 def _hessian_is_a_small_message(fit: Policy) -> bool:
@@ -284,41 +299,6 @@ def _is_too_slow(fit: Policy) -> bool:
     return tried >= min(trial, epochs_left) and to_go > allowed
 
 
-class Problems(NamedTuple):
-    """Least squares on one design: so many targets, or so many penalties of a path."""
-
-    design: Design
-    penalty: Penalty  # of the first
-    n_problems: int
-    is_path: bool
-
-
-class Route(Enum):
-    """How such problems are solved at once."""
-
-    GRAM = auto()  # on the Gram matrix of all columns
-    ROWS = auto()  # on that of the rows
-    WORKING_SETS = auto()
-
-
-def _is_dense_ridge(problems: Problems) -> bool:
-    design = problems.design
-    return problems.penalty.is_smooth and design.dense and smaller_side_fits(design)
-
-
-def _is_dense_l1_path(problems: Problems) -> bool:
-    return problems.is_path and problems.design.dense and problems.penalty.l1 > 0
-
-
-def _gram_is_cheap(problems: Problems) -> bool:
-    design, _, count, is_path = problems
-    if not matrix_fits(design, size := design.n_slots - 1):
-        return False
-    epochs = _USUAL_EPOCHS + (count - 1) * (_PATH_EPOCHS if is_path else _USUAL_EPOCHS)
-    cost = costs.gram(design, design.n_slots) + costs.factorisation(min(size, design.n_rows))
-    return cost + count * costs.descent(size) <= epochs * costs.epoch(design)
-
-
 def route_for(problems: Problems, settings: Settings) -> Route | None:
     """None if they are better solved one by one."""
     rows = (row for row in STARTS if isinstance(row, AtOnce) and settings.wants_only_the_answer)
@@ -344,21 +324,27 @@ class Start(NamedTuple):
 
 # What "auto" picks: the first row that applies. doc/solvers.md shows this table and the next.
 STARTS: list[AtOnce | Start] = [
+    AtOnce("least squares without a penalty, if the smaller Gram matrix is within reach",
+           "direct", Route.UNPENALISED, routes.is_unpenalised_and_small),
+    Start("the same on Dask rows, or within a path",
+          Factorisation, _has_columns_to_factorise),
+    Start("other least squares without a penalty",
+          ConjugateGradients, _has_too_many_columns),
     Start("Dask rows, and a Hessian that is a small message",
           Newton, _hessian_is_a_small_message),
     Start("other Dask rows",
           Lbfgs, lambda fit: fit.objective.is_sharded),
     AtOnce("least squares with a ridge, on dense rows that are fewer than the columns",
-           "direct", Route.ROWS, lambda each: each.design.is_wide and _is_dense_ridge(each)),
+           "direct", Route.ROWS, routes.has_few_rows),
     AtOnce("least squares with a ridge, on other dense rows",
-           "direct", Route.GRAM, _is_dense_ridge),
+           "direct", Route.GRAM, is_dense_ridge),
     AtOnce("least squares with a ridge, if the Gram matrix costs less than the epochs would",
-           "direct", Route.GRAM, lambda each: each.penalty.is_smooth and _gram_is_cheap(each)),
+           "direct", Route.GRAM, lambda each: each.penalty.is_ridge and gram_is_cheap(each)),
     AtOnce("least squares with L1 or `positive`, if the same holds",
-           "gram", Route.GRAM, lambda each: not each.penalty.is_smooth and _gram_is_cheap(each)),
+           "gram", Route.GRAM, lambda each: not each.penalty.is_smooth and gram_is_cheap(each)),
     AtOnce("a least-squares path with L1, on dense rows",
-           "gram", Route.WORKING_SETS, _is_dense_l1_path),
-    Start("least squares with a weak ridge or none, on dense rows",
+           "gram", Route.WORKING_SETS, routes.is_dense_l1_path),
+    Start("other least squares with a ridge, on dense rows",
           Direct, _is_free_to_start),
     Start("dense rows, L1 and one output",
           Newton, _has_dense_working_set),

@@ -1,5 +1,6 @@
 """The results of several problems as arrays, so that a thousand of them cost no object each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -35,6 +36,20 @@ class Solutions:
             result.n_threads, result.warning, n_workers=result.n_workers,
         )  # fmt: skip
 
+    @classmethod
+    def as_one(cls, number: int, model: Model, blocks: Sequence[Self]) -> Self:
+        """All the targets under one penalty of a path, with the figures of the slowest."""
+        slowest = max(blocks, key=lambda found: found.epochs.max())
+        return replace(
+            slowest,
+            numbers=np.array([number]),
+            model=model,
+            epochs=slowest.epochs.max(keepdims=True),
+            gaps=np.array([sum(found.gaps.sum() for found in blocks)]),
+            steps=slowest.steps[:1],
+            warning=next((found.warning for found in blocks if found.warning), None),
+        )
+
     def __len__(self) -> int:
         return len(self.numbers)
 
@@ -49,6 +64,10 @@ class Solutions:
         model = Model(self.model.coef[chosen], self.model.intercept[chosen])
         names = "numbers", "gaps", "epochs", "steps", "history"
         return replace(self, model=model, **{name: vars(self)[name][chosen] for name in names})
+
+    def without_model(self) -> Self:
+        """For keeping its figures, once the model has been copied."""
+        return replace(self, model=Model(np.empty((0, 0)), np.empty(0)))
 
     def one_by_one(self) -> list[Self]:
         if len(self) == 1:

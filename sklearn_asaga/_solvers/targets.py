@@ -1,8 +1,10 @@
 """The independent problems of a fit, as an estimator gives them to the solvers."""
 
-from collections.abc import Iterable, Iterator
+import copy
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from functools import cached_property
+from itertools import chain, tee
 
 import numpy as np
 
@@ -47,20 +49,28 @@ class Targets:
     Parameters
     ----------
     each : iterable of Target
-    table : ndarray of shape (n_rows, n_targets), optional
+    table : ndarray of shape (n_rows, n_targets), or a function that makes it, optional
         For least squares on one design, all the targets' values. They may then be solved at once.
     summary : (Prepared, Moments), optional
         All rows, and the moments of those to be fitted. The latter may then never be prepared.
+    share_rows : bool
+        Whether all have one `Prepared`, and so may be solved in groups.
     """
 
     def __init__(
         self,
         each: Iterable[Target],
-        table: np.ndarray | None = None,
+        table: np.ndarray | Callable[[], np.ndarray | None] | None = None,
         summary: tuple[Prepared, Moments] | None = None,
+        share_rows: bool = True,
     ) -> None:
-        self._each, self.table, self.summary = iter(each), table, summary
+        self._each, self._table, self.summary = iter(each), table, summary
         self._first: Target | None = None
+        self.has_table, self.share_rows = table is not None, share_rows
+
+    @cached_property
+    def table(self) -> np.ndarray | None:
+        return self._table() if callable(self._table) else self._table
 
     @property
     def first(self) -> Target:
@@ -69,6 +79,13 @@ class Targets:
 
     def __iter__(self) -> Iterator[Target]:
         return chain([self.first], self._each)
+
+    def again(self) -> "Targets":
+        """The same targets, to be used up in place of these. All that it makes are then kept."""
+        self._each, each = tee(self._each)
+        other = copy.copy(self)
+        other._each, other._table = each, lambda: self.table
+        return other
 
     @property
     def total_weight(self) -> float:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_asaga._kernels import kernels
 from sklearn_asaga._problem import Design
-from sklearn_asaga._problem.data import gram
+from sklearn_asaga._problem.data import gram, source
 from sklearn_asaga._problem.data.moments import Moments
 from tests.core import as_dense, example
 from tests.kernels.test_sweeps import SHAPE, STORAGES
@@ -125,3 +125,19 @@ def test_spreads_and_fills_are_those_of_numpy(size):
     expected = values.sum(), values[values > 0].min(initial=np.inf), values.max(initial=0)
     assert_allclose(kernels.spread_of(values, 3), expected, rtol=1e-12)
     assert_array_equal(kernels.filled((size, 2), 1.5, 3), np.full((size, 2), 1.5), strict=True)
+
+
+@pytest.mark.parametrize("n_threads", [1, 8, 40])
+@pytest.mark.parametrize(("width", "n_targets"), [(4, 0), (4, 3), (20, 17)])
+@pytest.mark.parametrize("storage", STORAGES)
+def test_residual_product(storage, width, n_targets, n_threads, monkeypatch):
+    monkeypatch.setattr(source, "FEWEST_PARALLEL_ENTRIES", 0)
+    X, rng = STORAGES[storage](example(shape=SHAPE).X), np.random.default_rng(0)
+    design = Design(X, rng.integers(3, size=SHAPE[0]), fit_intercept=True, n_threads=n_threads)
+    rows, weights = design.source.select(centred_slots(X, design)), design.source.weights[:, None]
+    points, origins = rng.normal(size=(design.n_slots, width)), rng.normal(size=n_targets)
+    targets, residuals = rng.normal(size=(len(rows), n_targets)), rows @ points
+    residuals[:, :n_targets] -= targets - origins
+    product, squares = kernels.residual_product(design.compiled, points, targets, origins)
+    assert_allclose(product, rows.T @ (weights * residuals), rtol=1e-9, atol=1e-8)
+    assert_allclose(squares, np.sum(weights * residuals**2, axis=0), rtol=1e-10)

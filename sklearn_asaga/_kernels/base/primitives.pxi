@@ -47,6 +47,7 @@ cdef extern from "base/random.h" nogil:
 cdef extern from "base/lanes.h" nogil:
     # Declared as a number so that Cython passes +, -, * and / through to the C compiler.
     ctypedef double Lanes
+    ctypedef float EightSingles
     ctypedef struct Cells:
         Lanes coef
         Lanes sums
@@ -60,6 +61,9 @@ cdef extern from "base/lanes.h" nogil:
     double lanes_sum(Lanes value)
     Lanes lanes_widen(const float* source)
     void lanes_narrow(float* target, Lanes value)
+    EightSingles eight_zeros()
+    EightSingles eight_load(const float* source)
+    void eight_store(float* target, EightSingles value)
     Lanes lanes_first(const double* source, int64_t count)
     void pack_offsets(uint32_t* target, const int32_t* slots, int64_t count, int32_t spare)
     Lanes lanes_by_sign(Lanes test, Lanes negative, Lanes otherwise)

@@ -41,6 +41,10 @@ class Cache:
                 entry.value = make()
             return entry.value
 
+    def peek(self, name: str) -> Any:
+        """The last value of this name, or None."""
+        return entry.value if (entry := self._entries.get(name)) else None
+
     def __reduce__(self) -> tuple[type, tuple]:
         """Locks and the kernels' classes cannot be pickled, so it arrives empty."""
         return Cache, ()

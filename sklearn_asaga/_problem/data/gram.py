@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..._kernels import kernels
 from ..resources import blas_thread_count, blas_threads, fits_in_memory
@@ -81,6 +82,29 @@ def dense_copy(design: Design, slots: np.ndarray, scales: np.ndarray | None) -> 
     rows = kernels.allocate((design.n_rows, len(slots)))
     kernels.densify(kernels.Chosen(design.compiled, slots, scales), np.arange(len(rows)), rows)
     return rows
+
+
+def sparse_copy(design: Design, slots: np.ndarray) -> sparse.csr_array:
+    """These slots of sparse rows, centred where the design centres them."""
+    source, is_centred = design.source, slots < len(design.centres)
+    shape = source.n_stored_rows, source.n_columns
+    rows = sparse.csr_array((source.values, source.indices, source.indptr), shape=shape)
+    rows = rows if source.subset is None else rows[source.subset]
+    rows = rows[:, design.columns[slots[~is_centred]]].astype(np.float64, copy=False)
+    if not is_centred.any():
+        return rows
+    leading = sparse.csr_array(dense_copy(design, slots[is_centred], None))
+    places = np.argsort(np.argsort(~is_centred, kind="stable"))
+    return sparse.hstack([leading, rows], format="csr")[:, places]
+
+
+def sparse_self_product(rows: sparse.csr_array) -> np.ndarray:
+    """rows @ rows.T as a dense matrix, a panel at a time."""
+    product, columns = np.empty((rows.shape[0],) * 2), rows.T.tocsr()
+    for first in range(0, len(product), _LOWEST_PANEL):
+        panel = slice(first, first + _LOWEST_PANEL)
+        (rows[panel] @ columns).toarray(out=product[panel])
+    return product
 
 
 def products(

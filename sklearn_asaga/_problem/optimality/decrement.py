@@ -9,6 +9,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ..factor import Factor
 from ..objective import TINY
@@ -26,17 +27,22 @@ _NO_GAIN = 1e-12
 _NULL_MOVE = 1e4
 # Without the matrix, columns are assumed to cancel to no less than this share of their size. The
 # gradient's rounding error alone then accounts for about a millionth of the objective.
-_CLOSEST_CANCELLATION = 1e-9
+CLOSEST_CANCELLATION = 1e-9
 # Terms whose sum is below this share of their sizes cancel.
 _LEVEL = 1e-12
 # A change of sign costs a factorisation, and few are left once the gradient is down to rounding.
 _MOST_CHANGES = 16
+# Of conjugate gradients in one check. A later check starts nearer to the optimum.
+_MOST_ITERATIONS = 1000
 
 
-def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, np.ndarray]:
+def with_decrement(
+    here: Certificate, among: np.ndarray, aim: float = 0.0
+) -> tuple[Certificate, np.ndarray]:
     """Bound the gap by a Newton step on the slots marked in `among`; return that step too.
 
     Those with an L1 penalty must not be zero: the step holds their gradient at their L1 weight.
+    With a gap to `aim` at, least squares finds the step even if the Hessian is too large to form.
     """
     objective, moves = here.objective, among.copy()
     # A coefficient that is held at its bound stays there.
@@ -55,15 +61,38 @@ def with_decrement(here: Certificate, among: np.ndarray) -> tuple[Certificate, n
         is_dual, separable = _examine_step(here, step, decrement, factor, slots)
         is_dual &= _remeasured(here, gradient).has_dual_point and _can_balance(factor, l1_slope)
     else:
-        curvatures = objective.hessian_diagonal(here.point)[cells] * _CLOSEST_CANCELLATION**2
+        curvatures = objective.hessian_diagonal(here.point)[cells] * CLOSEST_CANCELLATION**2
         decrement = float(np.sum(slope**2 / (curvatures + ridge[:, None]), where=slope != 0))
         is_dual, separable = not l1_slope.any(), False
+        if 0 < aim < decrement:
+            step[cells] = _step_without_matrix(here, slots, slope[:, 0], aim)[:, None]
+            product = objective.hessian_operator(here.point)(step)
+            gradient += product
+            left = np.sum((slope + product[cells]) ** 2 / curvatures)
+            decrement = float(np.sum(step * product) + left)
     # The gradient that the step leaves on its own slots is known without rounding.
     gradient[cells] = -ridge[:, None] * (here.point + step)[cells] - l1_slope
     corrected = _remeasured(here, gradient)
     expected = corrected.expected_gap + decrement
     gap = min(here.gap, expected) if is_dual and corrected.has_dual_point else here.gap
     return replace(here, gap=gap, expected_gap=expected, separable=separable), step
+
+
+def _step_without_matrix(
+    here: Certificate, slots: np.ndarray, slope: np.ndarray, aim: float
+) -> np.ndarray:
+    """By conjugate gradients on unpenalised columns, until it leaves half of `aim` to gain."""
+    objective, direction = here.objective, here.objective.new_point(zeros=True)
+    times, units = objective.hessian_operator(here.point), objective.design.squares[slots] ** -0.5
+
+    def scaled_times(vector: np.ndarray) -> np.ndarray:
+        direction[slots, 0] = units * vector
+        return units * times(direction)[slots, 0]
+
+    hessian = LinearOperator((len(slots),) * 2, scaled_times, dtype=np.float64)
+    end = CLOSEST_CANCELLATION * (aim / 2) ** 0.5
+    with blas_threads():
+        return units * cg(hessian, -units * slope, rtol=0.0, atol=end, maxiter=_MOST_ITERATIONS)[0]
 
 
 def _can_balance(factor: Factor, l1_slope: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._kernels import kernels
 from ..._problem import Model, Penalty, Prepared, costs
 from ..._problem.cholesky import least_eigenvalue, lower_root
 from ..._problem.data.moments import Moments
@@ -17,38 +18,66 @@ from ..._problem.optimality.batch import Verdicts, certify_each
 from ..._problem.optimality.intercept import EPSILON
 from ..._problem.penalty import PenaltyStack
 from ..._problem.resources import blas_threads
-from ..policy import Problems, Route, route_for
+from ..policy import route_for
 from ..settings import RECORDS, Settings
 from ..solutions import Solutions
 from ..stopping.endings import usual_rounding
+from .centred import CentredColumns, dots
+from .column_factor import ColumnFactor, Refined
 from .lassos import descend_on_gram, descend_on_working_sets
-from .ridges import ridges_by_rows, solve_ridges
+from .ridges import blas_threads_for, ridges_by_rows, solve_ridges
+from .routes import Problems, Route
+from .row_factor import ROW_FACTOR, RowFactor
+from .row_kernel import ROW_KERNEL, RowKernel
+from .unpenalised import COLUMN_FACTOR
 
 # Nanoseconds of products below which waiting for a busy core is the greater risk.
 _WORTH_BLAS_THREADS = 2e6
+_MOMENTS = "moments"  # their name in the cache
+
+
+def singular_values(prepared: Prepared) -> np.ndarray | None:
+    """Those that are not zero, of the centred and weighted X, if a fit has factorised it."""
+    if not prepared.design.usable[1:].any():
+        return np.zeros(0)
+    factor = prepared.cache.peek(COLUMN_FACTOR) or prepared.cache.peek(ROW_FACTOR)
+    with blas_threads_for(min(prepared.design.n_rows, prepared.design.n_slots)):
+        return factor and factor.singular_values() * prepared.design.unit**0.5
+
+
+def _refined_verdicts(found: Refined, null_values: np.ndarray, n_rows: int) -> Verdicts:
+    """Refinement leaves a gradient that is rounding error."""
+    zeros = np.zeros(len(found.coef))
+    return Verdicts(found.losses / n_rows, found.gaps / n_rows, zeros, zeros + 1, null_values)
 
 
 class LeastSquaresBatch:
     """Its methods return the solutions, and which of them meet `tol`."""
 
     def __init__(self, prepared: Prepared, settings: Settings) -> None:
-        design = prepared.design
+        self.prepared, design = prepared, prepared.design
         self.design, self.cache, self.settings = design, prepared.cache, settings
         slots = 1 + np.flatnonzero(design.usable[1:])
         self.slots = slots if design.dense else slots[np.argsort(design.columns[slots])]
         self.columns = design.columns[self.slots]
 
     def route(self, penalties: Sequence[Penalty], is_path: bool) -> Route | None:
-        if not (len(self.slots) and PenaltyStack.can_hold(penalties)):
+        is_free = not is_path and all(each.is_none for each in penalties)
+        if not (len(self.slots) and (is_free or PenaltyStack.can_hold(penalties))):
             return None
-        return route_for(
-            Problems(self.design, penalties[0], len(penalties), is_path), self.settings
-        )
+        made = {Route.GRAM: self.cache.peek(_MOMENTS), Route.ROWS: self.cache.peek(ROW_KERNEL)}
+        at_hand = {route for route, matrix in made.items() if matrix is not None}
+        problems = Problems(self.design, penalties[0], len(penalties), is_path, at_hand)
+        return route_for(problems, self.settings)
 
-    def _moments(self, targets: np.ndarray) -> Moments:
+    def _own(self, targets: np.ndarray) -> np.ndarray:
         """`targets` has a row for each row of X, and a column for each target."""
-        own = np.require(self.design.source.select(targets), requirements=["C", "ALIGNED"])
-        return Moments.of(self.design, self.columns, own)
+        return np.require(self.design.source.select(targets), requirements=["C", "ALIGNED"])
+
+    def moments(self, targets: np.ndarray) -> Moments:
+        return self.cache.get(
+            _MOMENTS, [targets], lambda: Moments.of(self.design, self.columns, self._own(targets))
+        )
 
     @np.errstate(all="ignore")
     def solve(
@@ -64,9 +93,51 @@ class LeastSquaresBatch:
         is_brief = costs.product(long, short + len(penalties)) < _WORTH_BLAS_THREADS
         with blas_threads(1 if is_brief else self.settings.blas_threads(design.n_threads)):
             if route is Route.GRAM:
-                moments = self.cache.get("moments", [targets], lambda: self._moments(targets))
-                return self.solve_moments(moments, penalties, began)
+                return self.solve_moments(self.moments(targets), penalties, began)
+            if route is Route.UNPENALISED and not (design.dense and design.is_wide):
+                return self._solve_columns(targets, penalties, began)
             return self._solve_rows(route, targets, penalties, is_abandoned, began)
+
+    def centred_columns(self, moments: Moments) -> CentredColumns:
+        product = partial(kernels.residual_product, self.design.compiled)
+        return CentredColumns(self.design, self.slots, moments.means[: len(self.slots)], product)
+
+    def _solve_columns(
+        self, targets: np.ndarray, penalties: Sequence[Penalty], began: float
+    ) -> tuple[Solutions, np.ndarray]:
+        design, moments, own = self.design, self.moments(targets), self._own(targets)
+        columns, gram = self.centred_columns(moments), design.n_rows * moments.gram
+        with blas_threads_for(len(gram)):
+            factor = self.cache.get(
+                COLUMN_FACTOR, [self.slots], partial(ColumnFactor.of, columns, gram)
+            )
+        origins, means = moments.origins[len(self.slots) :], moments.means[len(self.slots) :]
+
+        def residuals(coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            points = columns.points(coef)
+            points[0, : len(coef)] += means
+            gradients, squares = kernels.residual_product(design.compiled, points, own, origins)
+            return columns.centred(gradients, len(coef)), squares[: len(coef)] / 2
+
+        with blas_threads():
+            found = factor.fit(design.n_rows * moments.cross, residuals)
+        verdicts = _refined_verdicts(found, moments.variances / 2, design.n_rows)
+        variances = np.maximum(moments.gram.diagonal(), 0.0)
+        statistics = moments.column_means, variances, moments.target_means, moments.weight
+        stack = PenaltyStack.of(penalties, self.columns, moments.weight)
+        return self._solutions(stack, found.coef, verdicts, *statistics, began)
+
+    def _by_row_factor(self, centred: np.ndarray) -> tuple[np.ndarray, Verdicts]:
+        design, size = self.design, len(self.slots)
+        targets = centred if design.root_weights is None else centred * design.root_weights
+        with blas_threads_for(design.n_rows):
+            factor = RowFactor.kept(self.cache, design, self.slots, np.ones(size))
+        _, coef, missed = factor.refine(targets, 0.0, 0 * targets, np.zeros((len(targets), size)))
+        residuals = targets - coef @ factor.rows.T
+        losses = dots(residuals, residuals) / 2
+        found = Refined(coef, losses, dots(missed, missed) if factor.is_exact else losses)
+        null_values = dots(targets, targets) / 2 / design.n_rows
+        return coef, _refined_verdicts(found, null_values, design.n_rows)
 
     def _solve_rows(
         self,
@@ -81,16 +152,20 @@ class LeastSquaresBatch:
         targets, means = design.source.select(targets), np.zeros(targets.shape[1])
         if design.fit_intercept:
             means = np.average(targets, axis=0, weights=design.source.weights)
-        centred = (targets - means).T
+        centred, column_means = (targets - means).T, design.centres_of(self.slots)
         if route is Route.ROWS:
             centred = np.broadcast_to(centred, (len(own), design.n_rows))
-            coef, verdicts = ridges_by_rows(design, self.slots, centred, own)
+            kernel = RowKernel.kept(self.cache, design, self.slots, own.factors)
+            coef, verdicts = ridges_by_rows(design, self.slots, kernel, centred, own)
+            column_means = kernel.means
+        elif route is Route.UNPENALISED:
+            coef, verdicts = self._by_row_factor(centred)
         else:
             coef, verdicts = descend_on_working_sets(
                 design, self.slots, centred[0], own, self.settings.tol, is_abandoned
             )
         variances = design.squares[self.slots] / design.n_rows
-        statistics = design.centres[self.slots], variances, means, design.total_weight
+        statistics = column_means, variances, means, design.total_weight
         return self._solutions(own, coef, verdicts, *statistics, began)
 
     @np.errstate(all="ignore")

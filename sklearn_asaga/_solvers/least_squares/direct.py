@@ -1,4 +1,4 @@
-"""Dense least squares under a weak ridge or none, for what ridges.py cannot certify.
+"""Dense least squares under a weak ridge, or on wide rows under none, for what no batch certifies.
 
 It works on the rows, and so resolves what a Gram matrix alone cannot. An epoch is one solve. Any
 after the first refines it.
@@ -14,7 +14,7 @@ from ..._problem.factor import Factor
 from ..._problem.resources import blas_threads, fits_in_memory
 from ..method import Method
 from ..settings import Settings
-from .row_factor import N_SOLVES, RowFactor
+from .row_factor import RowFactor
 
 
 def smaller_side_fits(design: Design) -> bool:
@@ -72,23 +72,14 @@ class Direct(Method):
         slots = 1 + np.flatnonzero(design.usable[1:])
         l2 = objective.penalty.l2 * objective.penalty.is_active
         units = objective.penalty.factors[slots] ** -0.5 if l2 else np.ones(len(slots))
-        factor = objective.cache.get(
-            "rows' factor", [units], lambda: RowFactor(design, slots, units)
-        )
+        factor = RowFactor.kept(objective.cache, design, slots, units)
         roots = 1.0 if design.root_weights is None else design.root_weights
         targets = roots * (objective.loss.targets - objective.constant.scores)
-        coef = point[slots, 0] / units
-
-        def missed() -> np.ndarray:
-            return factor.independent_part(targets - factor.rows @ coef - l2 * self.dual)
-
-        for _ in range(N_SOLVES):
-            dual_change, change = factor.solve(missed(), l2)
-            self.dual, coef = self.dual + dual_change, coef + change
+        self.dual, coef, missed = factor.refine(targets, l2, self.dual, point[slots, 0] / units)
         point[slots, 0] = units * coef
         here = certify(objective, point)
         # The dual point is l2 x dual, plus whatever of the targets no model can reach.
-        gap = np.sum(missed() ** 2) + l2 * np.sum((coef - self.dual @ factor.rows) ** 2)
+        gap = np.sum(missed**2) + l2 * np.sum((coef - self.dual @ factor.rows) ** 2)
         gap += here.rounding_error
         if factor.is_exact and gap < here.gap:
             return replace(here, gap=gap, expected_gap=gap)

@@ -17,7 +17,8 @@ from ..._problem.objective import WEAK_PIVOT
 
 # With so small an eigenvalue a solve keeps four digits, and three in a row reach rounding.
 _LEAST_EIGENVALUE = 1e-12
-N_SOLVES = 3
+_N_SOLVES = 3
+ROW_FACTOR = "rows' factor"  # its name in the cache
 
 
 class RowFactor:
@@ -25,7 +26,8 @@ class RowFactor:
 
     def __init__(self, design: Design, slots: np.ndarray, units: np.ndarray) -> None:
         self.rows = rows = dense_copy(design, slots, design.root_weights)
-        rows *= units
+        if (units != 1).any():
+            rows *= units
         self._noise = ROUNDING_SHARE * units * np.sqrt(design.sizes_of(slots))
         self._roots = Cache()
         self._svd: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
@@ -35,7 +37,9 @@ class RowFactor:
             along = np.ones(len(rows)) if design.root_weights is None else design.root_weights
             self.dependencies = (along / np.linalg.norm(along))[:, None]
             # The centres are rounded, which leaves a little of the mean behind.
-            rows -= self.dependencies * (self.dependencies.T @ rows)
+            left = self.dependencies[:, 0] @ rows
+            for row, share in zip(rows, self.dependencies[:, 0]):
+                row -= share * left
         self._kernel = self_product(rows)
         # Whether each column, however small, cancels in them. Only then do they give a dual point.
         self.is_exact = self._has_digits() or (self._find_dependencies() and self._has_digits())
@@ -71,7 +75,7 @@ class RowFactor:
             return False
         found = np.zeros((len(rows), len(rest)))
         found[rest, np.arange(len(rest))] = 1.0
-        for _ in range(N_SOLVES):
+        for _ in range(_N_SOLVES):
             found[firm] -= solve_with(root, (rows @ (found.T @ rows).T)[firm])
         found = linalg.qr(found, mode="economic")[0]
         self.dependencies = found
@@ -87,16 +91,42 @@ class RowFactor:
         )
         self.is_exact = self._cancel(self.dependencies)
 
-    def independent_part(self, per_row: np.ndarray) -> np.ndarray:
-        return per_row - self.dependencies @ (per_row @ self.dependencies)
+    def _independent_part(self, per_row: np.ndarray) -> np.ndarray:
+        return per_row - (per_row @ self.dependencies) @ self.dependencies.T
 
-    def solve(self, right: np.ndarray, l2: float) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, right: np.ndarray, l2: float) -> tuple[np.ndarray, np.ndarray]:
         """a and A' a, for the part of `right` that the rows can reach."""
         if self._svd:
             left, values, columns = self._svd
-            weights = left @ right / (values**2 + l2)
-            return weights @ left, columns @ (values * weights)
+            weights = right @ left.T / (values**2 + l2)
+            return weights @ left, (values * weights) @ columns.T
         root = self._root(l2)
         assert root is not None  # since it exists without l2
-        dual = self.independent_part(solve_with(root, self.independent_part(right)))
+        dual = self._independent_part(solve_with(root, self._independent_part(right).T).T)
         return dual, dual @ self.rows
+
+    def refine(
+        self, targets: np.ndarray, l2: float, dual: np.ndarray, coef: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Better a and A' a, and what they miss of the targets that any model could reach.
+
+        Each array is a vector, or has a row for each target.
+        """
+        for done in range(_N_SOLVES + 1):
+            missed = self._independent_part(targets - coef @ self.rows.T - l2 * dual)
+            if done < _N_SOLVES:
+                dual_change, change = self._solve(missed, l2)
+                dual, coef = dual + dual_change, coef + change
+        return dual, coef, missed
+
+    def singular_values(self) -> np.ndarray:
+        """Those of A that are not zero."""
+        if self._svd:
+            return self._svd[1]
+        return np.sqrt(np.linalg.eigvalsh(self._kernel)[self.dependencies.shape[1] :][::-1])
+
+    @classmethod
+    def kept(
+        cls, cache: Cache, design: Design, slots: np.ndarray, units: np.ndarray
+    ) -> "RowFactor":
+        return cache.get(ROW_FACTOR, [units], lambda: cls(design, slots, units))

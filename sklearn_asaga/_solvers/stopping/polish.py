@@ -32,6 +32,13 @@ def polished(here: Certificate, tol: float, earlier: Certificate | None = None) 
         here = certify(objective, here.point.copy(), best_intercept=True)
     is_proved = here.has_small_gap(tol) and not objective.loss.can_separate  # as a perfect fit is
     is_unpenalised = tol > 0 and not objective.penalty.is_active
+    if (
+        is_unpenalised
+        and not is_proved
+        and objective.is_least_squares
+        and objective.penalty.positive
+    ):
+        return _with_non_zeros_exact(here, tol)
     if objective.penalty.has_free_columns or (is_unpenalised and not is_proved):
         here = _with_free_columns_examined(here, earlier)
     if tol > 0 and objective.penalty.is_active and not here.separable and here.is_stuck_above(tol):
@@ -68,6 +75,16 @@ def _with_exact_zeros(here: Certificate) -> Certificate:
             break
         here = zeroed
     return here
+
+
+def _with_non_zeros_exact(here: Certificate, tol: float) -> Certificate:
+    """For non-negative least squares: the step that gives the gap also gives the last digits."""
+    objective = here.objective
+    checked, step = with_decrement(here, objective.is_free, aim=tol * here.value / 2)
+    there = certify(objective, objective.penalty.clip(here.point + step))
+    if not there.is_no_worse_than(here) or there.n_spurious:
+        return checked
+    return there.given_lower_bound(checked.value - checked.gap)
 
 
 def _with_free_columns_optimal(here: Certificate) -> Certificate:

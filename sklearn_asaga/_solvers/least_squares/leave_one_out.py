@@ -1,0 +1,195 @@
+"""Each row's residual under a ridge that was fitted to the other rows, for many strengths.
+
+It is the row's own residual over 1 - h, where h is its leverage. One eigendecomposition of the
+smaller Gram matrix gives both for every strength.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+from sklearn.utils import gen_batches
+
+from ..._problem import Design, require_memory
+from ..._problem.data.gram import dense_blocks, dense_copy, sparse_copy
+from ..._problem.null_space import ROUNDING_SHARE
+from ..._problem.optimality.intercept import EPSILON
+from ..._problem.resources import fits_in_memory
+from .batch import LeastSquaresBatch
+from .column_factor import ColumnFactor
+from .ridges import blas_threads_for
+from .row_kernel import RowKernel
+
+# Matrices of the smaller side's size that the decomposition holds at once.
+_MATRICES_HELD = 8
+# Beyond so many rows a decomposition takes many minutes, where folds of sparse rows take seconds.
+LARGEST_SPARSE_SIDE = 12_288
+# Eigenvalues serve while their rounding errors are below this share of what they are added to.
+# Otherwise singular values are taken, which keep twice the digits.
+_LARGEST_ERROR = 1e-7
+# Residuals are made in blocks of so many cells, which stay in the cache, and at least so many rows.
+_BLOCK_CELLS, _FEWEST_ROWS = 2**18, 256
+
+# The numbers of some of the design's rows, and their values by (row, target, strength).
+Block = tuple[np.ndarray | slice, np.ndarray]
+
+
+def smaller_side(design: Design) -> int:
+    return min(design.n_rows, int(np.count_nonzero(design.usable[1:])))
+
+
+def is_too_large(design: Design) -> bool:
+    """Whether the rows are sparse, and so many that folds should be used instead."""
+    side = smaller_side(design)
+    fits = side <= LARGEST_SPARSE_SIDE and fits_in_memory(8 * _MATRICES_HELD * side**2)
+    return not (design.dense or fits)
+
+
+class LeaveOneOut(ABC):
+    """Strengths are those beside the summed loss, with weights that average 1."""
+
+    @staticmethod
+    def of(
+        batch: LeastSquaresBatch,
+        table: np.ndarray,
+        factors: np.ndarray | None,
+        strengths: np.ndarray,
+    ) -> "LeaveOneOut":
+        """`table` has a column for each target, and `factors` a value for each column of X."""
+        design, side = batch.design, smaller_side(batch.design)
+        require_memory(8 * _MATRICES_HELD * side**2, "leave-one-out (cv=5 needs less)")
+        factors = np.ones(len(batch.slots)) if factors is None else factors[batch.columns]
+        kind = _ByRows if side == design.n_rows else _ByColumns
+        return kind(batch, table, factors, strengths)
+
+    def __init__(self, batch: LeastSquaresBatch, table: np.ndarray) -> None:
+        self.design = design = batch.design
+        self.roots = np.ones(design.n_rows) if design.root_weights is None else design.root_weights
+        targets = design.source.select(table)
+        for _ in range(2 * design.fit_intercept):  # the first mean is rounded
+            targets = targets - np.average(targets, axis=0, weights=design.source.weights)
+        self.targets = targets * self.roots[:, None]
+
+    @abstractmethod
+    def residuals(self, strengths: np.ndarray) -> Iterator[Block]:
+        """Each is times the root of its row's weight."""
+
+    def _height(self, n_cells: int) -> int:
+        return max(_BLOCK_CELLS // max(n_cells, 1), _FEWEST_ROWS)
+
+
+def _outer_by_row(by_target: np.ndarray, by_strength: np.ndarray) -> np.ndarray:
+    cells = by_target[:, :, None] * by_strength[:, None, :]
+    return cells.reshape(len(cells), by_target.shape[1] * by_strength.shape[1])
+
+
+class _ByColumns(LeaveOneOut):
+    """In a basis where H + weakest x F is the identity and F, the factors, is diagonal.
+
+    Unlike the eigenvectors of the Gram matrix H itself, it loses nothing to the columns' scales.
+    """
+
+    def __init__(
+        self,
+        batch: LeastSquaresBatch,
+        table: np.ndarray,
+        factors: np.ndarray,
+        strengths: np.ndarray,
+    ) -> None:
+        super().__init__(batch, table)
+        design, self.slots, self.weakest = self.design, batch.slots, strengths.min()
+        if not len(self.slots):
+            self.basis, self.cross = np.zeros((0, 0)), np.zeros((0, table.shape[1]))
+            self.shares = self.offsets = np.zeros(0)
+            return
+        moments, ridge = batch.moments(table), self.weakest * factors
+        columns = batch.centred_columns(moments)
+
+        def times(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            products, squares = columns.times(vectors)
+            return products + ridge * vectors, squares + vectors**2 @ ridge
+
+        with blas_threads_for(len(ridge)):
+            gram, squares = design.n_rows * moments.gram + np.diag(ridge), columns.squares + ridge
+            root = ColumnFactor(gram, squares, columns.roundings, times, design).inverse_root()
+            penalised = root * np.sqrt(ridge)
+            if EPSILON * strengths.max() <= _LARGEST_ERROR * self.weakest:
+                shares, vectors = np.linalg.eigh(penalised @ penalised.T)
+            else:
+                vectors, values, _ = linalg.svd(penalised, full_matrices=False)
+                shares = values**2
+            self.basis, self.shares = root.T @ vectors, shares.clip(0.0, 1.0)
+            self.cross = design.n_rows * (moments.cross @ self.basis).T
+            self.offsets = columns.means @ self.basis
+
+    def _rows_in_basis(self, height: int) -> Iterator[Block]:
+        design = self.design
+        if design.dense or not len(self.slots):
+            copies = 1 + _BLOCK_CELLS // (height * len(self.slots) + 1)
+            for rows, block in dense_blocks(design, self.slots, None, height, copies):
+                yield slice(rows[0], rows[-1] + 1), block @ self.basis
+        else:
+            whole = sparse_copy(design, self.slots)
+            for some in gen_batches(design.n_rows, height):
+                yield some, whole[some] @ self.basis
+
+    def residuals(self, strengths: np.ndarray) -> Iterator[Block]:
+        design, n_targets = self.design, self.targets.shape[1]
+        inverses = 1 / (1 + np.outer(self.shares, strengths / self.weakest - 1))
+        models = _outer_by_row(self.cross, inverses)
+        for rows, block in self._rows_in_basis(self._height(sum(models.shape))):
+            block -= self.offsets
+            if design.root_weights is not None:
+                block *= self.roots[rows, None]
+            errors = (block @ models).reshape(len(block), n_targets, len(strengths))
+            np.subtract(self.targets[rows, :, None], errors, out=errors)
+            leverages = np.square(block, out=block) @ inverses
+            rest = 1 - design.fit_intercept * self.roots[rows, None] ** 2 / design.n_rows
+            errors /= np.subtract(rest, leverages, out=leverages)[:, None]
+            yield rows, errors
+
+
+class _ByRows(LeaveOneOut):
+    """With G the inverse of K + strength beside the unpenalised columns, it is (G y)_i / G_ii."""
+
+    def __init__(
+        self,
+        batch: LeastSquaresBatch,
+        table: np.ndarray,
+        factors: np.ndarray,
+        strengths: np.ndarray,
+    ) -> None:
+        super().__init__(batch, table)
+        kernel = RowKernel.kept(batch.cache, self.design, batch.slots, factors)
+        with blas_threads_for(self.design.n_rows):
+            free, matrix = self._free_scores(kernel, batch.slots[factors == 0]), kernel.matrix
+            if not factors.all():
+                matrix = matrix - free @ (free.T @ matrix)
+                matrix -= (matrix @ free) @ free.T
+            # A negative eigenvalue sets those directions apart from any others that K lacks.
+            values, vectors = np.linalg.eigh(matrix - (kernel.size or 1.0) * free @ free.T)
+            values, vectors = values[free.shape[1] :].clip(0.0), vectors[:, free.shape[1] :]
+            least = values.min(initial=np.inf) + strengths.min()
+            if self.design.dense and EPSILON * kernel.size > _LARGEST_ERROR * least:
+                rows = (vectors.T * self.roots) @ kernel.rows
+                turn, singular, _ = linalg.svd(rows, full_matrices=False)
+                values, vectors = singular**2, vectors @ turn
+        self.values, self.vectors, self.cross = values, vectors, vectors.T @ self.targets
+
+    def _free_scores(self, kernel: RowKernel, slots: np.ndarray) -> np.ndarray:
+        """An orthonormal basis of what the intercept and the unpenalised columns can fit."""
+        design = self.design
+        if not len(slots):
+            return kernel.along[:, None][:, : int(design.fit_intercept)]
+        columns = dense_copy(design, slots, design.root_weights) / np.sqrt(design.squares[slots])
+        return linalg.orth(np.column_stack([kernel.along, columns]), rcond=ROUNDING_SHARE)
+
+    def residuals(self, strengths: np.ndarray) -> Iterator[Block]:
+        inverses = 1 / (self.values[:, None] + strengths)
+        duals = _outer_by_row(self.cross, inverses)
+        for rows in gen_batches(self.design.n_rows, self._height(sum(duals.shape))):
+            block = self.vectors[rows]
+            errors = (block @ duals).reshape(len(block), -1, len(strengths))
+            errors /= (block**2 @ inverses)[:, None]
+            yield rows, errors

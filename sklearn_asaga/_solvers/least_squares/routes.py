@@ -1,0 +1,74 @@
+"""The ways to solve several least-squares problems at once, and what each of them suits."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ..._problem import Design, Penalty, costs
+from ..._problem.data.gram import matrix_fits
+from .direct import smaller_side_fits
+
+# Epochs that a least-squares fit is expected to take from nothing, and from the last on a path.
+_USUAL_EPOCHS, _PATH_EPOCHS = 10, 1
+# Without a penalty, conjugate gradients take as long as so many epochs. A factor that finds the
+# null space costs as much as so many plain ones.
+_UNPENALISED_EPOCHS, _FACTORISATIONS = 300, 4
+
+
+class Problems(NamedTuple):
+    """Least squares on one design: so many targets, or so many penalties of a path."""
+
+    design: Design
+    penalty: Penalty  # of the first
+    n_problems: int
+    is_path: bool
+    at_hand: "set[Route]"  # whose Gram matrix has been made already
+
+
+class Route(Enum):
+    """How such problems are solved at once."""
+
+    GRAM = auto()  # on the Gram matrix of all columns
+    ROWS = auto()  # on that of the rows
+    WORKING_SETS = auto()
+    UNPENALISED = auto()  # on the smaller of the two, and then refined
+
+
+def is_dense_ridge(problems: Problems) -> bool:
+    design = problems.design
+    return problems.penalty.is_ridge and design.dense and smaller_side_fits(design)
+
+
+def has_few_rows(problems: Problems) -> bool:
+    is_at_hand = problems.penalty.is_ridge and Route.ROWS in problems.at_hand
+    return is_at_hand or (problems.design.is_wide and is_dense_ridge(problems))
+
+
+def is_dense_l1_path(problems: Problems) -> bool:
+    return problems.is_path and problems.design.dense and problems.penalty.l1 > 0
+
+
+def gram_is_cheap(problems: Problems) -> bool:
+    design, _, count, is_path, at_hand = problems
+    if Route.GRAM in at_hand:
+        return True
+    if not matrix_fits(design, size := design.n_slots - 1):
+        return False
+    epochs = _USUAL_EPOCHS + (count - 1) * (_PATH_EPOCHS if is_path else _USUAL_EPOCHS)
+    cost = costs.gram(design, design.n_slots) + costs.factorisation(min(size, design.n_rows))
+    return cost + count * costs.descent(size) <= epochs * costs.epoch(design)
+
+
+def factor_is_within_reach(design: Design, n_problems: int = 1) -> bool:
+    """For least squares without a penalty, on rows that are on this machine."""
+    if design.dense:
+        return smaller_side_fits(design)
+    if not matrix_fits(design, design.n_slots - 1):
+        return False
+    cost = costs.gram(design, design.n_slots) + _FACTORISATIONS * costs.factorisation(
+        design.n_slots
+    )
+    return cost <= n_problems * _UNPENALISED_EPOCHS * costs.epoch(design)
+
+
+def is_unpenalised_and_small(problems: Problems) -> bool:
+    return problems.penalty.is_none and factor_is_within_reach(problems.design, problems.n_problems)

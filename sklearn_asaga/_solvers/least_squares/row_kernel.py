@@ -1,0 +1,64 @@
+"""The Gram matrix of rows that are fewer than the columns, for a ridge of any strength."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from ..._problem import Design
+from ..._problem.data.cache import Cache
+from ..._problem.data.gram import dense_copy, self_product, sparse_copy, sparse_self_product
+
+ROW_KERNEL = "rows' kernel"  # its name in the cache
+# Rows are centred in their Gram matrix if the means' squares are at most so many times the rest.
+_LARGEST_OFFSETS = 100
+
+
+def _rows_of(design: Design, slots: np.ndarray, units: np.ndarray | None) -> Any:
+    """X itself where that costs few digits, or else a centred copy of the slots."""
+    if not design.dense:
+        rows = sparse_copy(design, slots)
+        rows.data *= 1.0 if units is None else units[rows.indices]
+        return rows
+    source, offsets = design.source, design.n_rows * (design.centres @ design.centres)
+    is_whole = source.subset is None and source.values.dtype == np.float64 and units is None
+    if is_whole and offsets <= _LARGEST_OFFSETS * design.spread.total:
+        return source.values
+    rows = dense_copy(design, slots, None)
+    return rows if units is None else np.multiply(rows, units, out=rows)
+
+
+class RowKernel:
+    """K = A A', where A is the weighted, centred rows in units of their penalty.
+
+    Columns whose factor is 0 are left out.
+    """
+
+    def __init__(self, design: Design, slots: np.ndarray, factors: np.ndarray) -> None:
+        n_rows, self._slots = design.n_rows, slots
+        self.roots = np.ones(n_rows) if design.root_weights is None else design.root_weights
+        self._units = None if (factors == 1).all() else np.where(factors, factors, np.inf) ** -0.5
+        # They are not weighted, and maybe not centred.
+        self.rows = rows = _rows_of(design, slots, self._units)
+        self.matrix = matrix = self_product(rows) if design.dense else sparse_self_product(rows)
+        if design.root_weights is not None:
+            matrix *= np.outer(self.roots, self.roots)
+        self.size = matrix.trace()  # to which its rounding errors are relative
+        # Centring the rows takes this direction out of K.
+        self.along = along = self.roots * (design.fit_intercept / n_rows**0.5)
+        sums = matrix @ along
+        outer = np.outer(along, sums - along * (sums @ along / 2))
+        matrix -= outer
+        matrix -= outer.T
+        self.means = design.centres_of(slots)
+        if design.fit_intercept and not design.dense:  # most sparse columns are not centred
+            self.means = self.means + (self.roots**2 @ rows) / n_rows * np.sqrt(factors)
+
+    @classmethod
+    def kept(cls, cache: Cache, design: Design, slots: np.ndarray, factors: np.ndarray) -> Self:
+        return cache.get(ROW_KERNEL, [factors], lambda: cls(design, slots, factors))
+
+    def coefficients(self, duals: np.ndarray) -> np.ndarray:
+        """A' a in the columns' own units, for each row a. They must have nothing `along`."""
+        coef = np.ascontiguousarray((duals * self.roots) @ self.rows)
+        coef = coef[:, self._slots - 1] if coef.shape[1] > len(self._slots) else coef
+        return coef if self._units is None else coef * self._units
