@@ -1,11 +1,14 @@
 """scikit-learn's linear models, fitted on every core to a certified optimum."""
 
 from ._estimators.export import to_sklearn
+from ._estimators.linear_regression import LinearRegression
 from ._estimators.logistic import LogisticRegression
 from ._estimators.logistic_cv import LogisticRegressionCV
 from ._estimators.paths import enet_path, lasso_path
 from ._estimators.regression import ElasticNet, Lasso, Ridge
 from ._estimators.regression_cv import ElasticNetCV, LassoCV
+from ._estimators.ridge_classifier import RidgeClassifier
+from ._estimators.ridge_cv import RidgeClassifierCV, RidgeCV
 from ._estimators.svm import LinearSVC
 from ._show_versions import show_versions
 
@@ -16,10 +19,14 @@ __all__ = [
     "ElasticNetCV",
     "Lasso",
     "LassoCV",
+    "LinearRegression",
     "LinearSVC",
     "LogisticRegression",
     "LogisticRegressionCV",
     "Ridge",
+    "RidgeCV",
+    "RidgeClassifier",
+    "RidgeClassifierCV",
     "enet_path",
     "lasso_path",
     "show_versions",

@@ -1,5 +1,6 @@
 """Copy a fitted model into scikit-learn's own classes."""
 
+import copy
 import io
 import math
 import pickle
@@ -7,17 +8,25 @@ from types import FunctionType
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn import linear_model, svm
+from sklearn.base import clone
 from sklearn.metrics import check_scoring
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.preprocessing import LabelBinarizer
 from sklearn.utils.validation import check_is_fitted
 
-from .core.base import LinearModel
+from .core.base import LinearModel, dense_rows
+from .core.classifier import LinearClassifier, MarginClassifier
 from .core.parameters import is_set
+from .linear_regression import LinearRegression
 from .logistic import LogisticRegression
 from .logistic_cv import LogisticRegressionCV
 from .paths import enet_path, lasso_path
 from .regression import ElasticNet, Lasso, Ridge
 from .regression_cv import ElasticNetCV, LassoCV
+from .ridge_classifier import RidgeClassifier, SquaresClassifier
+from .ridge_cv import RidgeClassifierCV, RidgeCV
 from .svm import LinearSVC
 
 _SKLEARN_CLASSES: dict[Any, Any] = {
@@ -25,10 +34,14 @@ _SKLEARN_CLASSES: dict[Any, Any] = {
     ElasticNetCV: linear_model.ElasticNetCV,
     Lasso: linear_model.Lasso,
     LassoCV: linear_model.LassoCV,
+    LinearRegression: linear_model.LinearRegression,
     LinearSVC: svm.LinearSVC,
     LogisticRegression: linear_model.LogisticRegression,
     LogisticRegressionCV: linear_model.LogisticRegressionCV,
     Ridge: linear_model.Ridge,
+    RidgeClassifier: linear_model.RidgeClassifier,
+    RidgeClassifierCV: linear_model.RidgeClassifierCV,
+    RidgeCV: linear_model.RidgeCV,
     enet_path: linear_model.enet_path,
     lasso_path: linear_model.lasso_path,
 }
@@ -45,7 +58,8 @@ def to_sklearn(model: Any) -> Any:
 
     Each estimator of this package, however deep inside the model, becomes scikit-learn's class of
     the same name, with the same predictions. Exporters that look a model up by its class take the
-    copy, and its pickle opens where this package is not installed.
+    copy, and its pickle opens where this package is not installed. A multilabel
+    `LogisticRegression` or `LinearSVC` becomes a `OneVsRestClassifier`.
 
     Parameters
     ----------
@@ -96,6 +110,9 @@ class _Translator(pickle.Pickler):
         if not isinstance(part, LinearModel):
             return NotImplemented
         theirs = _as_sklearn(part)
+        if isinstance(part, MarginClassifier) and part._label_format:
+            theirs = _one_for_each_label(part, theirs)
+            return type(theirs), (None,), theirs.__getstate__()
         return type(theirs), (), theirs.__getstate__()
 
 
@@ -121,21 +138,51 @@ def _as_sklearn(model: LinearModel) -> Any:
     parameters = {name: getattr(model, name) for name in accepted if hasattr(model, name)}
     if isinstance(model, LogisticRegression | LogisticRegressionCV):
         parameters = _logistic_parameters(model, parameters, bool(accepted & {"alpha", "alphas"}))
-    if parameters["max_iter"] is None:
-        del parameters["max_iter"]
+    if parameters.get("max_iter") is None:
+        parameters.pop("max_iter", None)
     theirs.set_params(**parameters)
 
     absent = set(_OWN_ATTRIBUTES)
     if not issubclass(own, ElasticNet | ElasticNetCV | LassoCV):
         absent.add("dual_gap_")
-    if own is not Ridge:
+    if own not in (Ridge, RidgeClassifier):
         absent.add("solver_")
+    if "max_iter" not in accepted:
+        absent.add("n_iter_")
     for name, value in vars(model).items():
         if name.endswith("_") and not name.startswith("_") and name not in absent:
             # Since 1.10, C_ and Cs_ are properties over private attributes.
             is_property = isinstance(getattr(type(theirs), name, None), property)
             setattr(theirs, f"_{name}" if is_property else name, value)
+    if isinstance(model, SquaresClassifier) and hasattr(model, "classes_"):
+        # scikit-learn's `predict` asks it whether y was multilabel.
+        theirs._label_binarizer = _binarizer(model, neg_label=-1)
     return theirs
+
+
+def _one_for_each_label(model: MarginClassifier, whole: Any) -> OneVsRestClassifier:
+    """scikit-learn's own class would take the labels for classes, and predict one of them."""
+    theirs = OneVsRestClassifier(clone(whole))
+    for name in vars(model).keys() & {"classes_", "n_features_in_", "feature_names_in_"}:
+        setattr(theirs, name, getattr(model, name))
+    theirs.label_binarizer_, theirs.estimators_ = _binarizer(model, sparse_output=True), []
+    intercepts = np.broadcast_to(model.intercept_, len(model.classes_))
+    for index, coef in enumerate(dense_rows(model.coef_).astype(model.coef_.dtype)):
+        one = copy.copy(whole)
+        one.classes_, one.coef_, one.intercept_ = np.arange(2), coef[None], intercepts[[index]]
+        one.n_iter_ = whole.n_iter_[[index]] if np.ndim(whole.n_iter_) else whole.n_iter_
+        theirs.estimators_.append(one)
+    return theirs
+
+
+def _binarizer(model: LinearClassifier, **parameters: Any) -> LabelBinarizer:
+    """Fitted to a y of the kind that the model was."""
+    y: Any = np.tile(model.classes_, 2)  # with one row to a class, it would suspect a regression
+    if model._label_format:
+        y = np.ones((1, len(model.classes_)), dtype=int)
+    return LabelBinarizer(**parameters).fit(
+        sparse.csr_array(y) if model._label_format == "sparse" else y
+    )
 
 
 def _logistic_parameters(model: Any, given: dict[str, Any], takes_alpha: bool) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from scipy.special import expit, log_expit, log_softmax, softmax
 
 from .._problem import Logistic, Softmax
 from .._solvers.targets import ABSENT_CLASS_MARGIN, Target, constant_score
-from .core.classifier import LinearClassifier
+from .core.classifier import MarginClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.inputs import Data
@@ -17,7 +17,7 @@ from .core.lazy import on_dask_too
 from .core.parameters import FRACTION, NONE, RULES, is_set, warn
 
 
-class LogisticModel(LinearClassifier):
+class LogisticModel(MarginClassifier):
     """The loss and the probabilities of `LogisticRegression` and `LogisticRegressionCV`."""
 
     penalty: str | None
@@ -25,7 +25,7 @@ class LogisticModel(LinearClassifier):
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         data = super()._check_data(X, y, sample_weight)
-        if self.multi_class == "ovr" and len(self.classes_) > 2:
+        if self.multi_class == "ovr" and len(self.classes_) > 2 and not data.is_multilabel:
             raise ValueError(
                 "multi_class='ovr' left scikit-learn in 1.8. To fit each class against the rest, "
                 "wrap the estimator in sklearn.multiclass.OneVsRestClassifier."
@@ -33,9 +33,22 @@ class LogisticModel(LinearClassifier):
         return data
 
     def _shape(self, data: Data) -> tuple[int, int]:
+        if data.is_multilabel:
+            return len(self.classes_), 1
         return 1, 1 if len(self.classes_) == 2 else len(self.classes_)
 
+    def _weighted_classes(self, data: Data, rows: Any = None) -> np.ndarray:
+        """Which classes have any weight in `rows`."""
+        if rows is None and data.weights is None:
+            return np.ones(len(self.classes_), dtype=bool)
+        chosen = slice(None) if rows is None else rows
+        weights = None if data.weights is None else data.weights[chosen]
+        return np.bincount(data.y[chosen], weights, len(self.classes_)) > 0
+
     def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
+        if data.is_multilabel:
+            yield from self._binary_targets(self._each_label(data), Logistic, n_threads, rows)
+            return
         present = self._weighted_classes(data, rows)
         prepared = self._prepare(data, n_threads, rows)
         if present.all() or not self.fit_intercept:
@@ -68,7 +81,8 @@ class LogisticModel(LinearClassifier):
         Returns
         -------
         probabilities : ndarray of shape (n_samples, n_classes)
-            Columns are in the order of `classes_`.
+            Columns are in the order of `classes_`. For multilabel y each is that label's own
+            probability, so a row need not sum to 1.
         """
         return self._by_class(X, expit, softmax)
 
@@ -87,7 +101,7 @@ class LogisticModel(LinearClassifier):
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return binary(np.column_stack([-scores, scores]))
-        return multiclass(scores, axis=1)
+        return binary(scores) if self._label_format else multiclass(scores, axis=1)
 
 
 @documented
@@ -98,6 +112,8 @@ class LogisticRegression(LogisticModel):
     With s the sample weight times the class weight and r the `l1_ratio`, it minimises::
 
         sum_i s_i log_loss_i + alpha * (r * |W|_1 + (1 - r) / 2 * |W|^2)
+
+    For multilabel y it fits each label by itself, as `OneVsRestClassifier` would.
 
     Parameters
     ----------
@@ -113,7 +129,7 @@ class LogisticRegression(LogisticModel):
 
     Attributes
     ----------
-    n_iter_ : ndarray of shape (1,)
+    n_iter_ : ndarray of shape (1,) or (n_labels,)
         The epochs run.
 
     See Also

@@ -9,6 +9,7 @@ import numpy as np
 import sklearn
 from numpy.typing import ArrayLike
 from sklearn.metrics import get_scorer
+from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 
 from .._problem import Model
@@ -17,11 +18,11 @@ from .core.base import Fit
 from .core.callbacks import route
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.parameters import RETIRED, RULES, is_set, one_of, warn
+from .core.parameters import RETIRED, RULES, is_set, one_of
 from .logistic import LogisticModel
 from .search.cross_validation import CrossValidated, Search
 from .search.folds import FoldScorer
-from .search.scoring import classifier_scorer, declines_sample_weight, takes_sample_weight
+from .search.scoring import classifier_scorer, scorer_metadata, warn_if_unweighted
 
 # scikit-learn's default grid.
 _DEFAULT_N_ALPHAS, _C_DECADES = 10, (-4, 4)
@@ -129,8 +130,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         grid = np.array(grid, dtype=np.float64)
         self.alphas_, self.Cs_ = self._as_alpha_and_c(grid)
         self.l1_ratios_ = self._ratios_under_penalty("l1_ratios", self.l1_ratios)
-        if fit.routed is None and fit.data.sample_weights is not None and not self._scorer_weighs():
-            warn(f"The scorer {self.scoring!r} takes no sample_weight, so its scores ignore it.")
+        warn_if_unweighted(fit, get_scorer(self._scoring()), self.scoring)
 
         alphas = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
         folds = self._folds(fit)
@@ -200,19 +200,8 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         self.solver_, self.n_threads_ = search.solvers[-1], max(search.n_threads)
         self.history_ = np.empty(0, HISTORY)
 
-    def _scorer_weighs(self) -> bool:
-        return takes_sample_weight(get_scorer(self._scoring()))
-
     def _fold_scorer(self, fit: Fit, test: np.ndarray) -> Callable[[Model], float]:
-        data = fit.data
-        metadata = {} if fit.routed is None else dict(fit.routed.scorer.score)
-        is_routed = fit.routed is not None and data.sample_weights is not None
-        declines = fit.routed is not None and declines_sample_weight(get_scorer(self._scoring()))
-        if data.weights is not None and not (is_routed or declines) and self._scorer_weighs():
-            metadata.setdefault("sample_weight", data.weights)
-        for name, value in metadata.items():
-            if np.shape(value)[:1] == data.y.shape:
-                metadata[name] = np.asarray(value)[test]
+        data, metadata = fit.data, scorer_metadata(fit, get_scorer(self._scoring()), test)
         return classifier_scorer(
             self._scoring(), data.X[test], data.y[test], self.classes_, metadata
         )
@@ -225,6 +214,11 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         elif sample_weight is not None:
             params = {"sample_weight": sample_weight}
         return get_scorer(self._scoring())(self, X, y, **params)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = False
+        return tags
 
     def get_metadata_routing(self) -> MetadataRouter:
         to_score = MethodMapping().add(caller="fit", callee="score")

@@ -13,7 +13,7 @@ from .core.base import as_csr
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.inputs import Data
-from .core.parameters import NON_NEGATIVE, RULES, array_of
+from .core.parameters import NON_NEGATIVE, RULES, array_of, check_alpha_count, ridge_strength
 from .core.regressor import LinearRegressor, MeanSquaresRegressor
 from .paths import enet_path
 
@@ -55,17 +55,11 @@ class Ridge(MultiOutputMixin, LinearRegressor):
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         data = super()._check_data(X, y, sample_weight)
-        n_targets, _ = self._shape(data)
-        if np.size(self.alpha) not in (1, n_targets):
-            raise ValueError(
-                f"alpha has {np.size(self.alpha)} values, but y has {n_targets} target(s). For a "
-                "penalty per feature, use penalty_factor."
-            )
+        check_alpha_count(self.alpha, self._shape(data)[0])
         return data
 
     def _strength(self, target: int) -> tuple[float, float]:
-        alphas: Any = [self.alpha] if isinstance(self.alpha, float) else np.ravel(self.alpha)
-        return 2 * float(alphas[target if len(alphas) > 1 else 0]), 0.0
+        return ridge_strength(self.alpha, target)
 
     def _scale(self, total_weight: float) -> float:
         return 2.0

@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._problem import Model, Penalty
-from .._problem.data.gram import matrix_fits
+from .._problem import Model
 from .._problem.data.moments import Moments
-from .._problem.resources import blas_threads
-from .._solvers import LeastSquaresBatch, Route, Solutions, Targets
+from .._solvers import LeastSquaresBatch, Solutions, Targets
 from .core.base import Fit
 from .core.constructor import with_constructor
 from .core.docstrings import documented
@@ -20,7 +18,7 @@ from .core.inputs import Data
 from .core.parameters import FRACTION, RULES, array_of
 from .paths import PathRegressor, enet_path, lasso_path
 from .search.cross_validation import CrossValidated, held_out_scores
-from .search.folds import FoldScorer, partitions_rows, squared_errors
+from .search.folds import FoldScorer, squared_errors
 
 
 @with_constructor
@@ -51,7 +49,7 @@ class RegressorCV(PathRegressor, CrossValidated):
 
         folds, batch = self._folds(fit), LeastSquaresBatch(whole.prepared, fit.settings)
         typical = [self._penalty(data, targets.total_weight, alphas[0, 0], l1_ratios[0])]
-        parts = self._held_out_moments(fit, batch, folds, typical * alphas.size)
+        parts = self._held_out_moments(fit, batch, folds, data.y[:, None], typical * alphas.size)
 
         def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
             train, test = folds[index]
@@ -71,22 +69,6 @@ class RegressorCV(PathRegressor, CrossValidated):
         if hasattr(self, "l1_ratio"):
             self.l1_ratio_ = float(l1_ratios[row])
         self._refit(fit, targets, None)
-
-    def _held_out_moments(
-        self, fit: Fit, whole: LeastSquaresBatch, folds: list, penalties: list[Penalty]
-    ) -> list[Moments]:
-        """Each fold's test rows' moments, where those of its training rows are the others' sum."""
-        design, data = whole.design, fit.data
-        is_wanted = whole.route(penalties, is_path=True) is Route.GRAM
-        is_wanted = is_wanted and matrix_fits(design, int(len(whole.columns) * len(folds) ** 0.5))
-        if not (is_wanted and partitions_rows(folds, len(data.y))):
-            return []
-        parts = []
-        with blas_threads(fit.settings.blas_threads(design.n_threads)):
-            for _, test in folds:
-                own = self._prepare(data, fit.n_threads, test).design
-                parts.append(Moments.of(own, whole.columns, own.source.select(data.y)[:, None]))
-        return parts
 
 
 def _scorer(data: Data, test: np.ndarray, of_batch: Callable[[Model], np.ndarray]) -> FoldScorer:

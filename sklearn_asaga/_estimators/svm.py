@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._problem import Model, SquaredHinge
-from .._solvers import RECORDS
-from .._solvers.targets import ABSENT_CLASS_MARGIN, Target, Targets, constant_score
+from .._solvers import RECORDS, Target, Targets
 from .core.base import Fit
-from .core.classifier import LinearClassifier
+from .core.classifier import MarginClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.inputs import Data
@@ -21,7 +20,7 @@ from .core.parameters import POSITIVE, RULES, one_of
 
 @documented
 @with_constructor
-class LinearSVC(LinearClassifier):
+class LinearSVC(MarginClassifier):
     """Linear support vector classifier with the squared hinge loss, one class against the rest.
 
     With labels t of -1 or 1 and s the sample weight times the class weight, it minimises::
@@ -30,7 +29,8 @@ class LinearSVC(LinearClassifier):
 
     or the same with ``|w|_1`` as the last term. Unlike scikit-learn's `LinearSVC`, it does not
     penalise the intercept b. With more than two classes, a class's weight applies only in that
-    class's own problem, as in scikit-learn.
+    class's own problem, as in scikit-learn. For multilabel y it fits each label by itself, as
+    `OneVsRestClassifier` would.
 
     Parameters
     ----------
@@ -96,10 +96,14 @@ class LinearSVC(LinearClassifier):
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         if not (choice := self._kinked_choice()):
             return super()._run(fit, targets, start)
-        model, n_iter = fit_by_liblinear(self, choice, fit.data, fit.settings)
+        problems = self._each_label(fit.data) if fit.data.is_multilabel else [fit.data]
+        models, epochs = zip(
+            *(fit_by_liblinear(self, choice, one, fit.settings) for one in problems)
+        )
+        model = Model(*map(np.concatenate, zip(*models)))
         self._store(
             self._coefficient_attributes(model, fit.data),
-            epochs=[n_iter],
+            epochs=list(epochs),
             gaps=[np.nan] * len(model.coef),
             steps=[np.nan] * len(model.coef),
             solver="sklearn-liblinear",
@@ -108,27 +112,22 @@ class LinearSVC(LinearClassifier):
         )
 
     def _shape(self, data: Data) -> tuple[int, int]:
-        return 1 if len(self.classes_) == 2 else len(self.classes_), 1
+        return 1 if len(self.classes_) == 2 and not data.is_multilabel else len(self.classes_), 1
 
     def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
         if choice := self._kinked_choice():
             raise ValueError(f"{choice} is fitted by scikit-learn, so it cannot be studied here.")
-        n_classes, prepared = len(self.classes_), None
-        for index in [1] if n_classes == 2 else range(n_classes):
-            is_own, own = np.arange(n_classes) == index, data
-            if data.class_weights is not None and n_classes > 2:
-                own = replace(data, class_weights=np.where(is_own, data.class_weights, 1.0))
-            if prepared is None or own is not data:  # else the same rows serve every class
-                prepared = self._prepare(own, n_threads, rows)
-                present = self._weighted_classes(own, rows)
-            if self.fit_intercept and not (present[index] and present[~is_own].any()):
-                # With rows on one side only, every intercept beyond the margin is optimal.
-                yield Target(
-                    prepared,
-                    constant_score(prepared, ABSENT_CLASS_MARGIN * (2 * present[index] - 1)),
-                )
-            else:
-                yield Target(prepared, SquaredHinge(is_own[data.y]))
+        problems = self._each_label(data) if data.is_multilabel else self._each_class(data)
+        yield from self._binary_targets(problems, SquaredHinge, n_threads, rows)
+
+    def _each_class(self, data: Data) -> Iterator[Data]:
+        if len(self.classes_) == 2:
+            yield data
+            return
+        for index in range(len(self.classes_)):
+            weights = data.class_weights
+            weights = None if weights is None else np.array([1.0, weights[index]])
+            yield replace(data, y=(data.y == index).view(np.uint8), class_weights=weights)
 
     def _strength(self, target: int) -> tuple[float, float]:
         return 1.0, float(self.penalty == "l1")

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
@@ -97,7 +96,7 @@ class Setup:
     def solve(self, index: int, target: Target, settings: Settings, on_epoch: OnEpoch) -> Solutions:
         """One target as `fit` would solve it, with nothing kept from an earlier run."""
         alone = replace(target, prepared=Prepared(target.design))
-        table = None if is_classifier(self.estimator) else self.data.y.reshape(-1, self.n_targets)
+        table = self.targets(1).table
         targets = Targets([alone], None if table is None else table[:, [index]])
         path = [self.penalty(target, *self.estimator._strength(index))]
         (found,) = solve_many(targets, [path], settings, watch=lambda *_: on_epoch)

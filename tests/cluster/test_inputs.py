@@ -156,7 +156,7 @@ def test_a_worker_hands_its_error_back(client, name):
         (Ridge(), sharded(WEIGHTS), LABELS, "2D array for X"),
         (Ridge(), sharded(DENSE[:0]), LABELS[:0], "0 sample"),
         (Ridge(penalty_factor=[1]), sharded(DENSE), LABELS, "one value per column"),
-        (LinearSVC(), sharded(DENSE), sharded(np.eye(3)[LABELS]), "OneVsRestClassifier"),
+        (LinearSVC(), sharded(DENSE), sharded(np.eye(3)[LABELS]), "multilabel"),
         (Ridge(solver="sacd"), sharded(DENSE), LABELS, "one machine only"),
         (Ridge(variant="paper"), sharded(DENSE), LABELS, "one machine only"),
         (LogisticRegressionCV(), sharded(DENSE), LABELS, "does not take Dask"),

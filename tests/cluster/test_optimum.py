@@ -3,10 +3,18 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from sklearn import datasets
+from sklearn import datasets, linear_model
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_asaga import ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge
+from sklearn_asaga import (
+    ElasticNet,
+    Lasso,
+    LinearRegression,
+    LinearSVC,
+    LogisticRegression,
+    Ridge,
+    RidgeClassifier,
+)
 from tests.cluster.shards import sharded
 from tests.reference import Reference, matrix_b, regression_target
 
@@ -103,6 +111,21 @@ def test_svc_weighs_a_class_in_its_own_problem_only(penalty, width):
         weights = np.where(y == label, class_weight[label], 1.0)
         reference = Reference(X, y == label, "squared_hinge", weights=weights, **{penalty: 2.0})
         assert reference.residual(coef, intercept) < 1e-8
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("class_weight", [None, "balanced", {1: 3.0}])
+def test_ridge_classifier(n_classes, class_weight):
+    X, y = classes(n_classes, "narrow")
+    X, y = X[np.argsort(y)], np.sort(y)
+    weights = np.random.default_rng(0).uniform(0, 2, len(y)) * (1 + y)
+    model = RidgeClassifier(class_weight=class_weight, **TIGHT)
+    model.fit(sharded(X), sharded(y), sharded(weights))
+    expected = linear_model.RidgeClassifier(class_weight=class_weight).fit(X.toarray(), y, weights)
+    np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-6)
+    np.testing.assert_allclose(model.intercept_, expected.intercept_, atol=1e-6)
+    np.testing.assert_array_equal(model.predict(sharded(X)), expected.predict(X))
+    assert model.score(sharded(X), sharded(y)) == pytest.approx(expected.score(X, y))
 
 
 def test_balanced_counts_the_weights_of_all_shards():
@@ -233,3 +256,30 @@ def test_newton_converges_quickly_where_the_hessian_is_too_dear_to_renew():
     assert model.history_["newton"].all()
     assert model.n_iter_[0] < 15
     assert residual(model, Reference(X, y, l2=1)) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("container", "n_levels", "solver"),
+    [
+        (sparse.csr_array.toarray, 30, "direct"),
+        (sparse.csr_array, 30, "direct"),
+        (sparse.csr_array, 1100, "cg"),
+    ],
+    ids=["dense", "csr", "many columns"],
+)
+def test_linear_regression_is_exact_and_shortest(container, n_levels, solver):
+    rng = np.random.default_rng(0)
+    levels = [
+        sparse.eye_array(count, format="csr")[np.arange(4400) % count] for count in (7, n_levels)
+    ]
+    powers = rng.uniform(0, 50, (4400, 1)) ** np.arange(1, 7)
+    X = container(sparse.hstack([*levels, powers], format="csr"))
+    y, weights = rng.normal(size=(4400, 2)), rng.integers(0, 9, 4400)
+    model = LinearRegression().fit(sharded(X), sharded(y), sharded(weights))
+    alone = LinearRegression().fit(X, y, weights)
+    assert model.solver_ == solver
+    np.testing.assert_allclose(model.coef_, alone.coef_, rtol=1e-6)
+    assert np.abs(model.coef_[:, :7].sum(axis=1)).max() < 1e-9
+    if not sparse.issparse(X):
+        assert model.rank_ == alone.rank_ == X.shape[1] - 2
+        np.testing.assert_allclose(model.singular_, alone.singular_, rtol=1e-6)

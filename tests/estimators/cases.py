@@ -12,17 +12,23 @@ from tests.reference import Reference, matrix_b, regression_target
 _PARAMETERS = {
     ours.LogisticRegression: {},
     ours.LinearSVC: {},
+    ours.RidgeClassifier: {},
     ours.LogisticRegressionCV: {"alphas": [3.0, 0.3], "cv": KFold(2), "scoring": "neg_log_loss"},
+    ours.RidgeClassifierCV: {"alphas": [3.0, 0.3], "cv": KFold(2)},
+    ours.LinearRegression: {},
     ours.Ridge: {},
+    ours.RidgeCV: {"alphas": [3.0, 0.3], "cv": KFold(2)},
     ours.Lasso: {"alpha": 0.01},
     ours.ElasticNet: {"alpha": 0.01},
     ours.LassoCV: {"alphas": [0.03, 0.01], "cv": KFold(2)},
     ours.ElasticNetCV: {"alphas": [0.03, 0.01], "cv": KFold(2)},
 }
 ALL = list(_PARAMETERS)
-CLASSIFIERS, REGRESSORS = ALL[:3], ALL[3:]
+CLASSIFIERS = [cls for cls in ALL if is_classifier(cls())]
+REGRESSORS = [cls for cls in ALL if cls not in CLASSIFIERS]
 CROSS_VALIDATED = [cls for cls in ALL if cls.__name__.endswith("CV")]
 SINGLE_FITS = [cls for cls in ALL if cls not in CROSS_VALIDATED]
+PENALISED = [cls for cls in ALL if cls is not ours.LinearRegression]
 N_SAMPLES, N_FEATURES = 200, 20
 
 
@@ -53,14 +59,17 @@ def assert_same_model(model, expected, atol=1e-7):
 def documented_problem(model, X, y, weights=None):
     """The reference for a fitted single-target model, and its documented objective's scale."""
     total = len(y) if weights is None else weights.sum()
-    alpha = getattr(model, "alpha_", getattr(model, "alpha", None))
+    alpha = getattr(model, "alpha_", getattr(model, "alpha", 0.0))
     l1_ratio = getattr(model, "l1_ratio_", getattr(model, "l1_ratio", 1.0))
     if isinstance(model, ours.LinearSVC):
         loss, scale = "squared_hinge", model.C
         strength, l1_ratio = 1 / model.C, float(model.penalty == "l1")
+    elif isinstance(model, ours.RidgeClassifier | ours.RidgeClassifierCV):
+        loss, scale, strength, l1_ratio = "squared", 2, alpha, 0
+        y = np.where(y == model.classes_[1], 1.0, -1.0)
     elif is_classifier(model):
         loss, scale, strength = "softmax" if len(model.classes_) > 2 else "logistic", 1, alpha
-    elif isinstance(model, ours.Ridge):
+    elif isinstance(model, ours.Ridge | ours.RidgeCV | ours.LinearRegression):
         loss, scale, strength, l1_ratio = "squared", 2, alpha, 0
     else:
         loss, scale, strength = "squared", 1 / total, alpha * total

@@ -30,6 +30,15 @@ SIGNATURES = {
     "LinearSVC": "penalty='l2', loss='squared_hinge', *, C=1.0, fit_intercept=True, "
     f"class_weight=None, {SOLVER}, dual='auto', intercept_scaling=1, multi_class='ovr'",
     "Ridge": f"alpha=1.0, *, fit_intercept=True, positive=False, {SOLVER}, copy_X=True",
+    "RidgeClassifier": "alpha=1.0, *, fit_intercept=True, class_weight=None, positive=False, "
+    f"{SOLVER}, copy_X=True",
+    "RidgeCV": "alphas=(0.1, 1.0, 10.0), *, alpha_per_target=False, fit_intercept=True, "
+    f"scoring=None, cv=None, store_cv_results=False, {SOLVER}, gcv_mode=None",
+    "RidgeClassifierCV": "alphas=(0.1, 1.0, 10.0), *, class_weight=None, fit_intercept=True, "
+    f"scoring=None, cv=None, store_cv_results=False, {SOLVER}",
+    "LinearRegression": "*, fit_intercept=True, positive=False, tol=1e-06, solver='auto', "
+    "variant='tuned', step_size='auto', epoch_size=None, max_iter=1000, n_jobs=None, "
+    "random_state=None, verbose=0, copy_X=True",
     "Lasso": f"alpha=1.0, *, fit_intercept=True, positive=False, warm_start=False, {SOLVER}, "
     "copy_X=True, precompute=False, selection='cyclic'",
     "ElasticNet": "alpha=1.0, *, l1_ratio=0.5, fit_intercept=True, positive=False, "
@@ -59,6 +68,10 @@ MEMBERS = {
     "coefs_paths_",
     "LinearSVC": CLASSIFIER,
     "Ridge": "",
+    "RidgeClassifier": "classes_ decision_function",
+    "RidgeCV": "alpha_ best_score_",
+    "RidgeClassifierCV": "alpha_ best_score_ classes_ decision_function",
+    "LinearRegression": "penalty_factor",
     "Lasso": "sparse_coef_ l1_ratio path",
     "ElasticNet": "sparse_coef_ path",
     "LassoCV": "alpha_ alphas_ mse_path_ path",
@@ -111,20 +124,33 @@ def test_pickles_of_every_format_are_kept():
     assert formats == set(range(1, base.PICKLE_FORMAT + 1))
 
 
-@for_each(ALL)
-@pytest.mark.parametrize("folder", KEPT, ids=lambda folder: folder.name)
-def test_kept_pickles_predict_as_they_did(cls, folder):
-    model = pickle.loads((folder / f"{cls.__name__}.pickle").read_bytes())
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [(each, name) for each in KEPT for name in json.loads((each / "outputs.json").read_text())],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_kept_pickles_predict_as_they_did(folder, name):
+    cls = vars(sklearn_asaga)[name.partition("-")[0]]
+    model = pickle.loads((folder / f"{name}.pickle").read_bytes())
     assert type(model) is cls
     outputs = pickles.outputs(model)
-    for method, expected in json.loads((folder / "outputs.json").read_text())[cls.__name__].items():
+    for method, expected in json.loads((folder / "outputs.json").read_text())[name].items():
         if np.asarray(expected).dtype.kind == "U":
             assert_array_equal(outputs[method], expected)
         else:  # to rounding, since processors sum in different orders
             assert_allclose(outputs[method], expected, rtol=1e-13, atol=1e-14)
     assert clone(model).get_params().keys() == cls().get_params().keys()
     if (states := folder / "states.json").exists():
-        assert json.loads(states.read_text())[cls.__name__].items() <= pickles.state(model).items()
+        assert json.loads(states.read_text())[name].items() <= pickles.state(model).items()
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_a_large_model_that_was_stored_by_row_opens(dtype):
+    model = sklearn_asaga.Ridge()
+    model.coef_ = np.random.default_rng(0).normal(size=(3, 2**19)).astype(dtype)
+    coef = pickle.loads(pickle.dumps(model)).coef_
+    assert_array_equal(coef, model.coef_, strict=True)
+    assert coef.flags.f_contiguous
 
 
 @for_each(ALL)

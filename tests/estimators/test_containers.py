@@ -21,6 +21,7 @@ from .cases import (
     ALL,
     CLASSIFIERS,
     N_FEATURES,
+    PENALISED,
     assert_same_model,
     for_each,
     make,
@@ -207,7 +208,7 @@ def test_checking_makes_no_copy(dtype, container):
     assert peak < parts(held)[0].nbytes / 4
 
 
-@for_each(ALL)
+@for_each(PENALISED)
 @pytest.mark.parametrize("container", ["untidy", "array"])
 def test_read_only_memory_maps(cls, container, tmp_path):
     def mapped(array, name):
@@ -281,7 +282,7 @@ def test_millions_of_columns_few_in_use(cls):
 FACTORS = np.resize([0, 3.0, 0.5], N_FEATURES)
 
 
-@for_each(ALL)
+@for_each(PENALISED)
 @pytest.mark.parametrize("kind", ["pandas", "numbered", "polars"])
 def test_a_series_of_factors_is_matched_by_name(cls, kind):
     X, y = small_problem(cls)

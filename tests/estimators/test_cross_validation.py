@@ -29,6 +29,8 @@ LogisticCV = ours.LogisticRegressionCV
 
 
 def fold_scores(model):
+    if hasattr(model, "best_score_"):
+        return model.best_score_
     return model.scores_ if isinstance(model, LogisticCV) else model.mse_path_
 
 

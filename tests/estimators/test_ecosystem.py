@@ -28,6 +28,7 @@ from .cases import (
     ALL,
     CLASSIFIERS,
     N_FEATURES,
+    PENALISED,
     assert_same_model,
     for_each,
     make,
@@ -80,7 +81,7 @@ def test_weights_are_requested_by_default_exactly_if_the_namesake_requests_them(
     assert ours_ == theirs
 
 
-@for_each(ALL)
+@for_each(PENALISED)
 @pytest.mark.parametrize("search", [GridSearchCV, HalvingGridSearchCV])
 def test_search_with_n_jobs_on_both_levels(cls, search):
     X, y = small_problem(cls)
@@ -137,7 +138,7 @@ def test_one_vs_rest(cls, multilabel):
     assert_allclose(wrapper.decision_function(X), np.column_stack(expected), atol=1e-7)
 
 
-@for_each(ALL)
+@for_each(PENALISED)
 def test_clone_pickle_and_joblib(cls, tmp_path):
     X, y = small_problem(cls)
     model = make(cls, penalty_factor=np.linspace(0, 1, N_FEATURES)).fit(X, y)

@@ -10,6 +10,7 @@ from .cases import (
     ALL,
     CLASSIFIERS,
     N_FEATURES,
+    PENALISED,
     SINGLE_FITS,
     assert_same_model,
     documented_problem,
@@ -23,7 +24,7 @@ from .cases import (
 FACTORS = np.resize([0.0, 1.0, 0.25, 30.0], N_FEATURES)
 
 
-@for_each(ALL)
+@for_each(PENALISED)
 @pytest.mark.parametrize("dense", [False, True])
 def test_penalty_factor(cls, dense):
     X, y = small_problem(cls)
@@ -98,7 +99,9 @@ def test_weights_are_repeated_rows(cls):
     X, y = small_problem(cls, n_classes=3)
     weights = some_weights()
     rows = np.arange(len(y)).repeat(weights.astype(int))
-    parameters = {"class_weight": "balanced"} if cls in CLASSIFIERS else {}
+    # scikit-learn's ridge classifier balances the classes' rows, whatever they weigh.
+    class_weight = {1: 2.0} if cls.__name__ == "RidgeClassifier" else "balanced"
+    parameters = {"class_weight": class_weight} if cls in CLASSIFIERS else {}
     weighted = make(cls, **parameters).fit(X, y, weights)
     assert_same_model(weighted, make(cls, **parameters).fit(X[rows], y[rows]))
 

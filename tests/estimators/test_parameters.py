@@ -22,6 +22,7 @@ from .cases import (
 
 OUT_OF_RANGE = {
     "alpha": [-1, np.nan, np.inf, "1", None, [[1.0]]],
+    "alpha_per_target": ["yes"],
     "alphas": [0, 0.5, [], [1, -1], [np.nan], [[1]], "abc"],
     "C": [0, -1, np.nan, "1"],
     "class_weight": ["even", [1, 2], {0: -1, 1: 1}, {0: np.nan}, {"unknown": 2}],
@@ -32,6 +33,7 @@ OUT_OF_RANGE = {
     "epoch_size": [0, 1.5],
     "eps": [0, -1],
     "fit_intercept": ["yes", None],
+    "gcv_mode": ["qr"],
     "intercept_scaling": [0],
     "l1_ratio": [-0.1, 1.1, np.nan, [2]],
     "l1_ratios": [[], [1.1], 0.5],
@@ -49,6 +51,7 @@ OUT_OF_RANGE = {
     "selection": ["greedy"],
     "solver": ["sgd", None],
     "step_size": [0, -1, np.inf, None, "big"],
+    "store_cv_results": ["yes"],
     "tol": [-1, np.nan],
     "use_legacy_attributes": ["yes"],
     "variant": ["fast"],
@@ -68,6 +71,8 @@ def test_every_parameter_refuses_bad_values_by_name(cls):
     X, y = small_problem(cls)
     for name in cls().get_params():
         for value in OUT_OF_RANGE[name]:
+            if (name, value) == ("alphas", 0.5) and "Ridge" in cls.__name__:
+                value = -0.5  # there a number is the one strength to try, and not a count
             with pytest.raises(ValueError, match=name):
                 cls(**{name: value}).fit(X, y)
 

@@ -6,6 +6,8 @@ import pytest
 from scipy import sparse
 from sklearn.exceptions import NotFittedError
 
+from sklearn_asaga import LinearSVC, LogisticRegression, LogisticRegressionCV
+
 from .cases import ALL, CLASSIFIERS, N_SAMPLES, REGRESSORS, for_each, make, small_problem
 
 
@@ -58,8 +60,7 @@ BAD_FITS = {
     "short weights": (lambda X, y: (X, y, ONES[1:]), "sample_weight must have one value per row"),
 }
 BAD_LABELS = {
-    "one class": (lambda X, y: (X, 0 * y), "only one class"),
-    "multilabel": (lambda X, y: (X, np.column_stack([y, 1 - y])), "multilabel"),
+    "multioutput": (lambda X, y: (X, np.column_stack([y, 2 - y])), "multilabel"),
     "continuous": (lambda X, y: (X, y + 0.5), "continuous"),
     "missing label": (lambda X, y: (X, np.where(y, "spam", None)), "NoneType"),
 }
@@ -85,6 +86,15 @@ def test_bad_data(cls, case):
 @pytest.mark.parametrize("case", BAD_LABELS)
 def test_bad_labels(cls, case):
     assert_refused(cls, *BAD_LABELS[case])
+
+
+@for_each([LogisticRegression, LogisticRegressionCV, LinearSVC])
+def test_one_class(cls):
+    assert_refused(cls, lambda X, y: (X, 0 * y), "only one class")
+
+
+def test_cross_validation_of_multilabel_y():
+    assert_refused(LogisticRegressionCV, lambda X, y: (X, np.c_[y, 1 - y]), "OneVsRestClassifier")
 
 
 @for_each(REGRESSORS)

@@ -176,6 +176,7 @@ def test_skl2onnx(cls):
 def test_eli5(cls):
     import eli5
 
-    model, _, _ = fitted(cls, 2)
+    # eli5 cannot read the vector that scikit-learn's ridge classifiers have for two classes.
+    model, _, _ = fitted(cls, 3 if "RidgeClassifier" in cls.__name__ else 2)
     weights = eli5.explain_weights(to_sklearn(model)).targets[0].feature_weights
-    assert weights.pos[0].weight == max(model.coef_.max(), np.max(model.intercept_))
+    assert weights.pos[0].weight == np.c_[np.atleast_2d(model.coef_), model.intercept_][0].max()

@@ -7,6 +7,9 @@ import sys
 from pathlib import Path
 
 import sklearn
+from sklearn import linear_model
+
+import sklearn_asaga
 
 from .upstream import DIFFERENCES, FILES
 
@@ -31,6 +34,15 @@ def test_scikit_learns_own_suite(tmp_path):
     )
     assert run.returncode == 0, run.stdout + run.stderr
     assert int(re.search(r"(\d+) passed", run.stdout)[1]) > 900
+
+
+def test_the_manual_places_every_class_of_scikit_learn():
+    page = (ROOT / "doc" / "migrating.md").read_text()
+    rows = re.findall(r"^\| (`.+?) \| (.+) \|$", page[: page.index("## What differs")], re.M)
+    placed = {name: advice for names, advice in rows for name in re.findall(r"`(\w+)`", names)}
+    assert placed.keys() >= set(linear_model.__all__)
+    ours = {name for name, advice in placed.items() if advice.startswith("Ours")}
+    assert ours == set(linear_model.__all__) & set(sklearn_asaga.__all__)
 
 
 def test_every_expected_failure_is_a_row_of_the_table():

@@ -15,6 +15,7 @@ import sklearn.svm
 import sklearn_asaga
 
 FILES = [
+    "linear_model/tests/test_base.py",
     "linear_model/tests/test_logistic.py",
     "linear_model/tests/test_coordinate_descent.py",
     "linear_model/tests/test_sparse_coordinate_descent.py",
@@ -54,6 +55,9 @@ DIFFERENCES = {
         r"ridge_regression_unpenalized\w*\[wide-42-False-saga?",
         "ridge_fit_intercept_sparse_(error|sag)",
         "ridge_positive_error_test",
+        "raises_value_error_if_positive_and_sparse",
+        r"regularization_limits_ridge_gcv\[csr_\w+-\w+-\w+-\w+-svd",
+        r"inplace_data_preprocessing\[42-\w+-None",
         "lbfgs_solver_error",
         r"linearsvc_parameters\[42-(True-l1-squared_hinge|False-l2-hinge)",
         r"large_sparse_matrix\[.*saga",
@@ -76,7 +80,7 @@ DIFFERENCES = {
         "lassocv_alphas_validation",
         "enet_l1_ratio",
         "ridge_individual_penalties",
-        "raises_value_error_if_sample_weights_greater_than_1d",
+        r"raises_value_error_if_sample_weights_greater_than_1d(?!\[)",
         r"linearsvc_parameters\[42-False-l1-hinge",
     ],
     "Classes": [

@@ -1,7 +1,7 @@
 """Pickles of every estimator, written by earlier releases, that all later ones must load.
 
 A folder is named for its format, and for the commit that wrote it if there are several. Never
-rewrite one. To add one: python -m tests.pickles format-2
+rewrite one. To add one: python -m tests.pickles format-3
 """
 
 import numpy as np

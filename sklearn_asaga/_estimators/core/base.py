@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from ..._kernels import kernels
 from ..._problem import Design, Model, Penalty, Prepared
 from ..._solvers import HISTORY, OnEpoch, Settings, Solutions, Target, Targets, solve_many
 from .callbacks import EstimatorWithCallbacks, Task, route
@@ -26,8 +27,11 @@ from .lazy import is_lazy
 from .parameters import RULES, Rule, check_parameters, solver_settings, threads_for, warn
 from .progress import EpochReporter
 
-# Raise this when a release stores anything that the one before would misread.
-PICKLE_FORMAT = 1
+# Raise this when a release stores anything that the one before would misread. Format 2 adds
+# multilabel classifiers; a pickle of format 1 needs no migration.
+PICKLE_FORMAT = 2
+# From so many coefficients on, NumPy's transposition misses the caches.
+_LARGE_MODEL = 2**20
 _HISTORY_FIELDS = list(HISTORY.names or ())
 
 
@@ -53,8 +57,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     step_size_ : float or ndarray of shape (n_targets,)
         The last step, in the unit of `step_size`.
     solver_ : str
-        The method that found the model: a value of `solver`, "direct", "gram", "newton",
-        "lbfgs" or "sdca". With several targets, the one that found the most.
+        The method that found the model: a value of `solver`, "direct", "gram", "cg",
+        "newton", "lbfgs" or "sdca". With several targets, the one that found the most.
     n_threads_ : int
         The threads that it ran on.
     history_ : structured ndarray
@@ -122,8 +126,9 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             conversion. No argument is ever written to. A Dask array or data frame is fitted
             where its chunks lie.
         y : array-like of shape (n_samples,)
-            Labels or targets. `Ridge`, `Lasso` and `ElasticNet` also take
-            (n_samples, n_targets).
+            Labels or targets. Regressors other than `LassoCV` and `ElasticNetCV` also take
+            (n_samples, n_targets). Classifiers other than `LogisticRegressionCV` also take
+            multilabel y: a dense or sparse matrix of 0 and 1, with a column for each label.
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. A weight of 2 is the same as the row twice.
         **params : dict
@@ -146,7 +151,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     def _take_fitted_attributes(self) -> dict[str, Any]:
         names = [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]
-        names += vars(self).keys() & {"_gap_estimates"}
+        names += vars(self).keys() & {"_gap_estimates", "_label_format"}
         return {name: self.__dict__.pop(name) for name in names}
 
     def _fit(
@@ -246,7 +251,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         blocks, paths = [], [path_of[each] for each in strengths]
         is_watched = self.verbose or fit.task.is_followed
         for found in solve_many(targets, paths, fit.settings, start, watch if is_watched else None):
-            blocks.append(found)
+            blocks.append(found.without_model())
             if len(found) == n_targets:
                 whole = found.model
             else:
@@ -255,6 +260,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 reporters[-1].finish(found)
                 if n_targets > 1:
                     reporters.pop().task.end()
+        whole = whole._replace(coef=by_column(whole.coef, fit.data.X.dtype, fit.n_threads))
         self._store_solutions(self._coefficient_attributes(whole, fit.data), blocks, scale)
 
     def _store_solutions(
@@ -325,8 +331,12 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         super().__setstate__(state)
 
 
-def by_column(coef: np.ndarray, dtype: Any) -> np.ndarray:
+def by_column(coef: np.ndarray, dtype: Any, n_threads: int = 1) -> np.ndarray:
     """In Fortran order. In C order, SciPy copies all of it for each product with sparse rows."""
+    is_large = coef.ndim == 2 and coef.size >= _LARGE_MODEL and not coef.flags.f_contiguous
+    if is_large and np.dtype(dtype) in (np.float64, np.float32):  # a user may have shrunk it
+        source = coef.astype(dtype, copy=False).T
+        return kernels.copy_into_rows(source, kernels.allocate(source.shape, dtype), n_threads).T
     return coef.astype(dtype, order="F", copy=False)
 
 

@@ -1,16 +1,18 @@
 """Labels, class weights and predictions of the linear classifiers."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..._problem import Model
-from ..._solvers import Target, Targets
+from ..._problem import Loss, Model
+from ..._solvers.targets import ABSENT_CLASS_MARGIN, Target, Targets, constant_score
 from .base import LinearModel, as_csr, by_column
 from .inputs import (
     Data,
@@ -21,6 +23,7 @@ from .inputs import (
     column_names,
     encode_labels,
 )
+from .labels import check_labels, has_several_columns, rows_with
 from .lazy import on_dask_too
 
 
@@ -30,44 +33,56 @@ class LinearClassifier(ClassifierMixin, LinearModel):
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
-        The labels, sorted.
+        The classes, sorted. For multilabel y, the numbers of its columns.
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
         The coefficients: one row for two classes. float32 if X was.
     intercept_ : ndarray of shape (1,) or (n_classes,)
         The intercepts; zero if `fit_intercept` is False.
     """
 
+    _fewest_classes: ClassVar[int] = 2
+    # Whether "balanced" evens out the classes' total sample weights, or their numbers of rows.
+    _balances_weights: ClassVar[bool] = True
+    # "dense" or "sparse" after a fit to multilabel y: how y was stored, and `predict` answers.
+    _label_format: str | None = None
+
     class_weight: dict[Any, float] | str | None
 
     score = on_dask_too(ClassifierMixin.score)
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        shape: Any = getattr(y, "shape", ())
-        if len(shape) == 2 and shape[1] > 1:
-            raise ValueError(
-                f"y should be a 1d array, got an array of shape {shape} instead. For multilabel "
-                "targets, wrap the estimator in OneVsRestClassifier."
-            )
-        given, (X, y) = X, check_training_set(self, X, y)
-        self.classes_, indices = encode_labels(y)
-        weights = check_sample_weight(sample_weight, X.shape[0])
-        class_weights = check_class_weight(self.class_weight, self.classes_, indices, weights)
+        self.__dict__.pop("_label_format", None)
+        given, is_multilabel = X, has_several_columns(y)
+        if is_multilabel:
+            X, y = self._check_multilabel(X, y)
+        else:
+            X, y = check_training_set(self, X, y)
+            self.classes_, y = encode_labels(y, self._fewest_classes)
+        weights, class_weights = check_sample_weight(sample_weight, X.shape[0]), None
+        if not is_multilabel:
+            counted = weights if self._balances_weights else None
+            class_weights = check_class_weight(self.class_weight, self.classes_, y, counted)
         factors = check_penalty_factor(self.penalty_factor, X.shape[1], column_names(self, given))
-        return Data(X, indices, weights, class_weights, factors)
+        return Data(X, y, weights, class_weights, factors)
+
+    def _check_multilabel(self, X: Any, y: Any) -> tuple[Any, sparse.csc_array]:
+        if not self.__sklearn_tags__().classifier_tags.multi_label:
+            raise ValueError(
+                f"y should be a 1d array, got an array of shape {np.shape(y)} instead. For "
+                f"multilabel targets, wrap {type(self).__name__} in OneVsRestClassifier."
+            )
+        labels = check_labels(self, y)
+        X, _ = check_training_set(self, X, np.zeros(labels.shape[0], dtype=bool))
+        self.classes_ = np.arange(labels.shape[1])
+        self._label_format = "sparse" if sparse.issparse(y) else "dense"
+        return X, labels
 
     @abstractmethod
     def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]: ...
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
-        return Targets(self._each_target(data, n_threads, rows))
-
-    def _weighted_classes(self, data: Data, rows: Any = None) -> np.ndarray:
-        """Which classes have any weight in `rows`."""
-        if rows is None and data.weights is None:
-            return np.ones(len(self.classes_), dtype=bool)
-        chosen = slice(None) if rows is None else rows
-        weights = None if data.weights is None else data.weights[chosen]
-        return np.bincount(data.y[chosen], weights, len(self.classes_)) > 0
+        each = self._each_target(data, n_threads, rows)
+        return Targets(each, share_rows=self.class_weight is None)
 
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
         return {
@@ -85,19 +100,59 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             With two classes, one score per row, positive for ``classes_[1]``.
         """
         scores = self._scores(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return scores[:, 0] if scores.shape[1:] == (1,) else scores
 
     @on_dask_too
-    def predict(self, X: Any) -> np.ndarray:
-        """Return the class with the highest score for each row.
+    def predict(self, X: Any) -> Any:
+        """Return the class with the highest score for each row, or the labels that score above 0.
 
         Returns
         -------
-        labels : ndarray of shape (n_samples,)
-            Values of `classes_`.
+        labels : ndarray of shape (n_samples,) or (n_samples, n_classes)
+            Values of `classes_`. For multilabel y, 0 or 1 for each label: as a CSR matrix if y
+            was sparse.
         """
-        indices = winning_class(self.decision_function(X))
-        return self.classes_.take(indices)
+        scores = self.decision_function(X)
+        if self._label_format is None:
+            return self.classes_.take(winning_class(scores), mode="clip")  # there may be one only
+        marks = scores > 0
+        return (as_csr(marks) if self._label_format == "sparse" else marks).astype(int)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+
+class MarginClassifier(LinearClassifier):
+    """Base of the classifiers whose loss falls as a row's own class scores higher."""
+
+    def _each_label(self, data: Data) -> Iterator[Data]:
+        """The columns of a multilabel y, each as two classes with weights of their own."""
+        for index in range(len(self.classes_)):
+            y = rows_with(data.y, index).view(np.uint8)
+            weights = check_class_weight(self.class_weight, np.arange(2), y, data.sample_weights)
+            yield replace(data, y=y, class_weights=weights)
+
+    def _binary_targets(
+        self,
+        problems: Iterable[Data],
+        loss: Callable[[np.ndarray], Loss],
+        n_threads: int,
+        rows: Any,
+    ) -> Iterator[Target]:
+        """Each problem's y is 0 or 1. Without class weights they all share their rows."""
+        prepared = None
+        for data in problems:
+            if prepared is None or data.class_weights is not None:
+                prepared = self._prepare(data, n_threads, rows)
+            sides = prepared.design.source.select(data.y)
+            if self.fit_intercept and sides.min() == sides.max():
+                # With rows on one side only, an intercept alone fits them.
+                score = ABSENT_CLASS_MARGIN if sides[0] else -ABSENT_CLASS_MARGIN
+                yield Target(prepared, constant_score(prepared, score))
+            else:
+                yield Target(prepared, loss(data.y))
 
     def sparsify(self) -> Self:
         """Store `coef_` as a CSR matrix, which saves memory when most is zero; return self."""

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 _Class = TypeVar("_Class", bound=type)
 # scikit-learn's parameters that choose nothing here come last in a signature.
-_LAST = "dual intercept_scaling multi_class use_legacy_attributes copy_X precompute selection"
+_LAST = (
+    "dual intercept_scaling multi_class use_legacy_attributes copy_X precompute selection gcv_mode"
+)
 
 
 @dataclass_transform()

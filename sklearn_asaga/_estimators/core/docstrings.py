@@ -30,6 +30,8 @@ alphas : int or array-like, default=100
     that keeps every penalised coefficient at zero.
 eps : float, default=1e-3
     The weakest strength of an automatic grid divided by its strongest.
+store_cv_results : bool, default=False
+    Whether to keep `cv_results_`. It needs ``cv=None``.
 copy_X : bool, default=True
     Has no effect: X is never written to.
 precompute : bool, "auto" or array-like

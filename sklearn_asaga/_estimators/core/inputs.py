@@ -32,10 +32,15 @@ class Data:
     """The checked arguments of one fit."""
 
     X: Any
-    y: np.ndarray  # class indices, or float64 targets of shape (n,) or (n, n_targets)
+    # Class indices; float64 targets of shape (n,) or (n, n_targets); or a CSC matrix of labels.
+    y: Any
     sample_weights: np.ndarray | None
     class_weights: np.ndarray | None
     factors: np.ndarray | None
+
+    @property
+    def is_multilabel(self) -> bool:
+        return sparse.issparse(self.y)
 
     @cached_property
     def weights(self) -> np.ndarray | None:
@@ -158,7 +163,7 @@ def check_real_targets(y: np.ndarray) -> np.ndarray:
     return y
 
 
-def encode_labels(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def encode_labels(y: np.ndarray, fewest: int = 2) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted classes and each row's index among them, without sorting the rows."""
     is_integer = y.dtype.kind in "biu"
     if is_integer and -len(y) <= (lowest := int(y.min())) and (top := int(y.max())) <= len(y):
@@ -175,7 +180,7 @@ def encode_labels(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_discrete = is_integer or type_of_target(classes, "y") in ("binary", "multiclass")
     if not is_discrete or 2 * len(classes) > len(y):
         check_classification_targets(y)  # for its error, or its warning of too many classes
-    if len(classes) < 2:
+    if len(classes) < fewest:
         raise ValueError(
             f"A classifier needs at least 2 classes, but y contains only one class: {classes[0]}."
         )

@@ -8,6 +8,7 @@ from sklearn.svm import LinearSVC
 
 from ..._problem import Model, check_sparse_structure
 from ..._solvers import Settings
+from ..._solvers.targets import ABSENT_CLASS_MARGIN
 from .inputs import Data
 from .parameters import is_set
 
@@ -27,6 +28,9 @@ def fit_by_liblinear(
         raise ValueError(f"{subject} takes no variant='paper', numeric step_size or tol=0.")
     if data.factors is not None and not data.factors.all():
         raise ValueError(f"{subject} penalises every column: penalty_factor must be positive.")
+    if data.y.min() == data.y.max():  # a label that every row has, or none
+        score = estimator.fit_intercept * ABSENT_CLASS_MARGIN * (1 if data.y[0] else -1)
+        return Model(np.zeros((1, data.X.shape[1])), np.array([score])), 0
     # Under a ridge, a factor on a column's penalty is the same as a change of its unit.
     units = None if data.factors is None else data.factors**-0.5
     scaling, class_weights = estimator.intercept_scaling, data.class_weights

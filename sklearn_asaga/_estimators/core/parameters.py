@@ -79,6 +79,7 @@ _CHECKED_IN_FIT = Rule("", lambda value: True)
 
 RULES: dict[str, Rule] = {
     "alpha": NON_NEGATIVE,
+    "alpha_per_target": BOOLEAN,
     "alphas": COUNT | array_of(NON_NEGATIVE),
     "C": _INVERSE_STRENGTH | NOT_SET,
     "class_weight": one_of(None, "balanced")
@@ -105,6 +106,7 @@ RULES: dict[str, Rule] = {
     | Rule("a callable or a name in sklearn.metrics.get_scorer_names()", callable),
     "solver": one_of(*_OWN_SOLVERS, unlisted=_SAGA_ALIASES + _FOREIGN_SOLVERS),
     "step_size": one_of("auto") | POSITIVE,
+    "store_cv_results": BOOLEAN,
     "tol": NON_NEGATIVE,
     "use_legacy_attributes": BOOLEAN | one_of(unlisted=(RETIRED, "warn")),
     "variant": one_of("tuned", "paper"),
@@ -113,6 +115,7 @@ RULES: dict[str, Rule] = {
     # These tell scikit-learn only how to solve, so they are checked and then ignored.
     "copy_X": BOOLEAN,
     "dual": BOOLEAN | one_of("auto", unlisted=(RETIRED,)),
+    "gcv_mode": one_of("auto", "svd", "eigen", None),
     "intercept_scaling": POSITIVE | one_of(unlisted=(RETIRED,)),
     "precompute": BOOLEAN | one_of("auto") | Rule("a matrix", lambda value: np.ndim(value) == 2),
     "selection": one_of("cyclic", "random"),
@@ -132,6 +135,20 @@ def check_parameters(estimator: Any, rules: Mapping[str, Rule]) -> None:
         # A user's subclass may add parameters of its own.
         if name in rules and not rules[name].accepts(value := getattr(estimator, name)):
             rules[name].check(value, f"The {name!r} parameter of {kind.__name__}")
+
+
+def check_alpha_count(alpha: Any, n_targets: int) -> None:
+    if np.size(alpha) not in (1, n_targets):
+        raise ValueError(
+            f"alpha has {np.size(alpha)} values, but y has {n_targets} target(s). For a penalty "
+            "per feature, use penalty_factor."
+        )
+
+
+def ridge_strength(alpha: Any, target: int) -> tuple[float, float]:
+    """An estimator's `_strength` for alpha |w|^2, with one alpha for all targets or for each."""
+    alphas: Any = [alpha] if isinstance(alpha, float) else np.ravel(alpha)
+    return 2 * float(alphas[target if len(alphas) > 1 else 0]), 0.0
 
 
 def is_set(value: Any) -> bool:

@@ -16,7 +16,7 @@ from ..._dask.objective import PreparedShards
 from ..._dask.shards import gather_stats, pose, prepare
 from ..._problem import Design
 from ..._solvers import Settings, Target, Targets
-from ..core.inputs import Data, check_penalty_factor, column_names
+from ..core.inputs import Data, check_class_weight, check_penalty_factor, column_names
 from .summary import check_chunks, portable_copy, summarise
 
 
@@ -71,6 +71,12 @@ def open_shards(
         if summary is None:
             raise ValueError("Found array with 0 sample(s) while a minimum of 1 is required.")
         data = estimator._check_data(*summary.made_up_rows())
+        if is_classifier(estimator) and not estimator._balances_weights:
+            # The made-up rows have the classes' weights, but not their numbers of rows.
+            classes, counts = estimator.classes_, summary.targets.counts
+            data.class_weights = check_class_weight(
+                estimator.class_weight, classes, np.arange(len(classes)), counts
+            )
         if summary.feature_names is not None:
             estimator.feature_names_in_ = summary.feature_names
         # The made-up rows have no names for the factors to be matched to.

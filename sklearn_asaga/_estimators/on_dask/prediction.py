@@ -46,7 +46,9 @@ def predict(estimator: Any, method: Callable[[Any, Any], np.ndarray], X: Any) ->
         row = sparse.csr_array((1, width), dtype=np.float32 if X.dtype == "f4" else np.float64)
     else:
         row, X = _row_of_zeros(X), X.to_dask_array()
-    empty = method(estimator, row)[:0]
+    if getattr(snapshot, "_label_format", None):
+        snapshot._label_format = "dense"  # Dask cannot join SciPy's matrices into one array
+    empty = method(snapshot, row)[:0]
     vars(snapshot).pop("feature_names_in_", None)
     return map_blocks(
         lambda rows, function: function(rows),

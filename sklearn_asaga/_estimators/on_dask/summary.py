@@ -15,6 +15,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from ..._dask.shards import Block
 from ..core.inputs import check_real_targets, check_sample_weight, check_training_set, encode_labels
+from ..core.labels import has_several_columns
 
 # So many rows are not mistaken for a regression target, and too many to double.
 _MANY_LABELS = 10_000
@@ -40,8 +41,11 @@ def check_chunks(chunks: list[tuple], n_threads: int, estimator: Any) -> list[Bl
         if X.shape[0] == 0:
             continue
         recorder, classifies = portable_copy(estimator), is_classifier(estimator)
-        if classifies and getattr(y, "ndim", 1) == 2 and y.shape[1] > 1:
-            recorder._check_data(X, y, None)  # for its error
+        if classifies and has_several_columns(y):
+            raise ValueError(
+                f"With a Dask collection y should be a 1d array, but it has {y.shape[1]} columns. "
+                "For multilabel targets fit each column in turn, or compute X and y first."
+            )
         X, y = check_training_set(recorder, X, y, multi_output=not classifies)
         y = y if classifies else check_real_targets(y)
         names = getattr(recorder, "feature_names_in_", None)
@@ -64,15 +68,18 @@ def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class _Classes:
     labels: np.ndarray
     totals: np.ndarray
+    counts: np.ndarray
 
     @classmethod
-    def of(cls, y: np.ndarray, weights: np.ndarray | None) -> "_Classes":
+    def of(
+        cls, y: np.ndarray, weights: np.ndarray | None, counts: np.ndarray | None = None
+    ) -> "_Classes":
         labels, indices = _distinct(y)
-        return cls(labels, np.bincount(indices, weights).astype(np.float64))
+        totals = np.bincount(indices, weights).astype(np.float64)
+        return cls(labels, totals, np.bincount(indices, counts))
 
     def __add__(self, other: "_Classes") -> "_Classes":
-        labels = np.concatenate([self.labels, other.labels])
-        return _Classes.of(labels, np.concatenate([self.totals, other.totals]))
+        return _Classes.of(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         # With one row to a class, scikit-learn would suspect a regression target.

@@ -1,7 +1,7 @@
 """The warm-started path over folds and penalties beneath the cross-validating estimators."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -13,15 +13,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from ..._problem import Model
+from ..._problem import Model, Penalty
+from ..._problem.data.gram import matrix_fits
+from ..._problem.data.moments import Moments
 from ..._problem.resources import blas_threads
-from ..._solvers import Settings, Targets, solve_many
+from ..._solvers import LeastSquaresBatch, Route, Settings, Solutions, Targets, solve_many
 from ..._solvers.side_by_side import run_side_by_side
 from ..core.base import Fit, LinearModel
 from ..core.inputs import Data
 from ..core.parameters import warn
 from ..core.progress import say, summary
-from .folds import FoldScorer
+from .folds import FoldScorer, partitions_rows
 
 
 def warn_of_path(warnings: Sequence[str], n_fits: int, fits: str = "fits") -> None:
@@ -45,7 +47,7 @@ class Search:
 
 
 class CrossValidated(LinearModel):
-    """Base of the estimators that choose their penalty. They have a single target.
+    """Base of the estimators that choose their penalty.
 
     Attributes
     ----------
@@ -65,10 +67,13 @@ class CrossValidated(LinearModel):
 
     def _folds(self, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
         data = fit.data
-        splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
+        y = coded = data.y.toarray().astype(int) if data.is_multilabel else data.y
+        if is_classifier(self) and not data.is_multilabel:
+            y = vars(self)["classes_"][coded]
+        splitter = check_cv(self.cv, coded, classifier=is_classifier(self))
         metadata = {} if fit.routed is None else fit.routed.splitter.split
-        rows = np.arange(len(data.y))  # indexing it reads masks and lists, and checks the range
-        folds, y = [], vars(self)["classes_"][data.y] if is_classifier(self) else data.y
+        rows = np.arange(len(y))  # indexing it reads masks and lists, and checks the range
+        folds = []
         for index, parts in enumerate(splitter.split(data.X, y, **metadata)):
             try:
                 train, test = (rows[part if len(part) else []] for part in parts)
@@ -138,10 +143,7 @@ class CrossValidated(LinearModel):
         weight, n_features = targets.total_weight, self.n_features_in_
         for row, (l1_ratio, alphas) in enumerate(zip(search.l1_ratios, search.alphas, strict=True)):
             order = np.argsort(-alphas, kind="stable")  # each solution starts the next weaker one
-            path = [
-                self._penalty(fit.data, weight, each, l1_ratio) for each in alphas[order].tolist()
-            ]
-            for found in solve_many(targets, [path], fit.settings, abandoned=abandoned):
+            for found in self._solve_path(fit, targets, alphas[order], l1_ratio, abandoned):
                 cells = index, row, order[found.numbers]
                 search.scores[cells] = scorer(found)
                 # Finding the last solution still optimal took a pass too.
@@ -161,6 +163,39 @@ class CrossValidated(LinearModel):
                     )
             if abandoned.is_set():
                 return
+
+    def _solve_path(
+        self,
+        fit: Fit,
+        targets: Targets,
+        alphas: np.ndarray,
+        l1_ratio: float,
+        abandoned: threading.Event,
+    ) -> Iterator[Solutions]:
+        weight = targets.total_weight
+        path = [self._penalty(fit.data, weight, each, l1_ratio) for each in alphas.tolist()]
+        return solve_many(targets, [path], fit.settings, abandoned=abandoned)
+
+    def _held_out_moments(
+        self,
+        fit: Fit,
+        whole: LeastSquaresBatch,
+        folds: list,
+        table: np.ndarray,
+        path: list[Penalty],
+    ) -> list[Moments]:
+        """Each fold's test rows' moments, where those of its training rows are the others' sum."""
+        design, data = whole.design, fit.data
+        is_wanted = whole.route(path, is_path=True) is Route.GRAM
+        is_wanted = is_wanted and matrix_fits(design, int(len(whole.columns) * len(folds) ** 0.5))
+        if not (is_wanted and partitions_rows(folds, len(table))):
+            return []
+        parts = []
+        with blas_threads(fit.settings.blas_threads(design.n_threads)):
+            for _, test in folds:
+                own = self._prepare(data, fit.n_threads, test).design
+                parts.append(Moments.of(own, whole.columns, own.source.select(table)))
+        return parts
 
     def _refit(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         task = fit.task.subtask("refit", fit.settings.max_iter + 1).begin()

@@ -1,4 +1,4 @@
-"""Score a classifier's models on a fold without checking the same rows again for each."""
+"""Score models on a fold without checking the same rows again for each."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -10,7 +10,9 @@ from sklearn import metrics
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from ..._problem import Model
+from ..core.base import Fit
 from ..core.classifier import winning_class
+from ..core.parameters import warn
 from ..logistic import LogisticRegression
 from .cross_validation import held_out_scores
 
@@ -22,17 +24,49 @@ _METRICS_WITH_LABELS = {
 }
 
 
-class _FoldModel(LogisticRegression):
-    """What a scorer is given. It does not check the held-out rows again."""
+class KnownScores:
+    """An estimator for a scorer, which answers for the held-out rows without checking them."""
 
     _held_out: Any
-    _model: Model
+    _answer: np.ndarray
 
     def _scores(self, X: Any) -> Any:
-        return held_out_scores(X, self._model) if X is self._held_out else super()._scores(X)
+        return self._answer if X is self._held_out else super()._scores(X)  # type: ignore[misc]
+
+    def scored(
+        self, scorer: Any, X: Any, scores: np.ndarray, y: np.ndarray, metadata: Mapping[str, Any]
+    ) -> Any:
+        """Without X the scores stand in for it, as in scikit-learn's leave-one-out."""
+        self._held_out, self._answer = scores if X is None else X, scores
+        if X is not None:
+            self.n_features_in_ = X.shape[1]
+        return scorer(self, self._held_out, y, **metadata)
 
 
-def takes_sample_weight(scorer: Any) -> bool:
+class _FoldModel(KnownScores, LogisticRegression):
+    pass
+
+
+def warn_if_unweighted(fit: Fit, scorer: Any, scoring: Any) -> None:
+    if fit.routed is None and fit.data.sample_weights is not None and not _takes_weights(scorer):
+        warn(f"The scorer {scoring!r} takes no sample_weight, so its scores ignore it.")
+
+
+def scorer_metadata(fit: Fit, scorer: Any, rows: Any) -> dict[str, Any]:
+    """What was routed to the scorer, and else the weights if it takes them, for these rows."""
+    data = fit.data
+    metadata = {} if fit.routed is None else dict(fit.routed.scorer.score)
+    is_routed = fit.routed is not None and data.sample_weights is not None
+    declines = fit.routed is not None and _declines_weights(scorer)
+    if data.weights is not None and not (is_routed or declines) and _takes_weights(scorer):
+        metadata.setdefault("sample_weight", data.weights)
+    for name, value in metadata.items():
+        if np.shape(value)[:1] == data.y.shape[:1]:
+            metadata[name] = np.asarray(value)[rows]
+    return metadata
+
+
+def _takes_weights(scorer: Any) -> bool:
     if hasattr(scorer, "get_metadata_routing"):
         requests = getattr(scorer.get_metadata_routing(), "score", None)
         if requests is not None:
@@ -41,13 +75,17 @@ def takes_sample_weight(scorer: Any) -> bool:
     return any(each.name == "sample_weight" or each.kind is each.VAR_KEYWORD for each in parameters)
 
 
-def declines_sample_weight(scorer: Any) -> bool:
+def _declines_weights(scorer: Any) -> bool:
     """Whether its metadata request refuses the weights, or asks for them under another name."""
     request = getattr(get_routing_for_object(scorer), "score", None)
     return getattr(request, "requests", {}).get("sample_weight") not in (None, True)
 
 
-def _names_classes_by_position(scorer: Any, classes: np.ndarray) -> bool:
+def names_labels(scorer: Any) -> bool:
+    return getattr(scorer, "_kwargs", {}).get("labels") is not None
+
+
+def names_classes_by_position(scorer: Any, classes: np.ndarray) -> bool:
     """Whether a metric of scikit-learn's expects labels that y lacks, and that number the classes.
 
     "f1" does so for strings, since its positive label is 1. scikit-learn's own class accepts that.
@@ -83,16 +121,15 @@ def classifier_scorer(
         scorer = metrics.make_scorer(
             metric, response_method="predict_proba", greater_is_better=is_gain, labels=classes
         )
-    elif _names_classes_by_position(scorer, classes):
+    elif names_classes_by_position(scorer, classes):
         classes = np.arange(len(classes))
     labels = classes[y]
 
     def score_model(model: Model) -> float:
         fitted = _FoldModel()
-        fitted._held_out, fitted._model = X, model
         fitted.coef_, fitted.intercept_ = model.coef, model.intercept
-        fitted.classes_, fitted.n_features_in_ = classes, X.shape[1]
-        return scorer(fitted, X, labels, **metadata)
+        fitted.classes_ = classes
+        return fitted.scored(scorer, X, held_out_scores(X, model), labels, metadata)
 
     return score_model
 

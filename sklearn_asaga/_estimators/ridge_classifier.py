@@ -1,0 +1,151 @@
+"""Classifiers that fit least squares to labels coded as -1 and 1."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._problem import Model, Squared, require_memory
+from .._solvers import Target, Targets
+from .core.classifier import LinearClassifier
+from .core.constructor import with_constructor
+from .core.docstrings import documented
+from .core.inputs import Data
+from .core.labels import rows_with
+from .core.parameters import NON_NEGATIVE, RULES, array_of, check_alpha_count, ridge_strength
+
+
+class SquaresClassifier(LinearClassifier):
+    """Base of the ridge classifiers: one least-squares problem per class or label, or one for two.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_classes, n_features)
+        The coefficients: a vector for two classes. float32 if X was.
+    intercept_ : float or ndarray of shape (1,) or (n_classes,)
+        The intercepts; 0.0 if `fit_intercept` is False.
+    """
+
+    # Both as in scikit-learn.
+    _fewest_classes = 1
+    _balances_weights = False
+
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        data = super()._check_data(X, y, sample_weight)
+        if not (data.is_multilabel and self.class_weight):
+            return data
+        if self.class_weight != "balanced":
+            raise ValueError(
+                "For multi-output y, class_weight must be None or 'balanced', since all labels "
+                "share the rows' weights. Pass other weights as sample_weight."
+            )
+        weights = _balancing_weights(data.y)
+        if data.sample_weights is not None:
+            weights *= data.sample_weights
+        return replace(data, sample_weights=weights)
+
+    def _shape(self, data: Data) -> tuple[int, int]:
+        is_one = len(self.classes_) <= 2 and not data.is_multilabel
+        return 1 if is_one else len(self.classes_), 1
+
+    def _signs(self, data: Data, index: int) -> np.ndarray:
+        """One problem's targets, for all rows."""
+        if data.is_multilabel:
+            return 2.0 * rows_with(data.y, index) - 1.0
+        return 2.0 * (data.y == (index if len(self.classes_) > 2 else 1)) - 1.0
+
+    def _sign_table(self, data: Data) -> np.ndarray:
+        """All the problems' targets, of shape (n_rows, n_problems)."""
+        n_rows, n_problems = data.X.shape[0], self._shape(data)[0]
+        if n_problems == 1:
+            return self._signs(data, 0)[:, None]
+        require_memory(
+            8 * n_rows * n_problems, f"the targets of {n_rows:,} rows x {n_problems:,} classes"
+        )
+        table = np.full((n_rows, n_problems), -1.0)
+        table[data.y.nonzero() if data.is_multilabel else (np.arange(n_rows), data.y)] = 1.0
+        return table
+
+    def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
+        prepared = self._prepare(data, n_threads, rows)
+        for index in range(self._shape(data)[0]):
+            yield Target(prepared, Squared(self._signs(data, index)))
+
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
+        return Targets(self._each_target(data, n_threads, rows), lambda: self._sign_table(data))
+
+    def _scale(self, total_weight: float) -> float:
+        return 2.0
+
+    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
+        attributes = super()._coefficient_attributes(model, data)
+        if len(model.coef) == 1:
+            attributes["coef_"] = attributes["coef_"][0]
+        return attributes if self.fit_intercept else attributes | {"intercept_": 0.0}
+
+
+def _balancing_weights(labels: Any) -> np.ndarray:
+    """For each row, the product over the labels of the weight that balances its side of each."""
+    n_rows, counts = labels.shape[0], np.diff(labels.indptr)
+    sides = np.stack([n_rows - counts, counts])
+    logs = np.where(sides.all(axis=0), np.log(n_rows / (2 * np.maximum(sides, 1))), 0.0)
+    with np.errstate(over="ignore"):
+        weights = np.exp(logs[0].sum() + labels @ (logs[1] - logs[0]))
+    if not (weights.any() and weights.max() < np.finfo(np.float64).max / n_rows):
+        raise ValueError(
+            "class_weight='balanced' multiplies a row's weights over all labels, and with so many "
+            "labels the product is out of range. Pass weights of your own as sample_weight."
+        )
+    return weights
+
+
+@documented
+@with_constructor
+class RidgeClassifier(SquaresClassifier):
+    """Least squares with an L2 penalty on labels coded as -1 and 1, one class against the rest.
+
+    With such labels t and s the sample weight times the class weight, it minimises, for each
+    class or each label of a multilabel y::
+
+        sum_i s_i (t_i - x_i . w - b)^2 + alpha * |w|^2
+
+    Parameters
+    ----------
+    alpha : float or array-like of shape (n_classes,), default=1.0
+        The strength of the penalty, for all classes or for each.
+    class_weight : dict or "balanced", default=None
+        A weight per class, which multiplies `sample_weight`. "balanced" is inversely proportional
+        to the class's number of rows. For multilabel y it is the product over the labels.
+
+    Attributes
+    ----------
+    n_iter_ : ndarray of shape (1,) or (n_classes,)
+        The epochs run.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from sklearn_asaga import RidgeClassifier
+    >>> X, y = load_iris(return_X_y=True)
+    >>> RidgeClassifier().fit(X, y).predict(X[[0, 60, 100]])
+    array([0, 1, 2])
+    """
+
+    _rules = RULES | {"alpha": NON_NEGATIVE | array_of(NON_NEGATIVE)}
+
+    alpha: ArrayLike = 1.0
+    _: KW_ONLY
+    fit_intercept: bool = True
+    class_weight: dict[Any, float] | str | None = None
+    positive: bool = False
+    copy_X: bool = True
+
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        data = super()._check_data(X, y, sample_weight)
+        check_alpha_count(self.alpha, self._shape(data)[0])
+        return data
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        return ridge_strength(self.alpha, target)

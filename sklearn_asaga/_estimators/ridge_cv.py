@@ -1,0 +1,127 @@
+"""Ridge regression and classification, choosing their penalty by cross-validation."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import MultiOutputMixin
+
+from .._problem import Model
+from .core.constructor import with_constructor
+from .core.docstrings import documented
+from .core.inputs import Data
+from .core.regressor import LinearRegressor
+from .regression import Ridge
+from .ridge_classifier import RidgeClassifier, SquaresClassifier
+from .search.ridge_search import DEFAULT_ALPHAS, Judge, RidgeSearch
+from .search.scoring import KnownScores, names_classes_by_position, names_labels
+
+
+class _ScoredRidge(KnownScores, Ridge):
+    pass
+
+
+class _ScoredRidgeClassifier(KnownScores, RidgeClassifier):
+    pass
+
+
+@documented
+@with_constructor
+class RidgeCV(MultiOutputMixin, RidgeSearch, LinearRegressor):
+    """`Ridge` with its penalty chosen by exact leave-one-out, or by folds.
+
+    Parameters
+    ----------
+    alphas : array-like, default=(0.1, 1.0, 10.0)
+        The strengths to try. Of equally good ones the first is taken. Only `cv` allows 0.
+    scoring : str or callable, default=None
+        A scikit-learn scorer or its name. None is the squared error for leave-one-out, and R^2
+        for folds. For leave-one-out it is called once, on all rows' predictions.
+    cv : int, splitter or iterable of (train, test), default=None
+        None is leave-one-out, from one decomposition of the smaller side of X. Otherwise the folds,
+        as in scikit-learn. A sparse X with over 12,288 rows and used columns needs folds.
+    gcv_mode : {"auto", "svd", "eigen"}, default=None
+        Has no effect: each gives the same result.
+    alpha_per_target : bool, default=False
+        Whether each target gets a penalty of its own. `alpha_` and `best_score_` are then arrays.
+        It needs ``cv=None``.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn_asaga import RidgeCV
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> RidgeCV(alphas=[0.001, 0.01, 0.1, 1.0]).fit(X, y).alpha_
+    0.01
+    """
+
+    _default_scoring = "r2"
+
+    alphas: ArrayLike = DEFAULT_ALPHAS
+    _: KW_ONLY
+    gcv_mode: str | None = None
+    alpha_per_target: bool = False
+
+    def _judge(self, data: Data, rows: Any, scorer: Any, metadata: dict[str, Any]) -> Judge:
+        y = data.y[rows]
+
+        def judge(X: Any, scores: np.ndarray, model: Model | None) -> Any:
+            if self.alpha_per_target:
+                pairs = zip(scores.T, y.reshape(scores.shape).T)
+                return [_ScoredRidge().scored(scorer, X, *pair, metadata) for pair in pairs]
+            known = _ScoredRidge()
+            known.__dict__.update(self._coefficient_attributes(model, data) if model else {})
+            return known.scored(scorer, X, scores.reshape(y.shape), y, metadata)
+
+        return judge
+
+
+@documented
+@with_constructor
+class RidgeClassifierCV(RidgeSearch, SquaresClassifier):
+    """`RidgeClassifier` with its penalty chosen by exact leave-one-out, or by folds.
+
+    Parameters
+    ----------
+    alphas : array-like, default=(0.1, 1.0, 10.0)
+        The strengths to try. Of equally good ones the first is taken. Only `cv` allows 0.
+    scoring : str or callable, default=None
+        A scikit-learn scorer or its name. None is the squared error for leave-one-out, and accuracy
+        for folds. For leave-one-out it is called once, on all rows' decision values.
+    cv : int, splitter or iterable of (train, test), default=None
+        None is leave-one-out, from one decomposition of the smaller side of X. Otherwise the folds,
+        as in scikit-learn. A sparse X with over 12,288 rows and used columns needs folds.
+    class_weight : dict or "balanced", default=None
+        As in `RidgeClassifier`. It weighs the rows in the scores too.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from sklearn_asaga import RidgeClassifierCV
+    >>> X, y = load_wine(return_X_y=True)
+    >>> RidgeClassifierCV(alphas=[0.01, 1.0, 100.0]).fit(X, y).alpha_
+    1.0
+    """
+
+    _default_scoring = "accuracy"
+
+    alphas: ArrayLike = DEFAULT_ALPHAS
+    _: KW_ONLY
+    class_weight: dict[Any, float] | str | None = None
+
+    def _judge(self, data: Data, rows: Any, scorer: Any, metadata: dict[str, Any]) -> Judge:
+        classes = self.classes_
+        # scikit-learn's leave-one-out numbers the classes, which matters to a squared error.
+        is_numbered = self.cv is None and len(classes) > 2 and not names_labels(scorer)
+        if is_numbered or names_classes_by_position(scorer, classes):
+            classes = np.arange(len(classes))
+        y = data.y[rows].toarray().astype(int) if data.is_multilabel else classes[data.y[rows]]
+
+        def judge(X: Any, scores: np.ndarray, model: Model | None) -> Any:
+            known = _ScoredRidgeClassifier()
+            known.__dict__.update(self._coefficient_attributes(model, data) if model else {})
+            known.classes_, known._label_format = classes, "dense" if data.is_multilabel else None
+            return known.scored(scorer, X, scores, y, metadata)
+
+        return judge

@@ -1,0 +1,251 @@
+"""Choose a ridge for any number of targets: by leave-one-out, or by folds."""
+
+import threading
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY
+from functools import cache
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.metrics import get_scorer
+from sklearn.utils import check_scalar, gen_batches
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+
+from ..._problem import Model, require_memory
+from ..._problem.data.moments import Moments
+from ..._problem.resources import blas_threads
+from ..._solvers import LeastSquaresBatch, Settings, Solutions, Targets, solve_many
+from ..._solvers.least_squares.leave_one_out import LeaveOneOut, is_too_large, smaller_side
+from ..core.base import Fit
+from ..core.callbacks import routing_enabled
+from ..core.constructor import with_constructor
+from ..core.inputs import Data
+from ..core.parameters import NON_NEGATIVE, POSITIVE, RULES, Rule, array_of, ridge_strength, warn
+from .cross_validation import CrossValidated, held_out_scores
+from .folds import FoldScorer
+from .scoring import scorer_metadata, warn_if_unweighted
+
+DEFAULT_ALPHAS = (0.1, 1.0, 10.0)
+_LIST = Rule("a non-empty list of numbers", array_of(Rule("anything", lambda entry: True)).accepts)
+# A scorer needs all rows' predictions at once. So many are held, or else those of one penalty.
+_PREDICTION_CELLS = 2**24
+
+# Takes the rows as the scorer is to see them, their linear scores, and the model if there is one.
+Judge = Callable[[Any, np.ndarray, Model | None], Any]
+
+
+@with_constructor
+class RidgeSearch(CrossValidated):
+    """Base of `RidgeCV` and `RidgeClassifierCV`.
+
+    Attributes
+    ----------
+    best_score_ : float
+        The score of `alpha_`. By default that is minus the mean squared leave-one-out error; with
+        `cv`, the mean over the folds of what `score` gives.
+    cv_results_ : ndarray of shape (n_samples, n_alphas) or (n_samples, n_targets, n_alphas)
+        With `store_cv_results`, each row's squared leave-one-out error times its weight; or its
+        prediction, if `scoring` is set.
+    n_iter_ : ndarray of shape (n_targets,)
+        The epochs of the final fit.
+    """
+
+    _rules = RULES | {"alphas": POSITIVE | _LIST}
+    _default_scoring: ClassVar[str]
+
+    _: KW_ONLY
+    alphas: ArrayLike = DEFAULT_ALPHAS
+    fit_intercept: bool = True
+    scoring: Any = None
+    cv: Any = None
+    store_cv_results: bool = False
+
+    @abstractmethod
+    def _judge(self, data: Data, rows: Any, scorer: Any, metadata: dict[str, Any]) -> Judge:
+        """How `scorer` scores these rows: once, or once for each target."""
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        for name in ("store_cv_results", "alpha_per_target"):
+            if self.cv is not None and getattr(self, name, False):
+                raise ValueError(f"cv!=None and {name}=True are incompatible")
+        # Without a penalty, a row may have a leverage of 1 and no leave-one-out residual.
+        bounds = "neither" if self.cv is None else "left"
+        for index, alpha in enumerate(np.array(self.alphas, dtype=object, ndmin=1)):
+            check_scalar(alpha, f"alphas[{index}]", Real, min_val=0.0, include_boundaries=bounds)
+            NON_NEGATIVE.check(alpha, f"alphas[{index}]")
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        return ridge_strength(self.alpha_, target)
+
+    def _scale(self, total_weight: float) -> float:
+        return 2.0
+
+    def _scorer(self) -> Any:
+        scorer = get_scorer(self.scoring or self._default_scoring)
+        if self.scoring is None and routing_enabled():
+            scorer.set_score_request(sample_weight=True)
+        return scorer
+
+    def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
+        alphas = np.array(self.alphas, dtype=np.float64, ndmin=1)
+        batch = LeastSquaresBatch(targets.first.prepared, fit.settings)
+        if self.scoring is not None:
+            warn_if_unweighted(fit, self._scorer(), self.scoring)
+        search = self._leave_one_out if self.cv is None else self._by_folds
+        scores = search(fit, batch, targets, alphas).reshape(len(alphas), -1)
+        if np.isnan(scores).all(axis=0).any():
+            warn("The score of every penalty is NaN, so the first one was taken.")
+        best = np.where(np.isnan(scores), -np.inf, scores).argmax(axis=0)
+        chosen = alphas[best], scores[best, np.arange(len(best))]
+        self.alpha_, self.best_score_ = (
+            each if len(best) > 1 else float(each[0]) for each in chosen
+        )
+        self._refit(fit, targets, None)
+
+    def _leave_one_out(
+        self, fit: Fit, batch: LeastSquaresBatch, targets: Targets, alphas: np.ndarray
+    ) -> np.ndarray:
+        """The scores of each penalty: one, or one for each target."""
+        design, table = batch.design, np.asarray(targets.table)
+        if is_too_large(design):
+            raise ValueError(
+                f"Leave-one-out on this sparse X would decompose a dense matrix of "
+                f"{smaller_side(design):,} rows and columns. Pass cv=5, which needs none."
+            )
+        if design.n_rows < 2:
+            raise ValueError("Leave-one-out needs 2 rows of non-zero weight, but X has 1 sample.")
+        if self.store_cv_results:
+            require_memory(fit.data.X.dtype.itemsize * table.size * len(alphas), "cv_results_")
+            self.cv_results_ = np.zeros((*table.shape, len(alphas)), fit.data.X.dtype)
+        task = fit.task.subtask("search").begin()
+        with blas_threads(fit.settings.blas_threads(design.n_threads)), np.errstate(all="ignore"):
+            left_out = LeaveOneOut.of(batch, table, fit.data.factors, alphas / design.unit)
+            if self.scoring is None:
+                scores = self._negative_squared_errors(left_out, table, alphas)
+        if self.scoring is not None:
+            judge = self._judge_of(fit, slice(None))
+            predictions = self._predictions(fit, left_out, targets, alphas)
+            scores = np.array([judge(None, each, None) for each in predictions], dtype=np.float64)
+        if self.store_cv_results and fit.data.y.ndim == 1 and not hasattr(self, "classes_"):
+            self.cv_results_ = self.cv_results_[:, 0]
+        task.end()
+        return scores
+
+    def _negative_squared_errors(
+        self, left_out: LeaveOneOut, table: np.ndarray, alphas: np.ndarray
+    ) -> np.ndarray:
+        design, sums = left_out.design, np.zeros((len(alphas), table.shape[1]))
+        stored = design.source.select(np.arange(len(table)))
+        for rows, errors in left_out.residuals(alphas / design.unit):
+            sums += np.einsum("ika,ika->ak", errors, errors)
+            if self.store_cv_results:
+                self.cv_results_[stored[rows]] = design.unit * errors**2
+        scores = -design.unit * sums / len(table)
+        return scores if getattr(self, "alpha_per_target", False) else scores.mean(axis=1)
+
+    def _predictions(
+        self, fit: Fit, left_out: LeaveOneOut, targets: Targets, alphas: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """For each penalty in turn, every row's predictions by the other rows."""
+        design, table = left_out.design, np.asarray(targets.table)
+        stored = design.source.select(np.arange(len(table)))
+        weightless = np.setdiff1d(np.arange(len(table)), stored, assume_unique=True)
+        for some in gen_batches(len(alphas), 1 + _PREDICTION_CELLS // table.size):
+            predictions = np.empty((len(alphas[some]), *table.shape))
+            with blas_threads(fit.settings.blas_threads(design.n_threads)):
+                for rows, errors in left_out.residuals(alphas[some] / design.unit):
+                    errors /= left_out.roots[rows, None, None]
+                    predictions[:, stored[rows]] = table[stored[rows]] - errors.transpose(2, 0, 1)
+            for index, each in enumerate(predictions, some.start):
+                if len(weightless):  # the model of all rows has never seen these
+                    model, _ = self._solve_all(fit.data, fit.settings, targets, alphas[index])
+                    each[weightless] = held_out_scores(fit.data.X[weightless], model)
+                if self.store_cv_results:
+                    self.cv_results_[..., index] = each
+                yield each
+
+    def _solve_all(
+        self,
+        data: Data,
+        settings: Settings,
+        targets: Targets,
+        alpha: float,
+        start: Model | None = None,
+        abandoned: threading.Event | None = None,
+    ) -> tuple[Model, list[Solutions]]:
+        """Every target under one penalty. `targets` is not used up."""
+        n_targets, blocks = self._shape(data)[0], []
+        paths = [[self._penalty(data, targets.total_weight, 2 * alpha, 0.0)]] * n_targets
+        model = Model(np.zeros((n_targets, self.n_features_in_)), np.zeros(n_targets))
+        for found in solve_many(targets.again(), paths, settings, start, abandoned=abandoned):
+            model.coef[found.rows], model.intercept[found.rows] = found.model
+            blocks.append(found.without_model())
+        return model, blocks
+
+    def _judge_of(self, fit: Fit, rows: Any) -> Judge:
+        scorer = self._scorer()
+        return self._judge(fit.data, rows, scorer, scorer_metadata(fit, scorer, rows))
+
+    def _by_folds(
+        self, fit: Fit, batch: LeastSquaresBatch, targets: Targets, alphas: np.ndarray
+    ) -> np.ndarray:
+        data, folds, table = fit.data, self._folds(fit), np.asarray(targets.table)
+        typical = self._penalty(data, targets.total_weight, 2 * alphas.max(), 0.0)
+        parts = self._held_out_moments(fit, batch, folds, table, [typical] * len(alphas))
+
+        def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
+            train, test = folds[index]
+            own, held_out = self._targets(data, n_threads, train), cache(lambda: data.X[test])
+            if parts:
+                own.summary = batch.prepared, Moments.joined(parts[:index] + parts[index + 1 :])
+            judge = self._judge_of(fit, test)
+
+            def score(model: Model) -> float:
+                if parts and self._scores_by_moments(parts[index]):
+                    errors = parts[index].squared_errors(
+                        model.coef[:, batch.columns], model.intercept
+                    )
+                    return float(np.mean(1 - errors / parts[index].variances))
+                return judge(held_out(), held_out_scores(held_out(), model), model)
+
+            def score_each(found: Solutions) -> np.ndarray:
+                models = zip(*(np.split(part, len(found)) for part in found.model))
+                return np.array([score(Model(*parts)) for parts in models])
+
+            return own, score_each
+
+        search = self._search(fit, len(folds), np.zeros(1), alphas[None], open_fold)
+        return search.scores.mean(axis=0)
+
+    def _scores_by_moments(self, held_out: Moments) -> bool:
+        """Whether the score is R^2, and needs nothing else."""
+        is_r2 = self.scoring is None and self._default_scoring == "r2"
+        return is_r2 and held_out.n_rows > 1 and bool((held_out.variances > 0).all())
+
+    def _solve_path(
+        self,
+        fit: Fit,
+        targets: Targets,
+        alphas: np.ndarray,
+        l1_ratio: float,
+        abandoned: threading.Event,
+    ) -> Iterator[Solutions]:
+        if self._shape(fit.data)[0] == 1:
+            yield from super()._solve_path(fit, targets, 2 * alphas, l1_ratio, abandoned)
+            return
+        model = None
+        for number, alpha in enumerate(alphas):
+            model, blocks = self._solve_all(
+                fit.data, fit.settings, targets, alpha, model, abandoned
+            )
+            if abandoned.is_set():
+                return
+            yield Solutions.as_one(number, model, blocks)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        to_score = MethodMapping().add(caller="fit", callee="score")
+        return super().get_metadata_routing().add(scorer=self._scorer(), method_mapping=to_score)
