@@ -15,7 +15,16 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from benchmarks import cluster, engines, everyday, robustness, scaling, workloads
+from benchmarks import (
+    cluster,
+    engines,
+    everyday,
+    labels,
+    least_squares,
+    robustness,
+    scaling,
+    workloads,
+)
 from benchmarks.libsvm import read_libsvm
 from benchmarks.objective import lower_bound, objective
 from benchmarks.race import report
@@ -298,6 +307,19 @@ def test_everyday_fits_are_raced_against_a_peer_that_is_as_accurate(capsys):
     _, _, _, solver, ours, peer, theirs, ratio = row.strip("| ").split(" | ")
     assert (solver, peer in ("default", "Gram")) == ("gram", True)
     assert float(ratio) == pytest.approx(float(theirs) / float(ours), rel=0.15, abs=0.06)
+
+
+def test_least_squares_is_raced_to_the_same_answer(capsys):
+    least_squares.main(["diabetes", "--repeats", "1"])
+    *_, plain, searched = (line.split(" | ") for line in capsys.readouterr().out.splitlines())
+    assert abs(float(plain[-1].strip(" |"))) < 1e-12 and searched[-1] == "the same |"
+
+
+def test_labels_are_raced(svm_file, capsys):
+    labels.main([str(svm_file), "--counts", "3", "--repeats", "1"])
+    assert [line.split(" | ")[1] for line in capsys.readouterr().out.splitlines()[4:]] == [
+        "3 labels", "3 labels", "3 classes",
+    ]  # fmt: skip
 
 
 def test_a_peer_that_stops_short_gets_a_tighter_tol():
