@@ -1,6 +1,8 @@
 """scikit-learn's linear models, fitted on every core to a certified optimum."""
 
 from ._estimators.export import to_sklearn
+from ._estimators.glm import GammaRegressor, PoissonRegressor, TweedieRegressor
+from ._estimators.glm_cv import TweedieRegressorCV
 from ._estimators.linear_regression import LinearRegression
 from ._estimators.logistic import LogisticRegression
 from ._estimators.logistic_cv import LogisticRegressionCV
@@ -17,16 +19,20 @@ __version__ = "0.1.0"
 __all__ = [
     "ElasticNet",
     "ElasticNetCV",
+    "GammaRegressor",
     "Lasso",
     "LassoCV",
     "LinearRegression",
     "LinearSVC",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "PoissonRegressor",
     "Ridge",
     "RidgeCV",
     "RidgeClassifier",
     "RidgeClassifierCV",
+    "TweedieRegressor",
+    "TweedieRegressorCV",
     "enet_path",
     "lasso_path",
     "show_versions",

@@ -7,15 +7,16 @@ from scipy import sparse
 from sklearn_asaga import _problem
 from sklearn_asaga._solvers import Settings, solve
 from sklearn_asaga._solvers.stochastic.asaga import BlockAsaga
-from tests.reference import Reference, matrix_b, regression_target
+from tests.reference import POWERS, Reference, amounts, matrix_b, regression_target
 
 LOSS_CLASSES = {
     "logistic": _problem.Logistic,
-    "softmax": lambda y: _problem.Softmax(y, int(y.max()) + 1),
+    "softmax": lambda y, offsets: _problem.Softmax(y, int(y.max()) + 1, offsets),
     "squared": _problem.Squared,
     "squared_hinge": _problem.SquaredHinge,
 }
-LOSSES = list(LOSS_CLASSES)
+LOSSES = list(LOSS_CLASSES)  # those of bounded curvature
+ALL_LOSSES = [*LOSSES, *POWERS]
 ENGINES = ["asaga", "sync-saga"]
 ROW_STEPS = "asaga by row steps"
 EXACT_SOLVERS = [*ENGINES, "kromagnon", "ahsvrg", "sacd"]
@@ -42,17 +43,28 @@ def stored_for(solver, X):
 def example(loss="logistic", *, dense=False, shape=(2000, 500, 10), **problem):
     X, y = matrix_b(*shape, n_classes=5 if loss == "softmax" else 2)
     y = regression_target(X) if loss == "squared" else y
+    if loss in POWERS:
+        y = amounts(regression_target(X) / 3, loss, np.random.default_rng(0))
     return Reference(X.toarray() if dense else X, y, loss, **problem)
 
 
+def loss_of(reference):
+    y, offsets = reference.y, reference.offsets
+    if power := POWERS.get(reference.loss):
+        sums = _problem.RateSums.of(y, reference.weights, offsets, power)
+        return _problem.Tweedie(y, offsets, power, sums)
+    return LOSS_CLASSES[reference.loss](y, offsets)
+
+
 def as_problem(reference, n_threads=1, X=None, rows=None):
-    loss = LOSS_CLASSES[reference.loss](reference.y)
+    loss = loss_of(reference)
     design = _problem.Design(
         reference.X if X is None else X,
         reference.weights,
         fit_intercept=reference.fit_intercept,
         rows=rows,
         n_threads=n_threads,
+        emphasis=loss.emphasis,
     )
     penalty = _problem.Penalty(reference.l1, reference.l2, reference.factors, reference.positive)
     return _problem.LocalObjective(design, loss, penalty)

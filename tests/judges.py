@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from tests.core import as_dense
+from tests.reference import POWERS
 
 
 def free_columns(reference):
@@ -26,6 +27,7 @@ def orthonormal(columns, weights):
     return (columns[:, sizes > 0] / sizes[sizes > 0]) @ (right[kept].T / values[kept])
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def lowest_objective_near(reference, coef, intercept):
     """What L-BFGS-B reaches from a model, once the unpenalised columns are made orthonormal."""
     X, (is_free, free) = as_dense(reference.X), free_columns(reference)
@@ -48,6 +50,8 @@ def lowest_objective_near(reference, coef, intercept):
         up, down = halves.reshape(2, *start.shape) * units
         gradient = smooth.gradient(up - down)[0]
         value = smooth.objective(up - down) + np.sum(l1 * (up + down))
+        if not np.isfinite(value + gradient.sum()):
+            return 1e300, np.zeros(halves.size)
         return value, np.ravel([(l1 + gradient) * units, (l1 - gradient) * units])
 
     highest = np.full((2, *start.shape), np.inf)
@@ -66,10 +70,17 @@ def is_separable(reference):
     """By a linear programme: can the unpenalised columns raise a margin and lower none?"""
     used = reference.weights > 0
     rows = orthonormal(free_columns(reference)[1][used], np.ones(used.sum()))
+    if reference.loss in POWERS:
+        zeros, others = rows[reference.y[used] == 0], rows[reference.y[used] > 0]
+        return _can_raise(np.r_[-zeros, others, -others])
     labels, classes = reference.y[used].astype(int), np.eye(int(reference.y.max()) + 1)
     margins = np.concatenate(
         [np.einsum("ik,iv->ikv", classes[labels] - other, rows) for other in classes]
     ).reshape(len(classes) * len(rows), -1)
+    return _can_raise(margins)
+
+
+def _can_raise(margins):
     if not margins.size:
         return False
     found = optimize.linprog(-margins.sum(axis=0), -margins, np.zeros(len(margins)), bounds=(-1, 1))

@@ -5,10 +5,11 @@ The objective is always the summed one, with the intercept not penalised::
     sum_i s_i loss_i + sum_v factor_v (l1 |w_v|_1 + l2/2 |w_v|^2)
 
 ``y`` is 0 or 1 for "logistic" and "squared_hinge", a class index for "softmax" and a number
-for "squared". ``coef`` is (K, n_features) or (n_features,).
+for the others. ``offsets`` are added to the scores. ``coef`` is (K, n_features) or (n_features,).
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -37,12 +38,26 @@ def _squared_hinge(scores, y):
     return slack[:, 0] ** 2, -2 * sign * slack
 
 
+def _tweedie(power, scores, y):
+    """Half the deviance, summed without cancellation where the mean is near y."""
+    a, b, z, is_zero = 2 - power, power - 1, scores[:, 0], y == 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        miss = z - np.log(y + is_zero)
+        above = sum(
+            (np.expm1(rate * miss) - rate * miss) / abs(rate) for rate in (a, -b) if rate != 0
+        )
+        values = np.where(is_zero, np.exp(a * z) / (a or 1), y**a * above)
+        return values, (np.exp(a * z) - np.where(is_zero, 0, y * np.exp(-b * z)))[:, None]
+
+
+POWERS = {"poisson": 1.0, "tweedie": 1.3, "gamma": 2.0}
 # Each maps (n, K) scores and labels to the rows' losses and their (n, K) derivatives.
 LOSSES = {
     "logistic": _logistic,
     "softmax": _softmax,
     "squared": _squared,
     "squared_hinge": _squared_hinge,
+    **{name: partial(_tweedie, power) for name, power in POWERS.items()},
 }
 
 
@@ -59,6 +74,7 @@ class Reference:
     factors: object = None
     positive: bool = False
     fit_intercept: bool = True
+    offsets: object = None
 
     def __post_init__(self):
         if sparse.issparse(self.X):
@@ -72,6 +88,9 @@ class Reference:
 
     def _losses(self, coef, intercept):
         scores = self.X @ coef.T + np.asarray(intercept, dtype=np.float64)
+        if self.offsets is not None:
+            scores = scores + np.reshape(self.offsets, scores.shape)
+        scores[self.weights == 0] = 0.0  # where they might overflow
         return LOSSES[self.loss](scores, self.y)
 
     def objective(self, coef, intercept=0.0):
@@ -133,3 +152,11 @@ def regression_target(X, *, seed=0):
     n_samples, n_features = X.shape
     coef = 3 * rng.standard_normal(n_features) * (np.arange(n_features) % 5 == 0)
     return X @ coef + 2 + 0.5 * rng.standard_normal(n_samples)
+
+
+def amounts(log_means, loss, rng):
+    """Counts for "poisson", positive amounts for "gamma", and their product for "tweedie"."""
+    means, sizes = np.exp(log_means), rng.gamma(2, 0.5, len(log_means))
+    if loss == "gamma":
+        return means * sizes
+    return rng.poisson(means) * (1.0 if loss == "poisson" else sizes)

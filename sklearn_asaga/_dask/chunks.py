@@ -78,7 +78,7 @@ def _recut(engine: Engine, given: _Chunked, lengths: list[int]) -> list[Any]:
     return chunks
 
 
-def _check_length(name: str, length: int, n_rows: int) -> None:
+def check_length(name: str, length: int, n_rows: int) -> None:
     if length != n_rows:
         raise ValueError(
             f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows and "
@@ -102,9 +102,10 @@ def _warn_of_separate_shuffles(lazy: dict[str, _Chunked]) -> None:
             )
 
 
-def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any) -> Groups:
-    """Compute the arguments of `fit` once; return groups of (position, X, y, weights)."""
-    arguments = {"X": X, "y": y, "sample_weight": sample_weight}
+def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any, offset: Any) -> Groups:
+    """Compute the arguments of `fit` once; return groups of (position, X, y, weights, offset)."""
+    beside = {"y": y, "sample_weight": sample_weight, "offset": offset}
+    arguments = {"X": X, **beside}
     lazy = {
         name: _chunked(value, name)
         for name, value in arguments.items()
@@ -124,15 +125,15 @@ def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any) -> Groups:
 
     anchors, lengths = lazy["X"].chunks, lazy["X"].lengths or []
     columns = []
-    for name, values in [("y", y), ("sample_weight", sample_weight)]:
+    for name, values in beside.items():
         if name in lazy:
-            _check_length(name, sum(lazy[name].lengths or []), sum(lengths))
+            check_length(name, sum(lazy[name].lengths or []), sum(lengths))
             columns.append(_recut(engine, lazy[name], lengths))
             held += columns[-1]
         elif values is None or np.isscalar(values) or sparse.issparse(values):
             columns.append([values] * len(lengths))  # for the checks of each chunk to judge
         else:
-            _check_length(name, len(values := np.asarray(values)), sum(lengths))
+            check_length(name, len(values := np.asarray(values)), sum(lengths))
             columns.append(np.split(values, np.cumsum(lengths)[:-1]))
     groups = engine.group(anchors, list(zip(range(len(anchors)), anchors, *columns)))
     engine.release(held)

@@ -31,10 +31,10 @@ class ColumnStats:
     def of(cls, design: Design) -> "ColumnStats":
         means, centred_weights = np.zeros((2, design.n_slots))
         means[: len(design.centres)] = design.centres
-        centred_weights[: len(design.centres)] = design.total_weight
+        centred_weights[: len(design.centres)] = weight = design.unit * design.n_rows
         return cls(
             design.n_rows,
-            design.total_weight,
+            weight,
             design.dense,
             design.columns[1:],
             design.counts[1:],
@@ -74,7 +74,7 @@ class ColumnStats:
 def whole_design(stats: ColumnStats, template: Design) -> Design:
     """The design of all the rows, as far as an `Objective` reads it without a pass over them.
 
-    `template` is that of the made-up rows, which the intercept-only model is taken from.
+    `template` is that of the made-up rows. They give the total weight and the constant model.
     """
     design = copy.copy(template)
     share = stats.centred_weights / stats.weight
@@ -86,8 +86,7 @@ def whole_design(stats: ColumnStats, template: Design) -> Design:
     centres[whole], squares[whole & leads] = stats.means[whole], stats.squares[whole & leads]
     order = np.argsort(~leads, kind="stable")
 
-    design.n_rows, design.total_weight = stats.n_rows, stats.weight
-    design.unit = stats.weight / stats.n_rows
+    design.n_rows, design.unit = stats.n_rows, stats.weight / stats.n_rows
     design.dense = stats.dense
     design.columns = np.r_[-1, stats.columns[order]]
     design.n_slots = len(design.columns)

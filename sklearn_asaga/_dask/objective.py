@@ -76,8 +76,9 @@ class ShardedObjective(Objective):
     def hessian_diagonal(self, point: np.ndarray) -> np.ndarray:
         return self.engine.sum(add_by_slot, self.parts, LocalObjective.hessian_diagonal, point)
 
-    def absolute_gradient(self, point: np.ndarray) -> np.ndarray:
-        return self.engine.sum(add_by_slot, self.parts, LocalObjective.absolute_gradient, point)
+    def pulls_by_side(self) -> tuple[np.ndarray, np.ndarray]:
+        net, gross = self.engine.sum(passes.pulls_by_side, self.parts, self.shape)
+        return net, gross
 
     def margin_range(self, point: np.ndarray) -> tuple[float, float]:
         ranges = np.array(self.engine.sum(passes.margin_range, self.parts, point))

@@ -83,6 +83,14 @@ def margin_range(parts: list[Part], n_threads: int, point: np.ndarray) -> list[t
     return [part.objective.on_threads(n_threads).margin_range(point[part.slots]) for part in parts]
 
 
+def pulls_by_side(parts: list[Part], n_threads: int, shape: tuple[int, int]) -> np.ndarray:
+    total = np.zeros((2, *shape))
+    for part in parts:
+        pulls = part.objective.on_threads(n_threads).pulls_by_side()
+        total[:, part.slots] += part.scale * np.array(pulls)
+    return total
+
+
 def count_impossible_slopes(
     parts: list[Part], n_threads: int, point: np.ndarray, step: np.ndarray
 ) -> int:

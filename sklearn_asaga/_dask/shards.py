@@ -18,10 +18,11 @@ class Block:
     X: Any
     y: np.ndarray
     weights: np.ndarray | None
+    offsets: np.ndarray | None
     feature_names: np.ndarray | None
 
     def __sizeof__(self) -> int:
-        return total_size([self.X, self.y, self.weights])
+        return total_size([self.X, self.y, self.weights, self.offsets])
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,12 @@ class Shard:
     position: int
     design: Design
     y: np.ndarray  # class indices, or targets
+    offsets: np.ndarray | None
 
     def __sizeof__(self) -> int:
         design = self.design
-        return total_size([self.y, *vars(design).values(), *vars(design.source).values()])
+        of_design = *vars(design).values(), *vars(design.source).values()
+        return total_size([self.y, self.offsets, *of_design])
 
 
 def prepare(
@@ -43,10 +46,11 @@ def prepare(
     fit_intercept: bool,
     classes: np.ndarray | None,
     class_weights: np.ndarray | None,
+    loss: Loss,
 ) -> list[Shard]:
     shards = []
     for block in blocks:
-        y, weights = block.y, block.weights
+        (y, offsets, emphasis), weights = loss.restate(block.y, block.offsets), block.weights
         if classes is not None:
             y = np.searchsorted(classes, y)
         if class_weights is not None:
@@ -58,9 +62,10 @@ def prepare(
             None if weightless else weights,
             fit_intercept=fit_intercept,
             n_threads=n_threads,
+            emphasis=emphasis,
         )
         if not weightless:
-            shards.append(Shard(block.position, design, y))
+            shards.append(Shard(block.position, design, y, offsets))
     return shards
 
 
@@ -84,7 +89,8 @@ class Part:
         self.objective = smooth.under(replace(smooth.penalty, factors=own_factors))
 
     def __sizeof__(self) -> int:
-        rows = Shard(0, self.objective.design, self.objective.loss.targets)
+        loss = self.objective.loss
+        rows = Shard(0, self.objective.design, loss.targets, loss.offsets)
         return total_size([rows, self.slots, self.shares])
 
 
@@ -92,16 +98,20 @@ def pose(
     shards: list[Shard],
     n_threads: int,
     column: int | None,
+    present: np.ndarray | None,
     whole: Design,
     loss: Loss,
     penalty: Penalty,
 ) -> list[Part]:
-    """Pose the problem for a `column` of y, or for classes: made-up row k is of class k."""
+    """Pose the problem for a `column` of y, or for classes: made-up row k is of class k.
+
+    `present` marks the classes that the loss has, if it lacks some.
+    """
     parts = []
     for shard in shards:
-        y = shard.y
-        own = (
-            loss.take(y) if column is None else loss.with_targets(y.reshape(len(y), -1)[:, column])
-        )
-        parts.append(Part(shard, whole, own, penalty))
+        y, offsets = shard.y, None if loss.offsets is None else shard.offsets
+        targets = loss.targets[y] if column is None else y.reshape(len(y), -1)[:, column]
+        if offsets is not None and present is not None:
+            offsets = offsets[:, present]
+        parts.append(Part(shard, whole, loss.with_targets(targets, offsets), penalty))
     return parts

@@ -18,7 +18,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .core.base import LinearModel, dense_rows
 from .core.classifier import LinearClassifier, MarginClassifier
-from .core.parameters import is_set
+from .core.parameters import is_set, warn
+from .glm import GammaRegressor, PoissonRegressor, TweedieModel, TweedieRegressor
+from .glm_cv import TweedieRegressorCV
 from .linear_regression import LinearRegression
 from .logistic import LogisticRegression
 from .logistic_cv import LogisticRegressionCV
@@ -32,16 +34,20 @@ from .svm import LinearSVC
 _SKLEARN_CLASSES: dict[Any, Any] = {
     ElasticNet: linear_model.ElasticNet,
     ElasticNetCV: linear_model.ElasticNetCV,
+    GammaRegressor: linear_model.GammaRegressor,
     Lasso: linear_model.Lasso,
     LassoCV: linear_model.LassoCV,
     LinearRegression: linear_model.LinearRegression,
     LinearSVC: svm.LinearSVC,
     LogisticRegression: linear_model.LogisticRegression,
     LogisticRegressionCV: linear_model.LogisticRegressionCV,
+    PoissonRegressor: linear_model.PoissonRegressor,
     Ridge: linear_model.Ridge,
     RidgeClassifier: linear_model.RidgeClassifier,
     RidgeClassifierCV: linear_model.RidgeClassifierCV,
     RidgeCV: linear_model.RidgeCV,
+    TweedieRegressor: linear_model.TweedieRegressor,
+    TweedieRegressorCV: linear_model.TweedieRegressor,
     enet_path: linear_model.enet_path,
     lasso_path: linear_model.lasso_path,
 }
@@ -59,7 +65,9 @@ def to_sklearn(model: Any) -> Any:
     Each estimator of this package, however deep inside the model, becomes scikit-learn's class of
     the same name, with the same predictions. Exporters that look a model up by its class take the
     copy, and its pickle opens where this package is not installed. A multilabel
-    `LogisticRegression` or `LinearSVC` becomes a `OneVsRestClassifier`.
+    `LogisticRegression` or `LinearSVC` becomes a `OneVsRestClassifier`, and a `TweedieRegressorCV`
+    a `TweedieRegressor` with the chosen penalty. scikit-learn has no offsets, so the copy of a
+    model that was fitted with one predicts for an offset of zero, and this function warns of that.
 
     Parameters
     ----------
@@ -138,6 +146,21 @@ def _as_sklearn(model: LinearModel) -> Any:
     parameters = {name: getattr(model, name) for name in accepted if hasattr(model, name)}
     if isinstance(model, LogisticRegression | LogisticRegressionCV):
         parameters = _logistic_parameters(model, parameters, bool(accepted & {"alpha", "alphas"}))
+    if getattr(model, "_has_offset", False):
+        warn(
+            f"This {own.__name__} was fitted with an offset, which scikit-learn cannot take. "
+            "The copy predicts for an offset of zero."
+        )
+    if isinstance(model, TweedieModel):
+        if hasattr(model, "coef_"):
+            # It keeps its link in private, and only a fit sets that.
+            theirs.set_params(**{name: parameters[name] for name in accepted & {"power", "link"}})
+            theirs.fit([[0.0]], [1.0])
+        if hasattr(model, "alpha_"):
+            chosen = dict(zip(["alpha", "l1_ratio"], map(float, model._strength(0))))
+            parameters |= {name: value for name, value in chosen.items() if name in accepted}
+        elif hasattr(model, "cv"):
+            parameters.pop("l1_ratio", None)
     if parameters.get("max_iter") is None:
         parameters.pop("max_iter", None)
     theirs.set_params(**parameters)

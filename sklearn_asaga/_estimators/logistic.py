@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.special import expit, log_expit, log_softmax, softmax
+from sklearn.metrics import accuracy_score
 
 from .._problem import Logistic, Softmax
 from .._solvers.targets import ABSENT_CLASS_MARGIN, Target, constant_score
@@ -14,6 +15,7 @@ from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.inputs import Data
 from .core.lazy import on_dask_too
+from .core.offsets import OffsetModel, given
 from .core.parameters import FRACTION, NONE, RULES, is_set, warn
 
 
@@ -52,7 +54,8 @@ class LogisticModel(MarginClassifier):
         present = self._weighted_classes(data, rows)
         prepared = self._prepare(data, n_threads, rows)
         if present.all() or not self.fit_intercept:
-            loss = Logistic(data.y) if len(present) == 2 else Softmax(data.y, len(present))
+            y, offsets = data.y, data.offsets
+            loss = Logistic(y, offsets) if len(present) == 2 else Softmax(y, len(present), offsets)
             yield Target(prepared, loss)
         elif len(present) == 2:
             yield Target(
@@ -62,7 +65,8 @@ class LogisticModel(MarginClassifier):
             yield Target(prepared, constant_score(prepared, 0.0), present)
         else:
             renumbered = np.where(present, present.cumsum() - 1, 0)[data.y]
-            yield Target(prepared, Softmax(renumbered, int(present.sum())), present)
+            offsets = None if data.offsets is None else data.offsets[:, present]
+            yield Target(prepared, Softmax(renumbered, int(present.sum()), offsets), present)
 
     def _ratios_under_penalty(self, name: str, ratios: Any) -> np.ndarray:
         """The L1 shares asked for. The older `penalty` parameter wins, as in scikit-learn 1.9."""
@@ -84,7 +88,7 @@ class LogisticModel(MarginClassifier):
             Columns are in the order of `classes_`. For multilabel y each is that label's own
             probability, so a row need not sum to 1.
         """
-        return self._by_class(X, expit, softmax)
+        return self._by_class(self.decision_function(X), expit, softmax)
 
     @on_dask_too
     def predict_log_proba(self, X: Any) -> np.ndarray:
@@ -95,10 +99,9 @@ class LogisticModel(MarginClassifier):
         log_probabilities : ndarray of shape (n_samples, n_classes)
             Columns are in the order of `classes_`.
         """
-        return self._by_class(X, log_expit, log_softmax)
+        return self._by_class(self.decision_function(X), log_expit, log_softmax)
 
-    def _by_class(self, X: Any, binary: Any, multiclass: Any) -> np.ndarray:
-        scores = self.decision_function(X)
+    def _by_class(self, scores: np.ndarray, binary: Any, multiclass: Any) -> np.ndarray:
         if scores.ndim == 1:
             return binary(np.column_stack([-scores, scores]))
         return binary(scores) if self._label_format else multiclass(scores, axis=1)
@@ -106,7 +109,7 @@ class LogisticModel(MarginClassifier):
 
 @documented
 @with_constructor
-class LogisticRegression(LogisticModel):
+class LogisticRegression(LogisticModel, OffsetModel):
     """Logistic regression, with a full softmax for more than two classes.
 
     With s the sample weight times the class weight and r the `l1_ratio`, it minimises::
@@ -124,8 +127,6 @@ class LogisticRegression(LogisticModel):
         The strength of the penalty; 0 removes it.
     C : float, default=None
         1 / `alpha`. Set one or the other.
-    l1_ratio : float, default=0.0
-        The L1 share of the penalty: 0 is ridge, 1 is lasso.
 
     Attributes
     ----------
@@ -179,3 +180,47 @@ class LogisticRegression(LogisticModel):
     def _strength(self, target: int) -> tuple[float, float]:
         (l1_ratio,) = self._ratios_under_penalty("l1_ratio", self.l1_ratio)
         return 0.0 if self.penalty is None else self._alpha(), l1_ratio
+
+    @on_dask_too
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Return the linear score of each row.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes, one score per row, positive for ``classes_[1]``.
+        """
+        return self._add_offset(super().decision_function(X), offset)
+
+    @on_dask_too
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """Return the most probable class of each row, or the labels that are more likely than not.
+
+        Returns
+        -------
+        labels : ndarray of shape (n_samples,) or (n_samples, n_classes)
+            Values of `classes_`. For multilabel y, 0 or 1 for each label: as a CSR matrix if y
+            was sparse.
+        """
+        return self._labels(self.decision_function(X, **given(offset)))
+
+    @on_dask_too
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Return the probability of each class for each row.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_samples, n_classes)
+            Columns are in the order of `classes_`. For multilabel y a row need not sum to 1.
+        """
+        return self._by_class(self.decision_function(X, **given(offset)), expit, softmax)
+
+    @on_dask_too
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Return the logarithm of `predict_proba`, finite even where that rounds to zero."""
+        return self._by_class(self.decision_function(X, **given(offset)), log_expit, log_softmax)
+
+    @on_dask_too
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """Return the share of the rows whose class, or whole set of labels, is predicted right."""
+        return accuracy_score(y, self.predict(X, **given(offset)), sample_weight=sample_weight)

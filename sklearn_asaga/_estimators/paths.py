@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.linear_model import enet_path as multi_task_path
 
-from .._problem import LocalObjective, Model, Penalty, Squared, check_sparse_structure
+from .._problem import LocalObjective, Model, Penalty, check_sparse_structure
 from .._problem.penalty import pulls
 from .._solvers import Settings, Target, solve, solve_many
 from .core.constructor import SolverParameters, with_constructor
@@ -18,7 +18,7 @@ from .core.lazy import is_lazy
 from .core.parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings, threads_for
 from .core.progress import say, summary
 from .core.regressor import MeanSquaresRegressor
-from .search.cross_validation import held_out_scores, warn_of_path
+from .search.cross_validation import warn_of_path
 
 # The whole grid when no feature would enter at any strength, as in scikit-learn.
 _SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)
@@ -31,7 +31,6 @@ class PathRegressor(MeanSquaresRegressor):
 
     alphas: int | ArrayLike
     eps: float
-    positive: bool
 
     def _grid(
         self, data: Data, settings: Settings, whole: Target, l1_ratios: np.ndarray
@@ -39,35 +38,47 @@ class PathRegressor(MeanSquaresRegressor):
         """For each L1 share, a row of decreasing strengths."""
         if not isinstance(self.alphas, Integral):
             return np.tile(np.sort(np.asarray(self.alphas, np.float64))[::-1], (len(l1_ratios), 1))
+        ranges = np.empty((len(l1_ratios), 2))
         if not l1_ratios.all():
-            raise ValueError(
-                "With l1_ratio=0 no strength makes every coefficient zero, so there is no "
-                "automatic grid. Pass the strengths to try as `alphas`."
-            )
-        l1, count = self._smallest_l1_for_all_zeros(data, settings, whole), int(self.alphas)
+            ranges[:] = self._ridge_range(data, whole)
+        if (has_l1 := l1_ratios > 0).any():
+            l1 = self._smallest_l1_for_all_zeros(data, settings, whole)
+            tops = l1 / whole.design.total_weight / l1_ratios[has_l1]
+            ranges[has_l1] = np.outer(tops, [1, self.eps])
+        count = int(self.alphas)
         return np.array(
             [
-                np.geomspace(top, top * self.eps, count)
+                np.geomspace(top, bottom, count)
                 if top > _SMALLEST_ALPHA
                 else np.full(count, _SMALLEST_ALPHA)
-                for top in l1 / whole.design.total_weight / l1_ratios
+                for top, bottom in ranges
             ]
+        )
+
+    def _ridge_range(self, data: Data, whole: Target) -> tuple[float, float]:
+        """The strongest and the weakest strength of an automatic grid without L1."""
+        raise ValueError(
+            "With l1_ratio=0 no strength makes every coefficient zero, so there is no "
+            "automatic grid. Pass the strengths to try as `alphas`."
         )
 
     def _smallest_l1_for_all_zeros(self, data: Data, settings: Settings, whole: Target) -> float:
         """The L1 weight of the summed objective at which the first penalised feature enters."""
-        loss = whole.loss
-        factors = np.ones(self.n_features_in_) if data.factors is None else data.factors
-        is_free = factors == 0
+        loss, objective = whole.loss, LocalObjective(whole.design, whole.loss, Penalty())
+        factors = np.ones(data.X.shape[1]) if data.factors is None else data.factors
+        positive = getattr(self, "positive", False)
+        is_free, point = factors == 0, objective.null_point()
         if is_free.any():
             # The unpenalised features are in every model: the others compete for what they leave.
-            X = data.X[:, is_free]
-            prepared = self._prepare(replace(data, X=X), whole.design.n_threads, None)
-            unpenalised = prepared.objective(loss, Penalty(positive=self.positive))
-            base = solve(unpenalised, replace(settings, single=False))
-            loss = Squared(data.y - held_out_scores(X, base.model)[:, 0])
-        (gradient,) = LocalObjective(whole.design, loss, Penalty()).null_gradient()
-        entering = pulls(gradient, self.positive)[~is_free] / factors[~is_free]
+            free = replace(data, X=data.X[:, is_free])
+            prepared = self._prepare(free, whole.design.n_threads, None, loss.emphasis)
+            unpenalised = prepared.objective(loss, Penalty(positive=positive))
+            base = solve(unpenalised, replace(settings, single=False)).model
+            coef = np.zeros((1, len(factors)))
+            coef[:, is_free] = base.coef
+            point = objective.to_point(Model(coef, base.intercept))
+        (gradient,) = objective.gradient_by_column(point)
+        entering = pulls(gradient, positive)[~is_free] / factors[~is_free]
         return float(np.max(entering, initial=0.0))
 
 

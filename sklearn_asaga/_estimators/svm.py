@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._problem import Model, SquaredHinge
-from .._solvers import RECORDS, Target, Targets
+from .._solvers import Target, Targets
 from .core.base import Fit
+from .core.by_sklearn import fit_by_liblinear, refuse_dask
 from .core.classifier import MarginClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.inputs import Data
-from .core.lazy import is_lazy
-from .core.liblinear import fit_by_liblinear
 from .core.parameters import POSITIVE, RULES, one_of
 
 
@@ -89,8 +88,8 @@ class LinearSVC(MarginClassifier):
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
     ) -> None:
-        if (choice := self._kinked_choice()) and is_lazy(X):
-            raise ValueError(f"{choice} is fitted by scikit-learn, which takes no Dask collection.")
+        if choice := self._kinked_choice():
+            refuse_dask(choice, X)
         super()._fit(X, y, sample_weight, params, previous)
 
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
@@ -101,15 +100,7 @@ class LinearSVC(MarginClassifier):
             *(fit_by_liblinear(self, choice, one, fit.settings) for one in problems)
         )
         model = Model(*map(np.concatenate, zip(*models)))
-        self._store(
-            self._coefficient_attributes(model, fit.data),
-            epochs=list(epochs),
-            gaps=[np.nan] * len(model.coef),
-            steps=[np.nan] * len(model.coef),
-            solver="sklearn-liblinear",
-            n_threads=1,
-            history=np.empty(0, RECORDS),
-        )
+        self._store_foreign(model, fit.data, list(epochs), "liblinear")
 
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1 if len(self.classes_) == 2 and not data.is_multilabel else len(self.classes_), 1

@@ -56,12 +56,14 @@ class CompiledLoss: ...
 LOGISTIC: CompiledLoss
 SQUARED: CompiledLoss
 SQUARED_HINGE: CompiledLoss
+TWEEDIE: CompiledLoss
 SOFTMAX: CompiledLoss
 
 class Problem:
     def __init__(
         self, rows: Rows, loss: CompiledLoss, n_outputs: int, largest_curvature: float,
         targets: ndarray, l1: float, l2: float, positive: bool, factors: ndarray,
+        offsets: ndarray | None = None, power: float = 0.0,
     ) -> None: ...  # fmt: skip
 
 def padded_width(n_outputs: int) -> int: ...
@@ -176,6 +178,7 @@ class Rounds:
         self, problem: Problem, partition: Partition, memory: ndarray, key: int, *,
         targets: ndarray, scales: ndarray, step: float, momentum: float, coherence: float,
         undamping: float, reach: float, batch_size: int, n_chunks: int,
+        offsets: ndarray | None = None,
     ) -> tuple[float, float, float, float, float]: ...  # fmt: skip
 
 # coordinates.pxi

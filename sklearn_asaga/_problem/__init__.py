@@ -12,3 +12,4 @@ from .optimality.certificate import Certificate, certify
 from .penalty import Penalty
 from .prepared import Prepared
 from .resources import require_memory, threads_allowed
+from .tweedie import RateSums, Tweedie

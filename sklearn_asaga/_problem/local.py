@@ -98,6 +98,18 @@ class LocalObjective(Objective):
 
         return sums_at
 
+    def along_constants(self) -> AlongIntercept:
+        """Without a pass over X."""
+        zeros, no_gradient = self.per_row_array("the scores"), np.zeros(0)
+
+        def sums_at(shift: np.ndarray, _: bool) -> RowSums:
+            totals = kernels.sweep(
+                self.compiled, SweepKind.SLOPES, None, shift, scores=zeros, intercept_hessian=True
+            )
+            return RowSums(*totals, no_gradient)
+
+        return sums_at
+
     def curvatures(self, point: np.ndarray) -> np.ndarray:
         """Each row's, times its weight; for the softmax, its probabilities."""
         if self.kept is not None and np.array_equal(point, self.kept[0]):
@@ -171,8 +183,10 @@ class LocalObjective(Objective):
         curvatures = self.curvatures(point) if curvatures is None else curvatures
         return self._product(SweepKind.HESSIAN_DIAGONAL, None, curvatures=curvatures)
 
-    def absolute_gradient(self, point: np.ndarray) -> np.ndarray:
-        return self._product(SweepKind.ABSOLUTE_SLOPES, point)
+    def pulls_by_side(self) -> tuple[np.ndarray, np.ndarray]:
+        net, gross, zero = copy.copy(self), copy.copy(self), self.new_point(zeros=True)
+        net.loss, gross.loss = self.loss.sides()
+        return net._product(SweepKind.SLOPES, zero), gross._product(SweepKind.ABSOLUTE_SLOPES, zero)
 
     def margin_range(self, point: np.ndarray) -> tuple[float, float]:
         self.sweep(point, scores=(scores := self.per_row_array("the scores")))
@@ -222,10 +236,10 @@ class LocalObjective(Objective):
         loss = self.design.unit * self.sweep(self.to_point(model))
         return loss + self.given_penalty.value(model.coef)
 
-    def null_gradient(self) -> np.ndarray:
-        """The summed loss's gradient at the intercept-only model, shaped like a Model's coef."""
+    def gradient_by_column(self, point: np.ndarray) -> np.ndarray:
+        """The summed loss's, shaped like a Model's coef."""
         design, gradient = self.design, self.new_point()
-        self.sweep(self.null_point(), gradient=gradient)
+        self.sweep(point, gradient=gradient)
         return kernels.to_columns(design.compiled, design.unit * gradient[:, : self.n_outputs])
 
 

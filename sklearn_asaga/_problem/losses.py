@@ -20,8 +20,9 @@ class Hessian(Enum):
 
 
 class Curvature(NamedTuple):
-    largest: float  # at any score
+    largest: float  # at any score; or, if there is no bound, of most rows near a typical optimum
     usual: float  # the mean over the rows, near a typical optimum
+    is_bounded: bool = True
 
 
 class Constant(NamedTuple):
@@ -32,43 +33,84 @@ class Constant(NamedTuple):
     slope_size: float  # root mean square
 
 
+class Restated(NamedTuple):
+    """Rows in the units in which a loss wants them."""
+
+    targets: np.ndarray
+    offsets: np.ndarray | None
+    emphasis: np.ndarray | None = None  # multiplies their weights
+
+
 class Loss(ABC):
-    """A loss and its rows' targets. The certificate assumes that it is convex and not negative."""
+    """A loss with its rows' targets, and the offsets that are added to their scores.
+
+    The certificate assumes that it is convex and not negative.
+    """
 
     compiled: ClassVar["kernels.CompiledLoss"]
     hessian: ClassVar[Hessian]
     curvature: ClassVar[Curvature]
     # Whether it falls for ever as a row's margin grows, so that there may be no optimum.
-    can_separate: ClassVar[bool] = False
+    can_separate = False
+    # For warnings: what some columns then do, and the sentence that names them.
+    separates: ClassVar[str] = "separate the classes"
+    separated_by: ClassVar[str] = "The classes are separable, wholly or in part, by {}"
+    # If rows whose y is zero can be separated: the fall of a score that leaves them no loss.
+    vanishing_fall = 0.0
     # The size of the terms of a row's conjugate that do not vanish with its slope. Their rounding
     # errors remain however small the loss is.
     conjugate_floor: ClassVar[float] = 1.0
-    n_outputs = 1
+    # Even a score of zero is rounded like one of this size.
+    score_floor: ClassVar[float] = 0.0
+    n_outputs, power = 1, 0.0
+    emphasis: np.ndarray | None = None  # of the rows that it was made for, as in Restated
 
-    def __init__(self, targets: np.ndarray) -> None:
-        self.targets = np.require(targets, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+    def __init__(self, targets: np.ndarray, offsets: np.ndarray | None = None) -> None:
+        self.targets = _doubles(targets)
+        self.offsets = None if offsets is None else _doubles(offsets)
 
-    def with_targets(self, targets: np.ndarray) -> Self:
+    def restate(self, y: np.ndarray, offsets: np.ndarray | None) -> Restated:
+        """The same problem, for rows as a user gives them."""
+        return Restated(y, offsets)
+
+    def with_targets(self, targets: np.ndarray, offsets: np.ndarray | None = None) -> Self:
         """The same loss on other rows. The targets are in the form of its own."""
         other = copy.copy(self)
-        Loss.__init__(other, targets)
+        Loss.__init__(other, targets, offsets)
+        other.emphasis = None
         return other
 
     def take(self, rows: np.ndarray | None) -> Self:
         """The loss of some rows, or with None of all."""
-        return self if rows is None else self.with_targets(self.targets[rows])
+        if rows is None:
+            return self
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return self.with_targets(self.targets[rows], offsets)
 
     @abstractmethod
     def constant(self, weights: np.ndarray | None, free: bool) -> Constant:
-        """The best constant prediction; the zero one unless `free`."""
+        """The best constant score; zero unless `free`. With offsets a guess will do."""
 
     def margins(self, scores: np.ndarray) -> np.ndarray:
         """For a loss that can separate: what it falls with. `scores` may be overwritten."""
         raise NotImplementedError(f"{type(self).__name__} has no margins.")
 
+    def sides(self) -> tuple["Loss", "Loss"]:
+        """For a loss that can separate: two whose slopes at zero tell which way its rows pull.
+
+        The first one's have the signs in which the margins fall. The second one's have the same
+        sizes, but are far larger for a row that has a best score.
+        """
+        plain = self.with_targets(self.targets)
+        return plain, plain
+
     def at_slopes(self, sizes: np.ndarray) -> np.ndarray:
         """About the loss of rows whose largest slope has this size. It only times the checks."""
         return sizes**2 / (2 * self.curvature.largest)
+
+
+def _doubles(values: np.ndarray) -> np.ndarray:
+    return np.require(values, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
 
 
 def _class_shares(labels: np.ndarray, weights: np.ndarray | None, n_classes: int) -> np.ndarray:
@@ -87,8 +129,8 @@ def _class_shares(labels: np.ndarray, weights: np.ndarray | None, n_classes: int
 class _Binary(Loss):
     """The targets are -1 and 1."""
 
-    def __init__(self, positive: np.ndarray) -> None:
-        self.targets = kernels.allocate(np.shape(positive))
+    def __init__(self, positive: np.ndarray, offsets: np.ndarray | None = None) -> None:
+        super().__init__(kernels.allocate(np.shape(positive)), offsets)
         self.targets[:] = 2 * np.asarray(positive, dtype=np.int8) - 1
 
     def _shares(self, weights: np.ndarray | None, free: bool) -> np.ndarray:
@@ -133,8 +175,10 @@ class Softmax(Loss):
     curvature = Curvature(largest=0.5, usual=0.15)
     can_separate = True
 
-    def __init__(self, labels: np.ndarray, n_classes: int) -> None:
-        super().__init__(labels)
+    def __init__(
+        self, labels: np.ndarray, n_classes: int, offsets: np.ndarray | None = None
+    ) -> None:
+        super().__init__(labels, offsets)
         self.n_outputs = n_classes
         if not 0 <= self.targets.min() <= self.targets.max() < n_classes:
             raise ValueError(f"Labels must number {n_classes} classes from 0.")

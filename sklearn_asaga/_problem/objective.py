@@ -16,6 +16,7 @@ from .._kernels import kernels
 from .data.cache import Cache
 from .data.design import Design
 from .losses import Constant, Curvature, Hessian, Loss
+from .optimality.intercept import best_constant
 from .penalty import Penalty, SlotPenalty
 from .resources import require_memory
 
@@ -104,8 +105,8 @@ class Objective(ABC):
         """Epochs that it takes to form and factor the matrix; infinite if it is out of reach."""
 
     @abstractmethod
-    def absolute_gradient(self, point: np.ndarray) -> np.ndarray:
-        """The loss's gradient with each row's term taken as positive."""
+    def pulls_by_side(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients at zero of `loss.sides`: the second with each term taken as positive."""
 
     @abstractmethod
     def margin_range(self, point: np.ndarray) -> tuple[float, float]:
@@ -114,6 +115,10 @@ class Objective(ABC):
     @abstractmethod
     def keeps_slopes_possible(self, point: np.ndarray, step: np.ndarray) -> bool:
         """Whether the loss can have the slopes that its Hessian predicts after this step."""
+
+    def along_constants(self) -> AlongIntercept:
+        """`along_intercept` at zero. It is not asked for the gradient."""
+        return self.along_intercept(self.new_point(zeros=True))
 
     def expect_hessian(self, slots: np.ndarray) -> None:  # noqa: B027
         """A hint that `hessian_matrix` will be asked for at the points evaluated next."""
@@ -135,6 +140,7 @@ class Objective(ABC):
         return kernels.Problem(
             self.design.compiled, loss.compiled, loss.n_outputs, self.curvature.largest,
             loss.targets, penalty.l1, penalty.l2, penalty.positive, penalty.factors,
+            loss.offsets, loss.power,
         )  # fmt: skip
 
     def under(self, penalty: SlotPenalty) -> Self:
@@ -183,8 +189,12 @@ class Objective(ABC):
 
     @cached_property
     def constant(self) -> Constant:
-        design = self.design
-        return self.loss.constant(design.source.weights, design.fit_intercept)
+        design, loss = self.design, self.loss
+        guess = loss.constant(design.source.weights, design.fit_intercept)
+        if loss.offsets is None:
+            return guess
+        inputs = [loss.targets, loss.offsets, loss.power]
+        return self.cache.get("constant", inputs, lambda: best_constant(self, guess))
 
     @property
     def null_value(self) -> float:
@@ -194,7 +204,8 @@ class Objective(ABC):
     @cached_property
     def target_size(self) -> float:
         """Like `null_value`, but with the mean in it, to which rounding errors are relative."""
-        return self.null_value + self.design.n_rows * float(np.sum(self.constant.scores**2))
+        squares = float(np.sum(self.constant.scores**2)) + self.loss.score_floor**2
+        return self.null_value + self.design.n_rows * squares
 
     def penalty_value(self, point: np.ndarray) -> float:
         return kernels.measure(self.compiled, point, point)["penalty"]

@@ -180,7 +180,8 @@ class _Fit:
         if here.separable and not is_cut_short:
             further, unbounded = find_unbounded(here)
             here = here if self.method.has_constant_step else further
-            message = separation_warning(unbounded, self.ending is Ending.CONVERGED, settings)
+            has_converged = self.ending is Ending.CONVERGED
+            message = separation_warning(objective.loss, unbounded, has_converged, settings)
         gap = here.gap
         if self.ending is Ending.CALLBACK and not here.has_dual_point:
             # The very model that the callback saw is returned, with the bound of a better one.

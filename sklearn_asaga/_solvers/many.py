@@ -18,11 +18,12 @@ from .._problem import Model, Penalty, Prepared
 from .groups import SMALLEST_GROUP, group_batches, solve_groups
 from .least_squares.batch import LeastSquaresBatch
 from .least_squares.routes import Route
-from .loop import OnEpoch, solve_path
+from .loop import OnEpoch
 from .settings import Progress, Result, Settings
 from .side_by_side import gains_side_by_side, run_side_by_side
 from .solutions import Solutions
 from .targets import Target, Targets
+from .zero_levels import solve_around_zero_levels
 
 # Called with a target and its index before it is solved.
 Watch = Callable[[int, Target], OnEpoch]
@@ -123,7 +124,7 @@ class _Job:
                     yield one
                 start = one.model
                 continue
-            results = solve_path(
+            results = solve_around_zero_levels(
                 target.prepared, target.loss, [path[number - first] for number in numbers],
                 self.settings, start, on_epoch or (lambda _: self.abandoned.is_set()),
             )  # fmt: skip

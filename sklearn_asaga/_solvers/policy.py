@@ -88,6 +88,11 @@ class Policy:
     def first(self, last: Method | None = None) -> Method:
         """The method to begin with. On a path, `last` has solved for the penalty before."""
         kind: type[Method] | None
+        if not (self.settings.tuned or self.objective.curvature.is_bounded):
+            raise ValueError(
+                "variant='paper' takes its step from a bound on the loss's curvature, and under a "
+                "log link there is none. Use variant='tuned'."
+            )
         if last and self.settings.wants_only_the_answer and self._suits_as_before(last):
             kind = type(last)  # Weaker penalties need whatever the last one came to need.
         elif (kind := self._first_that_fits()) is None:

@@ -54,7 +54,7 @@ class Targets:
     summary : (Prepared, Moments), optional
         All rows, and the moments of those to be fitted. The latter may then never be prepared.
     share_rows : bool
-        Whether all have one `Prepared`, and so may be solved in groups.
+        Whether all have one `Prepared` and no offsets, and so may be solved in groups.
     """
 
     def __init__(

@@ -50,18 +50,24 @@ def records_of(estimator: Any) -> np.ndarray:
 class Setup:
     """An estimator's checked parameters and data. The estimator itself is left as it was."""
 
-    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
+    def __init__(
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any = None
+    ) -> None:
         check_ours(estimator)
         self.estimator = copy.copy(estimator)
         self.estimator._check_parameters()
-        self.data = self.estimator._check_data(X, y, sample_weight)
+        self.data = self.estimator._check_fit(X, y, sample_weight, offset)
         self.n_targets, _ = self.estimator._shape(self.data)
 
     @classmethod
-    def of_fitted(cls, estimator: Any, X: Any, y: Any, sample_weight: Any) -> "Setup":
+    def of_fitted(
+        cls, estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any = None
+    ) -> "Setup":
         """The same, for data that must have the fitted model's columns, classes and targets."""
         check_prediction_set(estimator, X)
-        setup = cls(estimator, X, y, sample_weight)
+        if offset is None and getattr(estimator, "_has_offset", False):
+            raise ValueError("The model was fitted with an offset. Pass the same as offset=....")
+        setup = cls(estimator, X, y, sample_weight, offset)
         fitted, given = (getattr(each, "classes_", []) for each in (estimator, setup.estimator))
         if not np.array_equal(fitted, given):
             raise ValueError(

@@ -79,6 +79,8 @@ def problem_constants(
         NON_NEGATIVE.check(overlap, "overlap")
     experiment = Experiment(estimator, X, y, sample_weight)
     problem = experiment.problem(lock_free_threads(estimator.n_jobs))
+    if not problem.curvature.is_bounded:
+        raise ValueError("The theory needs a bound on the curvature, and a log link has none.")
     design, penalty = problem.design.uncentred(), problem.given_penalty
     n, tau = design.n_rows, design.n_threads - 1 if overlap is None else overlap
     ridge = problem.penalty.l2 / n

@@ -63,6 +63,7 @@ class ConvergenceDisplay(Display):
         y: Any = None,
         *,
         sample_weight: Any = None,
+        offset: Any = None,
         against: str = "epoch",
         ax: Any = None,
         progress: bool = True,
@@ -91,7 +92,7 @@ class ConvergenceDisplay(Display):
         estimator, X = last_step(estimator, X)
         if X is None and y is None:
             return cls(records_of(estimator)).plot(ax, against=against)
-        setup = Setup.of_fitted(estimator, X, y, sample_weight)
+        setup = Setup.of_fitted(estimator, X, y, sample_weight, offset)
         settings, runs = setup.settings(), []
         problems = setup.problems(threads_for(estimator.n_jobs, settings, setup.data.X))
         with Bar("convergence", setup.n_targets, progress) as bar:

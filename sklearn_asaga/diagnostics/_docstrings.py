@@ -9,6 +9,8 @@ X, y : array-like
     The training data, as for `fit`.
 sample_weight : array-like of shape (n_samples,), default=None
     The rows' weights.
+offset : array-like, default=None
+    The offset, if the model was fitted with one.
 n_threads : list of int, default=None
     The counts to try; 1 is always among them. None doubles up to all cores.
 n_repeats : int, default=3

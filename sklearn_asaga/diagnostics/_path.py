@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import is_classifier
 from sklearn.utils import Bunch
 
 from .._estimators.core.parameters import COUNT, is_set, threads_for
@@ -20,14 +21,14 @@ _MOST_LINES = 200
 
 def _cross_validation(estimator: Any) -> tuple[np.ndarray, np.ndarray, float, str]:
     """The alphas and their (alphas, folds) scores at the chosen L1 share; it; the score's name."""
-    is_classifier = hasattr(estimator, "scores_")
-    grid = estimator.l1_ratios_ if is_classifier else getattr(estimator, "l1_ratio", 1.0)
+    grid = getattr(estimator, "l1_ratios_", getattr(estimator, "l1_ratio", 1.0))
     l1_ratios = np.atleast_1d(grid)
     # Without a refit, l1_ratio_ is a mean that need not be on the grid.
     row = np.abs(l1_ratios - estimator._strength(0)[1]).argmin()
     alphas = estimator.alphas_[row] if estimator.alphas_.ndim == 2 else estimator.alphas_
-    if is_classifier:
-        scoring = estimator.scoring if is_set(estimator.scoring) else "accuracy"
+    if hasattr(estimator, "scores_"):
+        default = "accuracy" if is_classifier(estimator) else "negative mean deviance"
+        scoring = estimator.scoring if is_set(estimator.scoring) else default
         table = estimator.scores_
         if isinstance(table, dict):  # the legacy layout, in which all classes have the same scores
             table = np.atleast_3d(next(iter(table.values()))).swapaxes(1, 2)
@@ -41,7 +42,13 @@ def _cross_validation(estimator: Any) -> tuple[np.ndarray, np.ndarray, float, st
 
 @documented
 def regularization_path(
-    estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, progress: bool = True
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    offset: Any = None,
+    progress: bool = True,
 ) -> Bunch:
     """Fit all rows at each penalty that a cross-validating estimator tried.
 
@@ -49,7 +56,7 @@ def regularization_path(
 
     Parameters
     ----------
-    estimator : fitted LogisticRegressionCV, LassoCV or ElasticNetCV
+    estimator : fitted LogisticRegressionCV, LassoCV, ElasticNetCV or TweedieRegressorCV
         Or a pipeline that ends in one. It is not changed.
 
     Returns
@@ -81,11 +88,11 @@ def regularization_path(
     estimator, X = last_step(estimator, X)
     if not hasattr(estimator, "alphas_"):
         raise TypeError(
-            "A path needs a LogisticRegressionCV, LassoCV or ElasticNetCV. "
+            "A path needs a LogisticRegressionCV, LassoCV, ElasticNetCV or TweedieRegressorCV. "
             f"Got {type(estimator).__name__}."
         )
     alphas, scores, l1_ratio, score_name = _cross_validation(estimator)
-    setup = Setup.of_fitted(estimator, X, y, sample_weight)
+    setup = Setup.of_fitted(estimator, X, y, sample_weight, offset)
     settings = setup.settings()
     targets = setup.targets(threads_for(estimator.n_jobs, settings, setup.data.X))
     penalties = [setup.penalty(targets.first, alpha, l1_ratio) for alpha in alphas]

@@ -61,7 +61,9 @@ def step_size_grid(
     return {f"{prefix}step_size": [float(f"{step:.12g}") for step in steps]}
 
 
-def neg_objective_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+def neg_objective_scorer(
+    estimator: Any, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+) -> float:
     """Return minus the mean objective of a fitted model: a `scoring` that tells steps apart.
 
     All steps that converge give the same accuracy, but after a few epochs not the same
@@ -76,6 +78,8 @@ def neg_objective_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = No
         The data to evaluate the objective on, with all the model's classes.
     sample_weight : array-like of shape (n_samples,), default=None
         The rows' weights, which the estimator's `class_weight` multiplies as in `fit`.
+    offset : array-like, default=None
+        The rows' offset, if the model was fitted with one.
 
     Returns
     -------
@@ -91,7 +95,7 @@ def neg_objective_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = No
     -1.5
     """
     estimator, X = last_step(estimator, X)
-    setup = Setup.of_fitted(estimator, X, y, sample_weight)
+    setup = Setup.of_fitted(estimator, X, y, sample_weight, offset)
     problems = setup.problems(threads_allowed(estimator.n_jobs))
     with np.errstate(over="ignore"):
         return -sum(

@@ -6,7 +6,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import KFold
 
 import sklearn_asaga as ours
-from tests.reference import Reference, matrix_b, regression_target
+from tests.reference import POWERS, Reference, matrix_b, regression_target
 
 # Penalties under which some coefficients of the small problem are zero and some are not.
 _PARAMETERS = {
@@ -22,10 +22,18 @@ _PARAMETERS = {
     ours.ElasticNet: {"alpha": 0.01},
     ours.LassoCV: {"alphas": [0.03, 0.01], "cv": KFold(2)},
     ours.ElasticNetCV: {"alphas": [0.03, 0.01], "cv": KFold(2)},
+    ours.PoissonRegressor: {"alpha": 0.01},
+    ours.GammaRegressor: {"alpha": 0.01},
+    ours.TweedieRegressor: {"alpha": 0.01, "power": POWERS["tweedie"]},
+    ours.TweedieRegressorCV: {"alphas": [0.03, 0.01], "cv": KFold(2), "power": 1},
 }
 ALL = list(_PARAMETERS)
 CLASSIFIERS = [cls for cls in ALL if is_classifier(cls())]
 REGRESSORS = [cls for cls in ALL if cls not in CLASSIFIERS]
+WITH_LOG_LINK = [cls for cls in ALL if hasattr(cls, "power")]
+# Only these can run as published, which takes a bound on the curvature.
+BOUNDED = [cls for cls in ALL if cls not in WITH_LOG_LINK]
+NAMESAKES = [cls for cls in ALL if cls is not ours.TweedieRegressorCV]
 CROSS_VALIDATED = [cls for cls in ALL if cls.__name__.endswith("CV")]
 SINGLE_FITS = [cls for cls in ALL if cls not in CROSS_VALIDATED]
 PENALISED = [cls for cls in ALL if cls is not ours.LinearRegression]
@@ -42,7 +50,16 @@ def make(cls, **parameters):
 
 def small_problem(cls, n_classes=2):
     X, y = matrix_b(N_SAMPLES, N_FEATURES, 5, n_classes=n_classes)
+    if cls in WITH_LOG_LINK:
+        return X, np.exp(regression_target(X) / 3)
     return X, y if is_classifier(cls()) else regression_target(X)
+
+
+def in_range(cls, numbers):
+    """Targets that the estimator takes, and that rise with these."""
+    return (
+        numbers > 0 if cls in CLASSIFIERS else np.exp(numbers) if cls in WITH_LOG_LINK else numbers
+    )
 
 
 def some_weights():
@@ -56,7 +73,7 @@ def assert_same_model(model, expected, atol=1e-7):
         np.testing.assert_allclose(actual, desired, rtol=0, atol=atol)
 
 
-def documented_problem(model, X, y, weights=None):
+def documented_problem(model, X, y, weights=None, offsets=None):
     """The reference for a fitted single-target model, and its documented objective's scale."""
     total = len(y) if weights is None else weights.sum()
     alpha = getattr(model, "alpha_", getattr(model, "alpha", 0.0))
@@ -72,7 +89,9 @@ def documented_problem(model, X, y, weights=None):
     elif isinstance(model, ours.Ridge | ours.RidgeCV | ours.LinearRegression):
         loss, scale, strength, l1_ratio = "squared", 2, alpha, 0
     else:
-        loss, scale, strength = "squared", 1 / total, alpha * total
+        names = {power: name for name, power in POWERS.items()}
+        loss = names.get(getattr(model, "power", 0), "squared")
+        scale, strength = 1 / total, alpha * total
     reference = Reference(
         X,
         y,
@@ -83,9 +102,11 @@ def documented_problem(model, X, y, weights=None):
         factors=model.penalty_factor,
         positive=getattr(model, "positive", False),
         fit_intercept=model.fit_intercept,
+        offsets=offsets,
     )
     return reference, scale
 
 
-def residual(model, X, y, weights=None):
-    return documented_problem(model, X, y, weights)[0].residual(model.coef_, model.intercept_)
+def residual(model, X, y, weights=None, offsets=None):
+    reference, _ = documented_problem(model, X, y, weights, offsets)
+    return reference.residual(model.coef_, model.intercept_)

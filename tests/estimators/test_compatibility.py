@@ -14,12 +14,13 @@ import sklearn_asaga
 from sklearn_asaga._estimators.core import base
 from tests import pickles
 
-from .cases import ALL, for_each, make, small_problem
+from .cases import ALL, WITH_LOG_LINK, for_each, make, small_problem
 
 SOLVER = (
     "penalty_factor=None, solver='auto', variant='tuned', step_size='auto', epoch_size=None, "
     "tol=0.0001, max_iter=1000, n_jobs=None, random_state=None, verbose=0"
 )
+TWEEDIE = f"alpha=1.0, l1_ratio=0.0, fit_intercept=True, warm_start=False, {SOLVER}"
 SIGNATURES = {
     "LogisticRegression": "penalty='auto', *, alpha=1.0, C=None, l1_ratio=0.0, fit_intercept=True, "
     f"class_weight=None, warm_start=False, {SOLVER}, dual=False, intercept_scaling=1, "
@@ -47,6 +48,11 @@ SIGNATURES = {
     "copy_X=True, precompute='auto', selection='cyclic'",
     "ElasticNetCV": "*, l1_ratio=0.5, alphas=100, eps=0.001, cv=None, fit_intercept=True, "
     f"positive=False, {SOLVER}, copy_X=True, precompute='auto', selection='cyclic'",
+    "PoissonRegressor": f"*, {TWEEDIE}",
+    "GammaRegressor": f"*, {TWEEDIE}",
+    "TweedieRegressor": f"*, power=0.0, link='auto', {TWEEDIE}",
+    "TweedieRegressorCV": "*, power=0.0, link='auto', l1_ratio=0.0, alphas=20, eps=0.001, cv=None, "
+    f"scoring=None, fit_intercept=True, {SOLVER}",
 }
 FUNCTIONS = {
     "enet_path": "X, y, *, l1_ratio=0.5, eps=0.001, n_alphas='deprecated', alphas=None, "
@@ -76,6 +82,10 @@ MEMBERS = {
     "ElasticNet": "sparse_coef_ path",
     "LassoCV": "alpha_ alphas_ mse_path_ path",
     "ElasticNetCV": "alpha_ alphas_ mse_path_ l1_ratio_ path",
+    "PoissonRegressor": "power link",
+    "GammaRegressor": "power link",
+    "TweedieRegressor": "",
+    "TweedieRegressorCV": "alpha_ alphas_ l1_ratio_ scores_",
 }
 
 
@@ -96,8 +106,9 @@ def test_public_names():
 def test_signatures(cls):
     assert plain_signature(cls) == SIGNATURES[cls.__name__]
     unchecked = "check_input=True, " * issubclass(cls, sklearn_asaga.ElasticNet)
-    assert plain_signature(cls().fit) == f"X, y, sample_weight=None, {unchecked}**params"
-    assert plain_signature(cls().predict) == "X"
+    offset = ", offset=None" * (cls in [sklearn_asaga.LogisticRegression, *WITH_LOG_LINK])
+    assert plain_signature(cls().fit) == f"X, y, sample_weight=None{offset}, {unchecked}**params"
+    assert plain_signature(cls().predict) == f"X{offset}"
 
 
 @for_each(ALL)

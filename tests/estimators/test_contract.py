@@ -22,6 +22,8 @@ def estimators(**tolerance):
     return [
         *(cls(**tolerance) for cls in SINGLE_FITS),
         ours.LogisticRegressionCV(alphas=[10, 1], cv=3, **tolerance),
+        ours.TweedieRegressor(power=1.5, **tolerance),
+        ours.TweedieRegressorCV(power=1, **grid, **tolerance),
         ours.LassoCV(**grid, **tolerance),
         ours.ElasticNetCV(**grid, **tolerance),
     ]

@@ -31,7 +31,7 @@ LogisticCV = ours.LogisticRegressionCV
 def fold_scores(model):
     if hasattr(model, "best_score_"):
         return model.best_score_
-    return model.scores_ if isinstance(model, LogisticCV) else model.mse_path_
+    return model.scores_ if hasattr(model, "scores_") else model.mse_path_
 
 
 @pytest.fixture

@@ -31,6 +31,7 @@ from .cases import (
     PENALISED,
     assert_same_model,
     for_each,
+    in_range,
     make,
     small_problem,
     some_weights,
@@ -116,7 +117,7 @@ def test_recursive_elimination_finds_the_informative_columns(cls):
     X = np.random.default_rng(0).standard_normal((200, 6))
     y = X[:, 1] - X[:, 4] + np.random.default_rng(1).normal(0, 0.3, 200)
     selector = RFE(make(cls, tol=1e-4), n_features_to_select=2, step=2)
-    selector.fit(X, y > 0 if cls in CLASSIFIERS else y)
+    selector.fit(X, in_range(cls, y))
     assert selector.get_support(indices=True).tolist() == [1, 4]
 
 
@@ -155,8 +156,8 @@ def test_clone_pickle_and_joblib(cls, tmp_path):
 
 @for_each(ALL)
 def test_a_pickle_holds_no_training_data(cls):
-    X, y = matrix_b(5000, N_FEATURES, 5)
-    model = make(cls, tol=1e-4).fit(X, y if cls in CLASSIFIERS else regression_target(X))
+    X, _ = matrix_b(5000, N_FEATURES, 5)
+    model = make(cls, tol=1e-4).fit(X, in_range(cls, regression_target(X) - 2))
     assert len(pickle.dumps(model)) < 5000 + model.history_.nbytes
 
 

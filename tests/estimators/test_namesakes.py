@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 
 import sklearn_asaga as ours
 
-from .cases import ALL, assert_same_model, for_each, small_problem, some_weights
+from .cases import NAMESAKES, assert_same_model, for_each, small_problem, some_weights
 
 containers = pytest.mark.parametrize("dense", [False, True], ids=["csr", "dense"])
 intercepts = pytest.mark.parametrize("fit_intercept", [False, True])
@@ -154,7 +154,7 @@ def test_regressor_cv(cls, shared, dense):
     assert getattr(model, "l1_ratio_", None) == getattr(expected, "l1_ratio_", None)
 
 
-@for_each(ALL)
+@for_each(NAMESAKES)
 def test_takes_every_default_of_its_namesake(cls):
     X, y = small_problem(cls)
     parameters = namesake(cls)().get_params() | {"max_iter": 1000}
@@ -164,7 +164,7 @@ def test_takes_every_default_of_its_namesake(cls):
     assert cls(**parameters).fit(X, y).predict(X).shape == y.shape
 
 
-@for_each(ALL)
+@for_each(NAMESAKES)
 def test_takes_the_positional_parameters_of_its_namesake(cls):
     def positional(cls):
         parameters = inspect.signature(cls).parameters.values()

@@ -11,6 +11,7 @@ from tests.core import EXACT_SOLVERS, in_each_variant
 
 from .cases import (
     ALL,
+    BOUNDED,
     N_FEATURES,
     SINGLE_FITS,
     assert_same_model,
@@ -37,6 +38,7 @@ OUT_OF_RANGE = {
     "intercept_scaling": [0],
     "l1_ratio": [-0.1, 1.1, np.nan, [2]],
     "l1_ratios": [[], [1.1], 0.5],
+    "link": ["logit", None],
     "loss": ["log"],
     "max_iter": [-1, 2.5],
     "multi_class": ["ovo"],
@@ -44,6 +46,7 @@ OUT_OF_RANGE = {
     "penalty": ["l3", 1],
     "penalty_factor": [1.0, [1, 2], [-1] * N_FEATURES, [np.inf] * N_FEATURES],
     "positive": ["yes"],
+    "power": [np.nan, np.inf, "1", None],
     "precompute": ["yes", [1.0]],
     "random_state": [-1, 2**32, "seed"],
     "refit": ["yes"],
@@ -163,7 +166,7 @@ def test_no_penalty_warns_that_it_ignores_the_strength():
     assert_same_model(model, make(ours.LogisticRegression, alpha=0).fit(X, y), atol=0)
 
 
-@for_each(ALL)
+@for_each(BOUNDED)
 @in_each_variant(EXACT_SOLVERS)
 def test_solver_and_variant(cls, solver, variant):
     X, y = small_problem(cls)
@@ -172,7 +175,7 @@ def test_solver_and_variant(cls, solver, variant):
     assert residual(model, X, y) < 1e-8
 
 
-@for_each(SINGLE_FITS)
+@for_each([cls for cls in SINGLE_FITS if cls in BOUNDED])
 def test_settings_reach_the_solver(cls):
     X, y = small_problem(cls)
     fixed = {"solver": "kromagnon", "step_size": 0.125, "tol": 0, "max_iter": 6}
@@ -190,7 +193,7 @@ def test_settings_reach_the_solver(cls):
         assert not np.array_equal(make(cls, **fixed | change).fit(X, y).coef_, model.coef_), change
 
 
-@for_each(ALL)
+@for_each(BOUNDED)
 def test_ending_short_of_tol_warns_at_the_callers_line(cls):
     with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
         make(cls, max_iter=1, variant="paper").fit(*small_problem(cls))
@@ -198,7 +201,7 @@ def test_ending_short_of_tol_warns_at_the_callers_line(cls):
     assert len(caught) == (1 if cls in SINGLE_FITS else 2)  # one for all folds, one for the refit
 
 
-@for_each(ALL)
+@for_each(BOUNDED)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_step_far_too_large_warns_and_stays_finite(cls, dtype):
     X, y = small_problem(cls)
@@ -208,7 +211,7 @@ def test_a_step_far_too_large_warns_and_stays_finite(cls, dtype):
     assert np.isfinite(model.coef_).all() and np.isfinite(model.intercept_).all()
 
 
-@for_each(SINGLE_FITS)
+@for_each([cls for cls in SINGLE_FITS if cls in BOUNDED])
 def test_a_grid_search_goes_on_past_a_step_far_too_large(cls):
     model = make(cls, solver="asaga", variant="paper", tol=1e-4, max_iter=200)
     search = GridSearchCV(model, {"step_size": [1e8, 0.3]}, cv=2, error_score="raise")

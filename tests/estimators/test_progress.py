@@ -20,6 +20,7 @@ import sklearn_asaga as ours
 
 from .cases import (
     ALL,
+    BOUNDED,
     CLASSIFIERS,
     CROSS_VALIDATED,
     assert_same_model,
@@ -94,8 +95,8 @@ def test_tasks_nest_and_callbacks_do_not_change_the_fit(cls, n_classes):
 @for_each(ALL)
 def test_a_callback_stops_the_fit_without_a_warning(cls):
     X, y = small_problem(cls)
-    recorder = Recorder(last_epoch=2)
-    model = make(cls, variant="paper").set_callbacks(recorder).fit(X, y)
+    recorder, variant = Recorder(last_epoch=2), "paper" if cls in BOUNDED else "tuned"
+    model = make(cls, solver="asaga", variant=variant).set_callbacks(recorder).fit(X, y)
     assert len(recorder.models) == len(model.history_) == 2
     assert_same_model(model, recorder.models[-1], atol=1e-12)
     assert not np.array_equal(recorder.models[0].coef_, model.coef_)

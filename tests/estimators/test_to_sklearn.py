@@ -25,7 +25,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 import sklearn_asaga as ours
 from sklearn_asaga import LinearSVC, LogisticRegression, diagnostics, to_sklearn
 
-from .cases import ALL, assert_same_model, for_each, make, small_problem
+from .cases import ALL, BOUNDED, NAMESAKES, assert_same_model, for_each, make, small_problem
 
 only_beside_1_9 = pytest.mark.skipif(
     not sklearn.__version__.startswith("1.9."), reason="it imports only beside scikit-learn 1.9"
@@ -48,7 +48,7 @@ def assert_same_predictions(found, model, X):
             assert_allclose(getattr(found, method)(X), getattr(model, method)(X), atol=1e-13)
 
 
-@for_each(ALL)
+@for_each(NAMESAKES)
 @pytest.mark.parametrize("n_classes", [2, 3])
 @pytest.mark.filterwarnings("error")
 def test_each_estimator_becomes_its_namesake(cls, n_classes):
@@ -140,13 +140,13 @@ def test_an_unfitted_model_is_refused(cls):
             to_sklearn(model)
 
 
-@for_each([cls for cls in ALL if not cls.__name__.endswith("CV")])
+@for_each([cls for cls in BOUNDED if not cls.__name__.endswith("CV")])
 def test_skops_needs_no_further_trust(cls):
     model, X, _ = fitted(cls)
     assert_same_predictions(skops.io.loads(skops.io.dumps(to_sklearn(model))), model, X)
 
 
-@for_each(ALL)
+@for_each(BOUNDED)
 def test_m2cgen(cls):
     (model, X, _), names = fitted(cls), {}
     exec(m2cgen.export_to_python(to_sklearn(model)), names)
@@ -172,7 +172,7 @@ def test_skl2onnx(cls):
 
 
 @only_beside_1_9
-@for_each(ALL)
+@for_each(BOUNDED)
 def test_eli5(cls):
     import eli5
 

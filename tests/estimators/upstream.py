@@ -15,6 +15,7 @@ import sklearn.svm
 import sklearn_asaga
 
 FILES = [
+    "linear_model/_glm/tests/test_glm.py",
     "linear_model/tests/test_base.py",
     "linear_model/tests/test_logistic.py",
     "linear_model/tests/test_coordinate_descent.py",
@@ -30,6 +31,7 @@ OUT_OF_SCOPE = re.compile(
     r"|warm_start_newton|logisticregression_liblinear|sample_and_class_weight_equivalence_liblinear"
     r"|.*array_api)"
 )
+GLM_INTERNALS = re.compile(r"glm_dataset|_base_loss|_get_loss|LinAlgWarning|Newton\w*Solver")
 OTHER_SOLVERS = re.compile(r"liblinear|newton|\bsag\b")
 
 # The first cell of a row in doc/migrating.md, and the tests that fail because of it.
@@ -116,6 +118,8 @@ def in_scope(item):
     source = inspect.getsource(item.function)
     code = re.sub(r'(?s)""".*?"""|#[^\n]*', "", source[source.index("def test_") :])
     arguments = repr(getattr(item, "callspec", None) and item.callspec.params)
+    if item.path.name == "test_glm.py" and GLM_INTERNALS.search(code):
+        return False
     return "array_api" not in item.name and MENTION.search(code + arguments)
 
 

@@ -47,7 +47,7 @@ def random_model(problem, scale=0.3):
 
 @pytest.mark.parametrize("n_threads", [1, 3])
 @pytest.mark.parametrize("storage", STORAGES)
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", [*LOSSES, "tweedie"])
 def test_objective_and_gradient(loss, storage, n_threads):
     base = example(loss, shape=SHAPE)
     X = STORAGES[storage](base.X)

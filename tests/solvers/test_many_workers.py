@@ -6,10 +6,13 @@ within 1e-5 of its minimum does not show.
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
+from sklearn.preprocessing import scale
 
 from tests.core import ROW_STEPS, fit, solver_for
 from tests.problems import generated
+from tests.reference import POWERS, Reference, amounts
 
 MODELS = {
     "logistic": {},
@@ -29,8 +32,22 @@ MOST_EPOCHS = {"sync-saga": 2, "asaga": 2, ROW_STEPS: 4}
 @pytest.mark.parametrize("kind", ["sentences", "log", "wide text"])
 @pytest.mark.parametrize("engine", MOST_EPOCHS)
 def test_many_workers_arrive_without_help_and_in_few_more_epochs(engine, kind, model, monkeypatch):
+    assert_many_arrive(replace(generated(kind), **MODELS[model]), engine, monkeypatch)
+
+
+@pytest.mark.parametrize("loss", POWERS)
+@pytest.mark.parametrize(("kind", "l1"), [("log", 0.0), ("log", 3.0), ("wide text", 0.0)])
+@pytest.mark.parametrize("engine", MOST_EPOCHS)
+def test_so_they_do_under_a_log_link_with_exposures(engine, kind, l1, loss, monkeypatch):
+    X, rng = generated(kind).X, np.random.default_rng(0)
+    scores, offsets = X @ rng.standard_normal(X.shape[1]), rng.uniform(-4, 1, X.shape[0])
+    y = amounts(0.7 * scale(scores) + offsets, loss, rng)
+    reference = Reference(X, y, loss, l1=l1, l2=3.0 - l1, offsets=offsets)
+    assert_many_arrive(reference, engine, monkeypatch)
+
+
+def assert_many_arrive(reference, engine, monkeypatch):
     solver = solver_for(engine, monkeypatch)
-    reference = replace(generated(kind), **MODELS[model])
     one, *many = (fit(reference, solver=solver, simulated_threads=count) for count in (1, 8, 40))
     for result in (one, *many):
         assert (result.solver, result.warning) == (solver, None)

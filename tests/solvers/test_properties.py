@@ -7,6 +7,7 @@ For a long run, which also prints the share of fits that warned:
 
 import os
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from sklearn_asaga._problem import Prepared
 from sklearn_asaga._solvers import LeastSquaresBatch, Settings, solve
 from tests.core import ENGINES, EXACT_SOLVERS, LOSSES, as_dense, as_problem, stored_for
 from tests.judges import is_separable, lowest_objective_near
-from tests.reference import Reference
+from tests.reference import POWERS, Reference, amounts
 
 N_CASES = int(os.environ.get("PROPERTY_CASES", "150"))
 # Rows, columns, density, and the share of the cases. Tall problems are read in batches, with
@@ -41,6 +42,14 @@ def build(case):
     scores = X @ rng.standard_normal((n_columns, n_classes)) + rng.gumbel(size=(n_rows, n_classes))
     y = scores.argmax(axis=1)
     y[:n_classes] = np.arange(n_classes)
+    offsets = None
+    if decades := case.get("exposure_decades"):
+        shape = (n_rows, n_classes) if loss == "softmax" else n_rows
+        offsets = np.log(10) * rng.uniform(-decades, decades, shape)
+    if loss in POWERS:
+        log_means = case["signal"] * np.tanh(scores[:, 0] / 5) + case["log_rate"]
+        y = amounts(np.minimum(log_means + (0 if offsets is None else offsets), 14), loss, rng)
+        y[0] += 1
     # A few columns become mixtures of themselves that cancel to 10^-collinear of their size.
     mixed = rng.permutation(n_columns)[: 4 * bool(case["collinear"])]
     left, _, right = np.linalg.svd(rng.standard_normal((len(mixed), len(mixed))))
@@ -63,6 +72,7 @@ def build(case):
         factors=factors if case["factors"] else None,
         positive=case["positive"] and loss == "squared",
         fit_intercept=case["fit_intercept"],
+        offsets=offsets,
     )
 
 
@@ -114,6 +124,19 @@ def judge(reference, case, model, gap, warning=""):
     # What evaluating the model in the user's own coordinates can lose to rounding.
     sizes, total_weight = np.abs(as_dense(reference.X)), reference.weights.sum()
     largest_score = 1 + (sizes @ np.abs(coef).T).max() + np.abs(intercept).max()
+    curvature = 1.0  # by which an error of a score is multiplied
+    if reference.offsets is not None:
+        largest_score += np.abs(reference.offsets).max()
+    if power := POWERS.get(reference.loss):
+        scores = (
+            reference.X @ coef[0]
+            + intercept
+            + (0 if reference.offsets is None else reference.offsets)
+        )
+        used = reference.weights > 0
+        means = np.exp(scores[used]) + reference.y[used]
+        curvature = max(np.average(means ** (2 - power), weights=reference.weights[used]), 1)
+        total_weight *= curvature
     rounding, value = 1e-13 * largest_score, reference.objective(coef, intercept)
     slack = rounding * (np.sqrt(value * total_weight) + rounding * total_weight) + 1e-12 * value
     slack += 1e-15 * largest_score * total_weight  # the reference's softmax subtracts scores
@@ -121,7 +144,7 @@ def judge(reference, case, model, gap, warning=""):
     assert value - lowest_objective_near(reference, coef, intercept) <= gap + slack
 
     if not warning:
-        stored = 2e-7 * largest_score if single else rounding
+        stored = curvature * (2e-7 * largest_score if single else rounding)
         assert reference.residual(coef, intercept) <= tol + stored * max(1, sizes.max())
         # Rounding excuses no more than this, and in float32 a little more.
         excused = 1e-5 * value if reference.residual(coef, intercept) <= stored * sizes.max() else 0
@@ -129,10 +152,10 @@ def judge(reference, case, model, gap, warning=""):
         assert gap <= tol * value + excused + perfect + slack
     # The linear programme is slow, and blind to what cancels to 1e-7.
     can_judge = len(sizes) <= 400 and len(coef.T) <= 60 and not case["collinear"]
-    if can_judge and reference.loss in ("logistic", "softmax"):
+    if can_judge and reference.loss in ("logistic", "softmax", "poisson", "tweedie"):
         assert warning or not is_separable(reference)
         # Beyond such a score, a row's loss is lost in rounding.
-        assert "are separable" not in warning or is_separable(reference) or largest_score > 30
+        assert "no optimum" not in warning or is_separable(reference) or largest_score > 30
     return warning
 
 
@@ -185,7 +208,7 @@ def assert_few_fall_short(size, changes=lambda case: {}):
         warned.append(check(case | changes(case), 200 if size == "wide" else 1000))
 
     run()
-    n_separable = sum("are separable" in warning for warning in warned)
+    n_separable = sum("no optimum" in warning for warning in warned)
     n_rounded = sum("Storing the model" in warning for warning in warned)
     n_short = sum(map(bool, warned)) - n_separable - n_rounded
     print(f"\nOf {len(warned)}: {n_separable} separable, {n_rounded} rounded, {n_short} short")
@@ -198,13 +221,42 @@ def test_optimal_or_warned(size):
     assert_few_fall_short(size)
 
 
+def on_many_workers(engine, case):
+    return {"solver": engine, "workers": (8, 40)[case["seed"] % 2], "dense": False}
+
+
 @pytest.mark.parametrize("size", ["tall", "wide"])
 @pytest.mark.parametrize("engine", ENGINES)
 def test_each_engine_is_optimal_or_warns_on_8_and_40_workers(engine, size):
-    def on_many_workers(case):
-        return {"solver": engine, "workers": (8, 40)[case["seed"] % 2], "dense": False}
+    assert_few_fall_short(size, partial(on_many_workers, engine))
 
-    assert_few_fall_short(size, on_many_workers)
+
+def with_log_link(case):
+    """Counts from 0 to a million, and exposures over up to thirteen decades."""
+    choose = np.random.default_rng(case["seed"]).choice
+    return {
+        "loss": str(choose(list(POWERS))),
+        "exposure_decades": choose([0, 1, 6.5]),
+        "signal": choose([1, 3, 10]),
+        "log_rate": choose([-3, 0, 5]),
+    }
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_optimal_or_warned_under_a_log_link(size):
+    assert_few_fall_short(size, with_log_link)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_each_engine_takes_a_log_link_on_8_and_40_workers(engine):
+    assert_few_fall_short("tall", lambda case: with_log_link(case) | on_many_workers(engine, case))
+
+
+def test_optimal_or_warned_with_offsets():
+    def with_offsets(case):
+        return {"loss": ("logistic", "softmax")[case["seed"] % 2], "exposure_decades": 1}
+
+    assert_few_fall_short("small", with_offsets)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "softmax", "squared_hinge"])

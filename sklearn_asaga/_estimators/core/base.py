@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._kernels import kernels
 from ..._problem import Design, Model, Penalty, Prepared
-from ..._solvers import HISTORY, OnEpoch, Settings, Solutions, Target, Targets, solve_many
+from ..._solvers import HISTORY, RECORDS, OnEpoch, Settings, Solutions, Target, Targets, solve_many
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .constructor import SolverParameters
 from .inputs import Data, check_prediction_set, column_names
@@ -28,10 +28,11 @@ from .parameters import RULES, Rule, check_parameters, solver_settings, threads_
 from .progress import EpochReporter
 
 # Raise this when a release stores anything that the one before would misread. Format 2 adds
-# multilabel classifiers; a pickle of format 1 needs no migration.
+# multilabel classifiers and offsets; a pickle of format 1 needs no migration.
 PICKLE_FORMAT = 2
 # From so many coefficients on, NumPy's transposition misses the caches.
 _LARGE_MODEL = 2**20
+_PRIVATE_FITTED = {"_gap_estimates", "_label_format", "_has_offset"}
 _HISTORY_FIELDS = list(HISTORY.names or ())
 
 
@@ -72,6 +73,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     """
 
     _rules: ClassVar[Mapping[str, Rule]] = RULES
+    _takes_offset: ClassVar[bool] = False
 
     fit_intercept: bool
     coef_: Any
@@ -106,10 +108,21 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         """The documented objective divided by the summed one that the solvers minimise."""
         return 1.0
 
-    def _prepare(self, data: Data, n_threads: int, rows: Any) -> Prepared:
+    def _with_offset(self, data: Data, offset: Any) -> Data:
+        """Check the offset of a fit, if this class takes one, and record that there was one."""
+        raise TypeError(f"{type(self).__name__} takes no offset.")
+
+    def _check_fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        data = self._check_data(X, y, sample_weight)
+        return data if offset is None else self._with_offset(data, offset)
+
+    def _prepare(
+        self, data: Data, n_threads: int, rows: Any, emphasis: np.ndarray | None = None
+    ) -> Prepared:
         design = Design(
-            data.X, data.weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads
-        )
+            data.X, data.weights, fit_intercept=self.fit_intercept, rows=rows, n_threads=n_threads,
+            emphasis=emphasis,
+        )  # fmt: skip
         return Prepared(design)
 
     def _check_parameters(self) -> None:
@@ -151,22 +164,23 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     def _take_fitted_attributes(self) -> dict[str, Any]:
         names = [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]
-        names += vars(self).keys() & {"_gap_estimates", "_label_format"}
+        names += vars(self).keys() & _PRIVATE_FITTED
         return {name: self.__dict__.pop(name) for name in names}
 
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
     ) -> None:
         settings = solver_settings(self)
+        offset = params.pop("offset", None) if self._takes_offset else None
         with ExitStack() as stack:
             if is_lazy(X):
                 from ..on_dask.fitting import open_shards
 
                 # `data` only stands for the rows, so callbacks get the weights as they were given.
-                shards = open_shards(self, settings, X, y, sample_weight)
+                shards = open_shards(self, settings, X, y, sample_weight, offset)
                 (data, targets), n_threads, weights = stack.enter_context(shards), 1, sample_weight
             else:
-                data = self._check_data(X, y, sample_weight)
+                data = self._check_fit(X, y, sample_weight, offset)
                 n_threads, weights = threads_for(self.n_jobs, settings, data.X), data.weights
                 targets = self._targets(data, n_threads)
             start = self._warm_start(previous, self._shape(data))
@@ -303,6 +317,14 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         # Kept apart, since programs may unpack the records of `history_`. Older pickles lack it.
         self._gap_estimates = history["estimate"].copy()
         self.history_ = history[_HISTORY_FIELDS].astype(HISTORY)
+
+    def _store_foreign(self, model: Model, data: Data, epochs: list[int], solver: str) -> None:
+        """For a model that scikit-learn has found, and which has no certificate."""
+        unknown = [np.nan] * len(model.coef)
+        self._store(
+            self._coefficient_attributes(model, data), epochs=epochs, gaps=unknown, steps=unknown,
+            solver=f"sklearn-{solver}", n_threads=1, history=np.empty(0, RECORDS),
+        )  # fmt: skip
 
     def _scores(self, X: Any) -> Any:
         """X @ coef_.T + intercept_, from which every prediction is made."""

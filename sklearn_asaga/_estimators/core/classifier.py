@@ -82,7 +82,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
         each = self._each_target(data, n_threads, rows)
-        return Targets(each, share_rows=self.class_weight is None)
+        return Targets(each, share_rows=self.class_weight is None and data.offsets is None)
 
     def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
         return {
@@ -112,7 +112,9 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             Values of `classes_`. For multilabel y, 0 or 1 for each label: as a CSR matrix if y
             was sparse.
         """
-        scores = self.decision_function(X)
+        return self._labels(self.decision_function(X))
+
+    def _labels(self, scores: np.ndarray) -> Any:
         if self._label_format is None:
             return self.classes_.take(winning_class(scores), mode="clip")  # there may be one only
         marks = scores > 0
@@ -132,12 +134,13 @@ class MarginClassifier(LinearClassifier):
         for index in range(len(self.classes_)):
             y = rows_with(data.y, index).view(np.uint8)
             weights = check_class_weight(self.class_weight, np.arange(2), y, data.sample_weights)
-            yield replace(data, y=y, class_weights=weights)
+            offsets = None if data.offsets is None else data.offsets[:, index]
+            yield replace(data, y=y, class_weights=weights, offsets=offsets)
 
     def _binary_targets(
         self,
         problems: Iterable[Data],
-        loss: Callable[[np.ndarray], Loss],
+        loss: Callable[[np.ndarray, np.ndarray | None], Loss],
         n_threads: int,
         rows: Any,
     ) -> Iterator[Target]:
@@ -152,7 +155,7 @@ class MarginClassifier(LinearClassifier):
                 score = ABSENT_CLASS_MARGIN if sides[0] else -ABSENT_CLASS_MARGIN
                 yield Target(prepared, constant_score(prepared, score))
             else:
-                yield Target(prepared, loss(data.y))
+                yield Target(prepared, loss(data.y, data.offsets))
 
     def sparsify(self) -> Self:
         """Store `coef_` as a CSR matrix, which saves memory when most is zero; return self."""

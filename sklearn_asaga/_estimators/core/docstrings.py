@@ -9,8 +9,18 @@ _Documented = TypeVar("_Documented")
 _PARAMETERS = """
 X : {array-like, sparse matrix} of shape (n_samples, n_features)
     The rows to predict for.
+offset : float or array-like, default=None
+    Added to the rows' linear scores, as in `fit`. A model that was fitted with an offset warns
+    if it gets none.
 alpha : float, default=1.0
     The strength of the penalty.
+l1_ratio : float, default=0.0
+    The L1 share of the penalty: 0 is ridge, 1 is lasso.
+power : float, default=0.0
+    The variance of y grows as this power of its mean: 0 is least squares, 1 Poisson and 2 gamma.
+    Between 1 and 2, y is a sum of a random number of amounts, and so may be zero.
+link : {"auto", "identity", "log"}, default="auto"
+    What of the mean is linear in X. "auto" is the logarithm if `power` is above 0.
 fit_intercept : bool, default=True
     Whether to fit an intercept. It is never penalised.
 class_weight : dict or "balanced", default=None

@@ -14,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import validate_data
 
 from ..._kernels import kernels
-from ..._problem import check_sparse_structure, threads_allowed
+from ..._problem import RateSums, check_sparse_structure, threads_allowed
 
 # Beyond this, a sum of squares over the rows can overflow.
 _LARGEST_TARGET = 1e140
@@ -37,6 +37,9 @@ class Data:
     sample_weights: np.ndarray | None
     class_weights: np.ndarray | None
     factors: np.ndarray | None
+    offsets: np.ndarray | None = None  # shaped like the scores
+    # Of all rows of a Dask collection, for which these only stand.
+    rate_sums: RateSums | None = None
 
     @property
     def is_multilabel(self) -> bool:

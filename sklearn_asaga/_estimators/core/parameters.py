@@ -91,6 +91,7 @@ RULES: dict[str, Rule] = {
     "fit_intercept": BOOLEAN,
     "l1_ratio": FRACTION,
     "l1_ratios": array_of(FRACTION) | one_of(None, unlisted=("warn",)),
+    "link": one_of("auto", "identity", "log"),
     "loss": one_of("squared_hinge", "hinge"),
     "max_iter": _NATURAL | NONE,
     "multi_class": one_of("auto", "multinomial", "ovr", unlisted=(RETIRED,)),
@@ -98,6 +99,7 @@ RULES: dict[str, Rule] = {
     "penalty": one_of("auto", "l1", "l2", "elasticnet", None, unlisted=(RETIRED,)),
     "penalty_factor": _CHECKED_IN_FIT,
     "positive": BOOLEAN,
+    "power": _number("a finite number", math.isfinite),
     "random_state": _number("an integer in [0, 2**32)", lambda value: 0 <= value < 2**32, Integral)
     | Rule("a RandomState", lambda value: isinstance(value, np.random.RandomState))
     | NONE,

@@ -14,7 +14,7 @@ from ..._dask.columns import whole_design
 from ..._dask.engine import Engine, Groups, open_engine
 from ..._dask.objective import PreparedShards
 from ..._dask.shards import gather_stats, pose, prepare
-from ..._problem import Design
+from ..._problem import Design, RateSums
 from ..._solvers import Settings, Target, Targets
 from ..core.inputs import Data, check_class_weight, check_penalty_factor, column_names
 from .summary import check_chunks, portable_copy, summarise
@@ -40,17 +40,19 @@ def _sharded_targets(
         if index == 0 or target.design is not targets[index - 1].design:
             last = target.design is targets[-1].design
             weights = _class_weights(target.design, data)
-            shards = engine.map(prepare, blocks, intercept, classes, weights, last=last)
+            shards = engine.map(
+                prepare, blocks, intercept, classes, weights, target.loss, last=last
+            )
             design = whole_design(engine.sum(gather_stats, shards), target.design)
         is_last = target is targets[-1] or target.design is not targets[index + 1].design
         column = index if classes is None else None
-        parts = partial(engine.map, pose, shards, column, last=is_last)
+        parts = partial(engine.map, pose, shards, column, target.present, last=is_last)
         yield replace(target, prepared=PreparedShards(design, engine, parts, target.prepared.cache))
 
 
 @contextmanager
 def open_shards(
-    estimator: Any, settings: Settings, X: Any, y: Any, sample_weight: Any
+    estimator: Any, settings: Settings, X: Any, y: Any, sample_weight: Any, offset: Any
 ) -> Iterator[tuple[Data, Targets]]:
     """Check the chunks on their workers; give made-up rows that stand for them, and the targets."""
     name = type(estimator).__name__
@@ -65,12 +67,16 @@ def open_shards(
             "only. With a Dask collection, leave both parameters out."
         )
     with open_engine(estimator.n_jobs) as engine:
-        chunks = gather_chunks(engine, X, y, sample_weight)
+        chunks = gather_chunks(engine, X, y, sample_weight, offset)
         blocks = engine.map(check_chunks, chunks, portable_copy(estimator), last=True)
-        summary = engine.sum(summarise, blocks, is_classifier(estimator))
+        summary = engine.sum(summarise, blocks, portable_copy(estimator))
         if summary is None:
             raise ValueError("Found array with 0 sample(s) while a minimum of 1 is required.")
         data = estimator._check_data(*summary.made_up_rows())
+        if offset is not None:
+            data = estimator._with_offset(data, np.zeros((len(data.y), *summary.offset_shape)))
+        if isinstance(summary.targets, RateSums):
+            data.rate_sums = summary.targets
         if is_classifier(estimator) and not estimator._balances_weights:
             # The made-up rows have the classes' weights, but not their numbers of rows.
             classes, counts = estimator.classes_, summary.targets.counts

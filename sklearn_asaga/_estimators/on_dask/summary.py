@@ -2,20 +2,25 @@
 
 Those rows have the same classes, class totals, mean and variance as the whole of y. The estimator's
 own code for one machine, run on them, decides on classes, class weights, losses and the
-intercept-only model, and raises the same errors.
+intercept-only model, and raises the same errors. With offsets or a log link they give only a guess
+of that model, which passes over the real rows then correct.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
+from sklearn.utils import get_tags
 from sklearn.utils.multiclass import check_classification_targets
 
 from ..._dask.shards import Block
+from ..._problem import RateSums
+from ..core.family import Family
 from ..core.inputs import check_real_targets, check_sample_weight, check_training_set, encode_labels
 from ..core.labels import has_several_columns
+from ..core.offsets import check_offset, offset_values
 
 # So many rows are not mistaken for a regression target, and too many to double.
 _MANY_LABELS = 10_000
@@ -37,7 +42,7 @@ def checked_weights(weights: Any, n_rows: int) -> np.ndarray | None:
 
 def check_chunks(chunks: list[tuple], n_threads: int, estimator: Any) -> list[Block]:
     blocks = []
-    for position, X, y, weights in chunks:
+    for position, X, y, weights, offset in chunks:
         if X.shape[0] == 0:
             continue
         recorder, classifies = portable_copy(estimator), is_classifier(estimator)
@@ -46,11 +51,26 @@ def check_chunks(chunks: list[tuple], n_threads: int, estimator: Any) -> list[Bl
                 f"With a Dask collection y should be a 1d array, but it has {y.shape[1]} columns. "
                 "For multilabel targets fit each column in turn, or compute X and y first."
             )
-        X, y = check_training_set(recorder, X, y, multi_output=not classifies)
+        multi_output = not classifies and get_tags(estimator).target_tags.multi_output
+        X, y = check_training_set(recorder, X, y, multi_output=multi_output)
         y = y if classifies else check_real_targets(y)
+        offsets = None if offset is None else offset_values(offset, len(y))
+        if family := getattr(estimator, "_family", None):
+            y, offsets = _within_family(family, type(estimator).__name__, y, offsets)
         names = getattr(recorder, "feature_names_in_", None)
-        blocks.append(Block(position, X, y, checked_weights(weights, len(y)), names))
+        blocks.append(Block(position, X, y, checked_weights(weights, len(y)), offsets, names))
     return blocks
+
+
+def _within_family(
+    family: Family, owner: str, y: np.ndarray, offsets: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Least squares takes its offsets off y here, since the made-up rows have y's variance."""
+    family.check_targets(y, owner)
+    if offsets is None:
+        return y, None
+    family.check_offsets(offsets := check_offset(offsets, len(y), 1))
+    return (y - offsets, None) if family.is_least_squares else (y, offsets)
 
 
 def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,6 +137,7 @@ class Summary:
     feature_names: Any
     dtype: np.dtype
     targets: Any
+    offset_shape: tuple[int, ...]  # of one row's
 
     def __add__(self, other: "Summary") -> "Summary":
         if self.n_features != other.n_features:
@@ -126,18 +147,29 @@ class Summary:
         if not np.array_equal(self.feature_names, other.feature_names):
             raise ValueError("The partitions of X differ in the names or order of their columns.")
         dtype = np.result_type(self.dtype, other.dtype)
-        return Summary(self.n_features, self.feature_names, dtype, self.targets + other.targets)
+        return replace(self, dtype=dtype, targets=self.targets + other.targets)
 
     def made_up_rows(self) -> tuple[Any, np.ndarray, np.ndarray]:
         """X without entries, y and the weights."""
-        y, weights = self.targets.rows()
+        if isinstance(sums := self.targets, RateSums):
+            y, weights = np.full(2, sums.rate if sums.weight else 1.0), np.full(2, sums.weight / 2)
+        else:
+            y, weights = self.targets.rows()
         return sparse.csr_array((len(y), self.n_features), dtype=self.dtype), y, weights
 
 
-def summarise(blocks: list[Block], n_threads: int, classifies: bool) -> Summary | None:
+def _summed_targets(block: Block, estimator: Any) -> Any:
+    family = getattr(estimator, "_family", None)
+    if family and family.has_log_link:
+        return RateSums.of(block.y, block.weights, block.offsets, family.power)
+    return (_Classes if is_classifier(estimator) else MeanAndVariance).of(block.y, block.weights)
+
+
+def summarise(blocks: list[Block], n_threads: int, estimator: Any) -> Summary | None:
     total = None
     for block in blocks:
-        targets = (_Classes if classifies else MeanAndVariance).of(block.y, block.weights)
-        summary = Summary(block.X.shape[1], block.feature_names, block.X.dtype, targets)
+        X, targets = block.X, _summed_targets(block, estimator)
+        offset_shape = () if block.offsets is None else block.offsets.shape[1:]
+        summary = Summary(X.shape[1], block.feature_names, X.dtype, targets, offset_shape)
         total = summary if total is None else total + summary
     return total

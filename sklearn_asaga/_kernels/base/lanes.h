@@ -157,20 +157,24 @@ LANES_INLINE Lanes lanes_sqrt(Lanes x) {
 #endif
 }
 
-/* exp(x) for x <= 0, to 2 units in the last place; below -200 it stays at exp(-200), so that
- * products of a few such values never reach the slow subnormal range. */
-LANES_INLINE Lanes lanes_exp(Lanes x) {
-    const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
-    x = lanes_max(lanes_all(-200.0), x);
-    Lanes shifted = x * 1.4426950408889634 + rounder, power = shifted - rounder;
-    Lanes r = x - power * 0x1.62e42fee00000p-1 - power * 0x1.a39ef35793c76p-33;
-    Lanes r2 = r * r, r4 = r2 * r2; /* Taylor's series to r^13, grouped for short latency */
+/* exp(r) - 1 - r for |r| <= 0.35: Taylor's series to r^13, grouped for short latency. */
+LANES_INLINE Lanes lanes_exp_tail(Lanes r) {
+    Lanes r2 = r * r, r4 = r2 * r2;
     Lanes low = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120));
     Lanes middle = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880));
     Lanes high = (1.0 / 3628800 + r * (1.0 / 39916800))
                  + r2 * (1.0 / 479001600 + r * (1.0 / 6227020800));
-    Lanes series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)));
-    return series * (Lanes)(((LaneBits)shifted + 1023) << 52);
+    return r2 * (low + r4 * (middle + r4 * high));
+}
+
+/* exp(x), to 2 units in the last place. x is held within 200 of zero, so that products of a few
+ * such values neither overflow nor reach the slow subnormal range. */
+LANES_INLINE Lanes lanes_exp(Lanes x) {
+    const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
+    x = lanes_min(lanes_all(200.0), lanes_max(lanes_all(-200.0), x));
+    Lanes shifted = x * 1.4426950408889634 + rounder, power = shifted - rounder;
+    Lanes r = x - power * 0x1.62e42fee00000p-1 - power * 0x1.a39ef35793c76p-33;
+    return (1.0 + (r + lanes_exp_tail(r))) * (Lanes)(((LaneBits)shifted + 1023) << 52);
 }
 
 /* log(1 + x) for 0 <= x <= 1, to a few units in the last place, as 2 atanh(s). */

@@ -71,6 +71,7 @@ cdef extern from "base/lanes.h" nogil:
     Lanes lanes_min(Lanes a, Lanes b)
     Lanes lanes_max(Lanes a, Lanes b)
     Lanes lanes_sqrt(Lanes x)
+    Lanes lanes_exp_tail(Lanes r)
     Lanes lanes_exp(Lanes x)
     Lanes lanes_log1p(Lanes x)
     Lanes lanes_log(Lanes x)

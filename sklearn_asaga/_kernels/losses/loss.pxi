@@ -2,6 +2,7 @@
 #
 # A loss of one score is six functions, each of four rows at once. A row's *slope* is the loss's
 # derivative in its score. The kernels call them through pointers, so none asks which loss it has.
+# `power` is the parameter of a family of losses. A score already includes its row's offset.
 # A loss of several scores is the softmax.
 
 cdef enum:
@@ -27,17 +28,21 @@ cdef struct Losses:
     Lanes shrink_cost
 
 
-ctypedef Losses (*LossesAt)(Lanes score, Lanes y) noexcept nogil
+ctypedef Losses (*LossesAt)(Lanes score, Lanes y, double power) noexcept nogil
 # The slopes alone, which are all that a step needs.
-ctypedef Lanes (*SlopesAt)(Lanes score, Lanes y) noexcept nogil
-# A bound on the curvature between the scores at which the loss has these two slopes.
-ctypedef Lanes (*CurvatureBetween)(Lanes slope, Lanes other) noexcept nogil
+ctypedef Lanes (*SlopesAt)(Lanes score, Lanes y, double power) noexcept nogil
+# A bound on the curvature between `score`, where the loss has `slope`, and where it has `other`.
+ctypedef Lanes (*CurvatureBetween)(
+    Lanes score, Lanes slope, Lanes other, Lanes y, double power
+) noexcept nogil
 # The delta for which m + delta = l'(p - q delta), given the estimate from that bound.
-ctypedef Lanes (*Refined)(Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y) noexcept nogil
+ctypedef Lanes (*Refined)(
+    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, double power
+) noexcept nogil
 # The convex conjugate; infinite at a slope that the loss cannot have.
-ctypedef Lanes (*Conjugates)(Lanes slope, Lanes y) noexcept nogil
+ctypedef Lanes (*Conjugates)(Lanes slope, Lanes y, double power) noexcept nogil
 # How far these slopes move for a small shift of the intercept. They must stay possible ones.
-ctypedef Lanes (*ShiftCurvature)(Lanes slope) noexcept nogil
+ctypedef Lanes (*ShiftCurvature)(Lanes slope, Lanes y, double power) noexcept nogil
 
 
 cdef struct Formulas:
@@ -54,7 +59,9 @@ cdef struct Loss:
     int n_outputs
     int width           # n_outputs, rounded up to whole lanes unless it is 1
     double largest_curvature
+    double power
     const double* targets
+    const double* offsets   # rows x n_outputs, added to the scores; NULL for zeros
 
 
 cdef class CompiledLoss:
@@ -77,9 +84,20 @@ cdef CompiledLoss loss_of_one_score(
     return loss
 
 
-cdef Lanes keep_estimate(Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y) noexcept nogil:
+cdef Lanes keep_estimate(
+    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, double power
+) noexcept nogil:
     """A `Refined` for a loss whose estimate is exact, or good enough."""
     return delta
+
+
+cdef inline void add_offsets(
+    const Loss* loss, const double* offsets, int64_t i, double* scores
+) noexcept nogil:
+    """To the scores of one row. `offsets` are the loss's own, or those in another order."""
+    cdef int k
+    for k in range(loss.n_outputs if offsets != NULL else 0):
+        scores[k] += offsets[i * loss.n_outputs + k]
 
 
 cdef inline Lanes x_log_x(Lanes x) noexcept nogil:

@@ -9,13 +9,14 @@ cdef class Problem:
     def __init__(
         self, Rows rows not None, CompiledLoss loss not None, int n_outputs,
         double largest_curvature, targets, double l1, double l2, bint positive, factors,
+        offsets=None, double power=0.0,
     ):
         if not (n_outputs == 1 if loss.has_one_output else n_outputs > 1):
             raise ValueError(f"This loss cannot have {n_outputs} output(s).")
-        self.X, self.arrays = rows.X, (rows, targets, factors)
+        self.X, self.arrays = rows.X, (rows, targets, factors, offsets)
         self.loss = Loss(
-            loss.formulas, n_outputs, padded_width(n_outputs), largest_curvature,
-            reading(targets, self.X.n_rows),
+            loss.formulas, n_outputs, padded_width(n_outputs), largest_curvature, power,
+            reading(targets, self.X.n_rows), reading(offsets, self.X.n_rows * n_outputs),
         )
         self.penalty = Penalty(l1, l2, positive, reading(factors, self.X.n_slots))
 
@@ -25,10 +26,15 @@ cpdef int padded_width(int n_outputs):
     return 1 if n_outputs == 1 else round_up(n_outputs, 4)
 
 
-cdef inline void scores_to_slopes(const Loss* loss, double target, double* values) noexcept nogil:
-    """Of one row, in place."""
+cdef inline void scores_to_slopes(
+    const Loss* loss, int64_t i, double target, double* values
+) noexcept nogil:
+    """Of one row, in place. The scores are without its offsets."""
+    add_offsets(loss, loss.offsets, i, values)
     if loss.width > 1:
         softmax(loss, values)
         subtract_label(loss, target, values)
     else:
-        values[0] = lanes_at(loss.formulas.slopes_at(lanes_all(values[0]), lanes_all(target)), 0)
+        values[0] = lanes_at(
+            loss.formulas.slopes_at(lanes_all(values[0]), lanes_all(target), loss.power), 0
+        )

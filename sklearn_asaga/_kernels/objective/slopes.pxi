@@ -65,7 +65,11 @@ cdef inline void evaluate_scalar(
             theta[lane] = theta[min(lane, count - 1)]
         target = lanes_load(targets)
         weight = lanes_load(weights)
-    cdef Losses at = job.loss.formulas.losses_at(lanes_load(theta) + job.shift[0], target)
+    cdef Lanes score = lanes_load(theta) + job.shift[0]
+    if job.loss.offsets != NULL:
+        # A missing row's loss must be finite, but need not be that of any row.
+        score = score + some_lanes(job.loss.offsets + first, count)
+    cdef Losses at = job.loss.formulas.losses_at(score, target, job.loss.power)
     lanes_store(theta, weight * at.slope)
     sums[0] = sums[0] + weight * at.value
     sums[1] = sums[1] + weight * at.shrink_cost
@@ -88,6 +92,7 @@ cdef void evaluate_softmax(
     cdef Lanes slopes
     for k in range(0, width, 4):
         lanes_store(theta + k, lanes_load(theta + k) + lanes_load(job.shift + k))
+    add_offsets(&job.loss, job.loss.offsets, i, theta)
     cdef double score = theta[label]
     cdef double value = softmax(&job.loss, theta) - score, chance = theta[label]
     if job.curvatures != NULL:
@@ -116,12 +121,14 @@ cdef inline void remember_scalar(
     lanes_store(ones, lanes_all(1.0))
     cdef Lanes weight = some_lanes(job.X.weights + first if job.X.weights else ones, count)
     cdef Lanes slope = some_lanes(job.slopes + first, count)
-    cdef Lanes curvature = job.loss.formulas.shift_curvature(slope)
+    cdef Lanes y = some_lanes(job.loss.targets + first, count), conjugate
+    cdef Lanes curvature = job.loss.formulas.shift_curvature(slope, y, job.loss.power)
     slope = slope + job.shift[0] * curvature
     if not job.intercept_hessian:
-        sums[0] = sums[0] + weight * job.loss.formulas.conjugates(
-            job.scale * slope, some_lanes(job.loss.targets + first, count)
-        )
+        conjugate = job.loss.formulas.conjugates(job.scale * slope, y, job.loss.power)
+        if job.loss.offsets != NULL:
+            conjugate = conjugate - job.scale * slope * some_lanes(job.loss.offsets + first, count)
+        sums[0] = sums[0] + weight * conjugate
     sums[3], sums[4] = sums[3] + weight * slope, sums[4] + weight * curvature
     lanes_store(theta, weight * slope)
 
@@ -140,6 +147,8 @@ cdef void remember_softmax(
     for k in range(width):
         theta[k] *= weight
         totals[N_TOTALS + k] += theta[k]
+    for k in range(job.loss.n_outputs if job.loss.offsets != NULL else 0):
+        totals[TOTAL_LOSS] -= job.scale * theta[k] * job.loss.offsets[i * job.loss.n_outputs + k]
 
 
 cdef inline void apply_curvature(const Sweep* job, int64_t i, double* theta) noexcept nogil:

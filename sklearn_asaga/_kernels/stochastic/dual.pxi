@@ -22,7 +22,7 @@ cdef void ascend_rows(void* ascent, int _) noexcept nogil:
     cdef double* coef = job.coef
     cdef const double* reach = job.reach
     cdef int64_t stop = job.claims.stop, position, i, at
-    cdef double score, stiffness, weight, delta
+    cdef double score, stiffness, weight, delta, power = job.loss.power
     cdef Lanes p, q, m, y, slope, curvature
     for position in range(job.claims.start, stop):
         prefetch_row(&job.X, job.order[min(position + 2, stop - 1)], True)
@@ -33,9 +33,11 @@ cdef void ascend_rows(void* ascent, int _) noexcept nogil:
             stiffness += row.values[at] * row.values[at] * reach[row.slots[at]]
         weight, p, m = weight_of(&job.X, i), lanes_all(score), lanes_all(job.slopes[i])
         q, y = lanes_all(weight * stiffness / job.relaxation), lanes_all(job.loss.targets[i])
-        slope = formulas.slopes_at(p, y)
-        curvature = formulas.curvature_between(slope, m)
-        delta = lanes_at(formulas.refined((slope - m) / (1.0 + q * curvature), p, q, m, y), 0)
+        slope = formulas.slopes_at(p, y, power)
+        curvature = formulas.curvature_between(p, slope, m, y, power)
+        delta = lanes_at(
+            formulas.refined((slope - m) / (1.0 + q * curvature), p, q, m, y, power), 0
+        )
         if delta != 0:
             job.variance += weight * lanes_at(
                 (slope - m) * (slope - m) / (curvature + LEAST_CURVATURE), 0
@@ -59,8 +61,8 @@ def ascend_dual(
     """
     cdef Ascent job
     cdef int64_t count = len(rows), position, other
-    if problem.X.indptr == NULL or problem.loss.width > 1:
-        raise ValueError("Dual steps need sparse rows and one output.")
+    if problem.X.indptr == NULL or problem.loss.width > 1 or problem.loss.offsets != NULL:
+        raise ValueError("Dual steps need sparse rows and one output, without offsets.")
     scratch = np.empty(row_size(&problem.X))
     job.X, job.loss, job.scratch = problem.X, problem.loss, writing(scratch, 0)
     job.coef, job.reach = writing(coef, job.X.n_slots), reading(reach, job.X.n_slots)

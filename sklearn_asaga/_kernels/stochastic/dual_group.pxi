@@ -5,7 +5,7 @@
 
 cdef struct GroupAscent:
     Matrix X
-    Formulas formulas
+    Loss loss
     float* coef                 # slots x GROUP_SIZE
     float* slopes               # this and the next: rows x GROUP_SIZE
     const float* targets
@@ -60,8 +60,8 @@ cdef inline void solve_group(
     const GroupAscent* job, int64_t i, double stiffness, float* cells
 ) noexcept nogil:
     """Turn a row's scores into what each of its entries takes from the coefficients."""
-    cdef const Formulas* formulas = &job.formulas
-    cdef double weight = weight_of(&job.X, i)
+    cdef const Formulas* formulas = &job.loss.formulas
+    cdef double weight = weight_of(&job.X, i), power = job.loss.power
     cdef Lanes q = lanes_all(weight * stiffness / job.relaxation), p, m, y, miss, curvature, delta
     cdef float* slopes = job.slopes + i * GROUP_SIZE
     cdef Losses at
@@ -69,9 +69,9 @@ cdef inline void solve_group(
     for k in range(0, GROUP_SIZE, 4):
         p, m = lanes_widen(cells + k), lanes_widen(slopes + k)
         y = lanes_widen(job.targets + i * GROUP_SIZE + k)
-        at = formulas.losses_at(p, y)
-        miss, curvature = at.slope - m, formulas.curvature_between(at.slope, m)
-        delta = formulas.refined(miss / (1.0 + q * curvature), p, q, m, y)
+        at = formulas.losses_at(p, y, power)
+        miss, curvature = at.slope - m, formulas.curvature_between(p, at.slope, m, y, power)
+        delta = formulas.refined(miss / (1.0 + q * curvature), p, q, m, y, power)
         lanes_narrow(slopes + k, m + delta)
         lanes_narrow(cells + k, (weight * job.reach) * delta)
         miss = weight * miss * miss / (curvature + LEAST_CURVATURE)
@@ -112,9 +112,11 @@ def ascend_group(
     `problem` gives the rows, the kind of loss and a ridge that is the same for every column.
     """
     cdef GroupAscent job
-    job.X, job.formulas = problem.X, problem.loss.formulas
+    job.X, job.loss = problem.X, problem.loss
     if job.X.indptr == NULL or problem.loss.width > 1 or not problem.penalty.l2 > 0:
         raise ValueError("Dual steps need sparse rows, one output and a ridge.")
+    if problem.loss.offsets != NULL:
+        raise ValueError("A group has no offsets.")
     cdef int64_t n_cells = job.X.n_rows * GROUP_SIZE, first = 0
     job.coef = <float*>memory_of(coef, np.float32, job.X.n_slots * GROUP_SIZE, True)
     job.slopes = <float*>memory_of(slopes, np.float32, n_cells, True)

@@ -42,7 +42,8 @@ class Spread(NamedTuple):
 class Design:
     """Checked rows with their column statistics. Never changed, so fits may share one.
 
-    Weights are divided by their mean, `unit`, and rows without weight are left out.
+    Weights are divided by their mean, `unit`, and rows without weight are left out. `emphasis`
+    multiplies them first, but is part of the loss, and so does not count in `total_weight`.
     """
 
     slot_of: np.ndarray  # column -> slot; -1 where unused
@@ -62,13 +63,18 @@ class Design:
         fit_intercept: bool,
         rows: np.ndarray | None = None,
         n_threads: int = 1,
+        emphasis: np.ndarray | None = None,
     ) -> None:
         self.fit_intercept = bool(fit_intercept)
-        self.n_features: int = X.shape[1]
-        self.source = self._weigh(Source.of(X), weights, rows, n_threads)
-        self.n_rows = self.source.n_rows
+        product = weights
+        if emphasis is not None:
+            product = emphasis if weights is None else weights * emphasis
+        self.source = self._weigh(Source.of(X), product, rows, n_threads)
+        self.n_rows, self.n_features = self.source.n_rows, self.source.n_columns
         self.n_threads = self.source.n_threads
-        self.total_weight = self.unit * self.n_rows
+        self.total_weight = (self.unit if emphasis is None else 1.0) * self.n_rows
+        if emphasis is not None and weights is not None:
+            self.total_weight = float(self.source.select(weights).sum())
         self.dense = self.source.indices is None
         with np.errstate(over="ignore", invalid="ignore"):
             if self.dense:
@@ -215,6 +221,21 @@ class Design:
         fewer = copy.copy(self)
         fewer.n_threads, fewer.source = n_threads, replace(self.source, n_threads=n_threads)
         return fewer
+
+    def without_rows(self, dropped: np.ndarray) -> "Design":
+        """For rows that are known to add no loss. They still count in the total weight."""
+        source = self.source
+        stored, weights = (
+            source.select(np.arange(source.n_stored_rows)),
+            np.zeros(source.n_stored_rows),
+        )
+        weights[stored] = self.unit * (1.0 if source.weights is None else source.weights)
+        rest = Design(
+            source, weights, fit_intercept=self.fit_intercept, rows=stored[~dropped],
+            n_threads=self.n_threads,
+        )  # fmt: skip
+        rest.total_weight = self.total_weight
+        return rest
 
     def on_slots(self, slots: np.ndarray) -> "Design":
         """The same sparse rows without the other slots. These rise, and hold the leading ones."""

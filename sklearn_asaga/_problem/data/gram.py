@@ -85,7 +85,9 @@ def dense_copy(design: Design, slots: np.ndarray, scales: np.ndarray | None) -> 
 
 
 def sparse_copy(design: Design, slots: np.ndarray) -> sparse.csr_array:
-    """These slots of sparse rows, centred where the design centres them."""
+    """These slots, centred where the design centres them."""
+    if design.dense:
+        return sparse.csr_array(dense_copy(design, slots, None))
     source, is_centred = design.source, slots < len(design.centres)
     shape = source.n_stored_rows, source.n_columns
     rows = sparse.csr_array((source.values, source.indices, source.indptr), shape=shape)

@@ -1,6 +1,6 @@
 """The user's matrix, as arrays that the kernels may read, and the checks of its structure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,8 @@ class Source:
 
     @classmethod
     def of(cls, X: Any) -> "Source":
+        if isinstance(X, Source):
+            return replace(X, subset=None, weights=None)
         if X.shape[0] > _MOST_ROWS or X.shape[1] > _MOST_COLUMNS:
             raise ValueError(
                 f"X has shape {X.shape}; the limits are {_MOST_ROWS:,} rows and "

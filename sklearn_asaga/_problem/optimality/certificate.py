@@ -137,7 +137,7 @@ def certify(
     best_intercept = not objective.is_sharded if best_intercept is None else best_intercept
     if not (objective.design.fit_intercept and best_intercept):
         return measure(objective, point, sums_at(np.zeros(objective.width), True))
-    shift, given_loss = best_shift(objective, sums_at)
+    shift, given_loss = best_shift(objective, sums_at, objective.null_value)
     sums = sums_at(shift, True)
     given = point[0].copy(), max(given_loss - sums.loss, 0.0)
     point[0] += shift
@@ -169,13 +169,12 @@ def measure(
     sums: RowSums,
     given: tuple[np.ndarray, float] | None = None,
 ) -> Certificate:
-    n_rows, measures = (
-        objective.design.n_rows,
-        kernels.measure(objective.compiled, point, sums.gradient),
-    )
+    design, measures = objective.design, kernels.measure(objective.compiled, point, sums.gradient)
+    n_rows = design.n_rows
     penalty, free_violation = measures["penalty"], measures["free_violation"]
     value, squared_scores = sums.loss + penalty, measures["squared_scores"]
-    score_norm = (squared_scores + n_rows * float(point[0] @ point[0])) ** 0.5
+    shared_square = float(point[0] @ point[0]) + objective.loss.score_floor**2
+    score_norm = (squared_scores + n_rows * shared_square) ** 0.5
 
     # A gradient's rounding error over its column's norm: from adding n terms, and from the scores.
     score_error = _SCORE_ROUNDINGS * objective.curvature.largest * score_norm
@@ -205,7 +204,7 @@ def measure(
         rounding_error=rounding_error,
         gradient_rounding=rounding,
         n_spurious=int(measures["n_spurious"]),
-        violation=measures["violation"] / n_rows,
+        violation=measures["violation"] / (design.total_weight / design.unit),
         entry_violation=measures["entry_violation"] / n_rows,
         over_rounding=measures["norm_violation"] / rounding,
         free_over_rounding=free_violation / rounding,

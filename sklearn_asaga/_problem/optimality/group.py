@@ -39,7 +39,9 @@ def certify_group(
     for each in zip(objectives, scores, slopes):
         sums_at = partial(_row_sums, *each)
         with np.errstate(all="ignore"):
-            shift = best_shift(each[0], sums_at)[0] if design.fit_intercept else np.zeros(1)
+            shift = np.zeros(1)
+            if design.fit_intercept:
+                shift = best_shift(each[0], sums_at, each[0].null_value)[0]
         found.append((shift, sums_at(shift, True)))
     del scores, each, sums_at
     slopes = _by_target(slopes, design.n_rows)

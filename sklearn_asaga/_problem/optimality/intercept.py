@@ -1,11 +1,17 @@
 """The best intercept for given coefficients, by Newton's method in a trust region."""
 
+from __future__ import annotations
+
 from contextlib import nullcontext
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..objective import AlongIntercept, Objective, RowSums
+from ..losses import Constant
 from ..resources import blas_threads
+
+if TYPE_CHECKING:
+    from ..objective import AlongIntercept, Objective, RowSums
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Over this change of a score, a classifier's curvature changes beyond recognition.
@@ -41,7 +47,9 @@ def newton_step(sums: RowSums, n_classes: int) -> np.ndarray:
     return step
 
 
-def best_shift(objective: Objective, sums_at: AlongIntercept) -> tuple[np.ndarray, float]:
+def best_shift(
+    objective: Objective, sums_at: AlongIntercept, null_value: float
+) -> tuple[np.ndarray, float]:
     """Return the change that makes the intercept optimal, and the loss without it."""
     shift, radius = np.zeros(objective.width), _FIRST_RADIUS
     first = sums = sums_at(shift, False)
@@ -60,8 +68,22 @@ def best_shift(objective: Objective, sums_at: AlongIntercept) -> tuple[np.ndarra
             break
         step *= min(1.0, radius / size)
         trial = sums_at(shift + step, False)
-        if trial.loss <= sums.loss + _LOSS_ROUNDINGS * EPSILON * (sums.loss + objective.null_value):
+        if trial.loss <= sums.loss + _LOSS_ROUNDINGS * EPSILON * (sums.loss + null_value):
             shift, sums, radius = shift + step, trial, 2 * radius
         else:
             radius = min(radius, size) * _RADIUS_CUT
     return shift, first.loss
+
+
+def best_constant(objective: Objective, guess: Constant) -> Constant:
+    """The best model without features, where offsets leave no formula for it."""
+    n_rows, sums_at = objective.design.n_rows, objective.along_constants()
+    scores = np.zeros(objective.width)
+    scores[: objective.n_outputs] = guess.scores
+    if objective.design.fit_intercept:
+        scores += best_shift(
+            objective, lambda shift, _: sums_at(scores + shift, False), n_rows * guess.mean_loss
+        )[0]
+    sums = sums_at(scores, False)
+    slope_size = (sums.squared_slopes / n_rows) ** 0.5
+    return Constant(scores[: objective.n_outputs], sums.loss / n_rows, slope_size)

@@ -1,4 +1,4 @@
-"""Proofs that unpenalised columns separate the classes, so that there is no optimum."""
+"""Proofs that unpenalised columns separate the rows, so that there is no optimum."""
 
 import numpy as np
 
@@ -19,8 +19,6 @@ def separates(objective: Objective, direction: np.ndarray) -> bool:
 def one_sided_slots(objective: Objective) -> np.ndarray:
     """Mark the unpenalised columns that all their rows pull the same way, as most rare words."""
     objective = objective.uncentred()  # a centred indicator is in every row
-    pull = objective.along_intercept(objective.new_point(zeros=True))
-    net = np.abs(pull(np.zeros(objective.width), True).gradient)
-    gross = objective.absolute_gradient(objective.new_point(zeros=True))
-    one_sided = (gross > 0) & (net >= (1 - _NEGLIGIBLE) * gross)
+    net, gross = objective.pulls_by_side()
+    one_sided = (gross > 0) & (np.abs(net) >= (1 - _NEGLIGIBLE) * gross)
     return objective.is_free & one_sided[:, : objective.n_outputs].any(axis=1)

@@ -141,7 +141,11 @@ class BlockSaga(StochasticMethod):
         self.partition = objective.cache.get(
             "partition", inputs, lambda: kernels.Partition(objective.compiled, *inputs)
         )
-        self.targets = self.partition.by_position(objective.loss.targets, objective.n_threads)
+        loss, by_position = objective.loss, self.partition.by_position
+        self.targets = by_position(loss.targets, objective.n_threads)
+        self.offsets = (
+            None if loss.offsets is None else by_position(loss.offsets, objective.n_threads)
+        )
 
     def _has_buffers(self) -> bool:
         return self.plan.n_copied < self.active.design.n_slots
@@ -228,6 +232,7 @@ class BlockSaga(StochasticMethod):
             momentum=self.adaptation.momentum, coherence=self.coherence,
             undamping=self.adaptation.undamping * (self.plan.n_workers > 1),
             reach=self.reach, batch_size=self.batch_size, n_chunks=self.n_chunks,
+            offsets=self.offsets,
         )  # fmt: skip
 
     def advance(self) -> float:

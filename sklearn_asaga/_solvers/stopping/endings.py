@@ -3,7 +3,7 @@
 from enum import Enum, auto
 from typing import Any
 
-from ..._problem import TINY, Certificate
+from ..._problem import TINY, Certificate, Loss
 from ..settings import Settings
 from .trend import Fault
 from .unbounded import Unbounded
@@ -43,7 +43,7 @@ def warning(
         return None
     if ending is Ending.CONVERGED:
         return None
-    is_sharded = here.objective.is_sharded
+    is_sharded, loss = here.objective.is_sharded, here.objective.loss
     name, epochs = ("The fit on Dask", "rounds") if is_sharded else (name, "epochs")
     when = f" in max_iter={n_iter} {epochs}:"
     advice = "Raise max_iter or tol, or strengthen the penalty."
@@ -67,7 +67,7 @@ def warning(
         advice = f"Raise max_iter, or try 'auto' for step_size={step:g}."
     if not here.objective.penalty.covers_all:
         advice += " Columns without a penalty may be nearly collinear"
-        advice += ", or separate the classes." if here.objective.loss.can_separate else "."
+        advice += f", or {loss.separates}." if loss.can_separate else "."
     return (
         f"{name} did not converge to tol={settings.tol:g}{when} the duality gap is "
         f"{here.gap / max(here.value, TINY):.1e} of the objective "
@@ -75,7 +75,9 @@ def warning(
     )
 
 
-def separation_warning(unbounded: Unbounded, has_converged: bool, settings: Settings) -> str:
+def separation_warning(
+    loss: Loss, unbounded: Unbounded, has_converged: bool, settings: Settings
+) -> str:
     columns, names = unbounded.columns, settings.column_names
     shown = [str(at) if names is None else repr(str(names[at])) for at in columns[:_MOST_NAMED]]
     subject = f"column{'s' * (len(shown) > 1)} {', '.join(shown)}"
@@ -84,7 +86,7 @@ def separation_warning(unbounded: Unbounded, has_converged: bool, settings: Sett
     elif not shown:
         subject = "columns that have no penalty"
     message = (
-        f"The classes are separable, wholly or in part, by {subject}: to within rounding, the loss "
+        f"{loss.separated_by.format(subject)}: to within rounding, the loss "
         "falls for ever as the coefficients there grow. So those have no optimum, and their sizes "
         "mean nothing. "
     )
@@ -95,7 +97,7 @@ def separation_warning(unbounded: Unbounded, has_converged: bool, settings: Sett
             "columns named, with penalty_factor."
         )
     if not unbounded.is_complete:
-        message += "Combinations of other columns may separate the classes too. "
+        message += f"Combinations of other columns may {loss.separates} too. "
     return message + "To make them finite, penalise those columns."
 
 

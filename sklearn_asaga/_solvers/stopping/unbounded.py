@@ -54,6 +54,8 @@ def find_unbounded(here: Certificate) -> tuple[Certificate, Unbounded]:
             return here, Unbounded(found, True, len(found) < objective.design.n_features)
         if not move.any():
             break
+    if there.value < here.value and not objective.penalty.is_active:
+        here = replace(there, separable=True)
     return here, Unbounded(_columns(objective, one_sided_slots(objective)), False)
 
 

@@ -36,7 +36,8 @@ cdef struct LocalSteps:
     Matrix X
     Loss loss
     Cursor cursor
-    const double* targets   # this and the next: by position
+    const double* targets   # this and the next two: by position
+    const double* offsets
     double* memory          # m
     int batch_size
     int64_t n_chunks        # of a block; a chunk's rows keep their order
@@ -164,8 +165,11 @@ cdef inline void step_batch(
     walk(&local.cursor, starts, count, scores, norms)
     cdef Lanes m = some_lanes(local.memory + first, count)
     cdef Lanes s = some_lanes(local.blocks.weights + first if local.blocks.weights else ones, count)
+    cdef Lanes p = lanes_collect(scores)
+    if local.offsets != NULL:
+        p = p + some_lanes(local.offsets + first, count)
     cdef Lanes delta = implicit_deltas(
-        &local.loss, own, lanes_collect(scores), s * lanes_collect(norms), m, s,
+        &local.loss, own, p, s * lanes_collect(norms), m, s,
         some_lanes(local.targets + first, count),
     )
     lanes_store(scores, s * delta)
@@ -204,6 +208,7 @@ cdef inline void step_classes(
                     u = u - held_back(u, second_step(lanes_all(records[lane][width])))
                 total = total + lanes_at(a, lane) * u
             lanes_store(own.deltas + k, total)
+    add_offsets(&local.loss, local.offsets, position, own.deltas)
     softmax_deltas(
         &local.loss, own, local.targets[position], s, s * norm,
         local.memory + position * width, True,
@@ -261,6 +266,8 @@ cdef inline void prefetch_chunk(const LocalSteps* local, Chunk chunk) noexcept n
         position = chunk.first + line * DOUBLES_PER_LINE
         prefetch_once(blocks.starts + position + chunk.block)
         prefetch_once(local.targets + position)
+        if local.offsets != NULL:
+            prefetch_once(local.offsets + position * local.loss.n_outputs)
         prefetch_to_write(local.memory + position * local.loss.width)
     for line in range(min(BLOCK_LEAD // LINE, 2 * (chunk.stop - chunk.first))):
         prefetch_once(blocks.records + start * blocks.record_bytes + line * LINE)

@@ -326,15 +326,16 @@ cdef class Partition:
         self.n_records = buffer_record(blocks, 0, round_up(self.fullest_buffer, BUFFER_RUN))
 
     def by_position(self, by_row, int n_threads):
-        """A number for each row, in the order of the positions."""
-        cdef int64_t n_rows = len(self.order), position
+        """An array with a number or a line for each row, in the order of the positions."""
+        cdef int64_t n_rows = len(self.order), width = by_row.size // n_rows, position, k
         cdef const int32_t* order = <const int32_t*>memory_of(self.order, np.int32, 0)
         cdef const double* source = reading(by_row, n_rows)
-        out = allocate([n_rows])
+        out = allocate(by_row.shape)
         cdef double* target = writing(out, 0)
         cdef int team = team_for(n_rows, n_threads)
         for position in prange(n_rows, nogil=True, num_threads=team, schedule="static"):
-            target[position] = source[order[position]]
+            for k in range(width):
+                target[position * width + k] = source[order[position] * width + k]
         return out
 
     def by_row(self, by_position, int n_threads):

@@ -166,7 +166,7 @@ cdef class Rounds:
     def run_epoch(
         self, Problem problem not None, Partition partition not None, memory, uint64_t key, *,
         targets, scales, double step, double momentum, double coherence, double undamping,
-        double reach, int batch_size, int64_t n_chunks,
+        double reach, int batch_size, int64_t n_chunks, offsets=None,
     ):
         """Return the Steppers' sums, and the squared move with its cosine to the one before."""
         cdef EpochState* job = &self.job
@@ -175,9 +175,10 @@ cdef class Rounds:
         cdef int worker
         cdef int64_t width = job.merge.width
         is_same = problem.loss.width == width and len(partition.order) == X.n_rows
+        is_same &= (offsets is None) == (problem.loss.offsets == NULL)
         is_same &= 0 <= len(self.point) - X.n_slots < OWNED_SLOTS
         if not is_same or n_rounds != 1 << job.merge.n_tiers - 1:
-            raise ValueError("The blocks or the tiers are those of another problem.")
+            raise ValueError("The blocks, offsets or tiers are those of another problem.")
         self._lay_out(partition)
         job.local.key, job.merge.penalty = key, problem.penalty
         job.local.X = job.merge.X = problem.X
@@ -186,6 +187,7 @@ cdef class Rounds:
         job.merge.undamping = undamping
         job.local.loss, job.local.memory = problem.loss, writing(memory, X.n_rows * width)
         job.local.targets = reading(targets, X.n_rows)
+        job.local.offsets = reading(offsets, X.n_rows * problem.loss.n_outputs)
         job.local.cursor = Cursor(
             NULL, partition.blocks.records, partition.blocks.values, partition.blocks.record_bytes,
             partition.blocks.value_bytes, record_stride(width),

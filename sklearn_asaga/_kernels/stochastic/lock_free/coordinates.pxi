@@ -130,7 +130,7 @@ cdef double loss_derivative(const Coordinates* job, int64_t cell, double* scratc
         i = by.rows[at]
         for k in range(width):
             scratch[k] = read_cell(job.scores + i * width + k, job.concurrent)
-        scores_to_slopes(&job.loss, job.loss.targets[i], scratch)
+        scores_to_slopes(&job.loss, i, job.loss.targets[i], scratch)
         total += (
             by.values[at] * scratch[cell % width] * (job.weights[i] if job.weights else 1.0)
         )

@@ -39,7 +39,7 @@ cdef void recall(const Update* update, const Packed* row, double* slopes) noexce
             slopes[k] = 0.0
         add_snapshot_scores(update, hot_entries(row, update.access.single), slopes)
         add_snapshot_scores(update, cold_entries(row, update.access.single), slopes)
-    scores_to_slopes(&update.loss, row.target, slopes)
+    scores_to_slopes(&update.loss, row.index, row.target, slopes)
 
 
 cdef inline bint begin_step(

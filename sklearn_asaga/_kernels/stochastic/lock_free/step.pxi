@@ -124,7 +124,7 @@ cdef inline void solve_published(
     cdef int64_t width = update.loss.width, k
     cdef double* slopes = own.deltas
     cdef double m, delta
-    scores_to_slopes(&update.loss, row.target, slopes)
+    scores_to_slopes(&update.loss, row.index, row.target, slopes)
     for k in range(width):
         m = own.recalled[k]
         # Two threads may draw the same row: only a swap keeps S the sum of the memories.
@@ -232,7 +232,10 @@ cdef inline void read_and_solve(
 
     if not plain and update.published:
         solve_published(update, own, row)
-    elif update.loss.width == 1:
+        return
+    for lane in range(batch.count):
+        add_offsets(&update.loss, update.loss.offsets, batch.rows[lane].index, own.deltas + lane)
+    if update.loss.width == 1:
         solve_tuned(update, own, batch)
     else:
         softmax_deltas(

@@ -149,6 +149,8 @@ cdef inline void fetch_batch(
         own.head += 1
         if update.memory != NULL:
             prefetch_cells(update.memory + row.index * update.loss.width, update.loss.width)
+        if update.loss.offsets != NULL:
+            prefetch(update.loss.offsets + row.index * update.loss.n_outputs)
         if row.n_cold:
             prefetch_records(
                 &update.access, update.records, cold_entries(row, update.access.single)

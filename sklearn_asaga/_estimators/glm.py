@@ -1,0 +1,215 @@
+"""Poisson, gamma and Tweedie regression."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.utils import Tags, check_consistent_length, column_or_1d
+
+from .._problem import Model, RateSums, Tweedie
+from .._solvers import Target, Targets
+from .core.base import Fit
+from .core.by_sklearn import fit_tweedie, refuse_dask
+from .core.constructor import with_constructor
+from .core.docstrings import documented
+from .core.family import Family, explained_share
+from .core.inputs import Data, check_real_targets, check_sample_weight
+from .core.lazy import on_dask_too
+from .core.offsets import OffsetModel, given
+from .core.parameters import RULES
+from .core.regressor import MeanSquaresRegressor
+
+
+class TweedieModel(MeanSquaresRegressor, OffsetModel):
+    """Base of the regressors whose loss is half a Tweedie deviance.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients. float32 if X was.
+    intercept_ : float
+        The intercept; 0.0 if `fit_intercept` is False.
+    n_iter_ : int
+        The epochs run.
+    """
+
+    power: float
+    link: str
+
+    @property
+    def _family(self) -> Family:
+        return Family.of(self.power, self.link)
+
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        data = super()._check_data(X, y, sample_weight)
+        self._family.check_targets(data.y, type(self).__name__)
+        return data
+
+    def _with_offset(self, data: Data, offset: Any) -> Data:
+        data = super()._with_offset(data, offset)
+        assert data.offsets is not None
+        self._family.check_offsets(data.offsets)
+        return data
+
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
+        family = self._family
+        if family.is_least_squares:
+            y = data.y if data.offsets is None else data.y - data.offsets
+            return super()._targets(replace(data, y=y), n_threads, rows)
+
+        def each() -> Iterator[Target]:
+            if not family.is_convex:
+                raise ValueError(
+                    f"{family} is fitted by scikit-learn, so it cannot be studied here."
+                )
+            sums = data.rate_sums or RateSums.of(data.y, data.weights, data.offsets, family.power)
+            loss = Tweedie(data.y, data.offsets, family.power, sums)
+            yield Target(self._prepare(data, n_threads, rows, loss.emphasis), loss)
+
+        return Targets(each())
+
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
+    ) -> None:
+        if not self._family.is_convex:
+            refuse_dask(str(self._family), X)
+        super()._fit(X, y, sample_weight, params, previous)
+
+    def _solve(self, fit: Fit, targets: Targets, start: Model | None) -> None:
+        if self._family.is_convex:
+            return super()._solve(fit, targets, start)
+        model, n_iter, solver = fit_tweedie(
+            self, self._family, fit.data, fit.settings, self._strength(0), start
+        )
+        self._store_foreign(model, fit.data, [n_iter], solver)
+
+    @on_dask_too
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Return the expected y of each row.
+
+        Returns
+        -------
+        means : ndarray of shape (n_samples,)
+            ``X @ coef_ + intercept_ + offset``, or under a log link its exponential.
+        """
+        return self._family.means(self._add_offset(self._scores(X), offset))
+
+    def _scored_targets(self, y: Any) -> np.ndarray:
+        y = check_real_targets(column_or_1d(y))
+        self._family.check_targets(y, type(self).__name__)
+        return y
+
+    @on_dask_too
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """Return D^2, the share of the deviance from the mean of y that the predictions remove."""
+        means, y = self.predict(X, **given(offset)), self._scored_targets(y)
+        check_consistent_length(means, y)
+        weights = check_sample_weight(sample_weight, len(y))
+        deviance, null_deviance = (
+            np.average(self._family.deviances(y, each), weights=weights)
+            for each in (means.astype(np.float64, copy=False), np.average(y, weights=weights))
+        )
+        return explained_share(deviance, null_deviance * (y.min() < y.max()))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = RULES["power"].accepts(self.power) and bool(self.power > 0)
+        return tags
+
+
+@with_constructor
+class PenalisedTweedie(TweedieModel):
+    _: KW_ONLY
+    alpha: float = 1.0
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    warm_start: bool = False
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        return self.alpha, self.l1_ratio
+
+
+@documented
+@with_constructor
+class PoissonRegressor(PenalisedTweedie):
+    """Regression for counts and rates, whose variance grows with their mean.
+
+    With sample weights s, r the `l1_ratio` and mu = exp(x . w + b + offset) it minimises::
+
+        sum_i s_i (y_i log(y_i / mu_i) - y_i + mu_i) / sum_i s_i
+        + alpha * (r * |w|_1 + (1 - r) / 2 * |w|^2)
+
+    See Also
+    --------
+    TweedieRegressorCV : With ``power=1``, chooses the penalty by cross-validation.
+
+    Examples
+    --------
+    Two groups have 3 claims in 6 years, and 8 in 4:
+
+    >>> import numpy as np
+    >>> from sklearn_asaga import PoissonRegressor
+    >>> X, claims, years = [[0], [0], [1], [1]], [1, 2, 3, 5], [2, 4, 1, 3]
+    >>> model = PoissonRegressor(alpha=0).fit(X, claims, offset=np.log(years))
+    >>> model.predict([[0], [1]], offset=0).round(2)
+    array([0.5, 2. ])
+    """
+
+    power: ClassVar[float] = 1.0  # type: ignore[misc]
+    link: ClassVar[str] = "log"  # type: ignore[misc]
+
+
+@documented
+@with_constructor
+class GammaRegressor(PenalisedTweedie):
+    """Regression for positive amounts, whose standard deviation grows with their mean.
+
+    With sample weights s, r the `l1_ratio` and mu = exp(x . w + b + offset) it minimises::
+
+        sum_i s_i (log(mu_i / y_i) + y_i / mu_i - 1) / sum_i s_i
+        + alpha * (r * |w|_1 + (1 - r) / 2 * |w|^2)
+
+    See Also
+    --------
+    TweedieRegressorCV : With ``power=2``, chooses the penalty by cross-validation.
+
+    Examples
+    --------
+    >>> from sklearn_asaga import GammaRegressor
+    >>> model = GammaRegressor(alpha=0).fit([[0], [0], [1], [1]], [10, 30, 100, 300])
+    >>> model.predict([[0], [1]]).round()
+    array([ 20., 200.])
+    """
+
+    power: ClassVar[float] = 2.0  # type: ignore[misc]
+    link: ClassVar[str] = "log"  # type: ignore[misc]
+
+
+@documented
+@with_constructor
+class TweedieRegressor(PenalisedTweedie):
+    """Regression for a y whose variance is a power of its mean, such as a policy's total claims.
+
+    With sample weights s, r the `l1_ratio` and d the Tweedie deviance it minimises::
+
+        sum_i s_i d(y_i, mu_i) / (2 * sum_i s_i) + alpha * (r * |w|_1 + (1 - r) / 2 * |w|^2)
+
+    That is convex for powers from 1 to 2 under the log link, and for power 0 under the identity.
+    scikit-learn fits the others, without a certificate; `solver_` then starts with "sklearn-".
+
+    See Also
+    --------
+    TweedieRegressorCV : Chooses the penalty by cross-validation.
+
+    Examples
+    --------
+    >>> from sklearn_asaga import TweedieRegressor
+    >>> model = TweedieRegressor(power=1.5, alpha=0).fit([[0], [0], [1], [1]], [0, 40, 0, 400])
+    >>> model.predict([[0], [1]]).round()
+    array([ 20., 200.])
+    """
+
+    _: KW_ONLY
+    power: float = 0.0
+    link: str = "auto"
