@@ -13,12 +13,17 @@ from sklearn import linear_model, svm
 from sklearn.base import clone
 from sklearn.metrics import check_scoring
 from sklearn.multiclass import OneVsRestClassifier
+from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import LabelBinarizer
 from sklearn.utils.validation import check_is_fitted
 
-from .core.base import LinearModel, dense_rows
+from .core.base import LinearModel
 from .core.classifier import LinearClassifier, MarginClassifier
+from .core.coefficients import dense_rows
 from .core.parameters import is_set, warn
+from .core.penalty_factor import on_indicators
+from .frames.encoder import as_encoder
+from .frames.encoding import Encoding
 from .glm import GammaRegressor, PoissonRegressor, TweedieModel, TweedieRegressor
 from .glm_cv import TweedieRegressorCV
 from .linear_regression import LinearRegression
@@ -68,6 +73,7 @@ def to_sklearn(model: Any) -> Any:
     `LogisticRegression` or `LinearSVC` becomes a `OneVsRestClassifier`, and a `TweedieRegressorCV`
     a `TweedieRegressor` with the chosen penalty. scikit-learn has no offsets, so the copy of a
     model that was fitted with one predicts for an offset of zero, and this function warns of that.
+    A model with categories becomes a pipeline of an encoder and the model.
 
     Parameters
     ----------
@@ -117,6 +123,9 @@ class _Translator(pickle.Pickler):
     def reducer_override(self, part: Any) -> Any:
         if not isinstance(part, LinearModel):
             return NotImplemented
+        if encoding := Encoding.of(part):
+            encoder = as_encoder(encoding, getattr(part, "feature_names_in_", None))
+            return Pipeline, ([("encoder", encoder), ("model", on_indicators(part))],)
         theirs = _as_sklearn(part)
         if isinstance(part, MarginClassifier) and part._label_format:
             theirs = _one_for_each_label(part, theirs)

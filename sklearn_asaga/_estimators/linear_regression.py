@@ -4,10 +4,14 @@ from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import MultiOutputMixin
 
-from .._problem import Model
+from .._problem import Model, Penalty
 from .._solvers import Targets, singular_values
+from .._solvers.least_squares.centred import CentredColumns
+from .._solvers.least_squares.leave_one_out import LARGEST_SPARSE_SIDE
+from .._solvers.least_squares.unpenalised import factor_of
 from .core.base import Fit
 from .core.constructor import with_constructor
 from .core.docstrings import documented
@@ -70,13 +74,24 @@ class LinearRegression(MultiOutputMixin, LinearRegressor):
     def _scale(self, total_weight: float) -> float:
         return 2.0
 
+    def _may_drop_zeros(self, n_rows: int, n_columns: int) -> bool:
+        """Only where `rank_` and `singular_` can still be had from the columns' Gram matrix."""
+        is_in_reach = n_columns <= min(n_rows, LARGEST_SPARSE_SIDE)
+        return is_in_reach and super()._may_drop_zeros(n_rows, n_columns)
+
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         tight = replace(fit.settings, tol=max(fit.settings.tol, _TIGHTEST_TOL))
         super()._run(
             replace(fit, settings=tight) if tight.wants_only_the_answer else fit, targets, start
         )
-        prepared = targets.first.prepared
-        if prepared.design.dense and (values := singular_values(prepared)) is not None:
+        prepared, loss = targets.first.prepared, targets.first.loss
+        has_lost_zeros = sparse.issparse(fit.data.X) and not sparse.issparse(fit.task.X)
+        has_lost_zeros &= not prepared.is_sharded and not hasattr(fit.task.X, "sparse")
+        if has_lost_zeros and not self.positive and prepared.design.usable[1:].any():
+            objective = prepared.objective(loss, Penalty())
+            factor_of(objective, CentredColumns.of(objective))  # which a dense fit would have left
+        is_dense = prepared.design.dense or has_lost_zeros
+        if is_dense and (values := singular_values(prepared)) is not None:
             n_rows = prepared.design.n_rows if prepared.is_sharded else fit.data.X.shape[0]
             self.rank_ = len(values)
             self.singular_ = np.zeros(min(n_rows, self.n_features_in_), fit.data.X.dtype)

@@ -148,7 +148,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
 
         assert search.models is not None
         best = search.models[np.arange(len(ratio_of)), ratio_of, alpha_of].mean(0, np.float64)
-        coef, intercept = np.hsplit(best, [self.n_features_in_])
+        coef, intercept = np.hsplit(best, [fit.data.X.shape[1]])
         average = Model(np.ascontiguousarray(coef), intercept.sum(axis=1))
         if self.refit:
             self._refit(fit, targets, average)

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ from .search.cross_validation import warn_of_path
 # The whole grid when no feature would enter at any strength, as in scikit-learn.
 _SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)
 _DEFAULT_N_ALPHAS = 100
+_OWN_PARAMS = {*SolverParameters.__annotations__, "selection"} - {"categorical_features"}
 _SCIKIT_LEARNS_PARAMS = {"tol", "max_iter", "random_state", "selection", "n_jobs"}
 
 
@@ -87,6 +88,7 @@ class Path(PathRegressor):
     """The arguments of `enet_path`, held as an estimator's so that they get the same checks."""
 
     fit_intercept = False
+    categorical_features: ClassVar[None] = None  # type: ignore[misc]
 
     _: KW_ONLY
     l1_ratio: float
@@ -208,7 +210,7 @@ def enet_path(
     sample_weight = params.pop("sample_weight", None)
     for only_how in ("do_screening", "early_stopping"):
         params.pop(only_how, None)
-    if unknown := params.keys() - {*SolverParameters.__annotations__, "selection"}:
+    if unknown := params.keys() - _OWN_PARAMS:
         raise ValueError(f"Unexpected parameters in params: {sorted(unknown)}.")
     own: dict[str, Any] = {"alphas": alphas if is_set(alphas) else _DEFAULT_N_ALPHAS, "eps": eps}
     own |= {"l1_ratio": l1_ratio, "positive": positive, "verbose": verbose}

@@ -9,7 +9,7 @@ from sklearn.base import MultiOutputMixin
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from .core.base import as_csr
+from .core.coefficients import as_csr
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.inputs import Data

@@ -22,12 +22,14 @@ def copy_of(array: ndarray, n_threads: int) -> ndarray: ...
 def spread_of(array: ndarray, n_threads: int) -> tuple[float, float, float]: ...
 def filled(shape: Sequence[int], value: float, n_threads: int) -> ndarray: ...
 
-# rows.pxi, column_stats.pxi and bands.pxi
+# fields.pxi, rows.pxi, column_stats.pxi and bands.pxi
+def rows_of_codes(codes: ndarray, n_codes: int) -> ndarray: ...
+
 class Rows:
     def __init__(
         self, values: ndarray, indices: ndarray | None, indptr: ndarray | None, n_stored_rows: int,
         n_columns: int, subset: ndarray | None, weights: ndarray | None, n_threads: int,
-        fewest_parallel: int,
+        fewest_parallel: int, fields: Sequence[tuple[ndarray, int, int]] = (),
     ) -> None: ...  # fmt: skip
     def in_slots(
         self, slot_of: ndarray, centres: ndarray, counts: ndarray, squares: ndarray,

@@ -175,12 +175,12 @@ class _Fit:
     def _result(self) -> Result:
         objective, settings, here = self.objective, self.settings, self.here
         assert here is not None and self.ending is not None
-        self.returned, message = here, None
+        self.returned, message, columns = here, None, []
         is_cut_short = self.ending in (Ending.CALLBACK, Ending.OVERFLOW) or not settings.tol
         if here.separable and not is_cut_short:
             further, unbounded = find_unbounded(here)
             here = here if self.method.has_constant_step else further
-            has_converged = self.ending is Ending.CONVERGED
+            has_converged, columns = self.ending is Ending.CONVERGED, unbounded.columns.tolist()
             message = separation_warning(objective.loss, unbounded, has_converged, settings)
         gap = here.gap
         if self.ending is Ending.CALLBACK and not here.has_dual_point:
@@ -209,4 +209,5 @@ class _Fit:
             or rounding_warning(here, settings, loss),
             overlap=self.first_method.overlap,
             n_workers=self.first_method.n_workers,
+            unbounded=columns,
         )

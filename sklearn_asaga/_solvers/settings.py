@@ -98,3 +98,4 @@ class Result:
     overlap: float = 1.0
     # Of the threads, those that took the first method's steps; None if it takes whole passes.
     n_workers: int | None = None
+    unbounded: Sequence[int] = ()  # the columns whose coefficients are known to have no optimum

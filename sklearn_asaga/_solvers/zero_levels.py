@@ -66,4 +66,5 @@ def solve_around_zero_levels(
         unbounded = Unbounded(columns, True, len(columns) < len(limits))
         warning = separation_warning(loss, unbounded, not result.warning, settings)
         warning += f" Among the other rows: {result.warning}" if result.warning else ""
-        yield replace(result, model=whole(result.model), warning=warning)
+        all_columns = sorted([*columns.tolist(), *result.unbounded])
+        yield replace(result, model=whole(result.model), warning=warning, unbounded=all_columns)

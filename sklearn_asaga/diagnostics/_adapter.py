@@ -1,6 +1,6 @@
 """From an estimator and its data to the problems that its `fit` would solve.
 
-The only module here that knows the estimators' private methods.
+Apart from `_inference`, the only module here that knows the estimators' private methods.
 """
 
 import copy
@@ -12,9 +12,12 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.core.base import LinearModel, dense_rows
-from .._estimators.core.inputs import check_prediction_set
-from .._estimators.core.parameters import solver_settings
+from .._estimators.core.base import LinearModel
+from .._estimators.core.coefficients import dense_rows
+from .._estimators.core.inputs import check_columns, check_prediction_set
+from .._estimators.core.parameters import solver_settings, threads_for
+from .._estimators.core.penalty_factor import on_indicators
+from .._estimators.frames.encoding import Encoding
 from .._problem import LocalObjective, Model, Penalty, Prepared
 from .._solvers import RECORDS, OnEpoch, Settings, Solutions, Target, Targets, solve_many
 
@@ -36,6 +39,19 @@ def last_step(estimator: Any, X: Any) -> tuple[Any, Any]:
     check_ours(estimator)
     check_is_fitted(estimator, "coef_")
     return estimator, X
+
+
+def names_in(estimator: Any, X: Any) -> list[str] | None:
+    """Of the columns that a fitted model, or the last step of a pipeline, gets from X."""
+    names = getattr(estimator, "feature_names_in_", getattr(X, "columns", None))
+    while isinstance(estimator, Pipeline):
+        try:
+            names = estimator[:-1].get_feature_names_out(names) if len(estimator) > 1 else names
+        except (AttributeError, ValueError):  # not every transformer can tell
+            names = None
+        estimator = estimator[-1]
+    names = getattr(estimator, "feature_names_in_", names)
+    return None if names is None else list(map(str, names))
 
 
 def records_of(estimator: Any) -> np.ndarray:
@@ -64,6 +80,9 @@ class Setup:
         cls, estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any = None
     ) -> "Setup":
         """The same, for data that must have the fitted model's columns, classes and targets."""
+        if encoding := Encoding.of(estimator):
+            # These rows may lack some levels, or have others.
+            estimator, X = on_indicators(estimator, X), encoding.to_csr(check_columns(estimator, X))
         check_prediction_set(estimator, X)
         if offset is None and getattr(estimator, "_has_offset", False):
             raise ValueError("The model was fitted with an offset. Pass the same as offset=....")
@@ -83,6 +102,11 @@ class Setup:
         estimator = copy.copy(self.estimator).set_params(**params)
         estimator._check_parameters()
         return solver_settings(estimator)
+
+    @property
+    def n_threads(self) -> int:
+        """That a default solver would take."""
+        return threads_for(self.estimator.n_jobs, Settings(threads_were_chosen=False), self.data.X)
 
     def targets(self, n_threads: int) -> Targets:
         return self.estimator._targets(self.data, n_threads)

@@ -105,6 +105,7 @@ def regularization_path(
                 bar.finish_run()
     if warnings:
         warn_of_path(warnings, len(alphas))
+    has_names = hasattr(estimator, "feature_names_in_") or hasattr(estimator, "categories_")
     return Bunch(
         alphas=alphas,
         coefs=np.array(coefs),
@@ -112,7 +113,7 @@ def regularization_path(
         score_name=score_name,
         alpha=float(estimator._strength(0)[0]),
         l1_ratio=l1_ratio,
-        feature_names=getattr(estimator, "feature_names_in_", None),
+        feature_names=estimator.coef_names_ if has_names else None,
         classes=getattr(estimator, "classes_", None),
     )
 

@@ -17,8 +17,9 @@ from tests import pickles
 from .cases import ALL, WITH_LOG_LINK, for_each, make, small_problem
 
 SOLVER = (
-    "penalty_factor=None, solver='auto', variant='tuned', step_size='auto', epoch_size=None, "
-    "tol=0.0001, max_iter=1000, n_jobs=None, random_state=None, verbose=0"
+    "categorical_features='auto', penalty_factor=None, solver='auto', variant='tuned', "
+    "step_size='auto', epoch_size=None, tol=0.0001, max_iter=1000, n_jobs=None, "
+    "random_state=None, verbose=0"
 )
 TWEEDIE = f"alpha=1.0, l1_ratio=0.0, fit_intercept=True, warm_start=False, {SOLVER}"
 SIGNATURES = {
@@ -37,9 +38,9 @@ SIGNATURES = {
     f"scoring=None, cv=None, store_cv_results=False, {SOLVER}, gcv_mode=None",
     "RidgeClassifierCV": "alphas=(0.1, 1.0, 10.0), *, class_weight=None, fit_intercept=True, "
     f"scoring=None, cv=None, store_cv_results=False, {SOLVER}",
-    "LinearRegression": "*, fit_intercept=True, positive=False, tol=1e-06, solver='auto', "
-    "variant='tuned', step_size='auto', epoch_size=None, max_iter=1000, n_jobs=None, "
-    "random_state=None, verbose=0, copy_X=True",
+    "LinearRegression": "*, fit_intercept=True, positive=False, tol=1e-06, "
+    "categorical_features='auto', solver='auto', variant='tuned', step_size='auto', "
+    "epoch_size=None, max_iter=1000, n_jobs=None, random_state=None, verbose=0, copy_X=True",
     "Lasso": f"alpha=1.0, *, fit_intercept=True, positive=False, warm_start=False, {SOLVER}, "
     "copy_X=True, precompute=False, selection='cyclic'",
     "ElasticNet": "alpha=1.0, *, l1_ratio=0.5, fit_intercept=True, positive=False, "
@@ -64,7 +65,7 @@ FUNCTIONS = {
 }
 COMMON = (
     "fit predict score set_callbacks coef_ intercept_ n_iter_ n_features_in_ dual_gap_ step_size_ "
-    "solver_ n_threads_ history_"
+    "solver_ n_threads_ history_ coef_names_"
 )
 CLASSIFIER = "classes_ decision_function sparsify densify"
 LOGISTIC = f"{CLASSIFIER} predict_proba predict_log_proba"

@@ -26,6 +26,7 @@ OUT_OF_RANGE = {
     "alpha_per_target": ["yes"],
     "alphas": [0, 0.5, [], [1, -1], [np.nan], [[1]], "abc"],
     "C": [0, -1, np.nan, "1"],
+    "categorical_features": ["town", 3, {"town": True}, [0.5], ["town"], [N_FEATURES]],
     "class_weight": ["even", [1, 2], {0: -1, 1: 1}, {0: np.nan}, {"unknown": 2}],
     "copy_X": ["no"],
     "Cs": [0, [0.0], []],

@@ -11,27 +11,34 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn import get_config
 from sklearn.callback import with_callbacks
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..._kernels import kernels
 from ..._problem import Design, Model, Penalty, Prepared
 from ..._solvers import HISTORY, RECORDS, OnEpoch, Settings, Solutions, Target, Targets, solve_many
+from ..frames.encoding import CoefNames, Encoding
 from .callbacks import EstimatorWithCallbacks, Task, route
+from .coefficients import by_column, warm_start
 from .constructor import SolverParameters
-from .inputs import Data, check_prediction_set, column_names
+from .inputs import Data, check_columns, check_prediction_set, naming_bad_columns
 from .lazy import is_lazy
-from .parameters import RULES, Rule, check_parameters, solver_settings, threads_for, warn
+from .parameters import (
+    RULES,
+    Rule,
+    check_parameters,
+    names_no_steps,
+    solver_settings,
+    threads_for,
+    warn,
+)
+from .penalty_factor import column_names
 from .progress import EpochReporter
 
 # Raise this when a release stores anything that the one before would misread. Format 2 adds
-# multilabel classifiers and offsets; a pickle of format 1 needs no migration.
+# multilabel classifiers, offsets and categories; a pickle of format 1 needs no migration.
 PICKLE_FORMAT = 2
-# From so many coefficients on, NumPy's transposition misses the caches.
-_LARGE_MODEL = 2**20
 _PRIVATE_FITTED = {"_gap_estimates", "_label_format", "_has_offset"}
 _HISTORY_FIELDS = list(HISTORY.names or ())
 
@@ -70,6 +77,11 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had names that were all strings.
+    is_categorical_ : ndarray of shape (n_features,)
+        Which of them were encoded, if any were. Each then has a coefficient for each of its
+        levels, in its own place among the columns.
+    categories_ : list of ndarray
+        Those columns' levels, if there are any: sorted, with a missing value last.
     """
 
     _rules: ClassVar[Mapping[str, Rule]] = RULES
@@ -125,6 +137,17 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         )  # fmt: skip
         return Prepared(design)
 
+    def _may_drop_zeros(self, n_rows: int, n_columns: int) -> bool:
+        """Whether dense X may be fitted as sparse. A method that is named would step otherwise."""
+        return names_no_steps(self)
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        """A name for each column of `coef_`: that of its column of X, or "column_level"."""
+        check_is_fitted(self, "coef_")
+        encoding = Encoding.of(self) or Encoding({}, self.n_features_in_)
+        return np.fromiter(CoefNames(encoding, getattr(self, "feature_names_in_", None)), object)
+
     def _check_parameters(self) -> None:
         check_parameters(self, self._rules)
 
@@ -155,7 +178,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         previous = self._take_fitted_attributes()
         try:
             self._check_parameters()
-            self._fit(X, y, sample_weight, params, previous)
+            with naming_bad_columns(self, X):
+                self._fit(X, y, sample_weight, params, previous)
         except BaseException:
             self._take_fitted_attributes()
             self.__dict__.update(previous)
@@ -183,10 +207,11 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 data = self._check_fit(X, y, sample_weight, offset)
                 n_threads, weights = threads_for(self.n_jobs, settings, data.X), data.weights
                 targets = self._targets(data, n_threads)
-            start = self._warm_start(previous, self._shape(data))
+            start = warm_start(self, previous, data)
             routed = route(self, "fit", None if sample_weight is None else weights, params)
             task = Task.root(self, X, y, weights, routed, self._n_subtasks(data, settings)).begin()
-            names = column_names(self, X)
+            names, encoding = column_names(self, X), Encoding.of(self)
+            names = CoefNames(encoding, names) if encoding else names
             settings = replace(settings, single=data.X.dtype == np.float32, column_names=names)
             self._run(Fit(data, settings, n_threads, routed, task), targets, start)
         task.end(dict)
@@ -197,30 +222,6 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         self._solve(fit, targets, start)
-
-    def _warm_start(self, previous: dict[str, Any], shape: tuple[int, int]) -> Model | None:
-        if not getattr(self, "warm_start", False) or "coef_" not in previous:
-            return None
-        for name, what in [("feature_names_in_", "columns"), ("classes_", "classes")]:
-            before, now = previous.get(name), vars(self).get(name)
-            if before is not None and now is not None and not np.array_equal(before, now):
-                raise ValueError(
-                    f"warm_start=True needs the same {what} as the previous fit, which had "
-                    f"{before}. Got {now}. Set warm_start=False to start afresh."
-                )
-        coef, n_rows = dense_rows(previous["coef_"]), shape[0] * shape[1]
-        if coef.shape != (n_rows, self.n_features_in_):
-            raise ValueError(
-                "warm_start=True needs the same columns and targets as the previous fit, which had "
-                f"{coef.shape[1]} features and {len(coef)} row(s) of coefficients. Got "
-                f"{self.n_features_in_} and {n_rows}. Set warm_start=False to start afresh."
-            )
-        intercept = np.zeros(n_rows)
-        if self.fit_intercept:
-            intercept += previous.get("intercept_", 0.0)
-        if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
-            raise ValueError("warm_start=True, but coef_ or intercept_ contains NaN or infinity.")
-        return Model(np.ascontiguousarray(coef), intercept)
 
     def _penalty(self, data: Data, total_weight: float, alpha: float, l1_ratio: float) -> Penalty:
         strength = float(alpha) / self._scale(total_weight)
@@ -240,7 +241,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         weight, scale = targets.total_weight, self._scale(targets.total_weight)
         path_of = {each: [self._penalty(fit.data, weight, *each)] for each in set(strengths)}
         # Holds the finished targets and the others' starting points, for callbacks to see.
-        shape = n_targets * height, self.n_features_in_
+        shape = n_targets * height, fit.data.X.shape[1]
         zeros = np.zeros(shape) if n_targets > 1 else np.broadcast_to(0.0, shape)
         whole = start or Model(zeros, np.zeros(len(zeros)))
         reporters: list[EpochReporter] = []
@@ -329,7 +330,11 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     def _scores(self, X: Any) -> Any:
         """X @ coef_.T + intercept_, from which every prediction is made."""
         check_is_fitted(self, "coef_")
-        products = check_prediction_set(self, X) @ self.coef_.T
+        if encoding := Encoding.of(self):
+            coef = self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_
+            return encoding.products(check_columns(self, X), coef.T) + self.intercept_
+        with naming_bad_columns(self, X):
+            products = check_prediction_set(self, X) @ self.coef_.T
         return (products.toarray() if sparse.issparse(products) else products) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:
@@ -351,25 +356,6 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         if isinstance(coef := state.get("coef_"), np.ndarray):
             state["coef_"] = by_column(coef, coef.dtype)  # it may have been stored by row
         super().__setstate__(state)
-
-
-def by_column(coef: np.ndarray, dtype: Any, n_threads: int = 1) -> np.ndarray:
-    """In Fortran order. In C order, SciPy copies all of it for each product with sparse rows."""
-    is_large = coef.ndim == 2 and coef.size >= _LARGE_MODEL and not coef.flags.f_contiguous
-    if is_large and np.dtype(dtype) in (np.float64, np.float32):  # a user may have shrunk it
-        source = coef.astype(dtype, copy=False).T
-        return kernels.copy_into_rows(source, kernels.allocate(source.shape, dtype), n_threads).T
-    return coef.astype(dtype, order="F", copy=False)
-
-
-def as_csr(coef: Any) -> Any:
-    """Coefficients in the kind of CSR container that scikit-learn is configured to return."""
-    wants_array = get_config()["sparse_interface"] == "sparray"
-    return (sparse.csr_array if wants_array else sparse.csr_matrix)(coef)
-
-
-def dense_rows(coef: Any) -> np.ndarray:
-    return np.array(coef.toarray() if sparse.issparse(coef) else coef, np.float64, ndmin=2)
 
 
 def _assign(whole: Model, rows: slice | np.ndarray, part: Model) -> None:

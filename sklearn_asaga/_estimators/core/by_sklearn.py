@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.linear_model import TweedieRegressor
 from sklearn.svm import LinearSVC
 
-from ..._problem import Model, check_sparse_structure
+from ..._problem import Model, Table, check_sparse_structure
 from ..._solvers import Settings
 from ..._solvers.targets import ABSENT_CLASS_MARGIN
 from .family import Family
@@ -108,6 +108,7 @@ def fit_tweedie(
 
 def _matrix(X: Any, units: np.ndarray | None) -> Any:
     """In those units and, if sparse, with the narrow indices and single entries of LIBLINEAR."""
+    X = X.to_csr() if isinstance(X, Table) else X
     if not sparse.issparse(X):
         return X if units is None else X * units
     check_sparse_structure(X)

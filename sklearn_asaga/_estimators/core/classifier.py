@@ -13,18 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Loss, Model
 from ..._solvers.targets import ABSENT_CLASS_MARGIN, Target, Targets, constant_score
-from .base import LinearModel, as_csr, by_column
+from .base import LinearModel
+from .coefficients import as_csr, by_column
 from .inputs import (
     Data,
     check_class_weight,
-    check_penalty_factor,
     check_sample_weight,
     check_training_set,
-    column_names,
     encode_labels,
 )
 from .labels import check_labels, has_several_columns, rows_with
 from .lazy import on_dask_too
+from .penalty_factor import check_penalty_factor
 
 
 class LinearClassifier(ClassifierMixin, LinearModel):
@@ -62,7 +62,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         if not is_multilabel:
             counted = weights if self._balances_weights else None
             class_weights = check_class_weight(self.class_weight, self.classes_, y, counted)
-        factors = check_penalty_factor(self.penalty_factor, X.shape[1], column_names(self, given))
+        factors = check_penalty_factor(self, given)
         return Data(X, y, weights, class_weights, factors)
 
     def _check_multilabel(self, X: Any, y: Any) -> tuple[Any, sparse.csc_array]:

@@ -1,6 +1,7 @@
 """Constructors made from annotated defaults, so that the shared parameters stand once."""
 
 import inspect
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, make_dataclass
 from typing import Any, ClassVar, TypeVar, dataclass_transform, get_origin
 
@@ -39,7 +40,8 @@ def with_constructor(cls: _Class) -> _Class:
 @with_constructor
 class SolverParameters:
     _: KW_ONLY
-    penalty_factor: ArrayLike | None = None
+    categorical_features: ArrayLike | str | None = "auto"
+    penalty_factor: ArrayLike | Mapping[Any, float] | None = None
     solver: str = "auto"
     variant: str = "tuned"
     step_size: float | str = "auto"

@@ -54,10 +54,16 @@ intercept_scaling : float, default=1
     Has no effect where the intercept is not penalised.
 multi_class : {"auto", "multinomial"}, default="auto"
     For older code. Both mean the softmax for more than two classes.
-penalty_factor : array-like of shape (n_features,), default=None
+categorical_features : {"auto", "from_dtype"}, array-like or None, default="auto"
+    The columns of X that get a coefficient for each of their levels, as after
+    ``OneHotEncoder(handle_unknown="ignore")``. Give their names, positions or a mask.
+    "from_dtype" takes a frame's category and enum columns, and "auto" those of them whose
+    levels are not numbers. None takes none.
+penalty_factor : array-like of shape (n_features,) or dict, default=None
     A non-negative multiplier of each feature's penalty; 0 leaves it unpenalised. The
     factors are used as given, not rescaled. If X is a data frame, a pandas Series is matched
-    to its columns by name, unless it has the default index.
+    to its columns by name, unless it has the default index. A dict gives factors by name, and 1
+    to the columns that it leaves out. All levels of a category have their column's factor.
 solver : {"auto", "sync-saga", "asaga", "kromagnon", "ahsvrg", "hogwild", "sacd"}, default="auto"
     The method. "auto" chooses by the shape of the data and the penalty. "sync-saga" is SAGA
     in synchronous rounds, for sparse X; the others are lock-free. "saga" and "sag" mean

@@ -1,10 +1,11 @@
 """Turn what users pass to `fit` into checked arrays, copying only to change type or layout."""
 
 import copy
-import reprlib
-from collections import Counter
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,10 @@ from sklearn.utils.validation import validate_data
 
 from ..._kernels import kernels
 from ..._problem import RateSums, check_sparse_structure, threads_allowed
+from ..frames.columns import as_matrix, explain_bad_column
+from ..frames.encoding import Encoding, encode
+from ..frames.zeros import without_zeros
+from .lazy import is_lazy
 
 # Beyond this, a sum of squares over the rows can overflow.
 _LARGEST_TARGET = 1e140
@@ -23,6 +28,11 @@ _FLOAT_MATRIX: dict[str, Any] = {
     "dtype": [np.float64, np.float32],
     "ensure_all_finite": False,
 }
+# What NumPy, pandas and the fit say of values that are not finite numbers.
+_ABOUT_VALUES = re.compile(
+    r"^Input X contains (NaN|inf)|could not convert|Cannot cast|float\(\) arg"
+)
+_NAMES_A_COLUMN = re.compile(r"^Column |, in column ")
 # A frame of so many cells is converted in so many blocks.
 _LARGE_FRAME, _FRAME_BLOCKS = 2**21, 16
 
@@ -55,15 +65,24 @@ class Data:
 
 
 def check_training_set(
-    estimator: Any, X: Any, y: Any, *, multi_output: bool = False
+    estimator: Any, X: Any, y: Any, *, multi_output: bool = False, read: Any = None
 ) -> tuple[Any, np.ndarray]:
-    """Return X as a CSR or C-ordered matrix of floats, and y as an array; record X's columns.
+    """Return X as a Table, or a CSR or C-ordered matrix of floats, and y as an array.
+
+    X's columns and categories are recorded. `read` is X itself, if it has been read already.
 
     X's values, and a CSR matrix's structure, are left to `Design`, which checks them in the pass
     that it makes anyway.
     """
     if sparse.issparse(y):
         raise ValueError("y must be dense, not a sparse matrix. Pass y.toarray().")
+    if (read := _read_in_place(estimator, X) if read is None else read) is not None:
+        validate_data(estimator, X, y, skip_check_array=True)
+        if not _needs_no_conversion(
+            stand_in := np.broadcast_to(0.0, (read.shape[0], 1)), y, multi_output
+        ):
+            _, y = check_X_y(stand_in, y, multi_output=multi_output, estimator=estimator)
+        return read, y
     if _needs_no_conversion(X, y, multi_output):
         estimator.n_features_in_ = X.shape[1]
         if isinstance(X, np.ndarray) and not X.flags.c_contiguous:
@@ -75,6 +94,17 @@ def check_training_set(
         validate_data(estimator, X, y, skip_check_array=True)
         return check_X_y(rows, y, estimator=estimator, **options)
     return validate_data(estimator, X, y, **options)
+
+
+def _read_in_place(estimator: Any, X: Any) -> Any:
+    """A frame with categories, or dense input that is nearly all zeros; else None."""
+    vars(estimator).pop("categories_", None)
+    vars(estimator).pop("is_categorical_", None)
+    if encoded := encode(estimator.categorical_features, X, partial(_threads_of, estimator)):
+        encoded[0].record(estimator)
+        return encoded[1]
+    shape = getattr(X, "shape", ())
+    return without_zeros(X) if len(shape) == 2 and estimator._may_drop_zeros(*shape) else None
 
 
 def _large_frame_by_rows(estimator: Any, X: Any) -> np.ndarray | None:
@@ -103,8 +133,12 @@ def _large_frame_by_rows(estimator: Any, X: Any) -> np.ndarray | None:
 
 
 def _copy_into_rows(estimator: Any, source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    n_threads = threads_allowed(estimator.n_jobs) if kernels.openmp_version() else 1
-    return kernels.copy_into_rows(source.astype(target.dtype, copy=False), target, n_threads)
+    source = source.astype(target.dtype, copy=False)
+    return kernels.copy_into_rows(source, target, _threads_of(estimator))
+
+
+def _threads_of(estimator: Any) -> int:
+    return threads_allowed(estimator.n_jobs) if kernels.openmp_version() else 1
 
 
 def _needs_no_conversion(X: Any, y: Any, multi_output: bool) -> bool:
@@ -148,7 +182,22 @@ def _as_float_csr(X: Any) -> Any:
     return X
 
 
+def check_columns(estimator: Any, X: Any) -> Any:
+    """For a model with categories: X as a frame or an array, if it has the columns of the fit."""
+    if sparse.issparse(X):
+        raise ValueError("This model was fitted on categories, so X must be a frame or dense.")
+    X, names = as_matrix(X), getattr(estimator, "feature_names_in_", None)
+    # scikit-learn's check takes longer than a prediction for one row.
+    if names is None or list(getattr(X, "columns", ())) != names.tolist():
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+    return X
+
+
 def check_prediction_set(estimator: Any, X: Any) -> Any:
+    """For a model without categories."""
+    if (entries := without_zeros(X)) is not None:
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+        return check_array(entries, accept_sparse=True, input_name="X", estimator=estimator)
     if sparse.issparse(X):
         check_sparse_structure(X)
         X = _as_float_csr(X) if X.dtype == bool else X
@@ -207,45 +256,10 @@ def check_sample_weight(sample_weight: Any, n_samples: int) -> np.ndarray | None
         return None
     if np.isscalar(sample_weight):
         sample_weight = np.full(n_samples, sample_weight)
-    weights = _non_negative_vector(sample_weight, "sample_weight", n_samples, "row of X")
+    weights = non_negative_vector(sample_weight, "sample_weight", n_samples, "row of X")
     if not weights.any():
         raise ValueError("Every sample_weight is zero: at least one must be positive.")
     return weights
-
-
-def column_names(estimator: Any, X: Any) -> Any:
-    """Of X as it was passed, once that has been checked; None if it has none."""
-    # pandas also has names that are not strings, which scikit-learn does not record.
-    return X.columns if hasattr(X, "iloc") else getattr(estimator, "feature_names_in_", None)
-
-
-def check_penalty_factor(penalty_factor: Any, n_features: int, names: Any) -> np.ndarray | None:
-    if penalty_factor is None:
-        return None
-    if names is not None and hasattr(penalty_factor, "iloc") and penalty_factor.ndim == 1:
-        penalty_factor = _in_order_of(list(names), penalty_factor)
-    return _non_negative_vector(penalty_factor, "penalty_factor", n_features, "column of X")
-
-
-def _in_order_of(names: list[Any], factors: Any) -> Any:
-    """A pandas Series by name, unless it has the default index."""
-    labels = list(factors.index)
-    if labels in (names, list(range(len(labels)))):
-        return factors
-    place_of, wanted = {label: place for place, label in enumerate(labels)}, Counter(names)
-    faults = {
-        "lacks": [name for name in wanted if name not in place_of],
-        "names the unknown": [label for label in place_of if label not in wanted],
-        "cannot tell apart the repeated": [
-            name for name, count in (wanted | Counter(labels)).items() if count > 1
-        ],
-    }
-    if found := [f"{fault} {reprlib.repr(some)}" for fault, some in faults.items() if some]:
-        raise ValueError(
-            f"penalty_factor is a Series, so it is matched to X's columns by name, but it "
-            f"{' and '.join(found)}. To match by position, pass penalty_factor.to_numpy()."
-        )
-    return factors.iloc[[place_of[name] for name in names]]
 
 
 def check_class_weight(
@@ -259,10 +273,10 @@ def check_class_weight(
         share = totals.sum() / np.count_nonzero(totals)
         return np.divide(share, totals, out=np.zeros(len(classes)), where=totals > 0)
     weights = compute_class_weight(class_weight, classes=classes, y=classes)
-    return _non_negative_vector(weights, "class_weight", len(classes), "class")
+    return non_negative_vector(weights, "class_weight", len(classes), "class")
 
 
-def _non_negative_vector(values: Any, name: str, length: int, owner: str) -> np.ndarray:
+def non_negative_vector(values: Any, name: str, length: int, owner: str) -> np.ndarray:
     if not hasattr(values, "shape"):
         values = np.asarray(values)
     if tuple(values.shape) != (length,):
@@ -276,3 +290,15 @@ def _non_negative_vector(values: Any, name: str, length: int, owner: str) -> np.
     if vector.max() > np.finfo(np.float64).max / length:
         raise ValueError(f"{name} is so large that its sum overflows. Rescale it.")
     return vector
+
+
+@contextmanager
+def naming_bad_columns(estimator: Any, X: Any) -> Iterator[None]:
+    """Errors about a frame's values, from whichever check meets them, get their column's name."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        is_unnamed = _ABOUT_VALUES.search(str(error)) and not _NAMES_A_COLUMN.search(str(error))
+        if is_unnamed and not (is_lazy(X) or Encoding.of(estimator)):
+            explain_bad_column(X)
+        raise

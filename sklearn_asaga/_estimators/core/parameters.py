@@ -66,6 +66,10 @@ def array_of(rule: Rule) -> Rule:
     return Rule(f"a non-empty list whose every entry is {rule.wording}", accepts)
 
 
+def _is_list(value: Any) -> bool:
+    return not isinstance(value, str | Mapping) and hasattr(value, "__len__")
+
+
 NONE = one_of(None)
 NOT_SET = one_of(None, unlisted=(RETIRED,))
 NON_NEGATIVE = _number("a finite number >= 0", lambda value: 0 <= value < math.inf)
@@ -82,6 +86,8 @@ RULES: dict[str, Rule] = {
     "alpha_per_target": BOOLEAN,
     "alphas": COUNT | array_of(NON_NEGATIVE),
     "C": _INVERSE_STRENGTH | NOT_SET,
+    "categorical_features": one_of("auto", "from_dtype", None)
+    | Rule("a list of names, positions or booleans", _is_list),
     "class_weight": one_of(None, "balanced")
     | Rule("a dict", lambda value: isinstance(value, dict)),
     "Cs": COUNT | array_of(_INVERSE_STRENGTH) | NOT_SET,
@@ -184,6 +190,11 @@ def solver_settings(estimator: Any) -> Settings:
         seed=int(seed),
         threads_were_chosen=configured_jobs(estimator.n_jobs) is not None,
     )
+
+
+def names_no_steps(estimator: Any) -> bool:
+    is_open = _own_solver(estimator.solver) in ("auto", "saga") and estimator.variant == "tuned"
+    return is_open and estimator.step_size == "auto"
 
 
 def threads_for(n_jobs: int | None, settings: Settings, X: Any) -> int:

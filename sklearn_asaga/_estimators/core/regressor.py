@@ -9,16 +9,16 @@ from sklearn.utils import get_tags
 
 from ..._problem import Model, Squared
 from ..._solvers import Target, Targets
-from .base import LinearModel, by_column
+from .base import LinearModel
+from .coefficients import by_column
 from .inputs import (
     Data,
-    check_penalty_factor,
     check_real_targets,
     check_sample_weight,
     check_training_set,
-    column_names,
 )
 from .lazy import on_dask_too
+from .penalty_factor import check_penalty_factor
 
 
 class LinearRegressor(RegressorMixin, LinearModel):
@@ -38,7 +38,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
         multi_output = get_tags(self).target_tags.multi_output
         given, (X, y) = X, check_training_set(self, X, y, multi_output=multi_output)
         weights = check_sample_weight(sample_weight, X.shape[0])
-        factors = check_penalty_factor(self.penalty_factor, X.shape[1], column_names(self, given))
+        factors = check_penalty_factor(self, given)
         return Data(X, check_real_targets(y), weights, None, factors)
 
     def _shape(self, data: Data) -> tuple[int, int]:

@@ -16,7 +16,9 @@ from ..._dask.objective import PreparedShards
 from ..._dask.shards import gather_stats, pose, prepare
 from ..._problem import Design, RateSums
 from ..._solvers import Settings, Target, Targets
-from ..core.inputs import Data, check_class_weight, check_penalty_factor, column_names
+from ..core.inputs import Data, check_class_weight
+from ..core.penalty_factor import check_penalty_factor
+from .categories import find_encoding
 from .summary import check_chunks, portable_copy, summarise
 
 
@@ -68,11 +70,20 @@ def open_shards(
         )
     with open_engine(estimator.n_jobs) as engine:
         chunks = gather_chunks(engine, X, y, sample_weight, offset)
-        blocks = engine.map(check_chunks, chunks, portable_copy(estimator), last=True)
-        summary = engine.sum(summarise, blocks, portable_copy(estimator))
+        encoding = find_encoding(engine, chunks, estimator.categorical_features, X)
+        # The chunks and the made-up rows need neither of these.
+        plain = portable_copy(estimator)
+        plain.categorical_features = plain.penalty_factor = None
+        blocks = engine.map(check_chunks, chunks, plain, encoding, last=True)
+        summary = engine.sum(summarise, blocks, plain)
         if summary is None:
             raise ValueError("Found array with 0 sample(s) while a minimum of 1 is required.")
-        data = estimator._check_data(*summary.made_up_rows())
+        recorder = portable_copy(plain)
+        data = recorder._check_data(*summary.made_up_rows())
+        vars(estimator).update(recorder._take_fitted_attributes())
+        if encoding:
+            encoding.record(estimator)
+            estimator.n_features_in_ = len(encoding.sizes)
         if offset is not None:
             data = estimator._with_offset(data, np.zeros((len(data.y), *summary.offset_shape)))
         if isinstance(summary.targets, RateSums):
@@ -85,7 +96,5 @@ def open_shards(
             )
         if summary.feature_names is not None:
             estimator.feature_names_in_ = summary.feature_names
-        # The made-up rows have no names for the factors to be matched to.
-        names = column_names(estimator, X)
-        data.factors = check_penalty_factor(estimator.penalty_factor, summary.n_features, names)
+        data.factors = check_penalty_factor(estimator, X)
         yield data, Targets(_sharded_targets(estimator, data, engine, blocks))

@@ -18,6 +18,7 @@ from ..._dask.chunks import check_length, gather_chunks, whole_rows
 from ..._dask.engine import open_engine
 from ..core.family import Family, explained_share
 from ..core.offsets import given
+from ..frames.encoding import Encoding
 from .summary import MeanAndVariance, checked_weights, portable_copy
 
 
@@ -76,6 +77,10 @@ def predict(estimator: Any, method: Callable[..., np.ndarray], X: Any, offset: A
         row = sparse.csr_array((1, width), dtype=np.float32 if X.dtype == "f4" else np.float64)
     else:
         row, X = _row_of_zeros(X), X.to_dask_array()
+    if encoding := Encoding.of(estimator):
+        row = row.toarray().astype(object) if sparse.issparse(row) else row.astype(object)
+        for place in encoding.levels.keys() & range(row.shape[-1] * (row.ndim - 1)):
+            getattr(row, "iloc", row)[0, place] = None
     if getattr(snapshot, "_label_format", None):
         snapshot._label_format = "dense"  # Dask cannot join SciPy's matrices into one array
     empty = method(snapshot, row)[:0]

@@ -18,9 +18,17 @@ from sklearn.utils.multiclass import check_classification_targets
 from ..._dask.shards import Block
 from ..._problem import RateSums
 from ..core.family import Family
-from ..core.inputs import check_real_targets, check_sample_weight, check_training_set, encode_labels
+from ..core.inputs import (
+    check_real_targets,
+    check_sample_weight,
+    check_training_set,
+    encode_labels,
+    naming_bad_columns,
+)
 from ..core.labels import has_several_columns
 from ..core.offsets import check_offset, offset_values
+from ..frames.columns import as_matrix
+from ..frames.encoding import Encoding
 
 # So many rows are not mistaken for a regression target, and too many to double.
 _MANY_LABELS = 10_000
@@ -40,7 +48,9 @@ def checked_weights(weights: Any, n_rows: int) -> np.ndarray | None:
     return check_sample_weight(weights, n_rows)
 
 
-def check_chunks(chunks: list[tuple], n_threads: int, estimator: Any) -> list[Block]:
+def check_chunks(
+    chunks: list[tuple], n_threads: int, estimator: Any, encoding: Encoding | None
+) -> list[Block]:
     blocks = []
     for position, X, y, weights, offset in chunks:
         if X.shape[0] == 0:
@@ -52,7 +62,9 @@ def check_chunks(chunks: list[tuple], n_threads: int, estimator: Any) -> list[Bl
                 "For multilabel targets fit each column in turn, or compute X and y first."
             )
         multi_output = not classifies and get_tags(estimator).target_tags.multi_output
-        X, y = check_training_set(recorder, X, y, multi_output=multi_output)
+        table = encoding.table(as_matrix(X)) if encoding else None
+        with naming_bad_columns(recorder, None if encoding else X):
+            X, y = check_training_set(recorder, X, y, multi_output=multi_output, read=table)
         y = y if classifies else check_real_targets(y)
         offsets = None if offset is None else offset_values(offset, len(y))
         if family := getattr(estimator, "_family", None):

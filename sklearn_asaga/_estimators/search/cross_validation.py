@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from ..._problem import Model, Penalty
+from ..._problem import Model, Penalty, Table
 from ..._problem.data.gram import matrix_fits
 from ..._problem.data.moments import Moments
 from ..._problem.resources import blas_threads
@@ -73,8 +73,8 @@ class CrossValidated(LinearModel):
         splitter = check_cv(self.cv, coded, classifier=is_classifier(self))
         metadata = {} if fit.routed is None else fit.routed.splitter.split
         rows = np.arange(len(y))  # indexing it reads masks and lists, and checks the range
-        folds = []
-        for index, parts in enumerate(splitter.split(data.X, y, **metadata)):
+        folds, X = [], fit.task.X if isinstance(data.X, Table) else data.X
+        for index, parts in enumerate(splitter.split(X, y, **metadata)):
             try:
                 train, test = (rows[part if len(part) else []] for part in parts)
             except IndexError as error:
@@ -99,7 +99,7 @@ class CrossValidated(LinearModel):
     ) -> Search:
         """Fit and score every penalty on every fold. `open_fold` takes its index and threads."""
         shape = (n_folds, *alphas.shape)
-        model_shape = (self._shape(fit.data)[1], self.n_features_in_ + self.fit_intercept)
+        model_shape = (self._shape(fit.data)[1], fit.data.X.shape[1] + self.fit_intercept)
         models = np.empty(shape + model_shape, fit.data.X.dtype) if keep_models else None
         search = Search(
             l1_ratios, alphas, np.empty(shape), np.empty(shape, np.int32), models,
@@ -140,7 +140,7 @@ class CrossValidated(LinearModel):
         scorer: FoldScorer,
         abandoned: threading.Event,
     ) -> None:
-        weight, n_features = targets.total_weight, self.n_features_in_
+        weight, n_features = targets.total_weight, fit.data.X.shape[1]
         for row, (l1_ratio, alphas) in enumerate(zip(search.l1_ratios, search.alphas, strict=True)):
             order = np.argsort(-alphas, kind="stable")  # each solution starts the next weaker one
             for found in self._solve_path(fit, targets, alphas[order], l1_ratio, abandoned):

@@ -18,7 +18,12 @@ from ..._problem import Model, require_memory
 from ..._problem.data.moments import Moments
 from ..._problem.resources import blas_threads
 from ..._solvers import LeastSquaresBatch, Settings, Solutions, Targets, solve_many
-from ..._solvers.least_squares.leave_one_out import LeaveOneOut, is_too_large, smaller_side
+from ..._solvers.least_squares.leave_one_out import (
+    LARGEST_SPARSE_SIDE,
+    LeaveOneOut,
+    is_too_large,
+    smaller_side,
+)
 from ..core.base import Fit
 from ..core.callbacks import routing_enabled
 from ..core.constructor import with_constructor
@@ -83,6 +88,10 @@ class RidgeSearch(CrossValidated):
 
     def _scale(self, total_weight: float) -> float:
         return 2.0
+
+    def _may_drop_zeros(self, n_rows: int, n_columns: int) -> bool:
+        is_in_reach = self.cv is not None or min(n_rows, n_columns) <= LARGEST_SPARSE_SIDE
+        return is_in_reach and super()._may_drop_zeros(n_rows, n_columns)
 
     def _scorer(self) -> Any:
         scorer = get_scorer(self.scoring or self._default_scoring)
@@ -180,7 +189,7 @@ class RidgeSearch(CrossValidated):
         """Every target under one penalty. `targets` is not used up."""
         n_targets, blocks = self._shape(data)[0], []
         paths = [[self._penalty(data, targets.total_weight, 2 * alpha, 0.0)]] * n_targets
-        model = Model(np.zeros((n_targets, self.n_features_in_)), np.zeros(n_targets))
+        model = Model(np.zeros((n_targets, data.X.shape[1])), np.zeros(n_targets))
         for found in solve_many(targets.again(), paths, settings, start, abandoned=abandoned):
             model.coef[found.rows], model.intercept[found.rows] = found.model
             blocks.append(found.without_model())

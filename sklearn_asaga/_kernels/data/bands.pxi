@@ -68,7 +68,7 @@ def gather_stats_in_bands(Rows rows not None, origins, stats):
     cdef Bands job
     cdef const Matrix* X = &rows.X
     if X.indptr == NULL or max(X.n_rows, X.n_columns) >> 32:
-        raise ValueError("Bands need a sparse matrix whose rows and columns have 32-bit numbers.")
+        raise ValueError("Bands need a CSR matrix whose rows and columns have 32-bit numbers.")
     cdef int team = X.n_threads, worker
     job.X, job.origins = rows.X, reading(origins, X.n_columns)
     job.stats = <Stats*>writing(stats, 4 * X.n_columns)

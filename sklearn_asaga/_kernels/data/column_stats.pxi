@@ -117,6 +117,34 @@ cdef void count_sparse(void* counting, int worker) noexcept nogil:
         count_rows(job, worker, NULL, False, False)
 
 
+cdef void count_fields(void* counting, int worker) noexcept nogil:
+    """A few fields at a time. A number that is zero is no entry."""
+    cdef Counting* job = <Counting*>counting
+    cdef Matrix X = job.X
+    cdef Evidence seen = no_evidence(), of_ones = seen
+    cdef Stats* stats = <Stats*>(job.cells + worker * job.stride)
+    cdef const double* origins = job.origins
+    cdef int64_t first = -1, last, i, number, column
+    cdef Levels levels
+    cdef const Field* field
+    cdef double value
+    while next_fixed_chunk(&job.claims, worker, FIELD_ROWS, &first, &last):
+        levels.next_field = 0
+        while next_levels(&X, first, last - first, &levels):
+            for i in range(first, last):
+                for number in range(min(levels.count, FIELDS_AT_ONCE)):
+                    column = levels.columns[number][i - first]
+                    count_entry(origins, stats, column, 1.0, i, weight_of(&X, i), &of_ones)
+        for number in range(X.n_fields):
+            field = X.fields + number
+            for i in range(first, first if field.n_levels else last):
+                value = number_at(field, stored_row(&X, i))
+                if value != 0:
+                    count_entry(origins, stats, field.first, value, i, weight_of(&X, i), &seen)
+    job.reports[DOUBLES_PER_LINE * worker] |= findings_in(seen) & NOT_ONE
+    job.reports[DOUBLES_PER_LINE * worker + 1] = X.n_fields
+
+
 cdef void count_dense(void* counting, int worker) noexcept nogil:
     """The first half of a worker's cells takes the totals and the second the squares."""
     cdef Counting* job = <Counting*>counting
@@ -159,7 +187,9 @@ def gather_stats(Rows rows not None, origins, stats):
     job.origins = reading(origins, job.X.n_columns)
     job.cells, job.stride = writing(stats, n_workers * 4 * job.X.n_columns), stats.shape[1]
     job.reports = <int64_t*>memory_of(reports, np.int64, 0, True)
-    cdef Work count = count_dense if job.X.indptr == NULL else count_sparse
+    cdef Work count = count_dense if job.X.is_dense else count_sparse
+    if job.X.n_fields:
+        count = count_fields
     run_team(count, &job, &job.claims, n_workers, job.X.n_rows, slice_rows(&job.X, 1))
     return int(np.bitwise_or.reduce(reports[:, 0])), int(reports[:, 1].max())
 

@@ -5,17 +5,19 @@ cdef enum:
     # Entries x classes and rows that a thread takes at once: enough to be read as a stream, while
     # the threads still end together.
     CHUNK_WORK = 1 << 15
-    MOST_CHUNK_ROWS = 256
+    MOST_CHUNK_ROWS = FIELD_ROWS
     # The CPU's own prefetcher follows a row beyond this many entries.
     PREFETCHED_ENTRIES = 128
-    # Entries by which a pass over the rows in order fetches ahead.
-    PASS_LEAD = 128
 
 
 cdef struct Matrix:
+    bint is_dense
     const char* values
-    const char* indices         # NULL when dense
+    const char* indices         # this and the next: NULL unless it is CSR
     const char* indptr
+    const Field* fields         # a data frame has these instead of all three
+    int n_fields
+    int n_numbers               # fields
     bint single                 # float32 values
     bint long_indices           # int64
     int64_t n_rows              # of those fitted on
@@ -46,19 +48,33 @@ cdef struct Row:
 
 
 cdef class Rows:
-    """A CSR matrix, or without `indices` a row-major one."""
+    """A CSR matrix, or without `indices` a row-major one.
+
+    With `fields`, each (cells, first column, levels), it is a data frame and `values` is empty.
+    """
 
     cdef Matrix X
     cdef object arrays, slot_of
 
     def __init__(
         self, values, indices, indptr, int64_t n_stored_rows, int64_t n_columns, subset, weights,
-        int n_threads, int64_t fewest_parallel,
+        int n_threads, int64_t fewest_parallel, fields=(),
     ):
         cdef Matrix* X = &self.X
-        self.arrays = values, indices, indptr, subset, weights
+        cdef int number
+        table = np.empty(len(fields) * sizeof(Field), np.uint8)
+        cdef Field* own_fields = <Field*>memory_of(table, np.uint8, 0, True)
+        X.fields, X.n_fields, X.n_numbers = own_fields, len(fields), 0
+        for number, (cells, first, n_levels) in enumerate(fields):
+            if not 0 <= first < first + max(n_levels, 1) <= n_columns:
+                raise ValueError("A field lies outside the columns.")
+            own_fields[number] = field_of(cells, first, n_levels, n_stored_rows)
+            X.n_numbers += not n_levels
+        X.is_dense = indptr is None and not fields
+        self.arrays = values, indices, indptr, subset, weights, fields, table
         X.n_rows = n_stored_rows if subset is None else len(subset)
-        X.n_columns, X.n_stored, X.n_threads = n_columns, values.size, n_threads
+        X.n_columns, X.n_threads = n_columns, n_threads
+        X.n_stored = values.size + n_stored_rows * X.n_fields
         X.fewest_parallel = fewest_parallel
         X.row_length = X.n_stored // n_stored_rows + 1
         X.single = values.dtype == np.float32
@@ -117,7 +133,7 @@ cdef inline double weight_of(const Matrix* X, int64_t i) noexcept nogil:
 
 
 cdef inline int64_t row_start(const Matrix* X, int64_t stored) noexcept nogil:
-    if X.indptr == NULL:
+    if X.is_dense:
         return stored * X.n_columns
     return index_at(X.indptr, stored, X.long_indices)
 
@@ -134,7 +150,7 @@ cdef inline int64_t row_size(const Matrix* X) noexcept nogil:
 
 cdef inline int pass_team(const Matrix* X, int64_t width) noexcept nogil:
     """Threads for a pass over the rows. A dense entry takes a quarter of a sparse one's time."""
-    cdef int64_t entries = X.row_length // (4 if X.indptr == NULL else 1) * (1 + width // 4)
+    cdef int64_t entries = X.row_length // (4 if X.is_dense else 1) * (1 + width // 4)
     return X.n_threads if X.n_rows * (entries + 4 * width) >= X.fewest_parallel else 1
 
 
@@ -153,7 +169,7 @@ cdef Row new_row(const Matrix* X, double* scratch) noexcept nogil:
     row.values = scratch
     row.slots = <int32_t*>(scratch + X.row_capacity)
     row.length = 0
-    if X.indptr == NULL:
+    if X.is_dense:
         memset(row.values, 0, X.row_capacity * sizeof(double))
         for slot in range(X.row_capacity):
             row.slots[slot] = min(slot, X.n_slots)
@@ -172,36 +188,61 @@ cdef inline void read_dense_row(const Matrix* X, int64_t i, Row* row) noexcept n
     row.length = X.n_slots
 
 
+cdef inline void put_entry(
+    const Matrix* X, int64_t column, double value, Row* row, bint some
+) noexcept nogil:
+    cdef int64_t slot = X.slot_of[column]
+    check_index(slot + some, X.n_slots + some)
+    if X.n_leading > 1 and <uint64_t>slot < <uint64_t>X.n_leading:
+        row.values[slot] += value
+    else:
+        check_index(row.length, X.row_capacity)
+        row.slots[row.length], row.values[row.length] = slot, value
+        row.length += not some or slot >= 0
+
+
 cdef inline void read_sparse_row(
     const Matrix* matrix, int64_t i, Row* row, bint some
 ) noexcept nogil:
     """With `some`, leave out the columns whose slot is -1."""
     cdef Matrix X = matrix[0]
-    cdef int32_t* slots = row.slots
-    cdef double* values = row.values
-    cdef int64_t stored = stored_row(&X, i), length = X.n_leading, at, slot
-    cdef int64_t start = row_start(&X, stored), stop = row_start(&X, stored + 1)
-    check_index(length + stop - start, X.row_capacity)
-    slots[0] = 0
-    values[0] = 1.0
-    for slot in range(1, X.n_leading):
-        slots[slot] = slot
-        values[slot] = -X.centres[slot]
-    for at in range(start, stop):
-        slot = X.slot_of[column_at(&X, at)]
-        check_index(slot + some, X.n_slots + some)
-        if X.n_leading > 1 and <uint64_t>slot < <uint64_t>X.n_leading:
-            values[slot] += value_at(X.values, at, X.single)
+    cdef Row own = Row(row.slots, row.values, X.n_leading)
+    cdef int64_t stored = stored_row(&X, i), at
+    cdef const Field* field
+    own.slots[0], own.values[0] = 0, 1.0
+    for at in range(1, X.n_leading):
+        own.slots[at], own.values[at] = at, -X.centres[at]
+    if not X.n_fields:
+        for at in range(row_start(&X, stored), row_start(&X, stored + 1)):
+            put_entry(&X, column_at(&X, at), value_at(X.values, at, X.single), &own, some)
+    for at in range(X.n_fields):
+        field = X.fields + at
+        if field.n_levels:
+            put_entry(&X, field.first + level_at(field, stored), 1.0, &own, some)
+        elif number_at(field, stored) != 0:
+            put_entry(&X, field.first, number_at(field, stored), &own, some)
+    row.length = own.length
+
+
+cdef inline int64_t count_field_entries(const Matrix* X, int64_t stored) noexcept nogil:
+    cdef int64_t count = 0, at
+    cdef const Field* field
+    if not (X.n_numbers or X.skips_columns):
+        return X.n_fields
+    for at in range(X.n_fields):
+        field = X.fields + at
+        if not field.n_levels:
+            count += number_at(field, stored) != 0 and X.slot_of[field.first] >= 0
         else:
-            slots[length] = slot
-            values[length] = value_at(X.values, at, X.single)
-            length += not some or slot >= 0
-    row.length = length
+            count += not X.skips_columns or X.slot_of[field.first + level_at(field, stored)] >= 0
+    return count
 
 
 cdef inline int64_t count_entries(const Matrix* X, int64_t i) noexcept nogil:
     """Of a sparse row, without the leading slots that are added to it."""
     cdef int64_t stored = stored_row(X, i), at, count = 0
+    if X.n_fields:
+        return count_field_entries(X, stored)
     cdef int64_t start = row_start(X, stored), stop = row_start(X, stored + 1)
     if not X.skips_columns:
         return stop - start
@@ -213,17 +254,51 @@ cdef inline int64_t count_entries(const Matrix* X, int64_t i) noexcept nogil:
 cdef inline void read_slots(const Matrix* matrix, int64_t i, Row* row) noexcept nogil:
     """A sparse row without its values, where no column is centred or skipped."""
     cdef Matrix X = matrix[0]
-    cdef int64_t stored = stored_row(&X, i), start = row_start(&X, stored), at
-    cdef int64_t length = row_start(&X, stored + 1) - start
+    cdef int64_t stored = stored_row(&X, i), length = 0, at
     cdef int32_t* slots = row.slots + X.n_leading
+    cdef const Field* field
+    if X.n_fields:
+        for at in range(X.n_fields):
+            field = X.fields + at
+            if field.n_levels:
+                slots[length] = X.slot_of[field.first + level_at(field, stored)]
+                length += 1
+            else:
+                slots[length] = X.slot_of[field.first]
+                length += number_at(field, stored) != 0
+        row.slots[0], row.length = 0, X.n_leading + length
+        return
+    cdef int64_t start = row_start(&X, stored)
+    length = row_start(&X, stored + 1) - start
     check_index(X.n_leading + length, X.row_capacity)
     row.slots[0], row.length = 0, X.n_leading + length
     for at in range(length):
         slots[at] = X.slot_of[column_at(&X, start + at)]
 
 
+cdef bint next_levels(const Matrix* X, int64_t first, int count, Levels* out) noexcept nogil:
+    """Read some rows' columns from the next fields of codes; False if none is left."""
+    cdef Field field
+    cdef const int64_t* subset = X.subset
+    cdef int32_t* columns
+    cdef int at
+    check_index(first + count - 1, X.n_rows)
+    out.count = 0
+    while out.count < FIELDS_AT_ONCE and out.next_field < X.n_fields:
+        field, columns = X.fields[out.next_field], out.columns[out.count]
+        out.next_field += 1
+        out.count += field.n_levels > 0
+        if field.n_levels and subset:
+            for at in range(count):
+                columns[at] = field.first + level_at(&field, subset[first + at])
+        elif field.n_levels:
+            for at in range(count):
+                columns[at] = field.first + level_at(&field, first + at)
+    return out.count > 0
+
+
 cdef void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
-    if X.indptr == NULL:
+    if X.is_dense:
         read_dense_row(X, i, row)
     elif X.skips_columns:
         read_sparse_row(X, i, row, True)
@@ -231,26 +306,26 @@ cdef void read_row(const Matrix* X, int64_t i, Row* row) noexcept nogil:
         read_sparse_row(X, i, row, False)
 
 
+cdef inline void prefetch_start(const Matrix* X, int64_t i) noexcept nogil:
+    """Of what `prefetch_row` will read."""
+    if X.indptr != NULL:
+        prefetch(X.indptr + (stored_row(X, i) << (2 + X.long_indices)))
+
+
 cdef inline void prefetch_row(const Matrix* X, int64_t i, bint values) noexcept nogil:
-    cdef int64_t stored = stored_row(X, i), start = row_start(X, stored), line
+    cdef int64_t stored = stored_row(X, i), line
+    if X.n_fields:
+        for line in range(X.n_fields):
+            prefetch(X.fields[line].cells + stored * X.fields[line].size)
+        return
+    cdef int64_t start = row_start(X, stored)
     cdef int value_size = 8 >> X.single, index_size = 4 << X.long_indices
     cdef int64_t length = min(X.row_length, PREFETCHED_ENTRIES)
     for line in range(count_lines(length * value_size) + 1 if values else 0):
         prefetch(X.values + start * value_size + line * LINE)
-    if X.indptr != NULL:
+    if not X.is_dense:
         for line in range(count_lines(length * index_size) + 1):
             prefetch(X.indices + start * index_size + line * LINE)
-
-
-cdef inline void prefetch_stream(const Matrix* X, int64_t at) noexcept nogil:
-    """Fetched as needed only once, the entries do not push the columns out of the caches."""
-    prefetch_once(X.values + (at + PASS_LEAD) * (8 >> X.single))
-    prefetch_once(X.indices + (at + PASS_LEAD) * (4 << X.long_indices))
-
-
-cdef inline int64_t streamed_end(const Matrix* X, int64_t start, int64_t stop) noexcept nogil:
-    """A long row is read four entries at a time, up to here. A short one would lose by it."""
-    return stop - (stop - start & 3) if X.row_length > PREFETCHED_ENTRIES else start
 
 
 cdef inline void row_scores(
@@ -278,100 +353,3 @@ cdef inline void row_scores(
     for at in range(done, row.length):
         rest += values[at] * coef[at if dense else slots[at]]
     scores[0] = rest
-
-
-# With one output and no centred sparse column, a pass can skip the slots and the copy into a Row.
-# Then `coef` and `product` hold the intercept, followed by all columns in their own order.
-cdef void direct_scores(
-    const Matrix* matrix, int64_t first, int64_t last, const double* coef, double* scores
-) noexcept nogil:
-    cdef Matrix X = matrix[0]
-    cdef int64_t i, stored, start, stop, at
-    cdef int lane
-    cdef double totals[4]
-    for i in range(first, last):
-        stored = stored_row(&X, i)
-        start, stop = row_start(&X, stored), row_start(&X, stored + 1)
-        totals[0], totals[1], totals[2], totals[3] = X.intercept * coef[0], 0.0, 0.0, 0.0
-        for at in range(start, streamed_end(&X, start, stop), 4):
-            prefetch_stream(&X, at)
-            for lane in range(4):
-                totals[lane] += (
-                    value_at(X.values, at + lane, X.single) * coef[1 + column_at(&X, at + lane)]
-                )
-        for at in range(streamed_end(&X, start, stop), stop):
-            totals[0] += value_at(X.values, at, X.single) * coef[1 + column_at(&X, at)]
-        scores[i - first] = (totals[0] + totals[1]) + (totals[2] + totals[3])
-
-
-cdef void direct_product(
-    const Matrix* matrix, int64_t first, int64_t last, const double* theta, double* product
-) noexcept nogil:
-    cdef Matrix X = matrix[0]
-    cdef int64_t i, stored, start, stop, at
-    cdef int lane
-    cdef double scale
-    for i in range(first, last):
-        stored = stored_row(&X, i)
-        start, stop, scale = row_start(&X, stored), row_start(&X, stored + 1), theta[i - first]
-        product[0] += X.intercept * scale
-        for at in range(start, streamed_end(&X, start, stop), 4):
-            prefetch_stream(&X, at)
-            for lane in range(4):
-                product[1 + column_at(&X, at + lane)] += (
-                    value_at(X.values, at + lane, X.single) * scale
-                )
-        for at in range(streamed_end(&X, start, stop), stop):
-            product[1 + column_at(&X, at)] += value_at(X.values, at, X.single) * scale
-
-
-# Dense rows with one output skip it too: up to four side by side, centred as they are read.
-cdef inline Lanes centred_lanes(const Matrix* X, int64_t start, int64_t column) noexcept nogil:
-    return lanes_at_entry(X, start + column) - lanes_load(X.centres + 1 + column)
-
-
-cdef inline double centred_value(const Matrix* X, int64_t start, int64_t column) noexcept nogil:
-    return value_at(X.values, start + column, X.single) - X.centres[1 + column]
-
-
-cdef void dense_scores(
-    const Matrix* matrix, int64_t first, int64_t last, const double* coef, double* scores
-) noexcept nogil:
-    cdef Matrix X = matrix[0]
-    cdef int64_t whole = X.n_columns & ~3, column, row
-    cdef int64_t starts[4]
-    cdef Lanes totals[4]
-    for row in range(4):
-        starts[row] = stored_row(&X, min(first + row, last - 1)) * X.n_columns
-        totals[row] = lanes_all(0.0)
-    for column in range(0, whole, 4):
-        for row in range(4):
-            totals[row] = totals[row] + (
-                centred_lanes(&X, starts[row], column) * lanes_load(coef + 1 + column)
-            )
-    for row in range(4):
-        scores[row] = X.intercept * coef[0] + lanes_sum(totals[row])
-        for column in range(whole, X.n_columns):
-            scores[row] += centred_value(&X, starts[row], column) * coef[1 + column]
-
-
-cdef void dense_product(
-    const Matrix* matrix, int64_t first, int64_t last, const double* theta, double* product
-) noexcept nogil:
-    cdef Matrix X = matrix[0]
-    cdef int64_t whole = X.n_columns & ~3, column, row
-    cdef int64_t starts[4]
-    cdef double scales[4]
-    cdef Lanes total
-    for row in range(4):
-        starts[row] = stored_row(&X, min(first + row, last - 1)) * X.n_columns
-        scales[row] = theta[row] if first + row < last else 0.0
-    product[0] += X.intercept * ((scales[0] + scales[1]) + (scales[2] + scales[3]))
-    for column in range(0, whole, 4):
-        total = lanes_load(product + 1 + column)
-        for row in range(4):
-            total = total + scales[row] * centred_lanes(&X, starts[row], column)
-        lanes_store(product + 1 + column, total)
-    for column in range(whole, X.n_columns):
-        for row in range(4):
-            product[1 + column] += scales[row] * centred_value(&X, starts[row], column)

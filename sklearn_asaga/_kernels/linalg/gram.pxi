@@ -68,7 +68,7 @@ cdef inline void gather_sparse(const Choice* choice, int64_t i, Row* row) noexce
 
 cdef void write_dense(const Choice* choice, int64_t i, double* scratch, double* out) noexcept nogil:
     cdef int64_t at
-    if choice.X.indptr == NULL:
+    if choice.X.is_dense:
         gather_dense(choice, i, out)
         return
     cdef Row row = new_row(&choice.X, scratch)
@@ -176,7 +176,7 @@ def gram(Chosen chosen not None, targets, origins, int n_workers):
     """
     cdef Gram job
     cdef const Matrix* X = &chosen.choice.X
-    cdef bint dense = X.indptr == NULL
+    cdef bint dense = X.is_dense
     cdef int64_t count = chosen.choice.count, n_targets = len(origins), i, j
     cdef int64_t length = count if dense else min(count, X.row_length)
     if not count:

@@ -108,15 +108,64 @@ cdef void add_plain_rows(
     lanes_store(squares, lanes_load(squares) + total_square)
 
 
+cdef void add_plain_fields(
+    Matrix X, const double* points, int64_t start, int count, double* product, double* squares
+) noexcept nogil:
+    """`add_plain_rows` for a data frame."""
+    cdef Lanes scores[FIELD_ROWS]
+    cdef Levels levels
+    cdef Lanes total = lanes_all(0.0), total_square = total, score
+    cdef const Field* field
+    cdef int64_t cell
+    cdef int number, at
+    for at in range(count):
+        scores[at] = X.intercept * lanes_load(points)
+    levels.next_field = 0
+    while next_levels(&X, start, count, &levels):
+        for at in range(count):
+            score = scores[at]
+            for number in range(min(levels.count, FIELDS_AT_ONCE)):
+                cell = 4 * <int64_t>X.slot_of[levels.columns[number][at]]
+                score = score + lanes_load(points + cell)
+            scores[at] = score
+    for number in range(X.n_fields):
+        field, cell = X.fields + number, 4 * <int64_t>X.slot_of[X.fields[number].first]
+        for at in range(0 if field.n_levels or cell < 0 else count):
+            score = number_at(field, stored_row(&X, start + at)) * lanes_load(points + cell)
+            scores[at] = scores[at] + score
+
+    for at in range(count):
+        score, scores[at] = scores[at], weight_of(&X, start + at) * scores[at]
+        total, total_square = total + scores[at], total_square + scores[at] * score
+    lanes_store(product, lanes_load(product) + X.intercept * total)
+    lanes_store(squares, lanes_load(squares) + total_square)
+
+    levels.next_field = 0
+    while next_levels(&X, start, count, &levels):
+        for at in range(count):
+            score = scores[at]
+            for number in range(min(levels.count, FIELDS_AT_ONCE)):
+                cell = 4 * <int64_t>X.slot_of[levels.columns[number][at]]
+                lanes_store(product + cell, lanes_load(product + cell) + score)
+    for number in range(X.n_fields):
+        field, cell = X.fields + number, 4 * <int64_t>X.slot_of[X.fields[number].first]
+        for at in range(0 if field.n_levels or cell < 0 else count):
+            score = number_at(field, stored_row(&X, start + at)) * scores[at]
+            lanes_store(product + cell, lanes_load(product + cell) + score)
+
+
 cdef void residuals_of_sparse_rows(void* residuals, int worker) noexcept nogil:
     cdef Residuals* job = <Residuals*>residuals
     cdef int64_t start = -1, stop
     cdef double* product = job.cells + worker * job.size
+    cdef double* squares = product + job.squares_at
     while next_fixed_chunk(&job.claims, worker, chunk_rows(&job.X, 1), &start, &stop):
-        if job.width == 4 and not job.n_targets and job.X.n_leading <= 1:
-            add_plain_rows(job.X, job.points, start, stop, product, product + job.squares_at)
-        else:
+        if job.width > 4 or job.n_targets or job.X.n_leading > 1:
             add_sparse_rows(job, start, stop, product)
+        elif job.X.n_fields:
+            add_plain_fields(job.X, job.points, start, stop - start, product, squares)
+        else:
+            add_plain_rows(job.X, job.points, start, stop, product, squares)
 
 
 def residual_product(Rows rows not None, points, targets=None, origins=None):
@@ -139,7 +188,7 @@ def residual_product(Rows rows not None, points, targets=None, origins=None):
     job.scratch_at = job.squares_at + job.width
     cdef Work work = residuals_of_sparse_rows
     job.size = padded(job.scratch_at + row_size(&job.X) + job.width)
-    if job.X.indptr == NULL:
+    if job.X.is_dense:
         work = residuals_of_dense_rows
         job.size = padded(job.scratch_at + BLOCK_ROWS * (in_odd_lines(job.X.n_slots) + job.width))
     cells = filled([n_workers * job.size], 0.0, n_workers)

@@ -66,7 +66,7 @@ cdef void pass_group_rows(void* group, int _) noexcept nogil:
 
 
 cdef int run_group_pass(GroupPass* job, Rows rows, per_row) except -1:
-    if rows.X.indptr == NULL or rows.X.skips_columns:
+    if rows.X.is_dense or rows.X.skips_columns:
         raise ValueError("A group needs sparse rows, with all their columns.")
     scratch = np.empty(row_size(&rows.X))
     job.X, job.scratch = rows.X, writing(scratch, 0)

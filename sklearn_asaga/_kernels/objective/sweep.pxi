@@ -11,7 +11,7 @@ cdef enum:
 
 cdef struct Sweeper:
     Row rows[4]
-    double* theta           # 4 x width
+    double* theta           # 4 x width, or for each row of a chunk that is read by fields
     double* totals
     double* partial
     Outbox* outbox          # for the slots beyond the private ones, if there are any
@@ -43,7 +43,7 @@ cdef inline void add_row(
                     lanes_store(
                         cells + k, lanes_load(cells + k) + values[at] * lanes_load(theta + k)
                     )
-    elif job.X.indptr == NULL:
+    elif job.X.is_dense:
         for at in range(row.length):
             partial[at] += values[at] * scale
     else:
@@ -68,11 +68,16 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
     cdef int count, lane
     cdef double* theta = own.theta
     cdef Lanes sums[5]
+    cdef bint by_fields = job.direct and job.X.n_fields
     for lane in range(5):
         sums[lane] = lanes_all(0.0)
+    if by_fields and job.coef != NULL:
+        field_scores(&job.X, start, stop - start, job.coef, theta)
     for first in range(start, stop, 4):
         count = min(4, stop - first)
-        if job.direct or job.in_fours:
+        if by_fields:
+            theta = own.theta + (first - start)
+        elif job.direct or job.in_fours:
             if job.coef != NULL and job.direct:
                 direct_scores(&job.X, first, first + count, job.coef, theta)
             elif job.coef != NULL:
@@ -84,7 +89,7 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
                     square_values(own.rows + lane)
                 if job.coef != NULL:
                     row_scores(
-                        own.rows + lane, job.coef, width, job.X.indptr == NULL, theta + lane * width
+                        own.rows + lane, job.coef, width, job.X.is_dense, theta + lane * width
                     )
         if width == 1 and job.kind in (SLOPES, ABSOLUTE_SLOPES):
             exchange_scores(job, first, count, theta)
@@ -94,16 +99,20 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
         else:
             evaluate_rows(job, first, count, theta, own.totals)
 
-        if job.product != NULL and job.direct:
+        if job.product == NULL or by_fields:
+            continue
+        if job.direct:
             direct_product(&job.X, first, first + count, theta, own.partial)
-        elif job.product != NULL and job.in_fours:
+        elif job.in_fours:
             dense_product(&job.X, first, first + count, theta, own.partial)
-        elif job.product != NULL:
+        else:
             for lane in range(count):
                 if job.kind == ABSOLUTE_SLOPES:
                     make_absolute(theta + lane * width, width)
                     make_absolute(own.rows[lane].values, own.rows[lane].length)
                 add_row(job, own.rows + lane, theta + lane * width, own)
+    if by_fields and job.product != NULL:
+        field_product(&job.X, start, stop - start, own.theta, own.partial)
     for lane in range(3):
         own.totals[lane] += lanes_sum(sums[lane])
     own.totals[N_TOTALS] += lanes_sum(sums[3])
@@ -276,7 +285,7 @@ cdef void add_partials(const Sweep* job, int count) noexcept nogil:
 cpdef int64_t private_cells(Problem problem):
     """How many cells of a product each thread may sum by itself. The others go through outboxes."""
     cdef const Matrix* X = &problem.X
-    cdef int64_t n_bytes = X.n_stored * ((8 >> X.single) + (X.indptr != NULL) * 4)
+    cdef int64_t n_bytes = X.n_stored * ((8 >> X.single) + (not X.is_dense) * 4)
     n_bytes //= PRIVATE_SHARE * pass_team(X, problem.loss.width)
     return max(FEWEST_PRIVATE_BYTES, n_bytes) // 8
 
@@ -308,9 +317,9 @@ def sweep(
     job.intercept_hessian = intercept_hessian
     cdef bint is_plain = kind not in (ABSOLUTE_SLOPES, HESSIAN_DIAGONAL)
     # Dense rows touch every sum, so sharing those would cost more than the threads gain.
-    cdef bint is_dense = job.X.indptr == NULL and (n_threads == 1 or n_cells <= private_bytes // 2)
+    cdef bint is_dense = job.X.is_dense and (n_threads == 1 or n_cells <= private_bytes // 2)
     job.direct = (
-        width == 1 and job.X.indptr != NULL and job.X.n_leading <= 1 and is_plain
+        width == 1 and not job.X.is_dense and job.X.n_leading <= 1 and is_plain
         and 8 * job.X.n_columns <= private_bytes
     )
     job.in_fours = is_dense and width == 1 and is_plain
@@ -330,7 +339,7 @@ def sweep(
     job.totals_size = padded(N_TOTALS + width + pairs_size(side))
     cdef int64_t block = job.in_blocks * BLOCK_ROWS * (in_odd_lines(job.X.n_slots) + width)
     cdef bint in_turns = not job.direct and job.n_private < job.X.n_slots
-    cdef int64_t n_thetas = max(block, in_turns * TURN_ENTRIES + 4 * width)
+    cdef int64_t n_thetas = max(block, in_turns * TURN_ENTRIES + 4 * width, FIELD_ROWS)
     job.scratch_size = padded(4 * row_size(&job.X) + n_thetas)
     job.partial_size = padded(job.n_private * width)
     totals = np.zeros((n_threads, job.totals_size))

@@ -61,7 +61,7 @@ def ascend_dual(
     """
     cdef Ascent job
     cdef int64_t count = len(rows), position, other
-    if problem.X.indptr == NULL or problem.loss.width > 1 or problem.loss.offsets != NULL:
+    if problem.X.is_dense or problem.loss.width > 1 or problem.loss.offsets != NULL:
         raise ValueError("Dual steps need sparse rows and one output, without offsets.")
     scratch = np.empty(row_size(&problem.X))
     job.X, job.loss, job.scratch = problem.X, problem.loss, writing(scratch, 0)

@@ -88,8 +88,7 @@ cdef void ascend_group_rows(void* ascent, int _) noexcept nogil:
     cdef int64_t last = job.X.n_rows - 1, position, i
     read_sparse_row(&job.X, job.order[job.claims.start], &following, False)
     for position in range(job.claims.start, job.claims.stop):
-        i = stored_row(&job.X, job.order[min(position + 6, last)])
-        prefetch(job.X.indptr + (i << (2 + job.X.long_indices)))
+        prefetch_start(&job.X, job.order[min(position + 6, last)])
         i = job.order[min(position + 3, last)]
         prefetch_row(&job.X, i, True)
         prefetch_to_write(job.slopes + i * GROUP_SIZE)
@@ -113,7 +112,7 @@ def ascend_group(
     """
     cdef GroupAscent job
     job.X, job.loss = problem.X, problem.loss
-    if job.X.indptr == NULL or problem.loss.width > 1 or not problem.penalty.l2 > 0:
+    if job.X.is_dense or problem.loss.width > 1 or not problem.penalty.l2 > 0:
         raise ValueError("Dual steps need sparse rows, one output and a ridge.")
     if problem.loss.offsets != NULL:
         raise ValueError("A group has no offsets.")

@@ -75,7 +75,7 @@ class Design:
         self.total_weight = (self.unit if emphasis is None else 1.0) * self.n_rows
         if emphasis is not None and weights is not None:
             self.total_weight = float(self.source.select(weights).sum())
-        self.dense = self.source.indices is None
+        self.dense = self.source.is_dense
         with np.errstate(over="ignore", invalid="ignore"):
             if self.dense:
                 self._measure_dense()
@@ -118,8 +118,7 @@ class Design:
     @cached_property
     def pairs(self) -> float:
         """Of a sparse matrix's entries that share a row."""
-        assert self.source.indptr is not None
-        lengths = self.source.select(np.diff(self.source.indptr)) + (1.0 + len(self.centres))
+        lengths = self.source.row_lengths() + (1.0 + len(self.centres))
         return float(np.square(lengths, out=lengths).sum()) / 2
 
     def centres_of(self, slots: np.ndarray) -> np.ndarray:
@@ -159,7 +158,7 @@ class Design:
                 source, weights = replace(source, subset=stored[weights > 0]), weights[weights > 0]
             self.unit = float(heaviest * np.mean(weights / heaviest))
             source = replace(source, weights=None if lightest == heaviest else weights / self.unit)
-        entries = source.values.size * source.n_rows // source.n_stored_rows
+        entries = source.n_stored * source.n_rows // source.n_stored_rows
         useful = min(entries // _ENTRIES_PER_THREAD, source.n_rows // _ROWS_PER_THREAD)
         return replace(source, n_threads=max(1, min(n_threads, useful)))
 
@@ -193,8 +192,8 @@ class Design:
         self.columns[0], self.counts[0], self.squares[0] = -1, n_rows, n_rows * self.fit_intercept
         self.tier_ends = 1 + tier_sizes.cumsum()[1:]
         self.centres = np.zeros(1 + tier_sizes[0] if self.fit_intercept else 0)
-        self.n_entries = self.source.values.size
-        if self.source.subset is not None:
+        self.n_entries = self.source.n_stored
+        if self.source.subset is not None or self.source.table:
             self.n_entries = int(self.counts[1:].sum())
         if tier_sizes[0]:
             self._centre(stats[:1])
@@ -282,7 +281,7 @@ def _gather_stats(source: Source, origins: np.ndarray | None = None) -> tuple[np
     if can_sort and source.n_threads >= _SORTING_COST * n_workers:
         count, n_workers = kernels.gather_stats_in_bands, 1
     # Where most columns may be unused, their statistics are best never touched.
-    if source.n_columns > source.values.size:
+    if source.n_columns > source.n_stored:
         stats = kernels.allocate((n_workers, size), zeros=True)
     else:
         stats = kernels.filled((n_workers, size), 0.0, source.n_threads)
@@ -295,7 +294,7 @@ def _gather_stats(source: Source, origins: np.ndarray | None = None) -> tuple[np
 
 
 def _check_only(source: Source) -> None:
-    origins = np.zeros(source.n_columns) if source.indices is None else None
+    origins = np.zeros(source.n_columns) if source.is_dense else None
     if not np.isfinite(_gather_stats(source, origins)[0]).all():
         raise source.explain_non_finite()
 

@@ -88,11 +88,8 @@ def sparse_copy(design: Design, slots: np.ndarray) -> sparse.csr_array:
     """These slots, centred where the design centres them."""
     if design.dense:
         return sparse.csr_array(dense_copy(design, slots, None))
-    source, is_centred = design.source, slots < len(design.centres)
-    shape = source.n_stored_rows, source.n_columns
-    rows = sparse.csr_array((source.values, source.indices, source.indptr), shape=shape)
-    rows = rows if source.subset is None else rows[source.subset]
-    rows = rows[:, design.columns[slots[~is_centred]]].astype(np.float64, copy=False)
+    is_centred = slots < len(design.centres)
+    rows = design.source.sparse_columns(design.columns[slots[~is_centred]])
     if not is_centred.any():
         return rows
     leading = sparse.csr_array(dense_copy(design, slots[is_centred], None))

@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from ..._kernels import kernels
+from .table import Table
 
 # Rows, and four times a column's number, are kept in 32 bits. Counts of entries have 64.
 _MOST_ROWS, _MOST_COLUMNS = 2**31 - 1, 2**29 - 16
 # A pass over fewer sparse entries is done before a thread has woken and found a core.
 FEWEST_PARALLEL_ENTRIES = 2**18
+_CSR_ENTRY_BYTES = 12
 BAD_INDPTR = "X is not a valid sparse matrix: its indptr must rise from 0 to the number of entries."
 
 
@@ -58,9 +60,9 @@ def _plain(array: np.ndarray, dtype: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Source:
-    """A CSR or row-major matrix, the rows of it to fit on, and their weights."""
+    """A CSR matrix, a row-major one or a Table; the rows of it to fit on, and their weights."""
 
-    values: np.ndarray
+    values: np.ndarray  # empty for a Table
     indices: np.ndarray | None
     indptr: np.ndarray | None
     n_stored_rows: int
@@ -68,6 +70,7 @@ class Source:
     subset: np.ndarray | None = None
     weights: np.ndarray | None = None
     n_threads: int = 1
+    table: Table | None = None
 
     @classmethod
     def of(cls, X: Any) -> "Source":
@@ -78,6 +81,8 @@ class Source:
                 f"X has shape {X.shape}; the limits are {_MOST_ROWS:,} rows and "
                 f"{_MOST_COLUMNS:,} columns."
             )
+        if isinstance(X, Table):
+            return cls(np.zeros(0), None, None, *X.shape, table=X)
         dtype = np.float32 if X.dtype.itemsize == 4 and X.dtype.kind == "f" else np.float64
         if not sparse.issparse(X):
             return cls(_plain(X, dtype), None, None, *X.shape)
@@ -93,6 +98,7 @@ class Source:
         return kernels.Rows(
             self.values, self.indices, self.indptr, self.n_stored_rows, self.n_columns,
             self.subset, self.weights, self.n_threads, FEWEST_PARALLEL_ENTRIES,
+            self.table.fields if self.table else (),
         )  # fmt: skip
 
     @property
@@ -100,15 +106,47 @@ class Source:
         return self.n_stored_rows if self.subset is None else len(self.subset)
 
     @property
+    def is_dense(self) -> bool:
+        return self.indices is None and self.table is None
+
+    @property
+    def n_stored(self) -> int:
+        """Entries, of all stored rows. A Table's zeros count too."""
+        return self.table.size if self.table else self.values.size
+
+    @property
     def nbytes(self) -> int:
+        """A Table counts as its CSR matrix would, so that both get the same plans."""
+        if self.table:
+            return _CSR_ENTRY_BYTES * self.table.size
         return self.values.nbytes + (0 if self.indices is None else self.indices.nbytes)
 
-    def select(self, per_row: np.ndarray) -> np.ndarray:
+    def select(self, per_row: Any) -> Any:
         """The values of the rows fitted on, from one value for each stored row."""
         return per_row if self.subset is None else per_row[self.subset]
 
+    def row_lengths(self) -> np.ndarray:
+        """The entries of each sparse row that is fitted on."""
+        if self.table is None:
+            assert self.indptr is not None
+            return self.select(np.diff(self.indptr))
+        lengths = np.full(self.n_stored_rows, len(self.table.fields), dtype=np.int32)
+        for field in self.table.fields:
+            lengths -= False if field.n_levels else field.cells == 0
+        return self.select(lengths)
+
+    def sparse_columns(self, columns: np.ndarray) -> sparse.csr_array:
+        """Of the sparse rows that are fitted on."""
+        if self.table:
+            return self.table[slice(None) if self.subset is None else self.subset, columns]
+        shape = self.n_stored_rows, self.n_columns
+        rows = sparse.csr_array((self.values, self.indices, self.indptr), shape=shape)
+        return self.select(rows)[:, columns].astype(np.float64, copy=False)
+
     def first_row(self) -> np.ndarray:
         stored = 0 if self.subset is None else self.subset[0]
+        if self.table:
+            return self.table[[stored]].toarray()[0]
         if self.indices is None or self.indptr is None:
             return self.values[stored].astype(np.float64)
         entries = slice(self.indptr[stored], self.indptr[stored + 1])
@@ -118,7 +156,8 @@ class Source:
 
     def explain_non_finite(self) -> ValueError:
         """Name the cause of a sum of squares that is not finite."""
-        lowest, highest = self.values.min(), self.values.max()
+        arrays = [field.cells for field in self.table.fields] if self.table else [self.values]
+        lowest, highest = np.min([a.min() for a in arrays]), np.max([a.max() for a in arrays])
         if np.isnan(lowest):
             return ValueError("Input X contains NaN. Impute or drop the missing values first.")
         if np.isinf(lowest) or np.isinf(highest):

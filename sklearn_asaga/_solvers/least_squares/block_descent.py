@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .centred import CentredColumns, dots
+from .column_factor import ColumnFactor
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -17,6 +18,28 @@ _PATIENCE, _PROGRESS = 256, 0.9
 _NEAR_END, _RISE = 1e4, 1e2
 # A mix of directions that has less than this share of their curvature is rounding error.
 _DEPENDENT = 1e-12
+# Columns that most rows use may be nearly collinear, so up to so many are solved for exactly.
+_MOST_SOLVED_EXACTLY = 256
+
+
+class Preconditioner:
+    """Scales each column, and solves for the `frequent` ones with their own factor."""
+
+    def __init__(
+        self, columns: CentredColumns, factorise: Callable[[CentredColumns], ColumnFactor]
+    ) -> None:
+        design = columns.design
+        squares = columns.squares - design.n_rows * columns.means**2
+        self.units = np.maximum(squares, columns.roundings**2) ** -0.5
+        places = np.flatnonzero(2 * design.counts[columns.slots] > design.n_rows)
+        self.frequent = places[: _MOST_SOLVED_EXACTLY if len(places) > 1 else 0]
+        self._factor = factorise(columns.some(self.frequent)) if len(self.frequent) else None
+
+    def __call__(self, gradients: np.ndarray) -> np.ndarray:
+        steps = gradients * self.units**2
+        if self._factor is not None:
+            steps[:, self.frequent] = self._factor.solve(gradients[:, self.frequent])
+        return steps
 
 
 def descend(

@@ -14,7 +14,7 @@ from sklearn.utils import gen_batches
 
 from ..._problem import Certificate
 from ..._problem.optimality.decrement import CLOSEST_CANCELLATION
-from .block_descent import descend
+from .block_descent import Preconditioner, descend
 from .centred import LANES, CentredColumns, dots
 from .column_factor import ColumnFactor
 from .unpenalised import Unpenalised
@@ -22,8 +22,6 @@ from .unpenalised import Unpenalised
 # The iteration ends with a scaled gradient of this share of the targets' length, or of this share
 # of a probe's. Much below that, rounding would make it diverge.
 _TARGET_ACCURACY, _PROBE_ACCURACY = 1e-13, 1e-14
-# Columns that most rows use may be nearly collinear, so up to so many are solved for exactly.
-_MOST_SOLVED_EXACTLY = 256
 # Scaled entries of a probe that differ by less are equal.
 _SAME_ENTRY = 1e-7
 # The probes start again from their true gradients while those are far above their ends.
@@ -45,23 +43,8 @@ class ConjugateGradients(Unpenalised):
     has_null_probes = False
 
     @cached_property
-    def _units(self) -> np.ndarray:
-        columns = self.columns
-        squares = columns.squares - columns.design.n_rows * columns.means**2
-        return np.maximum(squares, columns.roundings**2) ** -0.5
-
-    @cached_property
-    def _frequent(self) -> np.ndarray:
-        """The places of the columns that are solved for exactly."""
-        design = self.objective.design
-        places = np.flatnonzero(2 * design.counts[self.columns.slots] > design.n_rows)
-        return places[: _MOST_SOLVED_EXACTLY if len(places) > 1 else 0]
-
-    def _precondition(self, gradients: np.ndarray) -> np.ndarray:
-        steps, places = gradients * self._units**2, self._frequent
-        if len(places):
-            steps[:, places] = self._factor(self.columns.some(places)).solve(gradients[:, places])
-        return steps
+    def _precondition(self) -> Preconditioner:
+        return Preconditioner(self.columns, self._factor)
 
     def _descend(self, gradients: np.ndarray, ends: np.ndarray) -> np.ndarray:
         steps, passes = descend(self.columns, gradients, ends, self._precondition)
@@ -105,7 +88,7 @@ class ConjugateGradients(Unpenalised):
 
     def _probed(self, coef: np.ndarray) -> np.ndarray:
         columns, random = self.columns, np.random.default_rng(self.settings.seed)
-        probes = random.standard_normal((LANES - 1, coef.size)) * self._units
+        probes = random.standard_normal((LANES - 1, coef.size)) * self._precondition.units
         ends = np.append(self._end, [coef.size * _PROBE_ACCURACY**2] * len(probes))
         products, _ = columns.times(probes)
         for _ in range(_MOST_RESTARTS):
@@ -116,7 +99,7 @@ class ConjugateGradients(Unpenalised):
             if dots(products, self._precondition(products)).max() <= _LEAST_CURVATURE**2:
                 self.has_null_probes = bool(squares.max() <= _NULL_SQUARES)
                 break
-        is_tied = (np.abs(probes) > _SAME_ENTRY * self._units).any(axis=0)
+        is_tied = (np.abs(probes) > _SAME_ENTRY * self._precondition.units).any(axis=0)
         if not is_tied.any():
             return coef
         shortest = self._shortest_by_sets(coef, probes, is_tied)
@@ -127,8 +110,8 @@ class ConjugateGradients(Unpenalised):
     ) -> np.ndarray | None:
         """`is_tied` marks the columns that null vectors use."""
         # Nearly collinear columns leave errors in a probe, so each frequent one is a set by itself.
-        errors, apart = _SAME_ENTRY * self._units, np.zeros(coef.size, dtype=np.intp)
-        apart[self._frequent] = 1 + np.arange(len(self._frequent))
+        errors, apart = _SAME_ENTRY * self._precondition.units, np.zeros(coef.size, dtype=np.intp)
+        apart[self._precondition.frequent] = 1 + np.arange(len(self._precondition.frequent))
         sets = _sets_of_equal_entries(probes, errors, apart, np.flatnonzero(is_tied | (apart > 0)))
         if sets.shape[0] > _MOST_SETS:
             return None

@@ -21,6 +21,21 @@ from .column_factor import ColumnFactor
 COLUMN_FACTOR = "columns' factor"  # its name in the cache
 
 
+def centred_gram(objective: Objective, columns: CentredColumns) -> np.ndarray:
+    gram = loss_hessian(objective, objective.null_point(), columns.slots)
+    return gram - objective.design.n_rows * np.outer(columns.means, columns.means)
+
+
+def factor_of(
+    objective: Objective, columns: CentredColumns, cached_as: str = COLUMN_FACTOR
+) -> ColumnFactor:
+    return objective.cache.get(
+        cached_as,
+        [columns.slots],
+        lambda: ColumnFactor.of(columns, centred_gram(objective, columns)),
+    )
+
+
 class Unpenalised(Method):
     cached_as = COLUMN_FACTOR
     coef: np.ndarray | None
@@ -56,13 +71,7 @@ class Unpenalised(Method):
         return self.columns.centred(sums.gradient, 1), np.array([sums.loss])
 
     def _factor(self, columns: CentredColumns) -> ColumnFactor:
-        objective, means = self.objective, columns.means
-
-        def make() -> ColumnFactor:
-            gram = loss_hessian(objective, objective.null_point(), columns.slots)
-            return ColumnFactor.of(columns, gram - objective.design.n_rows * np.outer(means, means))
-
-        return objective.cache.get(self.cached_as, [columns.slots], make)
+        return factor_of(self.objective, columns, self.cached_as)
 
     @abstractmethod
     def _solve(self) -> np.ndarray:

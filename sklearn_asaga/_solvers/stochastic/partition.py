@@ -82,7 +82,7 @@ def borrows_values(design: Design) -> bool:
     """Whether the blocks leave their values in X, which saves memory."""
     is_long = design.n_entries >= _LONG_ROW * design.n_rows and len(design.centres) <= 1
     is_wanted = is_long and design.n_entries < _ENTRIES_PER_SLOT * design.n_slots
-    return is_wanted and not design.skips_columns
+    return is_wanted and not (design.skips_columns or design.source.table)
 
 
 def _count_rounds(design: Design, width: int, n_workers: int) -> int:

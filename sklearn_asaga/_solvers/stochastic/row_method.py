@@ -63,7 +63,7 @@ class RowMethod(StochasticMethod):
     def _packing_pays(self) -> bool:
         """A packed copy halves an epoch's time, but data near the size of memory stays put."""
         source = self.objective.design.source
-        if source.indices is None:
+        if source.is_dense:
             return False
         return fits_in_memory(2 * (source.nbytes + self.kernel.packed_size()))
 

@@ -217,8 +217,11 @@ cdef void copy_block(Partitioning* job, int64_t block, double* scratch) noexcept
     memset(counts, 0, <char*>index.slots - <char*>counts)
     for position in range(first, stop):
         i = blocks.order[min(position + CHUNK, stop - 1)]
-        prefetch(X.indptr + (stored_row(X, i) << (2 + X.long_indices)))
-        prefetch_row(X, blocks.order[min(position + ahead, stop - 1)], has_values)
+        if not X.n_fields:
+            prefetch_start(X, i)
+            prefetch_row(X, blocks.order[min(position + ahead, stop - 1)], has_values)
+        elif i % RUN == 0:  # in each field, the rows of a run share a cache line
+            prefetch_row(X, i, has_values)
         i = blocks.order[position]
         blocks.starts[position + block] = start
         if blocks.weights != NULL:
@@ -269,12 +272,12 @@ cdef class Partition:
         int value_bytes, bint borrows,
     ):
         cdef const Matrix* X = &problem.X
-        if X.indptr == NULL or n_copied % OWNED_SLOTS or value_bytes not in (0, 4, 8):
+        if X.is_dense or n_copied % OWNED_SLOTS or value_bytes not in (0, 4, 8):
             raise ValueError("A partition needs sparse rows, lines of slots, and floats or ones.")
         if X.n_leading > 1 and (borrows or not value_bytes) or borrows and value_bytes != 8:
             raise ValueError("Centred values must be copied, and borrowed ones read as doubles.")
-        if borrows and X.skips_columns:
-            raise ValueError("Only whole rows can be borrowed.")
+        if borrows and (X.skips_columns or X.n_fields):
+            raise ValueError("Only whole rows of a CSR matrix can be borrowed.")
         cdef Partitioning job
         cdef Blocks* blocks = &job.blocks
         cdef int64_t n_blocks = n_workers * n_rounds, has_buffers = n_copied < X.n_slots

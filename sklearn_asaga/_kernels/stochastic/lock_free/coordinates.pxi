@@ -45,7 +45,7 @@ cdef int transpose(Rows matrix, positions, cursor_array, int32_t* rows, double* 
     cdef int64_t* cursors = <int64_t*>memory_of(cursor_array, np.int64, 0, True)
     scratch_array = np.empty(n_bands * size)
     cdef double* scratch = writing(scratch_array, 0)
-    if X.indptr != NULL and X.n_leading <= 1 and position[0] == X.n_leading - 1:
+    if not X.is_dense and X.n_leading <= 1 and position[0] == X.n_leading - 1:
         # One lookup instead of two. Unused columns, at slot -1, are never looked up.
         shortcut = positions[matrix.slot_of]
         X.slot_of, position = <const int32_t*>memory_of(shortcut, np.int32, 0), NULL

@@ -118,7 +118,7 @@ cdef class RowSteps:
         if records.n_slots != X.n_slots or records.layout.width != problem.loss.width:
             raise ValueError("The records are those of another problem.")
         self.owners, self.atomic, self.simulated = (problem, records, tier_ends), atomic, simulated
-        cdef bint single = X.single and X.indptr != NULL and X.n_leading <= 1
+        cdef bint single = X.single and not X.is_dense and X.n_leading <= 1
         job.source = Packer(problem.X, problem.loss.targets, n_hot, single)
         job.update.loss, job.update.published = problem.loss, published
         job.update.records = records.cells

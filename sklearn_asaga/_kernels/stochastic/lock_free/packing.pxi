@@ -95,8 +95,7 @@ cdef inline void pack_header(const Packer* job, int64_t i, Packed* out) noexcept
 
 cdef inline void prefetch_header(const Packer* job, int64_t i) noexcept nogil:
     prefetch(job.targets + i)
-    if job.X.indptr != NULL:
-        prefetch(job.X.indptr + (stored_row(&job.X, i) << (2 + job.X.long_indices)))
+    prefetch_start(&job.X, i)
 
 
 cdef char* pack_row(const Packer* job, int64_t i, Row* scratch, Packed* out) noexcept nogil:
@@ -106,7 +105,7 @@ cdef char* pack_row(const Packer* job, int64_t i, Row* scratch, Packed* out) noe
     pack_header(job, i, out)
     read_row(&job.X, i, scratch)
     if job.n_hot < job.X.n_slots:
-        if job.X.indptr == NULL:
+        if job.X.is_dense:
             for slot in range(job.X.n_slots):
                 scratch.slots[slot] = slot
         split_row(scratch, scratch + 1, job.n_hot)
