@@ -1,0 +1,109 @@
+"""Products with the inverse of X' S X plus a ridge, its rank, and which quantities it determines.
+
+The columns are centred. Where their matrix would be too large, conjugate gradients stand in for it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import gen_batches
+
+from ..._problem import Objective
+from ..._problem.data.gram import matrix_fits
+from .block_descent import Preconditioner, descend
+from .centred import CentredColumns, dots
+from .column_factor import ColumnFactor
+from .unpenalised import centred_gram
+
+# So many random vectors are projected on the null space, and so many systems are solved at once.
+_N_PROBES = 8
+# Conjugate gradients aim at the first share of their first residual, and fail above the second.
+_ACCURACY, _LEAST_ACCURACY = 1e-13, 1e-8
+# What is left of a probe below this share of its size is the iteration's error.
+_PROBE_ERROR = 1e-6
+# Terms whose sum is below this share of their sizes cancel.
+_CANCELLED = 1e-5
+
+
+@dataclass(frozen=True)
+class _RidgeColumns(CentredColumns):
+    ridge: np.ndarray  # by slot
+
+    @property
+    def squares(self) -> np.ndarray:
+        return super().squares + self.ridge[self.slots]
+
+    def times(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (products, squares), pulls = super().times(vectors), vectors * self.ridge[self.slots]
+        return products + pulls, squares + dots(pulls, vectors)
+
+
+class GramInverse:
+    """Over the `columns` of a least-squares objective. Vectors are rows, as in CentredColumns."""
+
+    def __init__(self, objective: Objective, columns: CentredColumns, has_ridge: bool) -> None:
+        self.objective, self.has_converged = objective, True
+        self.ridge = objective.penalty.ridge * has_ridge
+        self.columns = _RidgeColumns(**vars(columns), ridge=self.ridge)
+        self.size = len(columns.slots)
+        self.has_matrix = matrix_fits(objective.design, self.size)
+
+    def _factorise(self, columns: CentredColumns) -> ColumnFactor:
+        gram = centred_gram(self.objective, columns)
+        gram[np.diag_indices_from(gram)] += self.ridge[columns.slots]
+        return ColumnFactor.of(columns, gram)
+
+    @cached_property
+    def _factor(self) -> ColumnFactor:
+        return self._factorise(self.columns)
+
+    @cached_property
+    def _precondition(self) -> Preconditioner:
+        return Preconditioner(self.columns, self._factorise)
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """Each must be one that `determines` accepts."""
+        if not vectors.size:
+            return vectors
+        if self.has_matrix:
+            return self._factor.solve(vectors)
+        return np.concatenate(
+            [self._iterate(vectors[some]) for some in gen_batches(len(vectors), _N_PROBES)]
+        )
+
+    def _iterate(self, vectors: np.ndarray) -> np.ndarray:
+        sizes = dots(vectors, self._precondition(vectors))
+        steps, _ = descend(self.columns, -vectors, _ACCURACY**2 * sizes, self._precondition)
+        left = self.columns.times(steps)[0] - vectors
+        errors = dots(left, self._precondition(left))
+        self.has_converged &= bool(np.all(errors <= _LEAST_ACCURACY**2 * sizes))
+        return steps
+
+    @cached_property
+    def _null_space(self) -> tuple[np.ndarray, int]:
+        """Random null vectors, with exact zeros where all have them; and the dimension."""
+        random, shape = np.random.default_rng(0), (_N_PROBES, self.size)
+        if self.ridge[self.columns.slots].all():
+            return np.zeros(shape), 0
+        probes = random.standard_normal(shape)
+        if self.has_matrix:
+            return probes - self._factor.shortest(probes), self.size - self._factor.rank
+        units = self._precondition.units
+        null = probes - self._iterate(self.columns.times(probes * units)[0]) / units
+        null[:, np.abs(null).max(axis=0) < _PROBE_ERROR] = 0.0
+        count = np.sum(np.linalg.svd(null, compute_uv=False) > _PROBE_ERROR * self.size**0.5)
+        if count == _N_PROBES:
+            # There may be more. The trace of a projection is its rank: Hutchinson's estimate.
+            count = max(count, round(dots(probes, null).mean()))
+        return null * units, int(count)
+
+    @property
+    def rank(self) -> int:
+        return self.size - self._null_space[1]
+
+    def determines(self, vectors: sparse.csr_array) -> np.ndarray:
+        """Whether each one's product with the coefficients is the same for all solutions."""
+        null = self._null_space[0].T
+        return np.all(np.abs(vectors @ null) <= _CANCELLED * (abs(vectors) @ np.abs(null)), axis=1)

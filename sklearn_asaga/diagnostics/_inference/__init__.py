@@ -1,0 +1,1 @@
+"""Standard errors: `coefficient_table` and its parts."""

@@ -1,0 +1,269 @@
+"""Estimates with their standard errors, tests and intervals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, stats
+from sklearn.exceptions import ConvergenceWarning
+
+from ..._estimators.core.lazy import is_lazy
+from ..._estimators.core.parameters import BOOLEAN, NONE, POSITIVE, Rule, one_of, warn
+from ..._problem.resources import blas_threads
+from .._adapter import Setup, last_step, names_in
+from .._docstrings import documented
+from .clusters import cluster_numbers, nested_columns
+from .optimum import Optimum, find_optimum
+from .result import CoefficientTable
+from .terms import Terms
+from .variances import Hessian
+
+# statsmodels' names mean the same.
+_ALIASES = {"nonrobust": "classical", "HC1": "robust", "cluster": "clustered"}
+_RULES = {
+    "cov_type": one_of("classical", "robust", "clustered", None, unlisted=tuple(_ALIASES)),
+    "confidence": Rule("between 0 and 1", lambda value: POSITIVE.accepts(value) and value < 1),
+    "weight_type": one_of("precision", "frequency"),
+    "dispersion": one_of("pearson", None) | POSITIVE,
+    "use_t": BOOLEAN | NONE,
+}
+_RIDGE_NOTE = (
+    "The model has a ridge penalty, which pulls the estimates towards zero. The standard errors "
+    "measure how those estimates vary, and leave out that bias, so the p-values and intervals are "
+    "not valid for the true coefficients. For that, fit with alpha=0."
+)
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """One kind of standard error: a variance is `factor` times that for `sums`."""
+
+    sums: sparse.csr_array | None
+    factor: float
+    rank: int
+    freedom: float  # of Student's t
+    note: str
+    dispersion: float = np.nan
+
+
+def _freedom(n_rows: float, rank: int) -> float:
+    if not n_rows > rank:
+        raise ValueError(
+            f"{n_rows:g} observations and {rank} independent coefficients leave nothing to "
+            "estimate a variance from."
+        )
+    return n_rows - rank
+
+
+def _by_row(values: np.ndarray) -> sparse.csr_array:
+    return sparse.diags_array(values, format="csr")
+
+
+def _classical(optimum: Optimum, hessian: Hessian, n_rows: float, dispersion: Any) -> _Errors:
+    rank, how = hessian.rank(), ""
+    if dispersion == "pearson" or (dispersion is None and optimum.has_dispersion):
+        squares = np.divide(
+            optimum.slopes**2,
+            optimum.expected,
+            out=np.zeros(len(optimum.rows)),
+            where=optimum.expected > 0,
+        )
+        dispersion, how = (
+            optimum.weights @ squares / _freedom(n_rows, rank),
+            " by Pearson's residuals",
+        )
+    dispersion = float(dispersion or 1.0 * (not how))
+    sums = _by_row(np.sqrt(optimum.weights * optimum.expected)) if hessian.has_ridge else None
+    note = f"Classical standard errors, with a dispersion of {dispersion:.4g}{how}."
+    if not np.array_equal(optimum.weights, optimum.sample_weights):
+        note += " They take class_weight for more rows: use cov_type='robust'."
+    return _Errors(sums, dispersion, rank, n_rows - rank, note, dispersion)
+
+
+def _robust(optimum: Optimum, hessian: Hessian, counts: np.ndarray) -> _Errors:
+    freedom = _freedom(counts.sum(), rank := hessian.rank())
+    sums = _by_row(optimum.weights * optimum.slopes / np.sqrt(counts))
+    return _Errors(sums, counts.sum() / freedom, rank, freedom, "Robust standard errors (HC1).")
+
+
+def _clustered(
+    optimum: Optimum, hessian: Hessian, n_rows: float, clusters: np.ndarray, is_absorbed: np.ndarray
+) -> _Errors:
+    nested = nested_columns(optimum.X, clusters, is_absorbed) if is_absorbed.any() else None
+    rank, count = hessian.rank(nested), int(clusters.max()) + 1
+    entries = optimum.weights * optimum.slopes, (clusters, np.arange(len(clusters)))
+    factor = count / (count - 1) * (n_rows - 1) / _freedom(n_rows, rank)
+    note = f"Standard errors clustered in {count:,} groups."
+    return _Errors(sparse.csr_array(entries), factor, rank, count - 1, note)
+
+
+def _kind_of(cov_type: str | None, clusters: Any, dispersion: Any) -> str:
+    kind = cov_type or ("classical" if clusters is None else "clustered")
+    kind = _ALIASES.get(kind, kind)
+    if (kind == "clustered") == (clusters is None):
+        raise ValueError("Pass clusters with cov_type='clustered', and with no other cov_type.")
+    if dispersion is not None and kind != "classical":
+        raise ValueError("Only classical standard errors depend on a dispersion.")
+    return kind
+
+
+@documented
+def coefficient_table(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    offset: Any = None,
+    cov_type: str | None = None,
+    clusters: Any = None,
+    columns: Any = None,
+    reference: Mapping[Any, Any] | str | None = None,
+    confidence: float = 0.95,
+    weight_type: str = "precision",
+    dispersion: float | str | None = None,
+    use_t: bool | None = None,
+    feature_names: Sequence[str] | None = None,
+) -> CoefficientTable:
+    """Return a model's coefficients with standard errors, z, p and confidence intervals.
+
+    The fit is first continued to the exact optimum, so the table does not depend on `tol`.
+
+    Parameters
+    ----------
+    estimator : fitted estimator of this package, or a pipeline that ends in one
+        Least squares, logistic regression of two classes, or a Poisson, gamma or Tweedie model;
+        with one target and no L1 penalty. It is not changed. A ridge gets a warning.
+    cov_type : {"classical", "robust", "clustered"}, default=None
+        "classical" trusts the model's variance. "robust" (HC1) only needs independent rows, and
+        "clustered" independent clusters. None is "clustered" with `clusters`, else "classical".
+    clusters : array-like of shape (n_samples,), default=None
+        Each row's cluster.
+    columns : list of names or positions, or a mask, default=None
+        The columns of X to report; None is all, after the intercept. A name may also be that of
+        one coefficient, or "intercept". With a few columns, X may have any number of others.
+    reference : "first" or dict, default=None
+        For a model with `categorical_features`: report each level's difference from a reference
+        level. A dict gives that level for some columns, and the others take their first.
+    confidence : float, default=0.95
+        Of the intervals.
+    weight_type : {"precision", "frequency"}, default="precision"
+        Whether a row of weight 2 is one observation with half the variance, or two observations.
+    dispersion : "pearson" or float, default=None
+        The factor of the model's variance, for classical errors. None is 1 for logistic and
+        Poisson models, and else "pearson", which estimates it from the residuals.
+    use_t : bool, default=None
+        Whether p and the intervals follow Student's t instead of the normal distribution. None
+        means so for the classical errors of least squares, as in statsmodels.
+    feature_names : list of str, default=None
+        Of X's columns. By default those that the model or its pipeline knows, or x0, x1, ...
+
+    Returns
+    -------
+    table : CoefficientTable
+        It prints as a table, and ``pandas.DataFrame(table)`` makes a frame of it.
+
+    Examples
+    --------
+    >>> from sklearn_asaga import LinearRegression
+    >>> from sklearn_asaga.diagnostics import coefficient_table
+    >>> X, y = [[0], [1], [2], [3]], [1, 2, 2, 4]
+    >>> table = coefficient_table(LinearRegression().fit(X, y), X, y, feature_names=["dose"])
+    >>> table.name.tolist(), table.estimate.round(2), table.std_error.round(2)
+    (['intercept', 'dose'], array([0.9, 0.9]), array([0.49, 0.26]))
+    """
+    for name, value in zip(_RULES, (cov_type, confidence, weight_type, dispersion, use_t)):
+        _RULES[name].check(value, name)
+    kind = _kind_of(cov_type, clusters, dispersion)
+    if is_lazy(X):
+        raise ValueError("coefficient_table needs X in memory. Compute it first.")
+    names = names_in(estimator, X) if feature_names is None else list(feature_names)
+    estimator, X = last_step(estimator, X)
+    terms = Terms(estimator, names)
+    chosen, references = terms.chosen(columns), terms.references(reference)
+    setup = Setup.of_fitted(estimator, X, y, sample_weight, offset)
+    optimum = find_optimum(setup, terms.coef_names)
+    is_absorbed = ~np.isin(1 + np.arange(len(terms.coef_names)), chosen)
+    chosen = chosen[~np.isin(chosen, list(references.values()))]
+
+    with blas_threads():
+        curvatures = optimum.expected if kind == "classical" else optimum.observed
+        hessian = Hessian(optimum, curvatures, terms.fit_intercept, setup.n_threads)
+        if columns is None and not hessian.of_loss.has_matrix:
+            raise ValueError(
+                f"{len(chosen):,} coefficients are too many to report at once. Choose some with "
+                "columns=[...]; the others are still allowed for."
+            )
+        counts = (
+            optimum.sample_weights if weight_type == "frequency" else np.ones(len(optimum.rows))
+        )
+        if kind == "classical":
+            errors = _classical(optimum, hessian, counts.sum(), dispersion)
+        elif kind == "robust":
+            errors = _robust(optimum, hessian, counts)
+        else:
+            numbers = cluster_numbers(clusters, setup.data.X.shape[0], optimum.rows)
+            errors = _clustered(optimum, hessian, counts.sum(), numbers, is_absorbed)
+        table = _estimates(optimum, hessian, errors, terms.combinations(chosen, references))
+
+    use_t = optimum.is_least_squares and kind == "classical" if use_t is None else use_t
+    table = _with_tests(table, stats.t(errors.freedom) if use_t else stats.norm, confidence)
+    result = CoefficientTable(name=np.array(list(map(terms.name, chosen)), dtype=object), **table)
+    result.dispersion, result.n_rows, result.rank = (
+        errors.dispersion,
+        float(counts.sum()),
+        errors.rank,
+    )
+    law = f"Student's t with {errors.freedom:,.0f} degrees of freedom" if use_t else "a normal law"
+    result.notes = [errors.note, f"p and the {100 * confidence:g}% intervals follow {law}."]
+    if references:
+        shown = ", ".join(map(terms.name, references.values()))
+        result.notes.append(f"Levels are compared with {shown}.")
+    result.notes += _caveats(optimum, hessian, result.identified, bool(terms.encoding.levels))
+    return result
+
+
+def _estimates(
+    optimum: Optimum, hessian: Hessian, errors: _Errors, combinations: sparse.csr_array
+) -> dict[str, np.ndarray]:
+    is_unbounded = np.zeros(combinations.shape[1])
+    is_unbounded[1:][optimum.unbounded] = 1.0
+    is_bounded = abs(combinations) @ is_unbounded == 0
+    known = np.flatnonzero(is_bounded & hessian.determines(combinations, with_ridge=True))
+    estimates, std_errors = np.full((2, len(is_bounded)), np.nan)
+    estimates[known] = combinations[known] @ np.append(optimum.model.intercept, optimum.model.coef)
+    std_errors[known] = np.sqrt(errors.factor * hessian.variances(combinations[known], errors.sums))
+    identified = is_bounded & hessian.determines(combinations, with_ridge=False)
+    return {"estimate": estimates, "std_error": std_errors, "identified": identified}
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _with_tests(table: dict[str, np.ndarray], law: Any, confidence: float) -> dict[str, np.ndarray]:
+    estimates, std_errors, identified = table.values()
+    z, reach = estimates / std_errors, law.ppf((1 + confidence) / 2) * std_errors
+    return {
+        "estimate": estimates, "std_error": std_errors, "z": z, "p": 2 * law.sf(np.abs(z)),
+        "lower": estimates - reach, "upper": estimates + reach, "identified": identified,
+    }  # fmt: skip
+
+
+def _caveats(
+    optimum: Optimum, hessian: Hessian, identified: np.ndarray, has_categories: bool
+) -> list[str]:
+    notes = []
+    if not identified.all():
+        unbounded = ", or they have no finite optimum" * bool(optimum.unbounded)
+        advice = "Pass reference='first'" if has_categories else "Drop one level of each factor"
+        notes.append(
+            f"{np.sum(~identified):,} coefficient(s) are not identified: their columns are "
+            f"constant or depend on others{unbounded}. "
+            f"{advice} to compare a category's levels."
+        )
+    if hessian.has_ridge:
+        notes.append(_RIDGE_NOTE)
+        warn(_RIDGE_NOTE)
+    if not (hessian.of_loss.has_converged and hessian.with_ridge.has_converged):
+        notes.append("Columns are so nearly collinear that the standard errors may be inexact.")
+        warn(notes[-1], ConvergenceWarning)
+    return notes
