@@ -35,6 +35,11 @@ SIGNATURES = {
     ),
     "SuboptimalityDisplay.plot": ("self, ax=None, *, against='seconds'"),
     "best_step_size": ("search, solver=None"),
+    "coefficient_table": (
+        "estimator, X, y, *, sample_weight=None, offset=None, cov_type=None, clusters=None, "
+        "columns=None, reference=None, confidence=0.95, weight_type='precision', "
+        "dispersion=None, use_t=None, feature_names=None"
+    ),
     "neg_objective_scorer": ("estimator, X, y, sample_weight=None"),
     "overlap_curve": (
         "estimator, X, y, *, n_threads=None, sample_weight=None, n_epochs=3, n_repeats=3, "
@@ -57,11 +62,14 @@ SIGNATURES = {
         "sample_weight=None, suboptimality=1e-10, max_epochs=50, optimum=None, progress=True"
     ),
 }
+# Users get a CoefficientTable, and never make one.
+CALLED = [name for name in diagnostics.__all__ if name != "CoefficientTable"]
 
 
 def test_names_and_signatures():
+    assert issubclass(diagnostics.CoefficientTable, dict)
     found = {}
-    for name in diagnostics.__all__:
+    for name in CALLED:
         public = getattr(diagnostics, name)
         found[name] = plain_signature(public)
         if inspect.isclass(public):
@@ -72,7 +80,7 @@ def test_names_and_signatures():
 
 
 def test_every_parameter_is_described():
-    for name in diagnostics.__all__:
+    for name in CALLED:
         public = getattr(diagnostics, name)
         section = public.__doc__.split("Parameters\n")[1].split("\n\n")[0]
         described = ", ".join(re.findall(r"^ *([\w, ]+) : ", section, re.M)).split(", ")

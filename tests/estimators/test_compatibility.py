@@ -145,7 +145,7 @@ def test_kept_pickles_predict_as_they_did(folder, name):
     cls = vars(sklearn_asaga)[name.partition("-")[0]]
     model = pickle.loads((folder / f"{name}.pickle").read_bytes())
     assert type(model) is cls
-    outputs = pickles.outputs(model)
+    outputs = pickles.outputs(model, name)
     for method, expected in json.loads((folder / "outputs.json").read_text())[name].items():
         if np.asarray(expected).dtype.kind == "U":
             assert_array_equal(outputs[method], expected)

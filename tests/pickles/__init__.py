@@ -5,18 +5,31 @@ rewrite one. To add one: python -m tests.pickles format-3
 """
 
 import numpy as np
+import pandas as pd
 
 # Exact in binary, so that every platform builds the same rows.
 X = ((np.arange(120).reshape(30, 4) ** 2 * 7 % 23) - 11) / 8
 METHODS = ("predict", "decision_function", "predict_proba")
 
 
-def outputs(model):
-    return {name: getattr(model, name)(X).tolist() for name in METHODS if hasattr(model, name)}
+def inputs(case):
+    """The rows that the model of this name takes, and what goes with them."""
+    if case.endswith("-categories"):
+        zones = pd.Categorical.from_codes(np.arange(len(X)) % 4 - 1, ["north", "east", "south"])
+        return pd.DataFrame({"size": X[:, 0], "zone": zones, "age": X[:, 1]}), {}
+    return X, {"offset": X[::-1, 0]} if case.endswith("-offset") else {}
+
+
+def outputs(model, case):
+    rows, options = inputs(case)
+    methods = [name for name in METHODS if hasattr(model, name)]
+    return {name: getattr(model, name)(rows, **options).tolist() for name in methods}
 
 
 def state(model):
     """The parameters and fitted attributes, as text."""
     fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
     values = model.get_params() | fitted
+    levels = values.pop("categories_", [])  # of different lengths
+    values |= {f"categories_[{place}]": each for place, each in enumerate(levels)}
     return {name: repr(np.asarray(value).tolist()) for name, value in values.items()}

@@ -20,7 +20,10 @@ from .unpenalised import centred_gram
 # So many random vectors are projected on the null space, and so many systems are solved at once.
 _N_PROBES = 8
 # Conjugate gradients aim at the first share of their first residual, and fail above the second.
-_ACCURACY, _LEAST_ACCURACY = 1e-13, 1e-8
+_ACCURACY, _LEAST_ACCURACY = 1e-12, 1e-8
+# Near rounding error their steps drift along the null space. So they stop at this share, and start
+# again from the true residual.
+_GAIN_PER_START, _MOST_RESTARTS = 1e-7, 3
 # What is left of a probe below this share of its size is the iteration's error.
 _PROBE_ERROR = 1e-6
 # Terms whose sum is below this share of their sizes cancel.
@@ -75,9 +78,19 @@ class GramInverse:
 
     def _iterate(self, vectors: np.ndarray) -> np.ndarray:
         sizes = dots(vectors, self._precondition(vectors))
-        steps, _ = descend(self.columns, -vectors, _ACCURACY**2 * sizes, self._precondition)
-        left = self.columns.times(steps)[0] - vectors
-        errors = dots(left, self._precondition(left))
+        steps, left, errors = np.zeros(vectors.shape), -vectors, sizes.copy()
+        goals = _ACCURACY**2 * sizes
+        for _ in range(_MOST_RESTARTS):
+            if not len(some := np.flatnonzero(errors > goals)):
+                break
+            ends = np.maximum(goals[some], _GAIN_PER_START**2 * errors[some])
+            tried = steps[some] + descend(self.columns, left[some], ends, self._precondition)[0]
+            tried_left = self.columns.times(tried)[0] - vectors[some]
+            tried_errors = dots(tried_left, self._precondition(tried_left))
+            is_better = tried_errors < errors[some]
+            better, goals[some[~is_better]] = some[is_better], np.inf
+            steps[better], left[better] = tried[is_better], tried_left[is_better]
+            errors[better] = tried_errors[is_better]
         self.has_converged &= bool(np.all(errors <= _LEAST_ACCURACY**2 * sizes))
         return steps
 
