@@ -6,7 +6,7 @@ from pathlib import Path
 
 import joblib
 
-PEERS = ["snapml", "cyanure", "liblinear-multicore", "skglm", "celer", "tick"]
+PEERS = ["snapml", "cyanure", "liblinear-multicore", "skglm", "celer", "tick", "glum"]
 LIBRARIES = ["numpy", "scipy", "scikit-learn", *PEERS]
 
 

@@ -38,6 +38,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Workload = tuple[sparse.csr_matrix | np.ndarray, np.ndarray]
+FLIGHTS_CROSSES = (
+    "month weekday hour date carrier origin dest tailnum carrier*flight origin*dest "
+    "date*origin date*carrier date*hour date*dest carrier*dest carrier*hour "
+    "month*dest weekday*hour origin*hour date*origin*hour"
+)
 
 
 def cache_folder() -> Path:
@@ -82,32 +87,31 @@ def sentences(data: Path) -> Workload:
     return TfidfVectorizer(min_df=2).fit_transform(rows.text), rows.label.to_numpy()
 
 
-def _flights(data: Path) -> "pd.DataFrame":
+def flights_table(data: Path) -> "pd.DataFrame":
     table = read_table(data, "flights")
     dates = ("2013-" + table.month.astype(str) + "-" + table.day.astype(str)).astype("M8[s]")
     return table.assign(date=dates.dt.dayofyear, weekday=dates.dt.weekday)
 
 
+def crossed(table: "pd.DataFrame", crosses: str) -> "pd.DataFrame":
+    """Return a column of codes for each name in `crosses`, where "a*b" is a pair of columns."""
+    codes = {cross: table.groupby(cross.split("*")).ngroup() for cross in crosses.split()}
+    return table[[]].assign(**codes)
+
+
 def _one_hot(table: "pd.DataFrame", crosses: str) -> sparse.csr_matrix:
-    codes = [table.groupby(cross.split("*")).ngroup() for cross in crosses.split()]
-    return OneHotEncoder().fit_transform(np.column_stack(codes))
+    return OneHotEncoder().fit_transform(crossed(table, crosses))
 
 
 def flights(data: Path) -> Workload:
     """Click-log style: one-hot crosses, a few very frequent columns, ill-conditioned."""
-    table = _flights(data)
-    X = _one_hot(
-        table,
-        "month weekday hour date carrier origin dest tailnum carrier*flight origin*dest "
-        "date*origin date*carrier date*hour date*dest carrier*dest carrier*hour "
-        "month*dest weekday*hour origin*hour date*origin*hour",
-    )
-    return X, (table.arr_delay > 15).to_numpy(int)
+    table = flights_table(data)
+    return _one_hot(table, FLIGHTS_CROSSES), (table.arr_delay > 15).to_numpy(int)
 
 
 def flights_dense(data: Path) -> Workload:
     """Covtype style: numbers and indicators, standardised, so fully dense."""
-    table = _flights(data)
+    table = flights_table(data)
     numbers = table[["day", "minute", "sched_arr_time", "distance", "air_time", "hour"]]
     indicators = _one_hot(table, "month weekday carrier origin").toarray()
     X = StandardScaler().fit_transform(np.column_stack([numbers, indicators]))
@@ -116,7 +120,7 @@ def flights_dense(data: Path) -> Workload:
 
 def flights_carrier(data: Path) -> Workload:
     """Sixteen unbalanced classes: which airline flew it."""
-    table = _flights(data).iloc[::3]
+    table = flights_table(data).iloc[::3]
     X = _one_hot(table, "month weekday hour minute origin dest origin*dest dest*hour flight")
     return X, table.carrier.astype("category").cat.codes.to_numpy()
 
