@@ -6,16 +6,18 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 KERNELS = $(shell find sklearn_asaga/_kernels -name '*.pyx' -o -name '*.pxi' -o -name '*.h')
 
-.PHONY: help demo test doc lint sanitize benchmark clean
+.PHONY: help demo test test-slow doc lint sanitize benchmark wheel clean
 .PRECIOUS: $(VENV)/.with-%
 
 help:
 	@echo "make demo [DATA=file.svm]   fit both engines beside scikit-learn's saga"
 	@echo "make test [ARGS=...]        run the tests; ARGS go to pytest"
+	@echo "make test-slow [ARGS=...]   run the long sweeps, which make test leaves out"
 	@echo "make doc                    build the manual in doc/_build/html"
 	@echo "make lint                   run ruff, cython-lint and mypy"
 	@echo "make sanitize [ARGS=...]    run the kernel tests under AddressSanitizer and UBSan"
 	@echo "make benchmark [ARGS=...]   race against other libraries; try ARGS=--help"
+	@echo "make wheel                  build an sdist and a manylinux wheel in dist/"
 	@echo "make clean                  remove the environment and everything built"
 
 # The file's name goes through the environment, so that spaces and quotes in it survive.
@@ -25,6 +27,9 @@ demo: $(VENV)/.built
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest $(ARGS)
+
+test-slow: $(VENV)/.with-test
+	$(BIN)/python -m pytest -m slow $(ARGS)
 
 doc: $(VENV)/.with-doc
 	$(BIN)/python -m sphinx --fail-on-warning --keep-going --quiet --fresh-env doc doc/_build/html
@@ -39,6 +44,14 @@ sanitize: $(VENV)/.with-test
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m benchmarks.race $(ARGS)
+
+# "build" makes the sdist, then makes the wheel from that alone. auditwheel copies OpenMP into it.
+wheel: $(VENV)/.created
+	$(INSTALL) build auditwheel patchelf
+	rm -rf build/unrepaired
+	$(BIN)/python -m build --outdir build/unrepaired
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/unrepaired/*.whl
+	cp build/unrepaired/*.tar.gz dist
 
 clean:
 	rm -rf .venv build dist doc/_build *.egg-info

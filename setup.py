@@ -5,6 +5,10 @@ checks, AddressSanitizer and UBSan.
 """
 
 import os
+import re
+import shlex
+import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -22,9 +26,48 @@ AVX2 = ["-mavx2", "-mfma", "-mprfchw"]
 OPENMP_SPELLINGS = [(["-fopenmp"], ["-fopenmp"]), (["-Xpreprocessor", "-fopenmp"], ["-lomp"])]
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return _OPENMP + omp_get_max_threads(); }\n"
 AVX2_PROBE = "#include <immintrin.h>\nint main(void) { return __AVX2__ + __x86_64__; }\n"
+WINDOWS = sys.platform == "win32"
+# GCC on Windows cannot align the stack to 32 bytes, yet stores vectors there as if it could.
+UNALIGNED_MOVES = "-Wa,-muse-unaligned-vector-move"
+NEEDS_MINGW = """\
+sklearn-asaga cannot be compiled by MSVC: its kernels use the atomics and vector types of GCC and
+Clang. Install a wheel, or install MinGW-w64's GCC and put the folder of gcc.exe on PATH. In MSYS2
+that is "pacman -S mingw-w64-ucrt-x86_64-gcc", and the folder is ucrt64\\bin. To use a Clang that
+targets MinGW, set CC=clang."""
+
+
+def ask_compiler(question: str) -> str:
+    """On Windows, the compiler's answer to a command-line option; empty if there is no compiler."""
+    command = [*shlex.split(os.environ.get("CC", "gcc")), question]
+    try:
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+    except (OSError, subprocess.CalledProcessError):
+        return ""
+
+
+def copy_runtime_beside(binary: Path) -> None:
+    """Python on Windows does not look for a module's DLLs on PATH, but it does in its folder."""
+    compiler = Path(shutil.which(shlex.split(os.environ.get("CC", "gcc"))[0]) or "")
+    for name in map(bytes.decode, set(re.findall(rb"lib[\w+-]+\.dll", binary.read_bytes()))):
+        places = [Path(ask_compiler(f"-print-file-name={name}")), compiler.parent / name]
+        found = next(filter(Path.is_file, places), None)
+        if found and not (copy := binary.with_name(name)).exists():
+            copy_runtime_beside(shutil.copyfile(found, copy))
 
 
 class BuildKernels(build_ext):
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        if WINDOWS:
+            if self.compiler == "msvc":
+                raise SystemExit(NEEDS_MINGW)
+            self.compiler = "mingw32"
+
+    def run(self) -> None:
+        super().run()
+        for extension in self.extensions if WINDOWS else ():
+            copy_runtime_beside(Path(self.get_ext_fullpath(extension.name)))
+
     def accepts(self, source: str, compile_flags: list[str], link_flags: list[str]) -> bool:
         with tempfile.TemporaryDirectory() as folder:
             probe = Path(folder, "probe.c")
@@ -48,13 +91,18 @@ class BuildKernels(build_ext):
 
     def build_extensions(self) -> None:
         compile_flags, link_flags = self.openmp_flags()
-        if not self.accepts(AVX2_PROBE, AVX2, []):
+        if not self.accepts(AVX2_PROBE, avx2_flags(), []):
             self.extensions[:] = [e for e in self.extensions if not e.name.endswith("avx2")]
         for extension in self.extensions:
             extension.extra_compile_args += compile_flags
             extension.extra_link_args += link_flags
         self.parallel = self.parallel or len(self.extensions)
         super().build_extensions()
+
+
+def avx2_flags() -> list[str]:
+    is_windows_gcc = WINDOWS and "clang" not in ask_compiler("--version")
+    return [*AVX2, UNALIGNED_MOVES] if is_windows_gcc else AVX2
 
 
 def kernels(name: str, flags: list[str]) -> Extension:
@@ -64,17 +112,28 @@ def kernels(name: str, flags: list[str]) -> Extension:
         [str(KERNELS / f"{name}.pyx")],
         include_dirs=[str(KERNELS)],
         depends=sorted(str(header) for header in KERNELS.rglob("*.h")),
-        # The row step is specialised by inlining it with constant arguments.
-        define_macros=[("CYTHON_INLINE", "inline __attribute__((always_inline))")],
+        define_macros=[
+            # The row step is specialised by inlining it with constant arguments.
+            ("CYTHON_INLINE", "inline __attribute__((always_inline))"),
+            # Python's headers define this for MSVC alone, and else take pointers for 32 bits.
+            *([("MS_WIN64", "")] if WINDOWS else []),
+        ],
         extra_compile_args=[*checks, "-fno-math-errno", "-Wno-psabi", *flags],
         extra_link_args=[*SANITIZERS] if SANITIZE else [],
     )
 
 
+if WINDOWS and not re.search("mingw|windows-gnu", ask_compiler("-dumpmachine")):
+    raise SystemExit(NEEDS_MINGW)
+
 setup(
     ext_modules=cythonize(
-        [kernels("portable", []), kernels("avx2", AVX2)],
-        compiler_directives={"language_level": 3, "cdivision": True},
+        [kernels("portable", []), kernels("avx2", avx2_flags())],
+        compiler_directives={
+            "language_level": 3,
+            "cdivision": True,
+            "freethreading_compatible": True,
+        },
     ),
     cmdclass={"build_ext": BuildKernels},
 )

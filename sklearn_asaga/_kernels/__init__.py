@@ -39,6 +39,11 @@ def _choose_vectors() -> str:
     wanted = os.environ.get("SKLEARN_ASAGA_VECTORS") or "auto"
     if wanted not in ("auto", "portable"):
         raise ValueError(f"SKLEARN_ASAGA_VECTORS must be 'auto' or 'portable', not {wanted!r}.")
+    if not importlib.util.find_spec(f"{__name__}.portable"):
+        raise ImportError(
+            f"sklearn-asaga's kernels are not compiled for this Python in {__path__[0]}. If that "
+            "is a clone, start Python in another folder, or build there by 'pip install -e .'."
+        )
     usable = _load("portable").avx2_supported() and importlib.util.find_spec(f"{__name__}.avx2")
     return "avx2" if wanted == "auto" and usable else "portable"
 

@@ -13,6 +13,9 @@ from pathlib import Path
 
 from . import kernels
 
+# Windows has no fork.
+register_at_fork = getattr(os, "register_at_fork", lambda **hooks: None)
+
 
 class _Runtime(Enum):
     UNUSED = auto()  # by this package
@@ -31,7 +34,7 @@ def may_start_threads() -> bool:
         _runtime = _Runtime.BROKEN
     if _runtime not in (_Runtime.USED, _Runtime.BROKEN):
         # Not at import: a program that starts none of our threads forks as it would without us.
-        os.register_at_fork(before=_end_team)
+        register_at_fork(before=_end_team)
         _runtime = _Runtime.USED
     return _runtime is _Runtime.USED
 
@@ -68,4 +71,4 @@ def _runtime_is_shared() -> bool:
     return _entry_point(str(own)) in map(_entry_point, [None, *others])
 
 
-os.register_at_fork(after_in_child=_after_fork)
+register_at_fork(after_in_child=_after_fork)

@@ -1,6 +1,7 @@
 """How many threads and how much memory this process may use."""
 
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,8 +13,8 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from .._kernels import kernels, unbound
-from .._kernels.forks import may_start_threads
-from . import cgroups
+from .._kernels.forks import may_start_threads, register_at_fork
+from . import cgroups, windows
 
 # More than any machine has cores, and few enough that starting them cannot fail.
 MOST_THREADS = 1024
@@ -83,7 +84,9 @@ def threads_allowed(n_jobs: int | None) -> int:
 
 
 def _memory_limit() -> int:
-    import resource  # not on every platform, and needed only for large fits
+    if sys.platform == "win32":
+        return windows.memory_limit()
+    import resource  # which Windows lacks
 
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
@@ -158,4 +161,4 @@ def _forget_other_threads() -> None:
 
 _blas_lock = threading.Lock()
 _lowered: list[tuple[int, str, int]] = []  # by which thread, which library, and to how many threads
-os.register_at_fork(after_in_child=_forget_other_threads)
+register_at_fork(after_in_child=_forget_other_threads)

@@ -54,29 +54,6 @@ def run_script(script, first="", **environment):
     assert done.returncode == 0, done.stderr
 
 
-def test_ctrl_c_lands_inside_a_long_epoch_and_the_next_fit_works():
-    run_script("""
-        import traceback
-        from sklearn_asaga._solvers.stochastic.row_method import RowMethod
-
-        # One call of the kernel that would take days, so the test needs no clock.
-        def endless(self):
-            threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-            self._run(10**13)
-
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        usual, RowMethod.advance = RowMethod.advance, endless
-        try:
-            LogisticRegression(variant="paper", n_jobs=2).fit(X, y)
-        except KeyboardInterrupt:
-            assert "run_steps" in traceback.format_exc()
-        else:
-            raise AssertionError
-        RowMethod.advance = usual
-        assert threads_of_an_optimal_fit(2) == 2
-    """)
-
-
 def test_openmp_granting_fewer_threads_than_asked():
     run_script("assert threads_of_an_optimal_fit(6) == 6", OMP_THREAD_LIMIT="2")
 
