@@ -327,7 +327,7 @@ class Start(NamedTuple):
     applies: Callable[[Policy], bool]
 
 
-# What "auto" picks: the first row that applies. doc/solvers.md shows this table and the next.
+# What "auto" picks: the first row that applies. doc/design.md shows this table and the next.
 STARTS: list[AtOnce | Start] = [
     AtOnce("least squares without a penalty, if the smaller Gram matrix is within reach",
            "direct", Route.UNPENALISED, routes.is_unpenalised_and_small),

@@ -66,8 +66,8 @@ def test_solver_names_what_ran_on_shards(n_features, expected):
 
 
 def test_the_manual_shows_the_tables():
-    page = (Path(__file__).parents[2] / "doc" / "solvers.md").read_text()
-    section = page[page.index('## What `"auto"` picks') : page.index("## Naming a solver")]
+    page = (Path(__file__).parents[2] / "doc" / "design.md").read_text()
+    section = page[page.index('## How `"auto"` chooses') : page.index("### When Newton")]
     shown = re.findall(r'^\| (.*?) \| `"([\w-]+)"`', section, re.M)
     assert shown == [
         (row.when, row.solver if isinstance(row, policy.AtOnce) else row.method.name)

@@ -71,14 +71,16 @@ solver : {"auto", "sync-saga", "asaga", "kromagnon", "ahsvrg", "hogwild", "sacd"
 variant : {"tuned", "paper"}, default="tuned"
     "paper" runs the method exactly as published.
 step_size : "auto" or float, default="auto"
-    A number a fixes the step at a / L, where L is the smoothness constant of a row.
+    "auto" adapts the step during the fit. A number a fixes it at a / L, where L is the curvature
+    of a row's loss: the largest under ``variant="paper"``, and otherwise the mean.
 epoch_size : int, default=None
     The steps between Kromagnon's full gradients. None means twice the number of rows.
 tol : float, default=1e-4
     A fit that does not warn has a duality gap of at most `tol` times its own objective, and an
     optimality violation of at most `tol`, down to rounding error. 0 runs exactly `max_iter` epochs.
 max_iter : int, default=1000
-    The most epochs (passes over the rows) to run. Ending short of `tol` warns.
+    The most epochs to run. An epoch is a pass over the rows for SAGA and its relatives, one step
+    for Newton's method and L-BFGS, and a whole direct solve. Ending short of `tol` warns.
 n_jobs : int, default=None
     The most threads to use; -1 is all that the process may use. None is what
     `joblib.parallel_config` sets, or else all those up to 8, but one for a lock-free solver.
