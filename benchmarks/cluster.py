@@ -129,7 +129,7 @@ def as_the_loop(method: Callable) -> Iterator[list[Any]]:
         objectives.append(shards.objective(loss, *path))
         yield method(objectives[-1], settings)
 
-    with mock.patch.object(many, "solve_path", solve_path):
+    with mock.patch.object(many, "solve_around_zero_levels", solve_path):
         yield objectives
 
 

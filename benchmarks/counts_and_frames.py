@@ -171,7 +171,7 @@ def _prepare(library: str, case: Case, folder: str | None) -> None:
     load(case.data, folder)
 
 
-def _run(case: Case, entrant: Entrant, folder: str | None) -> tuple[float, float]:
+def run(case: Case, entrant: Entrant, folder: str | None) -> tuple[float, float]:
     """The seconds of one fit, and its objective."""
     data, began = load(case.data, folder), time.perf_counter()
     model, predict = FITS[entrant.library](case, data, entrant)
@@ -193,7 +193,7 @@ class Process:
             self.pool = multiprocessing.get_context("spawn").Pool(1)
             self.pool.apply(_prepare, (entrant.library, self.case, self.folder))
         try:
-            return self.pool.apply_async(_run, (self.case, entrant, self.folder)).get(limit)
+            return self.pool.apply_async(run, (self.case, entrant, self.folder)).get(limit)
         except multiprocessing.TimeoutError:
             self.close()
         except ValueError:  # a solver that this release lacks, or a fit that overflows

@@ -2,7 +2,8 @@
 
 NAME.md replaces what stands between <!-- NAME --> and <!-- end --> in a page, and NAME.png replaces
 images/NAME.png. A table's verdict goes to the cell that ends in <!-- verdict: NAME -->. The pages
-hold their tables themselves, so that they can be read without being built.
+hold their tables themselves, so that they can be read without being built. The machine is described
+once, at <!-- machine -->, by the file that was published last.
 """
 
 import argparse
@@ -12,6 +13,7 @@ from pathlib import Path
 
 MANUAL = Path(__file__).parents[1] / "doc"
 _VERDICT = re.compile(r"\n\n\*\*The claim holds in (\d+) of (\d+) cases\.\*\*")
+_MACHINE = re.compile(r"^.*, \d+ cores, .*\. Python .*?\d\.(?: |$)", re.M)
 
 
 def _verdict(held: int, tested: int) -> str:
@@ -29,16 +31,23 @@ def _with_table(page: str, name: str, text: str) -> str:
     return f"{before}{opening}\n{body}\n\n{rest[rest.index('<!-- end -->') :]}"
 
 
+def _place(name: str, text: str, manual: Path) -> bool:
+    for path in manual.glob("*.md"):
+        if f"<!-- {name} -->\n" in (page := path.read_text(encoding="utf-8")):
+            path.write_text(_with_table(page, name, text), encoding="utf-8")
+            return True
+    return False
+
+
 def publish(file: Path, manual: Path = MANUAL) -> None:
     if file.suffix == ".png" and (manual / "images" / file.name).exists():
         shutil.copyfile(file, manual / "images" / file.name)
         return
-    for path in manual.glob("*.md") if file.suffix == ".md" else ():
-        if f"<!-- {file.stem} -->\n" in (page := path.read_text(encoding="utf-8")):
-            page = _with_table(page, file.stem, file.read_text(encoding="utf-8"))
-            path.write_text(page, encoding="utf-8")
-            return
-    raise ValueError(f"The manual has no place for {file.name}.")
+    text = file.read_text(encoding="utf-8") if file.suffix == ".md" else None
+    if text is None or not _place(file.stem, _MACHINE.sub("", text), manual):
+        raise ValueError(f"The manual has no place for {file.name}.")
+    if machine := _MACHINE.search(text):
+        _place("machine", machine[0], manual)
 
 
 def main(argv: list[str] | None = None) -> None:

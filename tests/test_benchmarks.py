@@ -17,6 +17,7 @@ from sklearn.metrics import log_loss
 
 from benchmarks import (
     cluster,
+    counts_and_frames,
     engines,
     everyday,
     labels,
@@ -313,6 +314,19 @@ def test_least_squares_is_raced_to_the_same_answer(capsys):
     least_squares.main(["diabetes", "--repeats", "1"])
     *_, plain, searched = (line.split(" | ") for line in capsys.readouterr().out.splitlines())
     assert abs(float(plain[-1].strip(" |"))) < 1e-12 and searched[-1] == "the same |"
+
+
+@pytest.mark.parametrize("power", [1, None])
+def test_counts_and_frames_are_raced_on_one_objective(power, monkeypatch):
+    data = counts_and_frames.policies(3000)
+    data = data if power else data._replace(y=data.y > 0, exposure=None)
+    monkeypatch.setattr(counts_and_frames, "load", lambda *_: data)
+    case = counts_and_frames.Case("policies", power, 1e-3 if power else 1.0)
+    ours, theirs = (
+        counts_and_frames.run(case, counts_and_frames.Entrant(*entrant, 1e-9), None)[1]
+        for entrant in [("sklearn-asaga", "auto"), ("scikit-learn", "lbfgs")]
+    )
+    assert ours == pytest.approx(theirs, rel=1e-7)
 
 
 def test_labels_are_raced(svm_file, capsys):

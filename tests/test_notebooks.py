@@ -1,4 +1,4 @@
-"""The example notebooks run from top to bottom."""
+"""The example notebooks run from top to bottom, and are stored with their plots."""
 
 from pathlib import Path
 
@@ -7,7 +7,11 @@ import pytest
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
-NAMES = ["solvers_compared", "step_size", "text_pipeline"]
+NAMES = ["portfolio", "solvers_compared", "step_size", "text_pipeline"]
+
+
+def count_plots(cells):
+    return sum("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
 
 
 def test_every_notebook_is_listed():
@@ -19,7 +23,7 @@ def test_notebook_draws_without_errors_or_warnings(name, tmp_path, monkeypatch):
     notebook = nbformat.read(ROOT / "examples" / f"{name}.ipynb", as_version=4)
     nbformat.validate(notebook)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert not any(cell.outputs for cell in cells), "Notebooks are stored without outputs."
+    stored = count_plots(cells)
 
     # Keep out the user's own kernels, profiles and plotting back end.
     for variable in ("JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR"):
@@ -29,4 +33,5 @@ def test_notebook_draws_without_errors_or_warnings(name, tmp_path, monkeypatch):
 
     outputs = [output for cell in cells for output in cell.outputs]
     assert [output.text for output in outputs if "Warning" in output.get("text", "")] == []
-    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+    assert count_plots(cells) >= 2
+    assert count_plots(cells) == stored, "Run python -m benchmarks.pictures to store the plots."

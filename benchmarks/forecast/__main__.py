@@ -3,6 +3,19 @@
 The first table has the prediction beside the clock for each thread count of this machine, and for
 two other plans on all its cores. The second is a prediction alone. It needs a quiet Linux machine
 with two cores or more, and a build by GCC.
+
+A real fit runs the plan for many threads on one. That gives its epochs, its serial time, its
+barriers, and each parallel phase's work, bytes, atomic operations and cache lines that change
+cores. A phase is then predicted to take the sum of:
+
+  work       one thread's part, times the busiest worker's share, times the crowding: how much
+             longer an epoch takes beside other fits
+  transfers  their unit costs over the threads, or the queue at the hottest line if that is more
+  memory     what streaming its bytes at the assumed bandwidth would add
+  barriers   arrivals one after another on one line, and the waking of sleeping threads
+
+The model knows nothing of lower clock rates under load, or of threads that stall. It prices
+transfers between two cores of this machine, and those between sockets cost more.
 """
 
 import argparse
@@ -24,7 +37,11 @@ STANDARD = ("imdb", "sentences", "flights", "rcv1-shaped", "url-shaped")
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.forecast", description=__doc__)
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.forecast",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     add = parser.add_argument
     add("workloads", nargs="*", help="names or LIBSVM files")
     add("--data", help="folder of the real data sets (default: $WORKLOADS_DATA)")

@@ -9,7 +9,8 @@ from tests.estimators.test_compatibility import plain_signature
 SIGNATURES = {
     "ConvergenceDisplay": ("history"),
     "ConvergenceDisplay.from_estimator": (
-        "estimator, X=None, y=None, *, sample_weight=None, against='epoch', ax=None, progress=True"
+        "estimator, X=None, y=None, *, sample_weight=None, offset=None, against='epoch', ax=None, "
+        "progress=True"
     ),
     "ConvergenceDisplay.plot": ("self, ax=None, *, against='epoch'"),
     "OverlapDisplay": ("overlap"),
@@ -40,13 +41,13 @@ SIGNATURES = {
         "columns=None, reference=None, confidence=0.95, weight_type='precision', "
         "dispersion=None, use_t=None, feature_names=None"
     ),
-    "neg_objective_scorer": ("estimator, X, y, sample_weight=None"),
+    "neg_objective_scorer": ("estimator, X, y, sample_weight=None, offset=None"),
     "overlap_curve": (
         "estimator, X, y, *, n_threads=None, sample_weight=None, n_epochs=3, n_repeats=3, "
         "progress=True"
     ),
     "problem_constants": ("estimator, X, y, *, sample_weight=None, overlap=None"),
-    "regularization_path": ("estimator, X, y, *, sample_weight=None, progress=True"),
+    "regularization_path": ("estimator, X, y, *, sample_weight=None, offset=None, progress=True"),
     "search_step_sizes": (
         "estimator, X, y, *, solvers=('asaga', 'kromagnon', 'hogwild'), step_sizes=None, "
         "n_passes=12, sample_weight=None, n_jobs=None"

@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
+from benchmarks import machine
 from benchmarks.publish import publish
 from benchmarks.reproduce import __main__ as script
 from benchmarks.reproduce.counted import parallelism_bound
@@ -29,7 +30,7 @@ def test_script_writes_all_that_the_page_shows(tmp_path):
     page = PAGE.read_text(encoding="utf-8")
     shown = {f"{name}.md" for name in re.findall(r"^<!-- ([\w-]+) -->", page, re.M)} - {"end.md"}
     shown |= set(re.findall(r"images/([\w.-]+)", page))
-    assert {path.name for path in output.iterdir()} == shown
+    assert {path.name for path in output.iterdir()} == shown | {"machine.md"}
 
     manual = shutil.copytree(PAGE.parent, tmp_path / "doc", ignore=shutil.ignore_patterns("_build"))
     for result in output.iterdir():
@@ -38,6 +39,10 @@ def test_script_writes_all_that_the_page_shows(tmp_path):
     assert "| small.svm |" in page.replace(file, "small.svm") and "| flights |" not in page
     for name, count in [("hogwild", 1), ("simulation", 2)]:  # the latter has both engines
         assert f"| **Holds**: {count} of {count} cases <!-- verdict: {name} --> |" in page
+    (table := tmp_path / "labels.md").write_text(f"{machine.describe()} n_jobs=2.\n\n| a |")
+    publish(table, manual)
+    page = (manual / "benchmarks.md").read_text(encoding="utf-8")
+    assert page.count(machine.describe()) == 1 and "<!-- labels -->\n\nn_jobs=2.\n" in page
     with pytest.raises(ValueError, match="no place"):
         publish(Path(file), manual)
 

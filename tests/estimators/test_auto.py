@@ -194,7 +194,7 @@ def test_one_target_that_fails_ends_the_fit(monkeypatch):
     def fail(*_):
         raise MemoryError("no room")
 
-    monkeypatch.setattr("sklearn_asaga._solvers.many.solve_path", fail)
+    monkeypatch.setattr("sklearn_asaga._solvers.many.solve_around_zero_levels", fail)
     with pytest.raises(MemoryError, match="no room"):
         LinearSVC(n_jobs=2).fit(*matrix_b(600, 3000, 20, n_classes=5))
 
@@ -232,13 +232,13 @@ def test_each_point_of_a_path_is_its_own_fit(data, splitter, positive):
 
 @pytest.mark.parametrize("data", PATHS)
 def test_a_default_path_is_solved_at_once(data, monkeypatch):
-    looped, solve_path = [], many.solve_path
+    looped, solve_path = [], many.solve_around_zero_levels
 
     def watched(prepared, *arguments):
         looped.append(prepared.design.n_rows)
         return solve_path(prepared, *arguments)
 
-    monkeypatch.setattr(many, "solve_path", watched)
+    monkeypatch.setattr(many, "solve_around_zero_levels", watched)
     X, y = PATHS[data]()
     assert residual(LassoCV().fit(X, y), X, y) <= 1e-4
     assert set(looped) <= {len(y)}  # only the last fit, on all rows, may need the loop

@@ -153,13 +153,13 @@ def test_large_units_are_solved_at_once_too(shape, x_unit, y_unit, monkeypatch):
         lambda X, Y, unit: Ridge(unit**2).fit(X, Y).predict(X) / Y.std(),
     ]
     expected = [fit(X, Y, 1.0) for fit in fits]
-    usual = many.solve_path
+    usual = many.solve_around_zero_levels
 
     def only_the_refit(prepared, loss, penalties, *others):
         assert not penalties or (shape[1] > shape[0] and penalties[0].l1 and len(penalties) == 1)
         return usual(prepared, loss, penalties, *others)
 
-    monkeypatch.setattr(many, "solve_path", only_the_refit)
+    monkeypatch.setattr(many, "solve_around_zero_levels", only_the_refit)
     for fit, small in zip(fits, expected):
         assert_allclose(fit(X * x_unit, Y * y_unit, x_unit), small, atol=1e-3)
     if shape[0] > shape[1]:  # the default strengths, which are all but none in these units
@@ -173,5 +173,5 @@ def test_large_matrices_are_made_and_factored_in_panels(shape, monkeypatch):
     X, y = rng.normal(size=shape), rng.normal(size=shape[0])
     expected = Ridge().fit(X, y).coef_
     monkeypatch.setattr(gram, "_PANEL_WORK", 1)
-    monkeypatch.delattr(many, "solve_path")  # which would mend a wrong factor
+    monkeypatch.delattr(many, "solve_around_zero_levels")  # which would mend a wrong factor
     assert_allclose(Ridge().fit(X, y).coef_, expected, atol=1e-12)

@@ -140,7 +140,7 @@ def fingerprints(n_rows, n_distinct, n_columns):
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.5])
 @pytest.mark.parametrize("kind", ["plain", "positive", "factors"])
 def test_a_path_on_repeated_columns_is_solved_at_once(shape, l1_ratio, kind, monkeypatch):
-    monkeypatch.delattr(many, "solve_path")
+    monkeypatch.delattr(many, "solve_around_zero_levels")
     X, y = fingerprints(*shape)
     factors = np.resize([1.0, 2.0], X.shape[1]) if kind == "factors" else None
     shared = {"l1_ratio": l1_ratio, "positive": kind == "positive", "penalty_factor": factors}
@@ -154,7 +154,11 @@ def test_a_path_on_repeated_columns_is_solved_at_once(shape, l1_ratio, kind, mon
 def test_only_the_penalties_that_a_batch_cannot_certify_go_to_the_loop(monkeypatch):
     X, y = fingerprints(1000, 60, 200)
     _, expected, _ = enet_path(X, y, alphas=10)
-    usual, solve_path, looped = batch.LeastSquaresBatch._solutions, many.solve_path, []
+    usual, solve_path, looped = (
+        batch.LeastSquaresBatch._solutions,
+        many.solve_around_zero_levels,
+        [],
+    )
 
     def failing_some(*arguments):
         found, certified = usual(*arguments)
@@ -166,6 +170,6 @@ def test_only_the_penalties_that_a_batch_cannot_certify_go_to_the_loop(monkeypat
         return solve_path(prepared, loss, penalties, *others)
 
     monkeypatch.setattr(batch.LeastSquaresBatch, "_solutions", failing_some)
-    monkeypatch.setattr(many, "solve_path", watched)
+    monkeypatch.setattr(many, "solve_around_zero_levels", watched)
     assert_allclose(enet_path(X, y, alphas=10, tol=1e-8)[1], expected, atol=1e-4)
     assert looped == [1, 2]

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import sklearn
 from sklearn import linear_model
 
@@ -16,6 +17,7 @@ from .upstream import DIFFERENCES, FILES
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_scikit_learns_own_suite(tmp_path):
     package = Path(sklearn.__file__).parent
     (tmp_path / "pytest.ini").touch()

@@ -91,7 +91,7 @@ DIFFERENCES = {
         "get_default_scorer",
         "lassoCV_does_not_set_precompute",
     ],
-    "Arrays": ["tags"],
+    "Arrays": [r"tags(?!\[estimator)"],
     "Callbacks": ["logistic_regression_callback_support_warning"],
 }
 if sklearn.__version__.startswith("1.9."):

@@ -54,6 +54,7 @@ def checkout_with_the_new_loss(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("l1", "n_threads"), [(0.0, 1), (2.0, 2)])
 @pytest.mark.parametrize("solver", ["auto", *EXACT_SOLVERS])
 def test_the_new_loss_is_minimised(checkout_with_the_new_loss, solver, l1, n_threads):

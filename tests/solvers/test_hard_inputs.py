@@ -71,6 +71,7 @@ def assert_optimal(reference, result):
     assert result.gap < 1e-8 * reference.weights.sum()
 
 
+@pytest.mark.slow
 @one_and_four
 @every_solver
 @every_loss

@@ -28,6 +28,7 @@ MODELS = {
 MOST_EPOCHS = {"sync-saga": 2, "asaga": 2, ROW_STEPS: 4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("kind", ["sentences", "log", "wide text"])
 @pytest.mark.parametrize("engine", MOST_EPOCHS)
@@ -35,6 +36,7 @@ def test_many_workers_arrive_without_help_and_in_few_more_epochs(engine, kind, m
     assert_many_arrive(replace(generated(kind), **MODELS[model]), engine, monkeypatch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", POWERS)
 @pytest.mark.parametrize(("kind", "l1"), [("log", 0.0), ("log", 3.0), ("wide text", 0.0)])
 @pytest.mark.parametrize("engine", MOST_EPOCHS)

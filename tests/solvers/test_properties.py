@@ -2,7 +2,7 @@
 
 For a long run, which also prints the share of fits that warned:
 
-    PROPERTY_CASES=20000 pytest -s tests/solvers/test_properties.py
+    PROPERTY_CASES=20000 pytest -m slow -s tests/solvers/test_properties.py
 """
 
 import os
@@ -11,8 +11,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, seed, settings
-from hypothesis import strategies as st
 from scipy import sparse
 
 from sklearn_asaga._problem import Prepared
@@ -77,32 +75,37 @@ def build(case):
 
 
 CHOICES = {
-    "seed": st.integers(0, 2**32 - 1),
-    "correlation": st.sampled_from([0, 0, 3]),
-    "collinear": st.sampled_from([0, 0, 4, 8]),
-    "single": st.sampled_from([False] * 3 + [True]),
-    "offset": st.sampled_from([0, 0, 5, 1000]),
-    "decades": st.sampled_from([0, 1, 4]),
-    "weight_decades": st.sampled_from([0, 0, 1, 3]),
-    "dropped": st.sampled_from([0, 0.3]),
-    "dense": st.booleans(),
-    "loss": st.sampled_from(LOSSES),
-    "n_classes": st.integers(3, 6),
-    "log_alpha": st.integers(-3, 3),
-    "penalised": st.sampled_from([True] * 3 + [False]),
-    "l1_ratio": st.sampled_from([0, 0.5, 1]),
-    "factors": st.sampled_from([False] * 3 + [True]),
-    "positive": st.booleans(),
-    "fit_intercept": st.booleans(),
-    "solver": st.sampled_from(["auto", *EXACT_SOLVERS]),
-    "n_threads": st.sampled_from([1, 2, 5]),
-    "tol": st.sampled_from([1e-4, 1e-8]),
+    "seed": range(2**31),
+    "correlation": [0, 0, 3],
+    "collinear": [0, 0, 4, 8],
+    "single": [False] * 3 + [True],
+    "offset": [0, 0, 5, 1000],
+    "decades": [0, 1, 4],
+    "weight_decades": [0, 0, 1, 3],
+    "dropped": [0, 0.3],
+    "dense": [False, True],
+    "loss": LOSSES,
+    "n_classes": range(3, 7),
+    "log_alpha": range(-3, 4),
+    "penalised": [True] * 3 + [False],
+    "l1_ratio": [0, 0.5, 1],
+    "factors": [False] * 3 + [True],
+    "positive": [False, True],
+    "fit_intercept": [False, True],
+    "solver": ["auto", *EXACT_SOLVERS],
+    "n_threads": [1, 2, 5],
+    "tol": [1e-4, 1e-8],
 }
 
 
 def cases(size):
-    shape = zip(["n_rows", "n_columns", "density"], map(st.sampled_from, SIZES[size][:3]))
-    return st.fixed_dictionaries(dict(shape) | CHOICES)
+    """Independent draws, since the tests bound the share of the fits that warn."""
+    rng = np.random.default_rng(int(os.environ.get("PROPERTY_SEED", "0")))
+    choices = dict(zip(["n_rows", "n_columns", "density"], SIZES[size])) | CHOICES
+    for _ in range(round(N_CASES * SIZES[size][-1])):
+        case = {name: values[rng.integers(len(values))] for name, values in choices.items()}
+        print(case)  # a failure's output ends with its case
+        yield case
 
 
 def check(case, max_iter=1000):
@@ -159,15 +162,6 @@ def judge(reference, case, model, gap, warning=""):
     return warning
 
 
-def for_cases(size):
-    n_cases, unchecked = round(N_CASES * SIZES[size][-1]), list(HealthCheck)
-    limits = settings(
-        max_examples=n_cases, deadline=None, database=None, suppress_health_check=unchecked
-    )
-    seeded = seed(int(os.environ.get("PROPERTY_SEED", "0")))
-    return lambda run: seeded(limits(given(cases(size))(run)))
-
-
 def check_batch(case):
     """Assert the property of each problem that a short path certifies; return which those are."""
     case = case | {"loss": "squared", "penalised": True, "factors": False}
@@ -189,25 +183,13 @@ def check_batch(case):
 
 @pytest.mark.parametrize("size", ["small", "wide"])
 def test_what_a_batch_certifies_is_optimal(size):
-    certified = []
-
-    @for_cases(size)
-    def run(case):
-        certified.extend(check_batch(case))
-
-    run()
+    certified = [each for case in cases(size) for each in check_batch(case)]
     print(f"\nOf {len(certified)}: {sum(certified)} certified at once")
     assert np.mean(certified) > 0.5
 
 
 def assert_few_fall_short(size, changes=lambda case: {}):
-    warned = []
-
-    @for_cases(size)
-    def run(case):
-        warned.append(check(case | changes(case), 200 if size == "wide" else 1000))
-
-    run()
+    warned = [check(case | changes(case), 200 if size == "wide" else 1000) for case in cases(size)]
     n_separable = sum("no optimum" in warning for warning in warned)
     n_rounded = sum("Storing the model" in warning for warning in warned)
     n_short = sum(map(bool, warned)) - n_separable - n_rounded
@@ -216,6 +198,7 @@ def assert_few_fall_short(size, changes=lambda case: {}):
     assert n_short / len(warned) < (0.25 if size == "wide" else 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", SIZES)
 def test_optimal_or_warned(size):
     assert_few_fall_short(size)
@@ -225,6 +208,7 @@ def on_many_workers(engine, case):
     return {"solver": engine, "workers": (8, 40)[case["seed"] % 2], "dense": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", ["tall", "wide"])
 @pytest.mark.parametrize("engine", ENGINES)
 def test_each_engine_is_optimal_or_warns_on_8_and_40_workers(engine, size):
@@ -242,16 +226,19 @@ def with_log_link(case):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", SIZES)
 def test_optimal_or_warned_under_a_log_link(size):
     assert_few_fall_short(size, with_log_link)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_each_engine_takes_a_log_link_on_8_and_40_workers(engine):
     assert_few_fall_short("tall", lambda case: with_log_link(case) | on_many_workers(engine, case))
 
 
+@pytest.mark.slow
 def test_optimal_or_warned_with_offsets():
     def with_offsets(case):
         return {"loss": ("logistic", "softmax")[case["seed"] % 2], "exposure_decades": 1}

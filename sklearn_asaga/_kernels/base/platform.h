@@ -32,6 +32,22 @@ static inline int avx2_supported(void) {
 static inline int avx2_supported(void) { return 0; }
 #endif
 
+/* MinGW computes these on the x87 unit, whose precision differs between Python's threads and
+ * OpenMP's. A result must not depend on the thread that computes it. */
+#if defined(_WIN32) && defined(__x86_64__)
+#include <math.h>
+static inline double at_full_precision(double (*volatile function)(double), double x) {
+    unsigned short own, full = 0x37f;
+    __asm__ volatile("fnstcw %0; fldcw %1" : "=m"(own) : "m"(full) : "memory");
+    x = function(x);
+    __asm__ volatile("fldcw %0" : : "m"(own) : "memory");
+    return x;
+}
+#define exp(x) at_full_precision(exp, x)
+#define log(x) at_full_precision(log, x)
+#define log1p(x) at_full_precision(log1p, x)
+#endif
+
 #define prefetch(address) __builtin_prefetch(address, 0)
 #define prefetch_once(address) __builtin_prefetch(address, 0, 0)
 #define prefetch_to_write(address) __builtin_prefetch(address, 1)
