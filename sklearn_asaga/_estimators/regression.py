@@ -9,18 +9,17 @@ from sklearn.base import MultiOutputMixin
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
+from .core.alphas import AlphaPerTarget
 from .core.coefficients import as_csr
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.inputs import Data
-from .core.parameters import NON_NEGATIVE, RULES, array_of, check_alpha_count, ridge_strength
 from .core.regressor import LinearRegressor, MeanSquaresRegressor
 from .paths import enet_path
 
 
 @documented
 @with_constructor
-class Ridge(MultiOutputMixin, LinearRegressor):
+class Ridge(AlphaPerTarget, MultiOutputMixin, LinearRegressor):
     """Least squares with an L2 penalty.
 
     With sample weights s it minimises, for each target::
@@ -45,21 +44,11 @@ class Ridge(MultiOutputMixin, LinearRegressor):
     array([5.])
     """
 
-    _rules = RULES | {"alpha": NON_NEGATIVE | array_of(NON_NEGATIVE)}
-
     alpha: ArrayLike = 1.0
     _: KW_ONLY
     fit_intercept: bool = True
     positive: bool = False
     copy_X: bool = True
-
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        data = super()._check_data(X, y, sample_weight)
-        check_alpha_count(self.alpha, self._shape(data)[0])
-        return data
-
-    def _strength(self, target: int) -> tuple[float, float]:
-        return ridge_strength(self.alpha, target)
 
     def _scale(self, total_weight: float) -> float:
         return 2.0

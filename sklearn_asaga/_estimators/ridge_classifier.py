@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from .._problem import Model, Squared, require_memory
 from .._solvers import Target, Targets
+from .core.alphas import AlphaPerTarget
 from .core.classifier import LinearClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.inputs import Data
 from .core.labels import rows_with
-from .core.parameters import NON_NEGATIVE, RULES, array_of, check_alpha_count, ridge_strength
 
 
 class SquaresClassifier(LinearClassifier):
@@ -103,7 +103,7 @@ def _balancing_weights(labels: Any) -> np.ndarray:
 
 @documented
 @with_constructor
-class RidgeClassifier(SquaresClassifier):
+class RidgeClassifier(AlphaPerTarget, SquaresClassifier):
     """Least squares with an L2 penalty on labels coded as -1 and 1, one class against the rest.
 
     With such labels t and s the sample weight times the class weight, it minimises, for each
@@ -133,19 +133,9 @@ class RidgeClassifier(SquaresClassifier):
     array([0, 1, 2])
     """
 
-    _rules = RULES | {"alpha": NON_NEGATIVE | array_of(NON_NEGATIVE)}
-
     alpha: ArrayLike = 1.0
     _: KW_ONLY
     fit_intercept: bool = True
     class_weight: dict[Any, float] | str | None = None
     positive: bool = False
     copy_X: bool = True
-
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        data = super()._check_data(X, y, sample_weight)
-        check_alpha_count(self.alpha, self._shape(data)[0])
-        return data
-
-    def _strength(self, target: int) -> tuple[float, float]:
-        return ridge_strength(self.alpha, target)

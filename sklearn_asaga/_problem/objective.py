@@ -35,6 +35,9 @@ class Model(NamedTuple):
     coef: np.ndarray  # (n_outputs, n_features)
     intercept: np.ndarray  # (n_outputs,)
 
+    def assign(self, outputs: slice | np.ndarray, part: "Model") -> None:
+        self.coef[outputs], self.intercept[outputs] = part
+
 
 class RowSums(NamedTuple):
     """What a pass over the rows finds, which holds under any penalty."""

@@ -68,7 +68,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         The method that found the model: a value of `solver`, "direct", "gram", "cg",
         "newton", "lbfgs" or "sdca". With several targets, the one that found the most.
     n_threads_ : int
-        The threads that it ran on.
+        The most threads that the fit could use.
     history_ : structured ndarray
         One record per epoch: `epoch`, `seconds`, `objective` and `gap` (NaN where not
         computed), `newton` (whether it was a Newton step) and `target` (the index of the
@@ -249,7 +249,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         def attributes_of(index: int, target: Target, model: Model | None) -> dict[str, Any]:
             snapshot = Model(whole.coef.copy(), whole.intercept.copy())
             if model is not None:
-                _assign(snapshot, slice(index * height, (index + 1) * height), target.expand(model))
+                snapshot.assign(slice(index * height, (index + 1) * height), target.expand(model))
             return self._coefficient_attributes(snapshot, fit.data)
 
         def watch(index: int, target: Target) -> OnEpoch:
@@ -270,7 +270,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             if len(found) == n_targets:
                 whole = found.model
             else:
-                _assign(whole, found.rows, found.model)
+                whole.assign(found.rows, found.model)
             if is_watched:
                 reporters[-1].finish(found)
                 if n_targets > 1:
@@ -356,10 +356,6 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         if isinstance(coef := state.get("coef_"), np.ndarray):
             state["coef_"] = by_column(coef, coef.dtype)  # it may have been stored by row
         super().__setstate__(state)
-
-
-def _assign(whole: Model, rows: slice | np.ndarray, part: Model) -> None:
-    whole.coef[rows], whole.intercept[rows] = part.coef, part.intercept
 
 
 def _one_or_array(values: list[float]) -> Any:

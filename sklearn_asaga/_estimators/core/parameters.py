@@ -145,20 +145,6 @@ def check_parameters(estimator: Any, rules: Mapping[str, Rule]) -> None:
             rules[name].check(value, f"The {name!r} parameter of {kind.__name__}")
 
 
-def check_alpha_count(alpha: Any, n_targets: int) -> None:
-    if np.size(alpha) not in (1, n_targets):
-        raise ValueError(
-            f"alpha has {np.size(alpha)} values, but y has {n_targets} target(s). For a penalty "
-            "per feature, use penalty_factor."
-        )
-
-
-def ridge_strength(alpha: Any, target: int) -> tuple[float, float]:
-    """An estimator's `_strength` for alpha |w|^2, with one alpha for all targets or for each."""
-    alphas: Any = [alpha] if isinstance(alpha, float) else np.ravel(alpha)
-    return 2 * float(alphas[target if len(alphas) > 1 else 0]), 0.0
-
-
 def is_set(value: Any) -> bool:
     """Whether a parameter that is optional, here or in scikit-learn, was given a value."""
     return not (value is None or (isinstance(value, str) and value in (RETIRED, "warn")))

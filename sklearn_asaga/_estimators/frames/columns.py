@@ -74,7 +74,8 @@ class ArrayColumn(Column):
 
 class PandasColumn(Column):
     def coded(self) -> Coded:
-        array, missing = self.cells.array, np.nan
+        array = self.cells.array
+        missing: float | None = np.nan
         if hasattr(array, "categories"):
             codes, n_codes = array.codes, len(array.categories)
         else:

@@ -24,11 +24,12 @@ from ..._solvers.least_squares.leave_one_out import (
     is_too_large,
     smaller_side,
 )
+from ..core.alphas import ridge_strength
 from ..core.base import Fit
 from ..core.callbacks import routing_enabled
 from ..core.constructor import with_constructor
 from ..core.inputs import Data
-from ..core.parameters import NON_NEGATIVE, POSITIVE, RULES, Rule, array_of, ridge_strength, warn
+from ..core.parameters import NON_NEGATIVE, POSITIVE, RULES, Rule, array_of, warn
 from .cross_validation import CrossValidated, held_out_scores
 from .folds import FoldScorer
 from .scoring import scorer_metadata, warn_if_unweighted
@@ -191,7 +192,7 @@ class RidgeSearch(CrossValidated):
         paths = [[self._penalty(data, targets.total_weight, 2 * alpha, 0.0)]] * n_targets
         model = Model(np.zeros((n_targets, data.X.shape[1])), np.zeros(n_targets))
         for found in solve_many(targets.again(), paths, settings, start, abandoned=abandoned):
-            model.coef[found.rows], model.intercept[found.rows] = found.model
+            model.assign(found.rows, found.model)
             blocks.append(found.without_model())
         return model, blocks
 

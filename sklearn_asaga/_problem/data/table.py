@@ -44,7 +44,7 @@ class Table:
         is_wanted[slice(None) if columns is None else columns] = True
         fields = [f for f in self.fields if is_wanted[f.first : f.first + max(f.n_levels, 1)].any()]
         shape = n_rows, len(fields)
-        index = np.int32 if n_rows * len(fields) < 2**31 else np.int64
+        index: Any = np.int32 if n_rows * len(fields) < 2**31 else np.int64
         values, indices = np.ones(shape), np.zeros(shape, index)
         for place, (cells, first, n_levels) in enumerate(fields):
             if n_levels:

@@ -116,8 +116,8 @@ def find_optimum(setup: Setup, names: Sequence[str]) -> Optimum:
     rows = np.flatnonzero(weights)
     scores = (data.X @ model.coef[0])[rows] + model.intercept[0]
     scores += 0.0 if data.offsets is None else data.offsets[rows]
-    by_row = _derivatives(family, data.y.ravel()[rows], scores)
-    counts = by_row[-1] > _VANISHED * by_row[-1].mean() if unbounded else slice(None)
+    slopes, observed, expected = _derivatives(family, data.y.ravel()[rows], scores)
+    counts = expected > _VANISHED * expected.mean() if unbounded else slice(None)
     rows = rows[counts]
     if not len(rows):
         raise ValueError("The model separates all rows, so no coefficient has a standard error.")
@@ -125,6 +125,7 @@ def find_optimum(setup: Setup, names: Sequence[str]) -> Optimum:
     return Optimum(
         sparse.csr_array(X) if sparse.issparse(X) else X, rows, model, penalty, unbounded,
         weights[rows], (ones if data.sample_weights is None else data.sample_weights)[rows],
-        *(each[counts] for each in by_row), has_dispersion=bool(family and family.power != 1),
+        slopes[counts], observed[counts], expected[counts],
+        has_dispersion=bool(family and family.power != 1),
         is_least_squares=bool(family and family.is_least_squares),
     )  # fmt: skip

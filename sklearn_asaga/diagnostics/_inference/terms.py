@@ -34,10 +34,8 @@ class Terms:
         """`columns` as `coefficient_table` takes it."""
         if columns is None:
             return np.arange(not self.fit_intercept, 1 + len(self.coef_names))
-        items, n_columns = (
-            [columns] if np.isscalar(columns) else list(columns),
-            len(self.encoding.sizes),
-        )
+        items: list[Any] = [columns] if np.isscalar(columns) else list(columns)
+        n_columns = len(self.encoding.sizes)
         if len(items) == n_columns and all(isinstance(item, bool | np.bool_) for item in items):
             items = np.flatnonzero(items).tolist()
         by_name: dict[str, int] = {}
@@ -45,7 +43,7 @@ class Terms:
         for item in items:
             is_position = isinstance(item, int | np.integer) and not isinstance(item, bool)
             if is_position and 0 <= item < n_columns:
-                terms += self._of_column(item)
+                terms += self._of_column(int(item))
             elif isinstance(item, str) and item in self.place_of:
                 terms += self._of_column(self.place_of[item])
             else:
