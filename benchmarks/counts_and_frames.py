@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import fmin_l_bfgs_b
 from sklearn import linear_model
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 from sklearn.preprocessing import OneHotEncoder
@@ -167,7 +168,10 @@ FITS = {"sklearn-asaga": _fit_ours, "scikit-learn": _fit_sklearn, "glum": _fit_g
 def _prepare(library: str, case: Case, folder: str | None) -> None:
     warnings.simplefilter("ignore")  # loose tolerances are tried on purpose
     if library == "glum":
-        import glum  # noqa: F401
+        from glum import _solvers
+
+        # glum 3.4 passes an argument that SciPy 1.18 no longer takes.
+        _solvers.fmin_l_bfgs_b = lambda *args, iprint=None, **rest: fmin_l_bfgs_b(*args, **rest)
     load(case.data, folder)
 
 
@@ -206,7 +210,7 @@ class Process:
         self.pool = None
 
 
-def _solvers(library: str, X: Any) -> list[str]:
+def _solver_names(library: str, X: Any) -> list[str]:
     is_narrow = not isinstance(X, pd.DataFrame) and X.shape[1] <= MOST_FOR_NEWTON
     if library == "glum":
         return ["irls-ls"] * is_narrow + ["lbfgs"]
@@ -215,7 +219,7 @@ def _solvers(library: str, X: Any) -> list[str]:
 
 def quickest(process: Process, library: str, X: Any, goal: float, limit: float) -> Entrant | None:
     best = None
-    for solver in _solvers(library, X):
+    for solver in _solver_names(library, X):
         for tol in TOLS:
             seconds, value = process.run(entrant := Entrant(library, solver, tol), limit)
             if seconds >= limit:

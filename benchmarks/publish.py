@@ -3,7 +3,7 @@
 NAME.md replaces what stands between <!-- NAME --> and <!-- end --> in a page, and NAME.png replaces
 images/NAME.png. A table's verdict goes to the cell that ends in <!-- verdict: NAME -->. The pages
 hold their tables themselves, so that they can be read without being built. The machine is described
-once, at <!-- machine -->, by the file that was published last.
+once, at <!-- machine -->, and a table keeps only what differs from that.
 """
 
 import argparse
@@ -13,7 +13,6 @@ from pathlib import Path
 
 MANUAL = Path(__file__).parents[1] / "doc"
 _VERDICT = re.compile(r"\n\n\*\*The claim holds in (\d+) of (\d+) cases\.\*\*")
-_MACHINE = re.compile(r"^.*, \d+ cores, .*\. Python .*?\d\.(?: |$)", re.M)
 
 
 def _verdict(held: int, tested: int) -> str:
@@ -31,23 +30,25 @@ def _with_table(page: str, name: str, text: str) -> str:
     return f"{before}{opening}\n{body}\n\n{rest[rest.index('<!-- end -->') :]}"
 
 
-def _place(name: str, text: str, manual: Path) -> bool:
-    for path in manual.glob("*.md"):
-        if f"<!-- {name} -->\n" in (page := path.read_text(encoding="utf-8")):
-            path.write_text(_with_table(page, name, text), encoding="utf-8")
-            return True
-    return False
+def _without_known_machine(text: str, manual: Path) -> str:
+    page = (manual / "benchmarks.md").read_text(encoding="utf-8")
+    described = page.partition("<!-- machine -->")[2].partition("<!-- end -->")[0].strip()
+    for sentence in re.split(r"(?<=\.) ", described):
+        text = re.sub(rf"{re.escape(sentence)} ?", "", text)
+    return text
 
 
 def publish(file: Path, manual: Path = MANUAL) -> None:
     if file.suffix == ".png" and (manual / "images" / file.name).exists():
         shutil.copyfile(file, manual / "images" / file.name)
         return
-    text = file.read_text(encoding="utf-8") if file.suffix == ".md" else None
-    if text is None or not _place(file.stem, _MACHINE.sub("", text), manual):
-        raise ValueError(f"The manual has no place for {file.name}.")
-    if machine := _MACHINE.search(text):
-        _place("machine", machine[0], manual)
+    for path in manual.glob("*.md") if file.suffix == ".md" else ():
+        if f"<!-- {file.stem} -->\n" in (page := path.read_text(encoding="utf-8")):
+            text = file.read_text(encoding="utf-8")
+            text = text if file.stem == "machine" else _without_known_machine(text, manual)
+            path.write_text(_with_table(page, file.stem, text), encoding="utf-8")
+            return
+    raise ValueError(f"The manual has no place for {file.name}.")
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -137,8 +137,9 @@ def judge(reference, case, model, gap, warning=""):
             + (0 if reference.offsets is None else reference.offsets)
         )
         used = reference.weights > 0
-        means = np.exp(scores[used]) + reference.y[used]
-        curvature = max(np.average(means ** (2 - power), weights=reference.weights[used]), 1)
+        with np.errstate(divide="ignore"):
+            sizes_of_rows = np.exp((2 - power) * np.logaddexp(scores, np.log(reference.y))[used])
+        curvature = max(np.average(sizes_of_rows, weights=reference.weights[used]), 1)
         total_weight *= curvature
     rounding, value = 1e-13 * largest_score, reference.objective(coef, intercept)
     slack = rounding * (np.sqrt(value * total_weight) + rounding * total_weight) + 1e-12 * value
