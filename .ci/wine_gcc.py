@@ -15,6 +15,8 @@ from contextlib import suppress
 from pathlib import Path
 
 COMPILER = "/usr/bin/x86_64-w64-mingw32-gcc-posix"
+# Far longer than the kernels take to compile.
+MOST_SECONDS = 1800
 
 
 def for_linux(argument: str) -> str:
@@ -34,7 +36,10 @@ with tempfile.TemporaryDirectory() as name:
     (folder / "script").write_bytes(script.encode())
     with suppress(OSError):  # it starts, but Wine has no handle to return
         subprocess.Popen(["Z:/bin/sh", for_linux(str(folder / "script"))])
+    deadline = time.monotonic() + MOST_SECONDS
     while not (folder / "status").exists():
+        if time.monotonic() > deadline:
+            sys.exit(f"{COMPILER} gave no answer.")
         time.sleep(0.05)
     sys.stdout.write((folder / "out").read_text(errors="replace"))
     sys.stderr.write((folder / "errors").read_text(errors="replace"))

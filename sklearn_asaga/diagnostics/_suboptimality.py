@@ -158,6 +158,10 @@ class SuboptimalityDisplay(Display):
             ax.plot(curve[against], loggable(excess), marker=".", label=literal(label) + note)
         ax.set(yscale="log", xlabel=_AXIS_LABELS[against], ylabel="suboptimality F - F*")
         solvers = {label: curve.get("solver", label) for label, curve in self.curves.items()}
-        notes = [f"{label} runs {solver}" for label, solver in solvers.items() if solver != label]
+        notes = [
+            f"{label} runs {solver}"
+            for label, solver in solvers.items()
+            if solver not in (label, *str(label).split(","))
+        ]
         ax.legend(title="\n".join(map(literal, notes)) or None)
         return self
