@@ -80,7 +80,7 @@ def test_the_search_names_the_way_to_fit_labels():
 
 def many_labels(count, scale=1.0):
     random = np.random.default_rng(0)
-    X = normalize(sparse.random_array((3000, 2000), density=0.015, format="csr", rng=0))
+    X = normalize(sparse.random_array((3000, 2000), density=0.015, format="csr", random_state=0))
     scores = X @ random.normal(size=(2000, count)) + 0.3 * random.normal(size=(3000, count))
     return (
         scale * X,

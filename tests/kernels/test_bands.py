@@ -14,7 +14,8 @@ from sklearn_asaga._problem import Design
 def X(monkeypatch):
     monkeypatch.setattr(kernels, "gather_stats", None)
     short, _ = zipf(6000, 400_000, 40)
-    long = sparse.random_array((1, 400_000), density=0.1, rng=0)  # more than a turn's entries
+    # More than a turn's entries.
+    long = sparse.random_array((1, 400_000), density=0.1, random_state=0)
     return sparse.vstack([short[:99], long, short[99:]], "csr")
 
 

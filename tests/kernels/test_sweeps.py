@@ -99,7 +99,7 @@ def test_the_intercept_hessian_holds_the_pairs_of_probabilities(n_classes):
 @pytest.mark.parametrize("storage", ["csr", "centred", "dense"])
 @pytest.mark.parametrize("loss", ["logistic", "softmax"])
 def test_sums_beyond_the_threads_memory_are_the_same_each_time(loss, storage, n_rows, n_threads):
-    X = sparse.random_array((n_rows, 200), density=0.6 if n_rows < 1000 else 0.05, rng=0)
+    X = sparse.random_array((n_rows, 200), density=0.6 if n_rows < 1000 else 0.05, random_state=0)
     X, y = STORAGES[storage](X.tocsr()), np.arange(n_rows) % (5 if loss == "softmax" else 2)
     problem = as_problem(Reference(X, y, loss), n_threads)
     assert problem.n_threads == n_threads

@@ -148,7 +148,7 @@ class Encoding:
         for place, column in enumerate(columns_of(X)):
             own = weights[self.firsts[place] :]
             if place not in self.levels:
-                total += np.multiply.outer(numbers_of(column, X, place), own[0].astype(np.float64))
+                total += np.multiply.outer(numbers_of(column, X, place), own[0], dtype=np.float64)
                 continue
             by_code = self._level_by_code(place, coded := column.coded(), X)
             by_value = own[by_code]
