@@ -4,6 +4,8 @@ VENV ?= .venv
 
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# A process for each core, but only a few, since the tests start threads and clusters of their own.
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 KERNELS = $(shell find sklearn_asaga/_kernels -name '*.pyx' -o -name '*.pxi' -o -name '*.h')
 
 .PHONY: help demo test test-slow doc lint sanitize benchmark wheel clean
@@ -26,10 +28,10 @@ demo: $(VENV)/.built
 	@$(BIN)/python -m examples.demo $${DEMO_FILE:+-- "$$DEMO_FILE"}
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(PYTEST) $(ARGS)
 
 test-slow: $(VENV)/.with-test
-	$(BIN)/python -m pytest -m slow $(ARGS)
+	$(PYTEST) -m slow $(ARGS)
 
 doc: $(VENV)/.with-doc
 	$(BIN)/python -m sphinx --fail-on-warning --keep-going --quiet --fresh-env doc doc/_build/html

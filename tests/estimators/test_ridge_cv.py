@@ -188,8 +188,9 @@ def test_scikit_learns_scores_of_several_classes(scoring):
 
 
 def test_large_sparse_rows_are_refused_and_folds_take_them():
-    X = sparse.random_array((20_000, 30_000), density=3e-4, format="csr", random_state=0)
-    y = X @ np.random.default_rng(0).normal(size=X.shape[1])
+    rng = np.random.default_rng(0)  # Given a plain seed, SciPy would shuffle all the cells.
+    X = sparse.random_array((20_000, 30_000), density=3e-4, format="csr", random_state=rng)
+    y = X @ rng.normal(size=X.shape[1])
     with pytest.raises(ValueError, match="Pass cv=5"):
         RidgeCV().fit(X, y)
     assert RidgeCV([0.1, 100], cv=5).fit(X, y).alpha_ == 0.1

@@ -18,6 +18,7 @@ ROWS = np.arange(SHAPE[0])
 every_solver = pytest.mark.parametrize("solver", EXACT_SOLVERS)
 every_loss = pytest.mark.parametrize("loss", LOSSES)
 one_and_four = pytest.mark.parametrize("n_threads", [1, 4])
+slow = pytest.mark.slow
 
 
 def base(loss="logistic"):
@@ -71,7 +72,7 @@ def assert_optimal(reference, result):
     assert result.gap < 1e-8 * reference.weights.sum()
 
 
-@pytest.mark.slow
+@slow
 @one_and_four
 @every_solver
 @every_loss
@@ -118,7 +119,7 @@ def test_rare_positives_as_csr_and_dense(solver):
 @one_and_four
 @every_solver
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("name", ["breast_cancer", "wine", "digits"])
+@pytest.mark.parametrize("name", ["breast_cancer", "wine", pytest.param("digits", marks=slow)])
 def test_unscaled_tables_at_default_settings(name, container, solver, n_threads):
     X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
     X, y = X[:600], y[:600]
