@@ -165,12 +165,15 @@ def test_scikit_learn_gets_offsets_and_factors_as_the_same_objective():
 
 
 def test_l1_where_it_is_not_convex_needs_a_recent_scikit_learn():
-    (X, y, *_), model = table(), TweedieRegressor(power=3, alpha=0.05, l1_ratio=1)
+    (X, y, *_), given = table(), {"power": 3, "alpha": 0.005, "l1_ratio": 1}
+    y = y + 5  # scikit-learn gives up where many rows have a negative curvature
+    model = TweedieRegressor(**given)
     if sklearn.__version__.startswith("1.9."):
         with pytest.raises(ValueError, match=r"only from version 1\.10"):
             model.fit(X, y)
     else:
-        assert 0 in model.fit(X, y).coef_
+        assert_same_model(model.fit(X, y), linear_model.TweedieRegressor(**given).fit(X, y), 1e-12)
+        assert 0 < np.count_nonzero(model.coef_) < X.shape[1]
 
 
 @pytest.mark.parametrize("power", [0, 1, 1.5, 3])

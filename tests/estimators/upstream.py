@@ -53,6 +53,7 @@ DIFFERENCES = {
     ],
     "How to solve": [
         "check_solver_option",
+        "glm_l1_ratio_solver_raises",
         r"ridge_regression(?=\[)",
         r"ridge_regression_unpenalized\w*\[wide-42-False-saga?",
         "ridge_fit_intercept_sparse_(error|sag)",
@@ -91,7 +92,7 @@ DIFFERENCES = {
         "get_default_scorer",
         "lassoCV_does_not_set_precompute",
     ],
-    "Arrays": [r"tags(?!\[estimator)"],
+    "Arrays": [r"tags(?!\[estimator\d-\w+(\]|-False))"],  # those that expect the array API
     "Callbacks": ["logistic_regression_callback_support_warning"],
 }
 if sklearn.__version__.startswith("1.9."):
