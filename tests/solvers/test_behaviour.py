@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_asaga._problem import Model, Penalty, Prepared, certify
+from sklearn_asaga._problem.factor import Factor
+from sklearn_asaga._problem.optimality.decrement import despite_weak_penalty
 from sklearn_asaga._problem.optimality.memories import with_memories
 from sklearn_asaga._solvers import SOLVERS, Settings, solve
 from sklearn_asaga._solvers.descent.newton import Newton
@@ -190,3 +192,12 @@ def test_a_very_weak_ridge_on_wide_rows(loss, n_threads):
     assert result.warning is None
     assert result.n_iter < (40 if n_threads == 1 else 100)
     assert result.objective <= (1 + 1e-4) * lowest_objective_near(reference, *result.model)
+
+
+def test_no_hessian_is_factorised_for_a_bound_that_cannot_help(monkeypatch):
+    reference = example("softmax", shape=(300, 40, 5), l1=1.0)
+    objective = as_problem(reference)
+    here = certify(objective, objective.to_point(fit(reference, tol=1e-3).model))
+    assert 1e-12 * here.value < here.gap < objective.penalty_value(here.point)
+    monkeypatch.delattr(Factor, "at")
+    assert despite_weak_penalty(here, 1e-12) is here

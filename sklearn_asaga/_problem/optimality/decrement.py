@@ -170,9 +170,9 @@ def despite_weak_penalty(here: Certificate, tol: float) -> Certificate:
     n_used = np.count_nonzero(here.point) + np.count_nonzero(objective.is_free)
     if objective.n_outputs == 1 and math.isfinite(objective.hessian_cost(int(n_used))):
         here = _after_active_set_steps(here, tol)
-    if here.has_small_gap(tol):
+    # The least loss is a lower bound too, but the gap to it is no less than the penalty.
+    if here.has_small_gap(tol) or here.value - here.sums.loss >= here.gap:
         return here
-    # The least loss is a lower bound too.
     loss_alone = objective.under(objective.penalty.scaled(0.0, 0.0))
     alone = with_decrement(here.under(loss_alone), objective.design.usable)[0]
     gap = alone.gap + here.value - alone.value
