@@ -43,8 +43,10 @@ def checkout_with_the_new_loss(tmp_path_factory):
     folder = tmp_path_factory.mktemp("checkout")
     built = shutil.ignore_patterns("*.so", "*.c", "__pycache__")
     package = shutil.copytree(ROOT / "sklearn_asaga", folder / "sklearn_asaga", ignore=built)
-    for name in ("setup.py", "pyproject.toml", "README.md"):
+    for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, folder)
+    # With less optimisation the kernels compile much sooner.
+    (folder / "setup.py").write_text((ROOT / "setup.py").read_text().replace("-O3", "-O1"))
     (package / "_kernels/losses/pseudo_huber.pxi").write_text(FORMULAS)
     with (package / "_kernels/kernels.pxi").open("a") as file:
         file.write('include "losses/pseudo_huber.pxi"\n')
