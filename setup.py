@@ -106,7 +106,8 @@ def avx2_flags() -> list[str]:
 
 
 def kernels(name: str, flags: list[str]) -> Extension:
-    checks = ["-O1", "-g", "-DASAGA_BOUNDS_CHECKS", *SANITIZERS] if SANITIZE else ["-O3", "-g0"]
+    # Line numbers are all that a sanitizer's report needs, and they compile sooner.
+    checks = ["-O1", "-g1", "-DASAGA_BOUNDS_CHECKS", *SANITIZERS] if SANITIZE else ["-O3", "-g0"]
     return Extension(
         f"sklearn_asaga._kernels.{name}",
         [str(KERNELS / f"{name}.pyx")],
