@@ -1,19 +1,27 @@
-"""Cut X into chunks of whole rows, and line y and the weights up with them."""
+"""Cut X into chunks of whole rows, and line y, the weights and the offsets up with them."""
 
-import warnings
+from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 from dask import is_dask_collection
 from dask.array import Array
 from scipy import sparse
 
 from .engine import Engine, Groups
+from .order import RowLabels, check_reorderings, check_rows, reorderings
 
 
 class _Chunked(NamedTuple):
     chunks: list[Any]
-    lengths: list[int] | None
+    labels: list[RowLabels] | None  # of each chunk, once they are known
+
+    @property
+    def lengths(self) -> list[int]:
+        return [each.count for each in self.labels or ()]
 
 
 def whole_rows(X: Any, name: str = "X") -> Any:
@@ -41,19 +49,19 @@ def _chunked(collection: Any, name: str) -> _Chunked:
     chunks = collection.to_delayed(optimize_graph=False)
     if not isinstance(collection, Array):
         return _Chunked(chunks, None)
-    lengths = None if np.isnan(collection.shape[0]) else list(collection.chunks[0])
-    return _Chunked(list(chunks.ravel()), lengths)
+    labels = [RowLabels(length, None) for length in collection.chunks[0]]
+    return _Chunked(list(chunks.ravel()), None if np.isnan(collection.shape[0]) else labels)
 
 
-def _lengths(chunks: list[tuple], n_threads: int) -> list[tuple[int, int]]:
-    return [(position, chunk.shape[0]) for position, chunk in chunks]
+def _labels(chunks: list[tuple], n_threads: int) -> list[tuple[int, RowLabels]]:
+    return [(position, RowLabels.of(chunk)) for position, chunk in chunks]
 
 
-def _count_rows(engine: Engine, chunks: list[Any]) -> list[int]:
+def _find_labels(engine: Engine, chunks: list[Any]) -> list[RowLabels]:
     groups = engine.group(chunks, list(enumerate(chunks)))
-    lengths = engine.sum(_lengths, groups)
+    found = engine.sum(_labels, groups)
     engine.release(groups.handles)
-    return [length for _, length in sorted(lengths)]
+    return [labels for _, labels in sorted(found)]
 
 
 def _join(*pieces: tuple[Any, int, int]) -> Any:
@@ -61,11 +69,11 @@ def _join(*pieces: tuple[Any, int, int]) -> Any:
     return parts[0] if len(parts) == 1 else np.concatenate([np.asarray(part) for part in parts])
 
 
-def _recut(engine: Engine, given: _Chunked, lengths: list[int]) -> list[Any]:
+def _recut(submit: Callable[..., Any], given: _Chunked, lengths: list[int]) -> list[Any]:
     """Handles of the same rows in chunks of `lengths`."""
     if given.lengths == lengths:
         return given.chunks
-    edges, chunks = np.cumsum([0, *(given.lengths or [])]).tolist(), []
+    edges, chunks = np.cumsum([0, *given.lengths]).tolist(), []
     for stop, length in zip(np.cumsum(lengths).tolist(), lengths):
         start = stop - length
         first = min(int(np.searchsorted(edges, start, "right")), len(given.chunks)) - 1
@@ -74,67 +82,82 @@ def _recut(engine: Engine, given: _Chunked, lengths: list[int]) -> list[Any]:
             (given.chunks[index], max(start - edges[index], 0), stop - edges[index])
             for index in range(first, last)
         ]
-        chunks.append(engine.submit(_join, *pieces))
+        chunks.append(submit(_join, *pieces))
     return chunks
 
 
-def check_length(name: str, length: int, n_rows: int) -> None:
-    if length != n_rows:
-        raise ValueError(
-            f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows and "
-            f"{name} has {length}."
-        )
+def _is_by_row(values: Any) -> bool:
+    """Anything else is left for the checks of each chunk to judge."""
+    return not (values is None or np.isscalar(values) or sparse.issparse(values))
 
 
-def _warn_of_separate_shuffles(lazy: dict[str, _Chunked]) -> None:
-    """`to_dask_array` has already given its frame a shuffle of its own, which cannot be undone."""
-    barriers = {
-        name: {key for key in value.chunks[0].dask if "barrier-" in str(key)}
-        for name, value in lazy.items()
-        if value.chunks
-    }
-    for name, own in barriers.items():
-        if own and barriers["X"] and own != barriers["X"]:
-            warnings.warn(
-                f"X and {name} come from separate shuffles, so their rows may not match. Pass the "
-                "columns of one data frame as they are, or persist it before making arrays of it.",
-                stacklevel=2,
-            )
-
-
-def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any, offset: Any) -> Groups:
-    """Compute the arguments of `fit` once; return groups of (position, X, y, weights, offset)."""
-    beside = {"y": y, "sample_weight": sample_weight, "offset": offset}
-    arguments = {"X": X, **beside}
+def _lazy_ones(arguments: dict[str, Any]) -> dict[str, _Chunked]:
+    """The Dask collections among X and the other arguments, if all have their rows in one order."""
     lazy = {
         name: _chunked(value, name)
         for name, value in arguments.items()
         if is_dask_collection(value)
     }
-    if any(isinstance(value, Array) for value in arguments.values()):
-        _warn_of_separate_shuffles(lazy)
+    check_reorderings(
+        {
+            name: reorderings(lazy[name].chunks if name in lazy else [])
+            for name, value in arguments.items()
+            if _is_by_row(value)
+        }
+    )
+    return lazy
+
+
+def _beside(
+    X: _Chunked, name: str, values: Any, submit: Callable[..., Any], lazy: _Chunked | None
+) -> list[Any]:
+    """One argument in the chunks of X."""
+    if not _is_by_row(values):
+        return [values] * len(X.chunks)
+    own = reduce(add, lazy.labels or ()) if lazy else RowLabels.of(values)
+    check_rows(name, own, reduce(add, X.labels or ()))
+    if lazy:
+        return _recut(submit, lazy, X.lengths)
+    return np.split(np.asarray(values), np.cumsum(X.lengths)[:-1])
+
+
+def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any, offset: Any) -> Groups:
+    """Compute the arguments of `fit` once; return groups of (position, X, y, weights, offset)."""
+    beside = {"y": y, "sample_weight": sample_weight, "offset": offset}
+    lazy = _lazy_ones({"X": X, **beside})
     held = engine.hold([chunk for value in lazy.values() for chunk in value.chunks])
     handles = iter(held)
-    lazy = {
-        name: value._replace(chunks=[next(handles) for _ in value.chunks])
-        for name, value in lazy.items()
-    }
     for name, value in lazy.items():
-        if value.lengths is None:
-            lazy[name] = value._replace(lengths=_count_rows(engine, value.chunks))
+        chunks = [next(handles) for _ in value.chunks]
+        lazy[name] = _Chunked(chunks, value.labels or _find_labels(engine, chunks))
 
-    anchors, lengths = lazy["X"].chunks, lazy["X"].lengths or []
-    columns = []
+    anchors, columns = lazy["X"].chunks, []
     for name, values in beside.items():
-        if name in lazy:
-            check_length(name, sum(lazy[name].lengths or []), sum(lengths))
-            columns.append(_recut(engine, lazy[name], lengths))
-            held += columns[-1]
-        elif values is None or np.isscalar(values) or sparse.issparse(values):
-            columns.append([values] * len(lengths))  # for the checks of each chunk to judge
-        else:
-            check_length(name, len(values := np.asarray(values)), sum(lengths))
-            columns.append(np.split(values, np.cumsum(lengths)[:-1]))
+        columns.append(_beside(lazy["X"], name, values, engine.submit, lazy.get(name)))
+        held += columns[-1] if name in lazy else []
     groups = engine.group(anchors, list(zip(range(len(anchors)), anchors, *columns)))
     engine.release(held)
     return groups
+
+
+def delayed_chunks(X: Any, offset: Any) -> list[tuple[Any, Any, float]]:
+    """For a lazy prediction: each chunk of X, its offset, and its length or NaN.
+
+    Unknown lengths are computed if the offset has a value for each row.
+    """
+    if not _is_by_row(offset):
+        chunks = np.ravel(X.to_delayed()) if isinstance(X, Array) else X.to_delayed()
+        lengths = X.chunks[0] if isinstance(X, Array) else [np.nan] * len(chunks)
+        return [(chunk, offset, length) for chunk, length in zip(chunks, lengths)]
+    lazy = _lazy_ones({"X": X, "offset": offset})
+    describe = dask.delayed(RowLabels.of)
+    (labels,) = dask.compute(
+        {name: list(map(describe, each.chunks)) for name, each in lazy.items() if not each.labels}
+    )
+    lazy |= {name: lazy[name]._replace(labels=found) for name, found in labels.items()}
+    offsets = _beside(lazy["X"], "offset", offset, _delay, lazy.get("offset"))
+    return list(zip(lazy["X"].chunks, offsets, lazy["X"].lengths))
+
+
+def _delay(function: Callable[..., Any], *arguments: Any) -> Any:
+    return dask.delayed(function)(*arguments)

@@ -20,8 +20,9 @@ from sklearn.utils.validation import check_is_fitted
 from .core.base import LinearModel
 from .core.classifier import LinearClassifier, MarginClassifier
 from .core.coefficients import dense_rows
-from .core.parameters import is_set, warn
+from .core.parameters import is_set, one_of
 from .core.penalty_factor import on_indicators
+from .core.unseen import with_unseen_at_zero
 from .frames.encoder import as_encoder
 from .frames.encoding import Encoding
 from .glm import GammaRegressor, PoissonRegressor, TweedieModel, TweedieRegressor
@@ -64,22 +65,24 @@ _OWN_ATTRIBUTES = {"step_size_", "n_threads_", "history_"}
 _OBJECTIVE_SCORER = "sklearn_asaga.diagnostics._step_size", "neg_objective_scorer"
 
 
-def to_sklearn(model: Any) -> Any:
+def to_sklearn(model: Any, *, offset: float | None = None) -> Any:
     """Return a copy of a fitted model that consists of scikit-learn's own classes.
 
     Each estimator of this package, however deep inside the model, becomes scikit-learn's class of
     the same name, with the same predictions. Exporters that look a model up by its class take the
     copy, and its pickle opens where this package is not installed. A multilabel
     `LogisticRegression` or `LinearSVC` becomes a `OneVsRestClassifier`, and a `TweedieRegressorCV`
-    a `TweedieRegressor` with the chosen penalty. scikit-learn has no offsets, so the copy of a
-    model that was fitted with one predicts for an offset of zero, and this function warns of that.
-    A model with categories becomes a pipeline of an encoder and the model.
+    a `TweedieRegressor` with the chosen penalty. A model with categories becomes a pipeline of an
+    encoder and the model.
 
     Parameters
     ----------
     model : estimator
         Fitted: one of this package, or a pipeline, search, calibrator or ensemble that holds
         some. It is not changed.
+    offset : 0 or None, default=None
+        scikit-learn has no offsets, so a model that was fitted with one is refused. Pass 0 for a
+        copy that predicts for an offset of zero, such as the rate for one unit of exposure.
 
     Returns
     -------
@@ -99,16 +102,18 @@ def to_sklearn(model: Any) -> Any:
     (['sklearn', 'linear_model'], array([5.]))
     """
     check_is_fitted(model)
+    one_of(0, None).check(offset, "offset")
     # Pickling reaches every part of any container, and lets each be replaced on the way.
-    translator = _Translator(stream := io.BytesIO())
+    translator = _Translator(stream := io.BytesIO(), drops_offsets=offset is not None)
     translator.dump(model)
     stream.seek(0)
     return _Reader(stream, translator.shared).load()
 
 
 class _Translator(pickle.Pickler):
-    def __init__(self, stream: io.BytesIO) -> None:
+    def __init__(self, stream: io.BytesIO, drops_offsets: bool) -> None:
         super().__init__(stream, pickle.HIGHEST_PROTOCOL)
+        self.drops_offsets = drops_offsets
         self.shared: list[Any] = []
 
     def persistent_id(self, part: Any) -> int | None:
@@ -123,9 +128,16 @@ class _Translator(pickle.Pickler):
     def reducer_override(self, part: Any) -> Any:
         if not isinstance(part, LinearModel):
             return NotImplemented
+        if getattr(part, "_has_offset", False) and not self.drops_offsets:
+            raise ValueError(
+                f"This {type(part).__name__} was fitted with an offset, which scikit-learn cannot "
+                "take. Call to_sklearn(model, offset=0) for a copy that predicts for an offset of "
+                "zero. Under a log link, multiply its predictions by the exposure."
+            )
         if encoding := Encoding.of(part):
-            encoder = as_encoder(encoding, getattr(part, "feature_names_in_", None))
-            return Pipeline, ([("encoder", encoder), ("model", on_indicators(part))],)
+            encoder = as_encoder(encoding, getattr(part, "feature_names_in_", None), part._on_arrow)
+            model = on_indicators(with_unseen_at_zero(part))
+            return Pipeline, ([("encoder", encoder), ("model", model)],)
         theirs = _as_sklearn(part)
         if isinstance(part, MarginClassifier) and part._label_format:
             theirs = _one_for_each_label(part, theirs)
@@ -155,11 +167,6 @@ def _as_sklearn(model: LinearModel) -> Any:
     parameters = {name: getattr(model, name) for name in accepted if hasattr(model, name)}
     if isinstance(model, LogisticRegression | LogisticRegressionCV):
         parameters = _logistic_parameters(model, parameters, bool(accepted & {"alpha", "alphas"}))
-    if getattr(model, "_has_offset", False):
-        warn(
-            f"This {own.__name__} was fitted with an offset, which scikit-learn cannot take. "
-            "The copy predicts for an offset of zero."
-        )
     if isinstance(model, TweedieModel):
         if hasattr(model, "coef_"):
             # It keeps its link in private, and only a fit sets that.
@@ -229,7 +236,7 @@ def _logistic_parameters(model: Any, given: dict[str, Any], takes_alpha: bool) -
     else:
         ratios = model._ratios_under_penalty("l1_ratios", model.l1_ratios)
         parameters["l1_ratios"], has_l1 = tuple(ratios.tolist()), ratios.any()
-        parameters["scoring"] = model._scoring()
+        parameters["scoring"] = model._scoring_of_score()
         parameters["use_legacy_attributes"] = model._is_legacy()
         if takes_alpha and not model._is_legacy():
             del parameters["use_legacy_attributes"]

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils import Tags, check_consistent_length, column_or_1d
 
 from .._problem import Model, RateSums, Tweedie
@@ -13,10 +14,10 @@ from .core.base import Fit
 from .core.by_sklearn import fit_tweedie, refuse_dask
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.family import Family, explained_share
+from .core.family import Family, Scored, explained_share
 from .core.inputs import Data, check_real_targets, check_sample_weight
 from .core.lazy import on_dask_too
-from .core.offsets import OffsetModel, given
+from .core.offsets import OffsetModel, check_offset, given
 from .core.parameters import RULES
 from .core.regressor import MeanSquaresRegressor
 
@@ -27,7 +28,7 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,)
-        The coefficients. float32 if X was.
+        The coefficients. float32 if X was, unless that would spoil them.
     intercept_ : float
         The intercept; 0.0 if `fit_intercept` is False.
     n_iter_ : int
@@ -51,6 +52,10 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
         assert data.offsets is not None
         self._family.check_offsets(data.offsets)
         return data
+
+    def _marks(self, y: Any) -> sparse.csc_array | None:
+        can_vanish = self._family.has_log_link and 0 < self.power < 2
+        return sparse.csc_array(y[:, None] > 0) if can_vanish else None
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
         family = self._family
@@ -83,6 +88,15 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
             self, self._family, fit.data, fit.settings, self._strength(0), start
         )
         self._store_foreign(model, fit.data, [n_iter], solver)
+        self._reached = self._weight_and_loss(fit.data)
+
+    def _weight_and_loss(self, data: Data) -> tuple[float, float]:
+        """The rows' total weight, and the fitted model's mean loss on them."""
+        scores = data.X[:] @ self.coef_.astype(np.float64) + self.intercept_
+        means = self._family.means(scores if data.offsets is None else scores + data.offsets)
+        scored, rows = self._scored(data.y, data.weights, None)
+        weight = float(scored.weights.sum())
+        return weight, scored.deviance(means[rows]) / (2 * weight)
 
     @on_dask_too
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -93,24 +107,26 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
         means : ndarray of shape (n_samples,)
             ``X @ coef_ + intercept_ + offset``, or under a log link its exponential.
         """
-        return self._family.means(self._add_offset(self._scores(X), offset))
+        return self._family.means(self._add_offset(self._scores(X), X, offset))
 
-    def _scored_targets(self, y: Any) -> np.ndarray:
-        y = check_real_targets(column_or_1d(y))
-        self._family.check_targets(y, type(self).__name__)
-        return y
+    def _scored(self, y: Any, weights: np.ndarray | None, offset: Any) -> tuple[Scored, np.ndarray]:
+        """The rows that have weight, and a mask of them."""
+        y, family = check_real_targets(column_or_1d(y)), self._family
+        family.check_targets(y, type(self).__name__)
+        weights = np.ones(len(y)) if weights is None else weights
+        rows, offsets = weights > 0, check_offset(0 if offset is None else offset, len(y), 1)
+        family.check_offsets(offsets)
+        return Scored(family, y[rows], weights[rows], offsets[rows]), rows
 
     @on_dask_too
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """Return D^2, the share of the deviance from the mean of y that the predictions remove."""
-        means, y = self.predict(X, **given(offset)), self._scored_targets(y)
+        """Return D^2: the share of the deviance that is removed beyond an intercept and offset."""
+        means = self.predict(X, **given(offset)).astype(np.float64, copy=False)
         check_consistent_length(means, y)
-        weights = check_sample_weight(sample_weight, len(y))
-        deviance, null_deviance = (
-            np.average(self._family.deviances(y, each), weights=weights)
-            for each in (means.astype(np.float64, copy=False), np.average(y, weights=weights))
-        )
-        return explained_share(deviance, null_deviance * (y.min() < y.max()))
+        weights = check_sample_weight(sample_weight, len(means))
+        scored, rows = self._scored(y, weights, self._offset_of(X, offset))
+        null_mean = np.divide(*scored.null_ratio())
+        return explained_share(scored.deviance(means[rows]), *scored.null_deviance(null_mean))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

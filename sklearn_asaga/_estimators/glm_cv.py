@@ -23,8 +23,8 @@ from .core.regressor import LinearRegressor
 from .glm import TweedieModel, TweedieRegressor
 from .paths import PathRegressor
 from .search.cross_validation import CrossValidated, held_out_scores
-from .search.folds import FoldScorer
-from .search.scoring import KnownScores, scorer_metadata, warn_if_unweighted
+from .search.folds import FoldScorer, best_of, has_weight, held_out_rows
+from .search.scoring import KnownScores, scorer_metadata
 
 # An automatic grid ends at the first share of a curvature: that of one row, or if it is less, the
 # one that the second share of the columns do not reach.
@@ -32,7 +32,17 @@ _WEAKEST_RIDGE, _WEAK_SHARE = 0.03, 0.1
 
 
 class _FoldModel(KnownScores, TweedieRegressor):
-    pass
+    _offsets: np.ndarray | None  # of the held-out rows
+
+    def _offset_of(self, X: Any, offset: Any) -> Any:
+        if offset is not None or self._offsets is None:
+            return offset
+        if X is not self._held_out:
+            raise ValueError(
+                "The scorer predicts for a copy or a part of its X, whose offsets are unknown. "
+                "Predict for X as it was given, and take rows from the result."
+            )
+        return self._offsets
 
 
 @documented
@@ -51,7 +61,7 @@ class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
         less than a row.
     scoring : str or callable, default=None
         What to choose by; None is the mean deviance. The model that a scorer gets adds the
-        held-out rows' offsets by itself.
+        held-out rows' offsets by itself, so it predicts only for the X that comes with it.
 
     Attributes
     ----------
@@ -100,8 +110,6 @@ class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
         l1_ratios = np.array(self.l1_ratio, dtype=np.float64, ndmin=1)
         alphas = self._grid(data, fit.settings, whole, l1_ratios)
         self.alphas_ = alphas if np.ndim(self.alphas) == 0 and len(l1_ratios) > 1 else alphas[0]
-        if self.scoring is not None:
-            warn_if_unweighted(fit, get_scorer(self.scoring), self.scoring)
         folds = self._folds(fit)
 
         def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
@@ -110,11 +118,17 @@ class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
 
         self.scores_ = self._search(fit, len(folds), l1_ratios, alphas, open_fold).scores
         means = self.scores_.mean(axis=0)
-        if np.isnan(means).all():
-            raise ValueError("No penalty can be chosen, because each has a score of NaN on a fold.")
-        row, column = np.unravel_index(np.nanargmax(means), means.shape)
+        row, column = np.unravel_index(best_of(means.ravel()), means.shape)
         self.alpha_, self.l1_ratio_ = float(alphas[row, column]), float(l1_ratios[row])
         self._refit(fit, targets, None)
+
+    def _check_fold(self, data: Data, index: int, train: np.ndarray) -> None:
+        needs_amounts = self.fit_intercept and self._family.has_log_link
+        if needs_amounts and not data.y[train[has_weight(data, train)]].any():
+            raise ValueError(
+                f"Fold {index} of cv has only zeros in y in its training rows, so its intercept "
+                "has no optimum. Shuffle the folds, as by cv=KFold(shuffle=True)."
+            )
 
     def _ridge_range(self, data: Data, whole: Target) -> tuple[float, float]:
         objective = whole.prepared.objective(whole.loss, Penalty(l2=1.0, factors=data.factors))
@@ -128,19 +142,20 @@ class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
 
     def _fold_scorer(self, fit: Fit, test: np.ndarray) -> FoldScorer:
         data, family = fit.data, self._family
-        X, y = data.X[test], data.y[test]
+        X, y = held_out_rows(data, test), data.y[test]
         weights = None if data.weights is None else data.weights[test]
-        offsets = 0.0 if data.offsets is None else data.offsets[test]
+        offsets = None if data.offsets is None else data.offsets[test]
         scorer = None if self.scoring is None else get_scorer(self.scoring)
-        metadata = {} if scorer is None else scorer_metadata(fit, scorer, test)
+        metadata = {} if scorer is None else scorer_metadata(fit, scorer, self.scoring, test)
 
         @np.errstate(over="ignore")
         def score_one(coef: np.ndarray, intercept: np.ndarray) -> float:
-            scores = held_out_scores(X, Model(coef, intercept)) + offsets
+            scores = held_out_scores(X, Model(coef, intercept))
             if scorer is None:
-                return -np.average(family.deviances(y, family.means(scores)), weights=weights)
+                means = family.means(scores if offsets is None else scores + offsets)
+                return -np.average(family.deviances(y, means), weights=weights)
             fitted = _FoldModel(power=self.power, link=self.link)
-            fitted.coef_, fitted.intercept_ = coef, intercept
+            fitted.coef_, fitted.intercept_, fitted._offsets = coef, intercept, offsets
             return fitted.scored(scorer, X, scores, y, metadata)
 
         return lambda found: np.array(list(map(score_one, *found.model)))

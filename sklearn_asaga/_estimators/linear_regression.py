@@ -97,6 +97,6 @@ class LinearRegression(MultiOutputMixin, LinearRegressor):
             self.singular_ = np.zeros(min(n_rows, self.n_features_in_), fit.data.X.dtype)
             self.singular_[: len(values)] = values
 
-    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
-        attributes = super()._coefficient_attributes(model, data)
+    def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
+        attributes = super()._coefficient_attributes(model, data, dtype)
         return attributes | {"coef_": attributes["coef_"].reshape(*data.y.shape[1:], -1)}

@@ -1,14 +1,13 @@
 """Logistic and softmax regression."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, log_expit, log_softmax, softmax
-from sklearn.metrics import accuracy_score
 
-from .._problem import Logistic, Softmax
+from .._problem import Logistic, Penalty, Softmax
 from .._solvers.targets import ABSENT_CLASS_MARGIN, Target, constant_score
 from .core.classifier import MarginClassifier
 from .core.constructor import with_constructor
@@ -38,6 +37,19 @@ class LogisticModel(MarginClassifier):
         if data.is_multilabel:
             return len(self.classes_), 1
         return 1, 1 if len(self.classes_) == 2 else len(self.classes_)
+
+    def _penalty(self, data: Data, total_weight: float, alpha: float, l1_ratio: float) -> Penalty:
+        penalty = super()._penalty(data, total_weight, alpha, l1_ratio)
+        if self.multi_class == "multinomial" and self._shape(data)[1] == 1:
+            # A softmax of two classes has the coefficients w / 2 and -w / 2.
+            return replace(penalty, l2=penalty.l2 / 2)
+        return penalty
+
+    def _has_optimum(self, rows: np.ndarray, marked: np.ndarray) -> np.ndarray:
+        if self._label_format:
+            return super()._has_optimum(rows, marked)
+        # In a softmax, one class that a level lacks moves its effects on all.
+        return np.all(marked[:, marked.any(axis=0)] > 0, axis=1)[:, None]
 
     def _weighted_classes(self, data: Data, rows: Any = None) -> np.ndarray:
         """Which classes have any weight in `rows`."""
@@ -190,7 +202,7 @@ class LogisticRegression(LogisticModel, OffsetModel):
         scores : ndarray of shape (n_samples,) or (n_samples, n_classes)
             With two classes, one score per row, positive for ``classes_[1]``.
         """
-        return self._add_offset(super().decision_function(X), offset)
+        return self._add_offset(super().decision_function(X), X, offset)
 
     @on_dask_too
     def predict(self, X: Any, offset: Any = None) -> Any:
@@ -223,4 +235,4 @@ class LogisticRegression(LogisticModel, OffsetModel):
     @on_dask_too
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the share of the rows whose class, or whole set of labels, is predicted right."""
-        return accuracy_score(y, self.predict(X, **given(offset)), sample_weight=sample_weight)
+        return self._accuracy(self.predict(X, **given(offset)), y, sample_weight)

@@ -21,8 +21,8 @@ from .core.docstrings import documented
 from .core.parameters import RETIRED, RULES, is_set, one_of
 from .logistic import LogisticModel
 from .search.cross_validation import CrossValidated, Search
-from .search.folds import FoldScorer
-from .search.scoring import classifier_scorer, scorer_metadata, warn_if_unweighted
+from .search.folds import FoldScorer, best_of, held_out_rows
+from .search.scoring import classifier_scorer, scorer_metadata
 
 # scikit-learn's default grid.
 _DEFAULT_N_ALPHAS, _C_DECADES = 10, (-4, 4)
@@ -48,8 +48,9 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     penalty : {"auto", "l1", "l2", "elasticnet"}, default="auto"
         For older code. "l1" and "l2" override `l1_ratios`.
     scoring : str or callable, default=None
-        A scikit-learn scorer or its name; None is accuracy. It sees y's own labels. Rows are
-        weighted by sample weight times class weight, unless its metadata request declines weights.
+        A scikit-learn scorer or its name; As in `GridSearchCV`, it sees y's own labels and the
+        sample weights, but no class weights. None chooses by the model's own log loss, with both
+        weights, and leaves `score` the accuracy.
     refit : bool, default=True
         If True, fit all rows with the penalty whose mean score is best. If False, average the
         best model and penalty of each fold.
@@ -119,7 +120,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
             raise ValueError("Set either 'alphas' or 'Cs' (which is 1 / alphas), but not both.")
         self._ratios_under_penalty("l1_ratios", self.l1_ratios)
 
-    def _scoring(self) -> Any:
+    def _scoring_of_score(self) -> Any:
         return self.scoring if is_set(self.scoring) else "accuracy"
 
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
@@ -130,7 +131,6 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         grid = np.array(grid, dtype=np.float64)
         self.alphas_, self.Cs_ = self._as_alpha_and_c(grid)
         self.l1_ratios_ = self._ratios_under_penalty("l1_ratios", self.l1_ratios)
-        warn_if_unweighted(fit, get_scorer(self._scoring()), self.scoring)
 
         alphas = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
         folds = self._folds(fit)
@@ -195,16 +195,21 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
             return (1 / given, given) if is_set(self.Cs) else (given, 1 / given)
 
     def _keep_average(self, fit: Fit, search: Search, average: Model) -> None:
-        self.__dict__.update(self._coefficient_attributes(average, fit.data))
+        self.__dict__.update(self._coefficient_attributes(average, fit.data, fit.data.X.dtype))
         self.dual_gap_ = self.step_size_ = np.nan
         self.solver_, self.n_threads_ = search.solvers[-1], max(search.n_threads)
         self.history_ = np.empty(0, HISTORY)
 
     def _fold_scorer(self, fit: Fit, test: np.ndarray) -> Callable[[Model], float]:
-        data, metadata = fit.data, scorer_metadata(fit, get_scorer(self._scoring()), test)
-        return classifier_scorer(
-            self._scoring(), data.X[test], data.y[test], self.classes_, metadata
-        )
+        data, scoring = fit.data, self.scoring
+        if is_set(scoring):
+            metadata = scorer_metadata(fit, get_scorer(scoring), scoring, test)
+        else:
+            # By accuracy, all models of a rare class would tie with the one that never predicts it.
+            scoring = "neg_log_loss"
+            metadata = {} if data.weights is None else {"sample_weight": data.weights[test]}
+        X = held_out_rows(data, test)
+        return classifier_scorer(scoring, X, data.y[test], self.classes_, metadata)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
         """Score the model by `scoring`, which gets `params` if metadata routing is enabled."""
@@ -213,7 +218,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
             params = routed.scorer.score
         elif sample_weight is not None:
             params = {"sample_weight": sample_weight}
-        return get_scorer(self._scoring())(self, X, y, **params)
+        return get_scorer(self._scoring_of_score())(self, X, y, **params)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -221,9 +226,10 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         return tags
 
     def get_metadata_routing(self) -> MetadataRouter:
-        to_score = MethodMapping().add(caller="fit", callee="score")
-        to_score.add(caller="score", callee="score")
-        scorer = get_scorer(self._scoring())
+        to_score = MethodMapping().add(caller="score", callee="score")
+        if is_set(self.scoring):
+            to_score.add(caller="fit", callee="score")
+        scorer = get_scorer(self._scoring_of_score())
         return super().get_metadata_routing().add(scorer=scorer, method_mapping=to_score)
 
 
@@ -236,10 +242,5 @@ def _best_cells(scores: np.ndarray, *, shared: bool) -> tuple[np.ndarray, np.nda
     table = scores.transpose(0, 2, 1).reshape(n_folds, -1)
     if shared:
         table = np.tile(table.sum(axis=0), (n_folds, 1))
-    if np.isnan(table).all(axis=1).any():
-        raise ValueError(
-            "No penalty can be chosen, because the scorer gave NaN for each. A fold's test rows "
-            "may lack a class: use fewer or stratified folds, or another `scoring`."
-        )
-    alpha_of, ratio_of = np.divmod(np.nanargmax(table, axis=1), n_ratios)
+    alpha_of, ratio_of = np.divmod(best_of(table), n_ratios)
     return ratio_of, alpha_of

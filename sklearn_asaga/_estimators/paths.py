@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, replace
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,12 +18,13 @@ from .core.lazy import is_lazy
 from .core.parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings, threads_for
 from .core.progress import say, summary
 from .core.regressor import MeanSquaresRegressor
+from .frames.choice import chosen_places
 from .search.cross_validation import warn_of_path
 
 # The whole grid when no feature would enter at any strength, as in scikit-learn.
 _SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)
 _DEFAULT_N_ALPHAS = 100
-_OWN_PARAMS = {*SolverParameters.__annotations__, "selection"} - {"categorical_features"}
+_OWN_PARAMS = {*SolverParameters.__annotations__, "selection"}
 _SCIKIT_LEARNS_PARAMS = {"tol", "max_iter", "random_state", "selection", "n_jobs"}
 
 
@@ -88,7 +89,6 @@ class Path(PathRegressor):
     """The arguments of `enet_path`, held as an estimator's so that they get the same checks."""
 
     fit_intercept = False
-    categorical_features: ClassVar[None] = None  # type: ignore[misc]
 
     _: KW_ONLY
     l1_ratio: float
@@ -108,11 +108,12 @@ class Path(PathRegressor):
         settings = replace(solver_settings(self), single=data.X.dtype == np.float32)
         targets = self._targets(data, threads_for(self.n_jobs, settings, data.X))
         (alphas,) = self._grid(data, settings, targets.first, np.array([self.l1_ratio], np.float64))
-        weight, start = targets.total_weight, self._start(coef_init)
+        weight, start = targets.total_weight, _start(coef_init, data.X.shape[1])
         penalties = [self._penalty(data, weight, alpha, self.l1_ratio) for alpha in alphas]
-        coefs = np.empty((len(alphas), self.n_features_in_), data.X.dtype)
+        coefs = np.empty((len(alphas), data.X.shape[1]), data.X.dtype)
         gaps, epochs, warnings = np.empty(len(alphas)), [], []
         for found in solve_many(targets, [penalties], settings, start):
+            coefs = coefs.astype(np.float64, copy=False) if found.needs_double else coefs
             coefs[found.numbers], gaps[found.numbers] = found.model.coef, found.gaps / weight
             epochs += found.epochs.tolist()
             warnings += [found.warning] if found.warning else []
@@ -122,15 +123,14 @@ class Path(PathRegressor):
             warn_of_path(warnings, len(alphas))
         return alphas, coefs.T, gaps, epochs
 
-    def _start(self, coef_init: Any) -> Model | None:
-        if coef_init is None:
-            return None
-        coef = np.array(coef_init, np.float64).reshape(1, -1)
-        if coef.size != self.n_features_in_ or not np.isfinite(coef).all():
-            raise ValueError(
-                f"coef_init must be {self.n_features_in_} finite numbers, one per column of X."
-            )
-        return Model(coef, np.zeros(1))
+
+def _start(coef_init: Any, n_coefficients: int) -> Model | None:
+    if coef_init is None:
+        return None
+    coef = np.array(coef_init, np.float64).reshape(1, -1)
+    if coef.size != n_coefficients or not np.isfinite(coef).all():
+        raise ValueError(f"coef_init must be {n_coefficients} finite numbers, one per column of X.")
+    return Model(coef, np.zeros(1))
 
 
 def enet_path(
@@ -180,14 +180,14 @@ def enet_path(
         Whether to keep every coefficient at or above zero.
     **params : dict
         `sample_weight`, and `ElasticNet`'s `tol`, `max_iter`, `n_jobs`, `penalty_factor`,
-        `solver` and the other parameters of its solver.
+        `categorical_features`, `solver` and the other parameters of its solver.
 
     Returns
     -------
     alphas : ndarray of shape (n_alphas,)
         The strengths, decreasing.
     coefs : ndarray of shape (n_features, n_alphas) or (n_targets, n_features, n_alphas)
-        The coefficients at each.
+        The coefficients at each. A category has one for each level, as in `ElasticNet.coef_`.
     dual_gaps : ndarray of shape (n_alphas,)
         Bounds on how far each is from its optimum.
     n_iters : list of int
@@ -225,6 +225,8 @@ def enet_path(
                 "The path of several targets is scikit-learn's multi-task one, which takes only "
                 f"these params: {sorted(_SCIKIT_LEARNS_PARAMS)}."
             )
+        if chosen_places("auto", X):
+            raise ValueError("The path of several targets takes no category. Encode X first.")
         check_sparse_structure(X)
         start = None if coef_init is None else np.array(coef_init)  # it would be written to
         params.pop("n_jobs", None)

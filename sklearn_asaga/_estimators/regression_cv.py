@@ -18,7 +18,7 @@ from .core.inputs import Data
 from .core.parameters import FRACTION, RULES, array_of
 from .paths import PathRegressor, enet_path, lasso_path
 from .search.cross_validation import CrossValidated, held_out_scores
-from .search.folds import FoldScorer, squared_errors
+from .search.folds import FoldScorer, best_of, held_out_rows, squared_errors
 
 
 @with_constructor
@@ -64,7 +64,7 @@ class RegressorCV(PathRegressor, CrossValidated):
 
         errors = -self._search(fit, len(folds), l1_ratios, alphas, open_fold).scores
         self.mse_path_ = np.squeeze(np.moveaxis(errors, 0, -1))
-        row, column = np.unravel_index(errors.mean(axis=0).argmin(), alphas.shape)
+        row, column = np.unravel_index(best_of(-errors.mean(axis=0).ravel()), alphas.shape)
         self.alpha_ = float(alphas[row, column])
         if hasattr(self, "l1_ratio"):
             self.l1_ratio_ = float(l1_ratios[row])
@@ -73,7 +73,7 @@ class RegressorCV(PathRegressor, CrossValidated):
 
 def _scorer(data: Data, test: np.ndarray, of_batch: Callable[[Model], np.ndarray]) -> FoldScorer:
     """The loop's models come one by one, so the held-out rows are copied once for them all."""
-    held_out = cache(lambda: data.X[test])
+    held_out = cache(lambda: held_out_rows(data, test))
     weights = None if data.weights is None else data.weights[test]
 
     def score(found: Solutions) -> float | np.ndarray:

@@ -79,8 +79,8 @@ class SquaresClassifier(LinearClassifier):
     def _scale(self, total_weight: float) -> float:
         return 2.0
 
-    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
-        attributes = super()._coefficient_attributes(model, data)
+    def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
+        attributes = super()._coefficient_attributes(model, data, dtype)
         if len(model.coef) == 1:
             attributes["coef_"] = attributes["coef_"][0]
         return attributes if self.fit_intercept else attributes | {"intercept_": 0.0}

@@ -15,7 +15,7 @@ from .core.regressor import LinearRegressor
 from .regression import Ridge
 from .ridge_classifier import RidgeClassifier, SquaresClassifier
 from .search.ridge_search import DEFAULT_ALPHAS, Judge, RidgeSearch
-from .search.scoring import KnownScores, names_classes_by_position, names_labels
+from .search.scoring import KnownScores
 
 
 class _ScoredRidge(KnownScores, Ridge):
@@ -71,7 +71,7 @@ class RidgeCV(MultiOutputMixin, RidgeSearch, LinearRegressor):
                 pairs = zip(scores.T, y.reshape(scores.shape).T)
                 return [_ScoredRidge().scored(scorer, X, *pair, metadata) for pair in pairs]
             known = _ScoredRidge()
-            known.__dict__.update(self._coefficient_attributes(model, data) if model else {})
+            known.__dict__.update(self._coefficient_attributes(model, data, float) if model else {})
             return known.scored(scorer, X, scores.reshape(y.shape), y, metadata)
 
         return judge
@@ -93,7 +93,7 @@ class RidgeClassifierCV(RidgeSearch, SquaresClassifier):
         None is leave-one-out, from one decomposition of the smaller side of X. Otherwise the folds,
         as in scikit-learn. A sparse X with over 12,288 rows and used columns needs folds.
     class_weight : dict or "balanced", default=None
-        As in `RidgeClassifier`. It weighs the rows in the scores too.
+        As in `RidgeClassifier`. It weighs the rows in the default score too, but in no `scoring`.
 
     Examples
     --------
@@ -112,15 +112,11 @@ class RidgeClassifierCV(RidgeSearch, SquaresClassifier):
 
     def _judge(self, data: Data, rows: Any, scorer: Any, metadata: dict[str, Any]) -> Judge:
         classes = self.classes_
-        # scikit-learn's leave-one-out numbers the classes, which matters to a squared error.
-        is_numbered = self.cv is None and len(classes) > 2 and not names_labels(scorer)
-        if is_numbered or names_classes_by_position(scorer, classes):
-            classes = np.arange(len(classes))
         y = data.y[rows].toarray().astype(int) if data.is_multilabel else classes[data.y[rows]]
 
         def judge(X: Any, scores: np.ndarray, model: Model | None) -> Any:
             known = _ScoredRidgeClassifier()
-            known.__dict__.update(self._coefficient_attributes(model, data) if model else {})
+            known.__dict__.update(self._coefficient_attributes(model, data, float) if model else {})
             known.classes_, known._label_format = classes, "dense" if data.is_multilabel else None
             return known.scored(scorer, X, scores, y, metadata)
 

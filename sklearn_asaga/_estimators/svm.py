@@ -38,7 +38,7 @@ class LinearSVC(MarginClassifier):
     loss : {"squared_hinge", "hinge"}, default="squared_hinge"
         "hinge" is fitted by scikit-learn: see Notes.
     multi_class : {"ovr", "crammer_singer"}, default="ovr"
-        "crammer_singer" is fitted by scikit-learn, which then ignores `penalty` and `loss`.
+        "crammer_singer" is fitted by scikit-learn, with a loss of its own and the L2 penalty.
     C : float, default=1.0
         The weight of the loss against the penalty.
 
@@ -78,6 +78,14 @@ class LinearSVC(MarginClassifier):
     dual: bool | str = "auto"
     intercept_scaling: float = 1
     multi_class: str = "ovr"
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if self.multi_class == "crammer_singer" and self.penalty == "l1":
+            raise ValueError(
+                "multi_class='crammer_singer' has only the L2 penalty. For penalty='l1', use "
+                "multi_class='ovr'."
+            )
 
     def _kinked_choice(self) -> str | None:
         """The argument that asks for a loss which only scikit-learn can fit, if there is one."""
@@ -126,8 +134,8 @@ class LinearSVC(MarginClassifier):
     def _scale(self, total_weight: float) -> float:
         return float(self.C)
 
-    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
-        attributes = super()._coefficient_attributes(model, data)
+    def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
+        attributes = super()._coefficient_attributes(model, data, dtype)
         return attributes if self.fit_intercept else attributes | {"intercept_": 0.0}
 
     def _n_iter_attribute(self, epochs: list[int]) -> Any:

@@ -20,7 +20,7 @@ from .._problem.optimality.certificate import AS_GOOD_AS_ZERO
 from .path import guess_ahead
 from .policy import Policy
 from .settings import RECORDS, Progress, Result, Settings
-from .stopping.endings import Ending, rounding_warning, separation_warning, warning
+from .stopping.endings import Ending, is_spoilt, rounding_warning, separation_warning, warning
 from .stopping.monitor import Monitor
 from .stopping.polish import as_returned, polished
 from .stopping.unbounded import find_unbounded
@@ -187,7 +187,12 @@ class _Fit:
             # The very model that the callback saw is returned, with the bound of a better one.
             better = polished(here, 0.0)
             gap = min(gap, here.value - better.value + better.gap)
+        here = replace(here, gap=gap)
         model, loss = as_returned(here, settings.single)
+        if needs_double := settings.single and is_spoilt(here, settings, loss):
+            settings = replace(settings, single=False)
+            model, loss = as_returned(here, single=False)
+        rounding = rounding_warning(here, settings, loss)
         here = replace(here, value=here.value + loss, gap=gap + loss)
         steps = [method.step for method in self.policy.methods.values() if method.step]
         step = steps[0] if steps else settings.step_size or 1.0
@@ -206,8 +211,10 @@ class _Fit:
             history=np.array(self.history, dtype=RECORDS),
             warning=message
             or warning(self.ending, here, settings, name, step, self.epoch, fault)
-            or rounding_warning(here, settings, loss),
+            or rounding,
             overlap=self.first_method.overlap,
             n_workers=self.first_method.n_workers,
             unbounded=columns,
+            has_diverged=self.ending is Ending.OVERFLOW,
+            needs_double=needs_double,
         )

@@ -99,3 +99,5 @@ class Result:
     # Of the threads, those that took the first method's steps; None if it takes whole passes.
     n_workers: int | None = None
     unbounded: Sequence[int] = ()  # the columns whose coefficients are known to have no optimum
+    has_diverged: bool = False  # the model is then the best one before that
+    needs_double: bool = False  # whether float32 was asked for, and would have spoilt the model

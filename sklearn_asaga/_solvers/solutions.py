@@ -24,7 +24,10 @@ class Solutions:
     n_threads: int
     warning: str | None = None
     at_once: bool = False
-    n_workers: int | None = None  # as in Result
+    # As in Result.
+    n_workers: int | None = None
+    has_diverged: bool = False
+    needs_double: bool = False
 
     @classmethod
     def of(cls, number: int, result: Result, model: Model) -> Self:
@@ -34,6 +37,7 @@ class Solutions:
         return cls(
             np.array([number]), model, gaps, epochs, steps, result.history, result.solver,
             result.n_threads, result.warning, n_workers=result.n_workers,
+            has_diverged=result.has_diverged, needs_double=result.needs_double,
         )  # fmt: skip
 
     @classmethod

@@ -18,6 +18,7 @@ from .._estimators.core.inputs import check_columns, check_prediction_set
 from .._estimators.core.parameters import solver_settings, threads_for
 from .._estimators.core.penalty_factor import on_indicators
 from .._estimators.frames.encoding import Encoding
+from .._estimators.frames.libraries import names_of
 from .._problem import LocalObjective, Model, Penalty, Prepared
 from .._solvers import RECORDS, OnEpoch, Settings, Solutions, Target, Targets, solve_many
 
@@ -43,7 +44,7 @@ def last_step(estimator: Any, X: Any) -> tuple[Any, Any]:
 
 def names_in(estimator: Any, X: Any) -> list[str] | None:
     """Of the columns that a fitted model, or the last step of a pipeline, gets from X."""
-    names = getattr(estimator, "feature_names_in_", getattr(X, "columns", None))
+    names = getattr(estimator, "feature_names_in_", names_of(X))
     while isinstance(estimator, Pipeline):
         try:
             names = estimator[:-1].get_feature_names_out(names) if len(estimator) > 1 else names
@@ -83,6 +84,9 @@ class Setup:
         if encoding := Encoding.of(estimator):
             # These rows may lack some levels, or have others.
             estimator, X = on_indicators(estimator, X), encoding.to_csr(check_columns(estimator, X))
+        else:
+            # A column that the model took for numbers must not become a category now.
+            estimator = copy.copy(estimator).set_params(categorical_features=None)
         check_prediction_set(estimator, X)
         if offset is None and getattr(estimator, "_has_offset", False):
             raise ValueError("The model was fitted with an offset. Pass the same as offset=....")

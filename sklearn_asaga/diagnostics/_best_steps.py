@@ -20,6 +20,10 @@ class _Candidate(NamedTuple):
     score: float
     params: dict[str, Any]
 
+    @property
+    def has_diverged(self) -> bool:
+        return self.score == -np.inf
+
 
 def _by_last_name(params: dict[str, Any]) -> dict[str, Any]:
     """Without the prefixes that a pipeline's steps give them."""
@@ -138,6 +142,7 @@ class _Table(Bunch):
             ["solver", *self.solver],
             ["step_size", *(f"{step:g}" for step in self.step_size)],
             ["score", *(f"{score:.10g}" for score in self.score)],
+            ["diverged", *(", ".join(f"{step:g}" for step in each) for each in self.diverged)],
             ["note", *self.note],
         ]
         padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
@@ -162,6 +167,8 @@ def step_size_table(search: Any) -> Bunch:
             In the order of the search.
         step_size, score : list of float
             The best candidate's step and mean score.
+        diverged : list of list of float
+            The steps that overflowed, which `neg_objective_scorer` scores as minus infinity.
         note : list of str
             Empty if a shorter and a longer step were both tried. Otherwise "try shorter" or
             "try longer"; or "all tied" or "all failed", if no step stands out.
@@ -178,11 +185,13 @@ def step_size_table(search: Any) -> Bunch:
     >>> step_size_table(search).note
     ['try shorter', 'try shorter', 'try shorter']
     """
-    best, notes = zip(*map(_best, _candidates(search).values()))
+    by_solver = _candidates(search).values()
+    best, notes = zip(*map(_best, by_solver))
     return _Table(
         solver=[one.solver for one in best],
         step_size=[one.step for one in best],
         score=[one.score for one in best],
+        diverged=[sorted({one.step for one in own if one.has_diverged}) for own in by_solver],
         note=list(notes),
         params=[dict(one.params) for one in best],
     )
@@ -192,7 +201,7 @@ def step_size_table(search: Any) -> Bunch:
 class StepSizeDisplay(Display):
     """How far each step's score is from the best one; a line per setting of other parameters.
 
-    A star marks each solver's best step.
+    A star marks each solver's best step, and a cross on the upper edge each step that diverged.
 
     Parameters
     ----------
@@ -224,7 +233,7 @@ class StepSizeDisplay(Display):
             panels = [(own, [star]) for own, star in zip(by_solver.values(), stars)]
         for panel, (candidates, own_stars) in zip(axes, panels):
             _draw(self._begin(panel), candidates, own_stars, top)
-            _scale(panel, [top - one.score for one in everyone if one.score < top], top)
+            _scale(panel, [top - one.score for one in everyone if -np.inf < one.score < top], top)
         self.ax_ = ax if np.ndim(ax) else self.ax_
         return self
 
@@ -235,8 +244,13 @@ def _draw(ax: Any, candidates: list[_Candidate], stars: list[_Candidate], top: f
         lines[one.label].append((one.step, top - one.score))
     for label, points in lines.items():
         (line,) = ax.plot(*np.transpose(points), marker="o", label=literal(label or "steps tried"))
+        if diverged := [one.step for one in candidates if one.label == label and one.has_diverged]:
+            style = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
+            ax.plot(diverged, [1] * len(diverged), "X", ms=9, clip_on=False, **style)
         for star in (star for star in stars if star.label == label):
             ax.plot(star.step, top - star.score, "*", color=line.get_color(), ms=16, mec="black")
+    if any(one.has_diverged for one in candidates):
+        ax.plot([], [], "X", color="0.4", ms=9, label="diverged")
     best = _highest(stars).step
     ax.axvline(best, color="0.4", linestyle="--", label=f"best: {best:.3g}")
     ax.legend(fontsize="small")

@@ -27,7 +27,7 @@ def _cross_validation(estimator: Any) -> tuple[np.ndarray, np.ndarray, float, st
     row = np.abs(l1_ratios - estimator._strength(0)[1]).argmin()
     alphas = estimator.alphas_[row] if estimator.alphas_.ndim == 2 else estimator.alphas_
     if hasattr(estimator, "scores_"):
-        default = "accuracy" if is_classifier(estimator) else "negative mean deviance"
+        default = "neg_log_loss" if is_classifier(estimator) else "negative mean deviance"
         scoring = estimator.scoring if is_set(estimator.scoring) else default
         table = estimator.scores_
         if isinstance(table, dict):  # the legacy layout, in which all classes have the same scores
@@ -101,7 +101,7 @@ def regularization_path(
         for found in solve_many(targets, [penalties], settings):
             warnings += [found.warning] if found.warning else []
             for one in found.one_by_one():
-                coefs.append(one.model.coef.astype(setup.data.X.dtype, copy=False))
+                coefs.append(one.model.coef.astype(estimator.coef_.dtype, copy=False))
                 bar.finish_run()
     if warnings:
         warn_of_path(warnings, len(alphas))

@@ -2,7 +2,7 @@
 
 import warnings
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 from .._estimators.core.parameters import COUNT, POSITIVE, array_of, one_of
+from .._estimators.core.unseen import with_unseen_at_zero
 from .._problem import threads_allowed
 from .._solvers import SOLVERS, Settings
 from .._solvers.policy import NAMED
@@ -44,7 +45,7 @@ def step_size_grid(
     Returns
     -------
     param_grid : dict
-        For `GridSearchCV`.
+        For `GridSearchCV`, or as the `step_sizes` of `search_step_sizes`.
 
     Examples
     --------
@@ -84,7 +85,8 @@ def neg_objective_scorer(
     Returns
     -------
     score : float
-        -F, summed over the targets or one-vs-rest classes if there are several.
+        -F, summed over the targets or one-vs-rest classes if there are several. Minus infinity if
+        the fit diverged, although it then kept an earlier model.
 
     Examples
     --------
@@ -95,7 +97,9 @@ def neg_objective_scorer(
     -1.5
     """
     estimator, X = last_step(estimator, X)
-    setup = Setup.of_fitted(estimator, X, y, sample_weight, offset)
+    setup = Setup.of_fitted(with_unseen_at_zero(estimator), X, y, sample_weight, offset)
+    if estimator._has_diverged:
+        return -np.inf
     problems = setup.problems(threads_allowed(estimator.n_jobs))
     with np.errstate(over="ignore"):
         return -sum(
@@ -111,7 +115,7 @@ def search_step_sizes(
     y: Any,
     *,
     solvers: Sequence[str] = ("asaga", "kromagnon", "hogwild"),
-    step_sizes: Sequence[float] | None = None,
+    step_sizes: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
     n_passes: int = 12,
     sample_weight: Any = None,
     n_jobs: int | None = None,
@@ -128,8 +132,9 @@ def search_step_sizes(
         changed.
     solvers : list of str, default=("asaga", "kromagnon", "hogwild")
         The solvers to compare.
-    step_sizes : list of float, default=None
-        In units of 1 / L. None means two to each power of ten, from 0.001 to 100.
+    step_sizes : list of float or dict, default=None
+        In units of 1 / L, or a result of `step_size_grid`. None means two to each power of ten,
+        from 0.001 to 100.
     n_passes : int, default=12
         The most passes over the rows that a candidate may make. Full gradients count, so
         Kromagnon gets 8 epochs where ASAGA gets 12. AHSVRG takes them at random, and is held to
@@ -153,6 +158,8 @@ def search_step_sizes(
     ['asaga', 'kromagnon', 'hogwild']
     """
     array_of(one_of(*SOLVERS)).check(solvers, "solvers")
+    if isinstance(step_sizes, Mapping):
+        step_sizes = step_sizes.get("step_size", ())
     step_sizes = _USUAL_STEPS if step_sizes is None else step_sizes
     array_of(POSITIVE).check(step_sizes, "step_sizes")
     COUNT.check(n_passes, "n_passes")
@@ -174,8 +181,11 @@ def search_step_sizes(
     # Without routing, the weights reach both the fits and the scorer unasked.
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
     with config_context(enable_metadata_routing=False), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # of steps that overflow
-        return search.fit(X, y, **weights)
+        # All are about steps that overflow, which the table and the display mark.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.filterwarnings("ignore", "One or more of the test scores are non-finite")
+        with np.errstate(invalid="ignore"):
+            return search.fit(X, y, **weights)
 
 
 def _epochs_within(n_passes: int, n_rows: int, settings: Settings) -> int:

@@ -1,5 +1,7 @@
 """X, y and the weights come from one evaluation of their graph, so their rows match."""
 
+import warnings
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -8,7 +10,7 @@ import pandas as pd
 import pytest
 from distributed import worker_client
 
-from sklearn_asaga import Ridge
+from sklearn_asaga import Ridge, TweedieRegressor
 
 RANDOM = np.random.default_rng(0)
 TABLE = pd.DataFrame({"a": RANDOM.normal(size=2000), "key": RANDOM.integers(0, 50, 2000)})
@@ -27,7 +29,6 @@ REORDERINGS = {
 }
 
 
-@pytest.mark.filterwarnings("error:X and")
 @pytest.mark.parametrize("scheduler", ["threads", "client"])
 @pytest.mark.parametrize("name", REORDERINGS)
 def test_rows_match_after_a_reordering(name, scheduler, request):
@@ -37,15 +38,47 @@ def test_rows_match_after_a_reordering(name, scheduler, request):
         model = Ridge(alpha=0).fit(2 * frame[["a"]], frame.y, frame.w)
         assert model.coef_[0] == pytest.approx(1.5, abs=1e-9)
         assert model.score(2 * frame[["a"]], frame.y, frame.w) == pytest.approx(1, abs=1e-9)
+        model = TweedieRegressor(alpha=0).fit(frame[["a"]], 0 * frame.y, offset=-3 * frame.a)
+        ones = model.predict(frame[["a"]], offset=1 - 3 * frame.a)
+        np.testing.assert_allclose(ones.compute(), 1)
 
 
-@pytest.mark.parametrize("scheduler", ["threads", "client"])
-def test_arrays_from_separate_shuffles_are_warned_of(scheduler, request):
-    chosen = request.getfixturevalue("client") if scheduler == "client" else scheduler
-    with dask.config.set(scheduler=chosen):
-        frame = dd.from_pandas(TABLE, 8).shuffle("key")
-        with pytest.warns(UserWarning, match="X and y come from separate shuffles"):
-            Ridge().fit(frame[["a"]].to_dask_array(), frame.y.to_dask_array())
+SEPARATE_RUNS = {
+    "arrays": lambda mixed, _: (mixed[["a"]].to_dask_array(), mixed.y.to_dask_array()),
+    "computed": lambda mixed, _: (mixed[["a"]], mixed.y.compute()),
+    "from before": lambda mixed, frame: (mixed[["a"]], frame.y),
+    "only y": lambda mixed, frame: (frame[["a"]], mixed.y),
+}
+
+
+@pytest.mark.parametrize("method", ["disk", "tasks", "p2p"])
+@pytest.mark.parametrize("name", ["shuffle", "sort_values", "merge"])
+@pytest.mark.parametrize("pair", SEPARATE_RUNS)
+def test_rows_from_separate_runs_of_a_reordering_are_refused(pair, name, method, request):
+    scheduler = request.getfixturevalue("client") if method == "p2p" else "threads"
+    model = TweedieRegressor().fit(TABLE[["a"]].to_numpy(), TABLE.y)
+    with dask.config.set({"scheduler": scheduler, "dataframe.shuffle.method": method}):
+        frame = dd.from_pandas(TABLE, 4)
+        X, y = SEPARATE_RUNS[pair](REORDERINGS[name](frame), frame)
+        for call in (model.fit, model.score, model.predict):
+            with warnings.catch_warnings(), pytest.raises(ValueError, match=r"same run.*persist"):
+                warnings.filterwarnings("ignore", "X has feature names")
+                call(X, y)
+
+
+def test_the_index_tells_of_a_reordering_that_is_over():
+    mixed, model = TABLE.sample(frac=1, random_state=0), Ridge(alpha=0)
+    done = dd.from_pandas(TABLE, 4).shuffle("key").persist()
+    for X, y in [(dd.from_pandas(mixed[["a"]], 4), mixed.a), (done[["a"]], TABLE.a)]:
+        with pytest.raises(ValueError, match="same index in different orders"):
+            model.fit(X, y)
+    for y in (done.a.compute(), done.a.to_dask_array(), done.a.repartition(npartitions=3)):
+        assert model.fit(done[["a"]], y).coef_[0] == pytest.approx(1)
+
+
+def test_new_chunks_are_no_reordering(client):
+    rows = da.from_array(TABLE[["a", "key"]].to_numpy(), (500, 1)).rechunk((300, 2), method="p2p")
+    assert Ridge(alpha=0).fit(rows, TABLE.a).coef_[0] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("dtype", [bool, np.int8, pd.SparseDtype(bool, False)])

@@ -55,8 +55,20 @@ def test_a_frame_on_worker_processes(client):
     for offset, known in [(frame["offset"], OFFSET), (OFFSET, OFFSET), (0, 0)]:
         expected = model.predict(table[["a"]], known)
         assert_allclose(model.predict(frame[["a"]], offset).compute(), expected)
-    with pytest.warns(UserWarning, match="fitted with an offset"):
+    with pytest.raises(ValueError, match="fitted with an offset"):
         model.predict(frame[["a"]])
+
+
+def test_a_frame_of_offsets_is_matched_to_the_classes_by_name():
+    y, frame = np.array([*"abc"])[LABELS], pd.DataFrame(OFFSETS, columns=[*"abc"])[[*"cab"]]
+    local = LogisticRegression(tol=1e-10).fit(X, y, offset=OFFSETS)
+    for offset in (frame, dd.from_pandas(frame, 3)):
+        model = clone(local).fit(lazy := sharded(X), y, offset=offset)
+        assert_same_model(model, local, atol=1e-5)
+        assert_allclose(model.predict_proba(lazy, offset), model.predict_proba(X, OFFSETS))
+        assert model.score(lazy, y, offset=offset) == pytest.approx(
+            model.score(X, y, None, OFFSETS)
+        )
 
 
 def test_a_level_with_only_zeros_is_named():

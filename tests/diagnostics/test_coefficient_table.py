@@ -1,14 +1,18 @@
 """Standard errors against statsmodels, pyfixest and their formulas in NumPy."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import expit
+from sklearn import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import make_pipeline
@@ -111,7 +115,7 @@ def test_least_squares_agrees_with_statsmodels(cov_type, fit_intercept):
         confidence=0.9,
     )  # fmt: skip
     theirs = sm.WLS(Y, sm.add_constant(X) if fit_intercept else X, WEIGHTS)
-    assert_agrees(table, theirs.fit(cov_type=cov_type, cov_kwds=groups))
+    assert_agrees(table, theirs.fit(cov_type=cov_type, cov_kwds=groups, use_t=cov_type != "HC1"))
 
 
 def test_a_model_that_scikit_learn_fits_has_a_table_too():
@@ -250,17 +254,61 @@ def test_a_column_that_separates_the_classes_is_marked():
     )
 
 
-def test_a_ridge_is_warned_of_and_gets_the_variance_of_its_own_estimates(route):
-    rows, factors = np.c_[RAW, RAW[:, 0]], np.array([1, 0, 2, 1, 1])
-    model = ours.Ridge(30, penalty_factor=factors).fit(rows, Y)
-    with pytest.warns(UserWarning, match="ridge penalty.*not valid"):
-        table = coefficient_table(model, rows, Y, columns=everything(5))
-    A = sm.add_constant(rows)
-    smoother = np.linalg.solve(A.T @ A + np.diag(np.r_[0, 30 * factors]), A.T)
-    variance = np.sum((Y - A @ smoother @ Y) ** 2) / (N - 5)
-    assert_allclose(table.std_error, np.sqrt(variance * np.sum(smoother**2, axis=1)))
-    assert table.identified.tolist() == [True, False, True, True, True, False]
-    assert "ridge penalty" in repr(table)
+@pytest.mark.parametrize("name", ["logistic", "poisson", "tweedie"])
+@pytest.mark.parametrize("n_silent", [1, 5])
+def test_levels_without_an_optimum_leave_the_contrasts_of_the_others(name, n_silent, route):
+    (model, y, family), zone = MODELS[name], CLUSTERS % 8
+    y, rest = y * (zone >= n_silent), zone >= n_silent
+    frame = pd.DataFrame({"age": RAW[:, 0], "zone": pd.Categorical(zone)})
+    dummies = pd.get_dummies(frame, drop_first=True, dtype=float)
+    with pytest.warns(ConvergenceWarning, match="no optimum"):
+        by_level, by_dummy = (clone(model).fit(each, y) for each in (frame, dummies))
+    kept = sm.add_constant(dummies[rest].iloc[:, np.r_[0, max(n_silent, 1) : 7]].to_numpy())
+    theirs = sm.GLM(y[rest], kept, family).fit(tol=1e-13)
+    table = coefficient_table(by_level, frame, y, reference={"zone": 7}, columns=everything(2))
+    assert table.identified.tolist() == [True, True, *(np.arange(7) >= n_silent)]
+    assert_allclose(table.estimate[table.identified], theirs.params, atol=1e-5)
+    assert_allclose(table.std_error[table.identified], theirs.bse, rtol=1e-4)
+    first = coefficient_table(by_level, frame, y, reference="first", columns=everything(2))
+    assert "Nothing can be compared with zone_0" in first.notes[-1]
+    robust = coefficient_table(by_dummy, dummies, y, cov_type="robust", columns=everything(8))
+    for table in (first, robust):
+        assert table.name[table.identified].tolist() == ["age"]
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda frame: frame,
+        pa.table,
+        lambda frame: pl.from_pandas(frame).cast({"arm": pl.Enum(frame.arm.cat.categories)}),
+    ],
+)
+def test_the_first_level_is_the_categorys_own_first_that_has_weight(convert):
+    arms = pd.Categorical.from_codes(1 + CLUSTERS % 3, ["unused", "placebo", "low", "high"])
+    frame = convert(pd.DataFrame({"arm": arms}))
+    for weights, first in [(np.ones(N), "placebo"), (1.0 * (arms != "placebo"), "low")]:
+        model = ours.LinearRegression().fit(frame, Y, weights)
+        table = coefficient_table(model, frame, Y, sample_weight=weights, reference="first")
+        assert table.estimate[0] == pytest.approx(Y[arms == first].mean())
+
+
+def test_a_reference_is_matched_as_any_level_is():
+    days = pd.to_datetime(["2020-01-01", "2020-02-01", None]).as_unit("ns")
+    frame = pd.DataFrame({"day": days[CLUSTERS % 3]})
+    model = ours.LinearRegression(categorical_features=["day"]).fit(frame, Y)
+    for level, code in [(days[1], 1), (days[1].date(), 1), (None, 2)]:
+        table = coefficient_table(model, frame, Y, reference={"day": level})
+        assert table.estimate[0] == pytest.approx(Y[code == CLUSTERS % 3].mean())
+    with pytest.raises(ValueError, match="has no level"):
+        coefficient_table(model, frame, Y, reference={"day": pd.Timestamp("2021")})
+
+
+def test_class_weights_get_robust_errors():
+    y = MODELS["logistic"][1]
+    model = ours.LogisticRegression(alpha=0, class_weight={0: 9, 1: 1}).fit(X, y)
+    theirs = sm.GLM(y, sm.add_constant(X), sm.families.Binomial(), var_weights=9 - 8 * y)
+    assert_agrees(coefficient_table(model, X, y), theirs.fit(cov_type="HC0"), (N / (N - 5)) ** 0.5)
 
 
 def test_a_pipeline_gives_the_names_and_they_stay_text():
@@ -279,15 +327,47 @@ def test_a_pipeline_gives_the_names_and_they_stay_text():
     assert pickle.dumps(pipeline) == before and table.notes
 
 
-def test_other_data_than_the_fits_are_warned_of():
-    with pytest.warns(UserWarning, match="far from the optimum"):
-        coefficient_table(ours.LinearRegression().fit(X, Y), X, -Y)
+@pytest.mark.parametrize("name", [*MODELS, "not convex"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_only_the_data_of_the_fit_have_a_table(name, dtype):
+    model, y, _ = MODELS.get(name, (ours.TweedieRegressor(power=3, alpha=0), *MODELS["gamma"][1:]))
+    data = {"X": RAW.astype(dtype), "y": y, "sample_weight": WEIGHTS, "offset": OFFSET}
+
+    def rows(chosen):
+        return {key: value[chosen] for key, value in data.items()}
+
+    model = clone(model).fit(**data)
+    tables = [coefficient_table(model, **each) for each in (data, rows(slice(None, None, -1)))]
+    assert_allclose(tables[0].std_error, tables[1].std_error, rtol=1e-5)
+    for other in [
+        rows(slice(1, None)),
+        rows(np.tile(np.arange(N), 2)),
+        data | {"sample_weight": None},
+        data | {"sample_weight": WEIGHTS[::-1]},
+        data | {"offset": 0},
+        data | {"y": y[::-1]},
+        data | {"X": RAW + 1},
+    ]:
+        with pytest.raises(ValueError, match="not the rows that the model was fitted on"):
+            coefficient_table(model, **other)
+
+
+@pytest.mark.parametrize("stop", [{"tol": 0.1}, {"max_iter": 1}, {"solver": "asaga", "tol": 0}])
+def test_a_fit_that_stopped_early_has_the_same_table(stop):
+    model, y, _ = MODELS["logistic"]
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        early = clone(model).set_params(**{"max_iter": 3} | stop).fit(RAW, y)
+    tables = [coefficient_table(each, RAW, y) for each in (early, clone(model).fit(RAW, y))]
+    assert_allclose(tables[0].estimate, tables[1].estimate, atol=1e-5)
 
 
 @pytest.mark.parametrize(
     ("model", "y", "options", "message"),
     [
-        (ours.Lasso(0.01), Y, {}, "L1 penalty"),
+        (ours.Lasso(0.01), Y, {}, "L1 penalty.*alpha=0"),
+        (ours.Ridge(), Y, {}, "ridge penalty.*Fit Ridge with alpha=0"),
+        (ours.RidgeCV(), Y, {}, "ridge penalty.*Fit Ridge with alpha=0"),
+        (ours.LogisticRegression(C=1e6), Y > 0, {}, "alpha=0, and without C"),
         (ours.PoissonRegressor(l1_ratio=0.1), np.exp(Y), {}, "L1 penalty"),
         (ours.LinearRegression(positive=True), Y, {}, "positive=True"),
         (ours.LinearRegression(), np.c_[Y, Y], {}, "one target"),

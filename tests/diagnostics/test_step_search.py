@@ -8,7 +8,13 @@ from sklearn.base import clone
 
 from sklearn_asaga import LassoCV, LogisticRegression, Ridge
 from sklearn_asaga._solvers import Settings, solve
-from sklearn_asaga.diagnostics import best_step_size, search_step_sizes, step_size_table
+from sklearn_asaga.diagnostics import (
+    StepSizeDisplay,
+    best_step_size,
+    search_step_sizes,
+    step_size_grid,
+    step_size_table,
+)
 from tests.core import as_problem
 from tests.reference import Reference
 
@@ -64,6 +70,17 @@ def test_the_table_has_each_solvers_lowest_objective(data, routing):
 def test_steps_that_overflow_are_quiet(data):
     search = search_step_sizes(Ridge(variant="paper"), *data, step_sizes=[0.001, 0.1, 1e6])
     assert step_size_table(search).step_size == [0.1] * 3
+    assert step_size_table(search).diverged == [[1e6]] * 3
+    assert search.cv_results_["mean_test_score"][2::3].tolist() == [-np.inf] * 3
+    ax = StepSizeDisplay.from_estimator(search).ax_
+    crosses = [line.get_xdata() for line in ax.lines if line.get_marker() == "X"]
+    assert np.concatenate(crosses).tolist() == [1e6] * 3
+    assert "diverged" in ax.get_legend_handles_labels()[1]
+
+
+def test_the_search_takes_the_papers_grid(data):
+    search = search_step_sizes(PUBLISHED, *data, solvers=["asaga"], step_sizes=step_size_grid())
+    assert search.cv_results_["param_step_size"].tolist() == step_size_grid()["step_size"]
 
 
 def test_a_solver_on_the_edge_is_named_even_if_another_wins(data):

@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -82,6 +83,9 @@ FORMS = {
     "polars": in_polars,
     "enum": lambda frame: in_polars(frame, pl.Enum(frame.town.cat.categories.tolist())),
     "polars strings": lambda frame: in_polars(frame, pl.String),
+    "pyarrow": pa.table,
+    "pyarrow from polars": lambda frame: in_polars(frame).to_arrow(),
+    "pandas on pyarrow": lambda frame: pa.table(frame).to_pandas(types_mapper=pd.ArrowDtype),
 }
 
 
@@ -149,9 +153,7 @@ def test_levels_are_matched_by_value_between_any_two_forms(fitted_on):
         assert_allclose(model.predict(form(new)), expected, atol=1e-12)
         one_by_one = [model.predict(form(new[row : row + 1]))[0] for row in range(0, 40, 3)]
         assert_allclose(one_by_one, expected[::3], atol=1e-12)
-    # OneHotEncoder cannot read pandas' NA.
-    rows = new if fitted_on == "nullable" else FORMS[fitted_on](new)
-    assert_allclose(ours.to_sklearn(model).predict(rows), expected, atol=1e-12)
+        assert_allclose(ours.to_sklearn(model).predict(form(new)), expected, atol=1e-12)
 
 
 def test_the_categories_are_those_of_the_encoder_and_survive_a_pickle():
@@ -214,22 +216,7 @@ def test_arrays_and_lists_have_categories_by_position(convert):
     assert_allclose(ours.to_sklearn(model).predict(np.asarray(rows, object)), model.predict(rows))
 
 
-@pytest.mark.parametrize("library", [pd, pl])
-def test_the_default_encodes_only_what_would_be_an_error(library):
-    texts = {"word": ["a", "b", "b", "c"], "digits": ["1", "2", "4", "1"]}
-    if library is pd:
-        frame = pd.DataFrame(texts | {"number": [3, 1, 2, 7]}).astype("category")
-    else:
-        frame = pl.DataFrame(texts).cast(pl.Categorical).with_columns(number=np.array([3, 1, 2, 7]))
-    y = [0, 1, 2, 4]
-    assert ours.Ridge().fit(frame, y).is_categorical_.tolist() == [True, False, False]
-    numeric = ours.Ridge().fit(frame[["digits", "number"]], y)
-    assert_same_model(numeric, ours.Ridge().fit([[1, 3], [2, 1], [4, 2], [1, 7]], y))
-    asked = ours.Ridge(categorical_features="from_dtype").fit(frame, y)
-    assert asked.is_categorical_.tolist() == [True, True, library is pd]
-
-
-@pytest.mark.parametrize("form", ["pandas", "polars"])
+@pytest.mark.parametrize("form", ["pandas", "polars", "pyarrow", "pandas on pyarrow"])
 @pytest.mark.parametrize(
     ("columns", "choice", "message"),
     [
@@ -244,7 +231,8 @@ def test_the_default_encodes_only_what_would_be_an_error(library):
     ],
 )
 def test_an_error_names_its_column(columns, choice, message, form):
-    frame = FORMS[form](FRAME.assign(gap=FRAME.age.where(FRAME.age < 2)))[columns]
+    frame = FORMS[form](FRAME.assign(gap=FRAME.age.where(FRAME.age < 2)))
+    frame = frame.select(columns) if form == "pyarrow" else frame[columns]
     with pytest.raises(ValueError, match=message):
         ours.Ridge(categorical_features=choice).fit(frame, Y)
 

@@ -61,7 +61,7 @@ FUNCTIONS = {
     "positive=False, check_input=True, **params",
     "lasso_path": "X, y, **arguments",
     "show_versions": "",
-    "to_sklearn": "model",
+    "to_sklearn": "model, *, offset=None",
 }
 COMMON = (
     "fit predict score set_callbacks coef_ intercept_ n_iter_ n_features_in_ dual_gap_ step_size_ "

@@ -141,9 +141,10 @@ TYPED = {
 DTYPES = [bool, np.int8, np.uint8, np.int16, np.int32, np.int64, np.uint64, np.float32, np.float64]
 
 
-def assert_same_as_from_float64(cls, held, values):
+def assert_same_as_from_float64(cls, held, values, **parameters):
     y = small_problem(cls)[1]
-    model, expected = make(cls).fit(held, y), make(cls).fit(values.astype(np.float64), y)
+    model = make(cls, **parameters).fit(held, y)
+    expected = make(cls).fit(values.astype(np.float64), y)
     is_single = values.dtype in (np.float16, np.float32)
     assert model.coef_.dtype == np.float64 or (is_single and model.coef_.dtype == np.float32)
     assert_same_model(model, expected, atol=1e-6 if is_single else 1e-9)
@@ -163,7 +164,8 @@ def counts(dtype):
 @pytest.mark.parametrize("container", TYPED)
 def test_every_container_with_every_type(cls, dtype, container):
     warnings.filterwarnings("ignore", "pandas.DataFrame with sparse columns")
-    assert_same_as_from_float64(cls, TYPED[container](counts(dtype)), counts(dtype))
+    parameters = {"categorical_features": None} if "categorical" in container else {}
+    assert_same_as_from_float64(cls, TYPED[container](counts(dtype)), counts(dtype), **parameters)
 
 
 @for_each([ours.LogisticRegression, ours.Ridge])

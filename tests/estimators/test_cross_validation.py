@@ -69,7 +69,7 @@ def test_automatic_grid_and_its_two_spellings():
 
 def test_no_penalty_can_be_on_the_grid():
     X, y = small_problem(LogisticCV)
-    model = make(LogisticCV, alphas=[0, 1e6], scoring=None).fit(X, y)
+    model = make(LogisticCV, alphas=[0, 1e6], scoring="accuracy").fit(X, y)
     assert (model.alpha_, model.C_) == (0, np.inf)
 
 
@@ -122,7 +122,7 @@ def test_scores_of_nan_are_never_the_best():
         return 0.5 if np.abs(model.coef_).max() < 0.1 else np.nan
 
     assert make(LogisticCV, alphas=[1, 1e3], scoring=nan_unless_small).fit(X, y).alpha_ == 1e3
-    with pytest.raises(ValueError, match="NaN for each"):
+    with pytest.raises(ValueError, match="each has a score of NaN"):
         make(LogisticCV, alphas=[1], scoring=nan_unless_small).fit(X, y)
 
 
@@ -131,7 +131,8 @@ def test_a_scorer_without_weights():
     unweighted = make_scorer(lambda y, predicted: accuracy_score(y, predicted))
     for scoring in (unweighted, lambda model, X, y: model.score(X, y)):
         make(LogisticCV, scoring=scoring, class_weight="balanced").fit(X, y)
-        with pytest.warns(UserWarning, match="takes no sample_weight"):
+        make(LogisticCV, scoring=scoring).fit(X, y, 2.0 * (some_weights() > 0))
+        with pytest.raises(ValueError, match=r"takes no sample_weight.*sample_weight=None"):
             make(LogisticCV, scoring=scoring).fit(X, y, some_weights())
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import linear_model
@@ -219,11 +220,23 @@ def test_automatic_grids_enclose_the_best_penalty():
     assert_array_equal(served.predict(X), search.predict(X))
 
 
-def test_the_score_is_d2_of_the_predictions_with_their_offsets():
+@pytest.mark.parametrize("power", [0, 1, 1.5])
+def test_d2_is_measured_from_the_intercept_and_the_offset(power):
     X, y, weights, offsets = table("tweedie")
-    model = TweedieRegressor(power=1.5, alpha=0.01).fit(X, y, offset=offsets)
-    expected = d2_tweedie_score(y, model.predict(X, offsets), sample_weight=weights, power=1.5)
-    assert model.score(X, y, weights, offsets) == pytest.approx(expected)
+    model = TweedieRegressor(power=power, alpha=0.01).fit(X, y, offset=offsets)
+    assert model.score(X, y, weights, 0) == pytest.approx(
+        d2_tweedie_score(y, model.predict(X, 0), sample_weight=weights, power=power)
+    )
+    family = {0: sm.families.Gaussian(), 1: sm.families.Poisson()}.get(power)
+    family = family or sm.families.Tweedie(var_power=power)
+    null = sm.GLM(y, np.ones(len(y)), family, offset=offsets, var_weights=weights).fit(tol=1e-12)
+    own, least = (
+        mean_tweedie_deviance(y, means, sample_weight=weights, power=power)
+        for means in (model.predict(X, offsets), null.fittedvalues)
+    )
+    assert model.score(X, y, weights, offsets) == pytest.approx(1 - own / least)
+    exact = np.exp(offsets + 0.3) if power else offsets + 30
+    assert model.score(X, exact, weights, offsets) == 0
 
 
 @pytest.mark.parametrize("solver", EXACT_SOLVERS)

@@ -127,7 +127,9 @@ def test_logistic_regression_cv(dense, n_classes, refit, scoring):
     shared = {"Cs": np.array([1.0, 0.3, 4.0]), "l1_ratios": np.array([0.0, 0.5]), "cv": 3}
     shared |= {"scoring": scoring, "refit": refit, "use_legacy_attributes": False}
     theirs = {"solver": "saga", "tol": 1e-10, "random_state": 0}
+    theirs["scoring"] = scoring or "neg_log_loss"
     model, expected = fit_both(ours.LogisticRegressionCV, X, y, dense, shared, theirs, SAGA_WEIGHTS)
+    expected.scoring = scoring or "accuracy"
     assert_same_model(model, expected, atol=1e-6)
     assert_same_attributes(model, expected, "C_ Cs_ l1_ratio_ l1_ratios_ scores_ coefs_paths_")
     assert model.n_iter_.shape == expected.n_iter_.shape

@@ -3,6 +3,9 @@
 import pickle
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, softmax
@@ -94,16 +97,19 @@ def test_an_exposure_is_the_same_as_rates_with_weights():
 
 
 @for_each(TAKERS)
-def test_a_model_with_an_offset_warns_without_one(cls):
+def test_a_model_with_an_offset_needs_one(cls):
     X, y = small_problem(cls)
     model = pickle.loads(pickle.dumps(make(cls, tol=1e-4).fit(X, y, offset=OFFSET)))
-    with pytest.warns(UserWarning, match="fitted with an offset") as told:
-        assert_array_equal(model.predict(X), model.predict(X, offset=0))
-    assert [each.filename for each in told] == [__file__]
-    with pytest.warns(UserWarning, match="fitted with an offset"):
-        model.score(X, y)
-    with pytest.warns(UserWarning, match="predicts for an offset of zero"):
-        assert_allclose(ours.to_sklearn(model).predict(X), model.predict(X, offset=0))
+    for name in ("predict", "predict_proba", "predict_log_proba", "decision_function", "score"):
+        if hasattr(model, name):
+            with pytest.raises(ValueError, match=r"fitted with an offset.*offset=0"):
+                getattr(model, name)(*(X, y)[: 1 + (name == "score")])
+    for whole in (model, make_pipeline(model)):
+        with pytest.raises(ValueError, match=r"to_sklearn\(model, offset=0\)"):
+            ours.to_sklearn(whole)
+        assert_allclose(ours.to_sklearn(whole, offset=0).predict(X), model.predict(X, offset=0))
+    with pytest.raises(ValueError, match="offset must be 0 or None"):
+        ours.to_sklearn(model, offset=1)
     with pytest.raises(ValueError, match="fitted with an offset"):
         neg_objective_scorer(model, X, y)
     assert model.fit(X, y).predict(X).shape == y.shape
@@ -126,6 +132,47 @@ def test_a_bad_offset_is_refused_in_a_fit_and_in_a_prediction(cls, offset, messa
     for call in (lambda: model.fit(X, y, offset=offset), lambda: model.predict(X, offset)):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("classes", [["a", "b", "c"], [1, 2, 10], ["no", "yes"]])
+def test_a_frame_of_offsets_is_matched_to_the_classes_by_name(classes, library):
+    X, y = small_problem(ours.LogisticRegression, len(classes))
+    y, columns = np.array(classes)[y], dict(zip(map(str, classes), OFFSETS.T))
+    plain = OFFSETS if len(classes) == 3 else OFFSETS[:, 1] - OFFSETS[:, 0]
+    frame = library(dict(reversed(columns.items())))
+    model = make(ours.LogisticRegression).fit(X, y, offset=frame)
+    assert_same_model(model, make(ours.LogisticRegression).fit(X, y, offset=plain))
+    assert_allclose(model.predict_proba(X, frame), model.predict_proba(X, plain))
+    with pytest.raises(ValueError, match=r"offset has the columns .* but the classes are"):
+        model.predict(X, library({str(classes[0]): OFFSET}))
+
+
+def test_a_frame_of_offsets_is_matched_to_a_frame_of_labels_and_else_by_position():
+    X, y = small_problem(ours.LogisticRegression, 3)
+    labels, offsets = (pd.DataFrame(each, columns=[*"abc"]) for each in (np.eye(3)[y], OFFSETS))
+    model = make(ours.LogisticRegression).fit(X, labels, offset=offsets[[*"cab"]])
+    assert_same_model(model, make(ours.LogisticRegression).fit(X, np.eye(3)[y], offset=OFFSETS))
+    expected = make(ours.LogisticRegression).fit(X, y + 1, offset=OFFSETS)
+    for frame in (offsets, pd.DataFrame(OFFSETS)):
+        assert_same_model(clone(expected).fit(X, y + 1, offset=frame), expected)
+
+
+def test_no_scorer_of_a_search_loses_the_offsets():
+    X, y = small_problem(ours.TweedieRegressorCV)
+
+    def scores(scoring):
+        return make(ours.TweedieRegressorCV, scoring=scoring).fit(X, y, offset=OFFSET).scores_
+
+    assert_allclose(scores("neg_mean_poisson_deviance"), scores(None))
+    model, folds = make(ours.PoissonRegressor), KFold(2).split(X)
+    expected = [
+        model.fit(X[train], y[train], None, OFFSET[train]).score(X[test], y[test], 1, OFFSET[test])
+        for train, test in folds
+    ]
+    assert_allclose(scores(lambda model, X, y: model.score(X, y))[:, 0, 1], expected)
+    with pytest.raises(ValueError, match="whose offsets are unknown"):
+        scores(lambda model, X, y: model.predict(X[:5]).sum())
 
 
 def test_an_exposure_in_place_of_its_logarithm_is_refused():

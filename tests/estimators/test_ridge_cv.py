@@ -157,7 +157,11 @@ def test_scikit_learns_classifier(shape, kind, cv, class_weight):
     ("kind", "scoring", "metric"),
     [
         ("two", "accuracy", lambda y, scores: np.mean((y == "b") == (scores[:, 0] > 0))),
-        ("two", "f1", lambda y, scores: metrics.f1_score(y == "b", scores[:, 0] > 0)),
+        (
+            "two",
+            metrics.make_scorer(metrics.f1_score, pos_label="b"),
+            lambda y, scores: metrics.f1_score(y == "b", scores[:, 0] > 0),
+        ),
         ("two", "roc_auc", lambda y, scores: metrics.roc_auc_score(y, scores[:, 0])),
         ("three", "accuracy", lambda y, scores: np.mean(y == 2 * scores.argmax(axis=1))),
         ("labels", "f1_micro", lambda y, s: metrics.f1_score(y, 1 * (s > 0), average="micro")),
@@ -179,7 +183,7 @@ def test_a_classifiers_scorer_sees_the_left_out_decisions(kind, scoring, metric)
 @pytest.mark.parametrize("scoring", ["neg_mean_squared_error", "f1_macro"])
 def test_scikit_learns_scores_of_several_classes(scoring):
     X, Y, weights = problem((40, 7))
-    y = np.array(["a", "b", "c"])[labels_of(Y, "three") // 2]
+    y = labels_of(Y, "three") // 2  # scikit-learn's scorer sees positions, and ours labels
     model, expected = (
         kind(ALPHAS, scoring=scoring, store_cv_results=True).fit(X, y, weights)
         for kind in (RidgeClassifierCV, linear_model.RidgeClassifierCV)

@@ -167,15 +167,14 @@ def test_a_perfect_fit_ends_without_a_warning(y, hold):
 
 
 @every_holder
-def test_the_gap_of_a_float32_model_is_that_of_the_rounded_one(hold):
+def test_a_model_that_float32_would_spoil_stays_float64(hold):
     rng = np.random.default_rng(0)
     X = (1e6 + rng.standard_normal((3000, 5))).astype(np.float32)
     y = (X - 1e6) @ [30.0, -20, 50, 10, 40] + rng.standard_normal(3000)
-    with pytest.warns(ConvergenceWarning, match="float32.*Centre the columns"):
-        model = Ridge().fit(hold(X), y)
-    above, value = excess(model, X, y)
-    assert 1e-4 * value < above == pytest.approx(model.dual_gap_, rel=1e-3)
-    assert_certified(Ridge().fit(hold(X - 1e6), y), X - 1e6, y)
+    for rows, dtype in [(X, np.float64), (X - 1e6, np.float32)]:
+        model = Ridge().fit(hold(rows), y)
+        assert model.coef_.dtype == dtype and model.score(rows, y) > 0.9998
+        assert_certified(model, rows, y)
 
 
 def separable(kind):

@@ -44,6 +44,7 @@ def searched_scores(X, y, scoring, **parameters):
         (["ham", "spam"], make_scorer(metrics.recall_score, pos_label="ham")),
         (["ham", "spam"], "f1_macro"),
         ([1, 2, 3], make_scorer(metrics.f1_score, labels=[1, 2], average="macro")),
+        ([1, 2, 3], make_scorer(metrics.f1_score, labels=range(3), average="micro")),
         ([1, 2, 10], "neg_mean_absolute_error"),
         (["a", "b", "c"], lambda model, X, y: np.mean((model.predict(X) == "b") == (y == "b"))),
     ],
@@ -58,14 +59,24 @@ def test_scores_are_those_of_a_grid_search(labels, scoring):
     [
         (["ham", "spam"], "f1"),
         ([2, 4], "recall"),
-        (["ham", "spam"], make_scorer(metrics.brier_score_loss, response_method="predict_proba")),
-        ([1, 2, 3], make_scorer(metrics.f1_score, labels=range(3), average="macro")),
+        ([2, 4], "average_precision"),
     ],
 )
-def test_a_number_that_is_no_label_is_a_position(labels, scoring):
-    X, y = labelled(labels)
-    positions = np.searchsorted(labels, y)
-    assert_allclose(mean_scores(X, y, scoring), searched_scores(X, positions, scoring))
+@for_each([LogisticCV, ours.RidgeClassifierCV])
+def test_a_number_is_never_a_position_among_the_classes(cls, labels, scoring):
+    with pytest.raises(ValueError, match="pos_label"):
+        make(cls, scoring=scoring).fit(*labelled(labels))
+
+
+def test_the_default_is_the_models_own_log_loss():
+    (X, y), weights = labelled([0, 1]), some_weights()
+    both, shared = weights * (1 + 4 * y), {"class_weight": {0: 1, 1: 5}}
+    model = make(LogisticCV, alphas=ALPHAS, scoring=None, **shared).fit(X, y, weights)
+    for (train, test), found in zip(KFold(2).split(X), model.scores_[:, 0, 0]):
+        fold = make(ours.LogisticRegression, alpha=ALPHAS[0]).fit(X[train], y[train], both[train])
+        loss = metrics.log_loss(y[test], fold.predict_proba(X[test]), sample_weight=both[test])
+        assert found == pytest.approx(-loss)
+    assert model.score(X, y) == np.mean(model.predict(X) == y)
 
 
 def test_the_splitter_sees_the_labels():
@@ -77,14 +88,23 @@ def test_the_splitter_sees_the_labels():
     make(LogisticCV, cv=HoldsOutSomeSpam(2)).fit(*labelled(["ham", "spam"]))
 
 
-@pytest.mark.parametrize("request_", [False, "importance", True])
-def test_class_weights_reach_only_a_scorer_that_does_not_decline_them(request_):
-    (X, y), weights = labelled([0, 1]), {0: 1, 1: 5}
-    unweighted = searched_scores(X, y, "accuracy", class_weight=weights)
-    with sklearn.config_context(enable_metadata_routing=True):
-        scorer = make_scorer(metrics.accuracy_score).set_score_request(sample_weight=request_)
-        found = mean_scores(X, y, scorer, class_weight=weights)
-    assert np.allclose(found, unweighted) == (request_ is not True)
+@pytest.mark.parametrize("request_", ["no routing", False, True])
+@pytest.mark.parametrize(
+    ("cls", "single"),
+    [(LogisticCV, ours.LogisticRegression), (ours.RidgeClassifierCV, ours.RidgeClassifier)],
+)
+def test_a_named_scorer_gets_the_sample_weights_and_no_class_weights(cls, single, request_):
+    (X, y), weights = labelled([0, 1]), 1 + some_weights()
+    shared, scorer = {"class_weight": {0: 1, 1: 5}}, make_scorer(metrics.precision_score)
+    with sklearn.config_context(enable_metadata_routing=request_ != "no routing"):
+        model = make(single, **shared)
+        if request_ != "no routing":
+            scorer.set_score_request(sample_weight=request_)
+            model.set_fit_request(sample_weight=True)
+        search = GridSearchCV(model, {"alpha": [3.0]}, scoring=scorer, cv=KFold(2))
+        expected = search.fit(X, y, sample_weight=weights).best_score_
+        own = make(cls, alphas=[3.0], scoring=scorer, **shared).fit(X, y, weights)
+    assert np.mean(own.scores_ if cls is LogisticCV else own.best_score_) == pytest.approx(expected)
 
 
 @for_each(ALL)

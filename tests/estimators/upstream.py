@@ -86,6 +86,8 @@ DIFFERENCES = {
         r"raises_value_error_if_sample_weights_greater_than_1d(?!\[)",
         r"linearsvc_parameters\[42-False-l1-hinge",
     ],
+    "Scores of NaN": [r"ridgecv_alphas_zero\[RidgeCV-3", "ridgecv_sample_weight"],
+    "Several labels": ["ridge_classifier_cv_store_cv_results"],
     "Classes": [
         "logistic_cv_multinomial_score",
         "logreg_predict_proba_multinomial",

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from sklearn_asaga import LogisticRegression, PoissonRegressor
+from sklearn_asaga import LinearRegression, LogisticRegression, PoissonRegressor
 from tests.estimators.cases import ALL, CLASSIFIERS, SINGLE_FITS, in_range, make
 from tests.pickles import X, inputs, outputs, state
 
@@ -26,11 +26,13 @@ cases += [(f"{cls.__name__}-multilabel", cls, marks) for cls in CLASSIFIERS if c
 cases += [
     ("PoissonRegressor-offset", PoissonRegressor, targets(PoissonRegressor)),
     ("LogisticRegression-categories", LogisticRegression, labels),
+    ("LogisticRegression-integers", LogisticRegression, labels),
+    ("LinearRegression-unseen", LinearRegression, target),
 ]
 expected, states = {}, {}
 for name, cls, y in cases:
     model = make(cls, tol=1e-4, solver="asaga", **({"cv": 2} if hasattr(cls(), "cv") else {}))
-    rows, options = inputs(name)
+    rows, options = inputs(name, to_fit=True)
     model.fit(sparse.csr_array(X) if rows is X else rows, y, **options)
     (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
     expected[name], states[name] = outputs(model, name), state(model)

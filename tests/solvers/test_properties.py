@@ -116,6 +116,7 @@ def check(case, max_iter=1000):
     options = replace(options, simulated_threads=case.get("workers"))
     result = solve(as_problem(reference, case["n_threads"], X), options)
     assert result.n_workers == case.get("workers", result.n_workers)
+    case = case | {"single": single and not result.needs_double}
     return judge(reference, case, result.model, result.gap, result.warning or "")
 
 

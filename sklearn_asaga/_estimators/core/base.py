@@ -35,11 +35,15 @@ from .parameters import (
 )
 from .penalty_factor import column_names
 from .progress import EpochReporter
+from .unseen import LevelCounts, settle_unseen, unpenalised_places
 
 # Raise this when a release stores anything that the one before would misread. Format 2 adds
-# multilabel classifiers, offsets and categories; a pickle of format 1 needs no migration.
-PICKLE_FORMAT = 2
-_PRIVATE_FITTED = {"_gap_estimates", "_label_format", "_has_offset"}
+# multilabel classifiers, offsets and categories. Format 3 adds the effects of unseen levels.
+PICKLE_FORMAT = 3
+_PRIVATE_FITTED = {
+    "_checks_times", "_gap_estimates", "_has_diverged", "_has_offset", "_label_format",
+    "_label_names", "_on_arrow", "_reached", "_unseen_effects",
+}  # fmt: skip
 _HISTORY_FIELDS = list(HISTORY.names or ())
 
 
@@ -86,6 +90,14 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     _rules: ClassVar[Mapping[str, Rule]] = RULES
     _takes_offset: ClassVar[bool] = False
+    # By a category's position, what a level that the fit never saw adds to each score.
+    _unseen_effects: Mapping[int, np.ndarray] = {}
+    # The rows' total weight and the objective, which tell the training data from any other.
+    _reached: tuple[float, float] | None = None
+    _has_diverged = False
+    _on_arrow = False  # whether its categories came in a pyarrow table
+    # False before format 3, which read polars' dates as numbers and dropped its time zones.
+    _checks_times = True
 
     fit_intercept: bool
     coef_: Any
@@ -109,7 +121,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         """(a, r) of the documented objective's a (r |w|_1 + (1 - r)/2 |w|^2)."""
 
     @abstractmethod
-    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
+    def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
         """`coef_` and `intercept_` in scikit-learn's shapes."""
 
     def _n_iter_attribute(self, epochs: list[int]) -> Any:
@@ -119,6 +131,14 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     def _scale(self, total_weight: float) -> float:
         """The documented objective divided by the summed one that the solvers minimise."""
         return 1.0
+
+    def _marks(self, y: Any) -> sparse.csc_array | None:
+        """The rows that have each outcome, if a level's effect can lack an optimum without it."""
+        return None
+
+    def _has_optimum(self, rows: np.ndarray, marked: np.ndarray) -> np.ndarray:
+        """For each unpenalised level, from its rows and those with each mark; or for each score."""
+        return np.all(marked > 0, axis=1)[:, None]
 
     def _with_offset(self, data: Data, offset: Any) -> Data:
         """Check the offset of a fit, if this class takes one, and record that there was one."""
@@ -208,13 +228,23 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 n_threads, weights = threads_for(self.n_jobs, settings, data.X), data.weights
                 targets = self._targets(data, n_threads)
             start = warm_start(self, previous, data)
-            routed = route(self, "fit", None if sample_weight is None else weights, params)
+            unmixed = sample_weight if is_lazy(X) else data.sample_weights
+            routed = route(self, "fit", None if sample_weight is None else unmixed, params)
             task = Task.root(self, X, y, weights, routed, self._n_subtasks(data, settings)).begin()
             names, encoding = column_names(self, X), Encoding.of(self)
             names = CoefNames(encoding, names) if encoding else names
             settings = replace(settings, single=data.X.dtype == np.float32, column_names=names)
             self._run(Fit(data, settings, n_threads, routed, task), targets, start)
+        self._settle_unseen(data)
         task.end(dict)
+
+    def _settle_unseen(self, data: Data) -> None:
+        n_targets, height = self._shape(data)
+        if places := unpenalised_places(self, data.factors, n_targets):
+            counts = data.level_counts or LevelCounts.of(
+                data.X, places, data.sample_weights, self._marks(data.y)
+            )
+            settle_unseen(self, counts, places, data.factors, height)
 
     def _n_subtasks(self, data: Data, settings: Settings) -> int:
         n_targets, _ = self._shape(data)
@@ -250,7 +280,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             snapshot = Model(whole.coef.copy(), whole.intercept.copy())
             if model is not None:
                 snapshot.assign(slice(index * height, (index + 1) * height), target.expand(model))
-            return self._coefficient_attributes(snapshot, fit.data)
+            return self._coefficient_attributes(snapshot, fit.data, fit.data.X.dtype)
 
         def watch(index: int, target: Target) -> OnEpoch:
             task, label = fit.task, ""
@@ -275,8 +305,13 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 reporters[-1].finish(found)
                 if n_targets > 1:
                     reporters.pop().task.end()
-        whole = whole._replace(coef=by_column(whole.coef, fit.data.X.dtype, fit.n_threads))
-        self._store_solutions(self._coefficient_attributes(whole, fit.data), blocks, scale)
+        dtype = np.float64 if any(found.needs_double for found in blocks) else fit.data.X.dtype
+        whole = whole._replace(coef=by_column(whole.coef, dtype, fit.n_threads))
+        self._store_solutions(self._coefficient_attributes(whole, fit.data, dtype), blocks, scale)
+        if any(found.has_diverged for found in blocks):
+            self._has_diverged = True
+        if n_targets == 1 and len(self.history_):
+            self._reached = float(weight), float(self.history_["objective"][-1])
 
     def _store_solutions(
         self, coefficients: dict[str, Any], blocks: list[Solutions], scale: float
@@ -322,9 +357,10 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     def _store_foreign(self, model: Model, data: Data, epochs: list[int], solver: str) -> None:
         """For a model that scikit-learn has found, and which has no certificate."""
         unknown = [np.nan] * len(model.coef)
+        coefficients = self._coefficient_attributes(model, data, data.X.dtype)
         self._store(
-            self._coefficient_attributes(model, data), epochs=epochs, gaps=unknown, steps=unknown,
-            solver=f"sklearn-{solver}", n_threads=1, history=np.empty(0, RECORDS),
+            coefficients, epochs=epochs, gaps=unknown, steps=unknown, solver=f"sklearn-{solver}",
+            n_threads=1, history=np.empty(0, RECORDS),
         )  # fmt: skip
 
     def _scores(self, X: Any) -> Any:
@@ -332,7 +368,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         check_is_fitted(self, "coef_")
         if encoding := Encoding.of(self):
             coef = self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_
-            return encoding.products(check_columns(self, X), coef.T) + self.intercept_
+            products = encoding.products(check_columns(self, X), coef.T, self._unseen_effects)
+            return products + self.intercept_
         with naming_bad_columns(self, X):
             products = check_prediction_set(self, X) @ self.coef_.T
         return (products.toarray() if sparse.issparse(products) else products) + self.intercept_
@@ -353,6 +390,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
                 f"{version}; this release reads formats up to {PICKLE_FORMAT}. "
                 "Upgrade sklearn-asaga to load it."
             )
+        if version < 3 and "coef_" in state:
+            state["_checks_times"] = False
         if isinstance(coef := state.get("coef_"), np.ndarray):
             state["coef_"] = by_column(coef, coef.dtype)  # it may have been stored by row
         super().__setstate__(state)

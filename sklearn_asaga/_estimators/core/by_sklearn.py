@@ -76,9 +76,7 @@ def fit_tweedie(
     """The model, its iterations, and the name of the solver."""
     units, (alpha, l1_ratio) = _column_units(str(family), data, settings), strength
     subject, y, weights = f"{family} is fitted by scikit-learn, which", data.y, data.weights
-    if data.offsets is not None:
-        if not family.has_log_link:
-            raise ValueError(f"{subject} takes no offset. Use link='log'.")
+    if data.offsets is not None and family.has_log_link:
         # The same objective, written with rates and weights.
         weights = np.ones(len(y)) if weights is None else weights
         restated = weights * np.exp((2 - family.power) * data.offsets)

@@ -8,11 +8,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Loss, Model
 from ..._solvers.targets import ABSENT_CLASS_MARGIN, Target, Targets, constant_score
+from ..frames.libraries import names_of
 from .base import LinearModel
 from .coefficients import as_csr, by_column
 from .inputs import (
@@ -35,7 +37,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
     classes_ : ndarray of shape (n_classes,)
         The classes, sorted. For multilabel y, the numbers of its columns.
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-        The coefficients: one row for two classes. float32 if X was.
+        The coefficients: one row for two classes. float32 if X was, unless that would spoil them.
     intercept_ : ndarray of shape (1,) or (n_classes,)
         The intercepts; zero if `fit_intercept` is False.
     """
@@ -45,13 +47,13 @@ class LinearClassifier(ClassifierMixin, LinearModel):
     _balances_weights: ClassVar[bool] = True
     # "dense" or "sparse" after a fit to multilabel y: how y was stored, and `predict` answers.
     _label_format: str | None = None
+    _label_names: list[Any] | None = None  # its columns' names, if it was a frame
 
     class_weight: dict[Any, float] | str | None
 
-    score = on_dask_too(ClassifierMixin.score)
-
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         self.__dict__.pop("_label_format", None)
+        self.__dict__.pop("_label_names", None)
         given, is_multilabel = X, has_several_columns(y)
         if is_multilabel:
             X, y = self._check_multilabel(X, y)
@@ -75,6 +77,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         X, _ = check_training_set(self, X, np.zeros(labels.shape[0], dtype=bool))
         self.classes_ = np.arange(labels.shape[1])
         self._label_format = "sparse" if sparse.issparse(y) else "dense"
+        self._label_names = names_of(y)
         return X, labels
 
     @abstractmethod
@@ -84,11 +87,8 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         each = self._each_target(data, n_threads, rows)
         return Targets(each, share_rows=self.class_weight is None and data.offsets is None)
 
-    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
-        return {
-            "coef_": by_column(model.coef, data.X.dtype),
-            "intercept_": model.intercept.astype(data.X.dtype),
-        }
+    def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
+        return {"coef_": by_column(model.coef, dtype), "intercept_": model.intercept.astype(dtype)}
 
     @on_dask_too
     def decision_function(self, X: Any) -> np.ndarray:
@@ -114,6 +114,16 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         """
         return self._labels(self.decision_function(X))
 
+    @on_dask_too
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of the rows whose class, or whole set of labels, is predicted right."""
+        return self._accuracy(self.predict(X), y, sample_weight)
+
+    def _accuracy(self, predictions: Any, y: Any, sample_weight: Any) -> float:
+        if self._label_format and has_several_columns(y):
+            check_labels(self, y)
+        return accuracy_score(y, predictions, sample_weight=sample_weight)
+
     def _labels(self, scores: np.ndarray) -> Any:
         if self._label_format is None:
             return self.classes_.take(winning_class(scores), mode="clip")  # there may be one only
@@ -128,6 +138,17 @@ class LinearClassifier(ClassifierMixin, LinearModel):
 
 class MarginClassifier(LinearClassifier):
     """Base of the classifiers whose loss falls as a row's own class scores higher."""
+
+    def _marks(self, y: Any) -> sparse.csc_array:
+        if sparse.issparse(y):
+            return y
+        entries = np.ones(len(y), dtype=bool), (np.arange(len(y)), y)
+        return sparse.csc_array(entries, (len(y), len(self.classes_)))
+
+    def _has_optimum(self, rows: np.ndarray, marked: np.ndarray) -> np.ndarray:
+        has_both_sides = (marked > 0) & (marked < rows[:, None])
+        is_one_score = len(self.classes_) == 2 and not self._label_format
+        return has_both_sides[:, 1:] if is_one_score else has_both_sides
 
     def _each_label(self, data: Data) -> Iterator[Data]:
         """The columns of a multilabel y, each as two classes with weights of their own."""

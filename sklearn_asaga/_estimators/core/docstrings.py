@@ -10,8 +10,8 @@ _PARAMETERS = """
 X : {array-like, sparse matrix} of shape (n_samples, n_features)
     The rows to predict for.
 offset : float or array-like, default=None
-    Added to the rows' linear scores, as in `fit`. A model that was fitted with an offset warns
-    if it gets none.
+    Added to the rows' linear scores, as in `fit`. A model that was fitted with an offset needs
+    one. Pass 0 if you mean none.
 alpha : float, default=1.0
     The strength of the penalty.
 l1_ratio : float, default=0.0
@@ -51,14 +51,15 @@ selection : {"cyclic", "random"}, default="cyclic"
 dual : bool or "auto"
     Has no effect: the primal and the dual problem have the same optimum.
 intercept_scaling : float, default=1
-    Has no effect where the intercept is not penalised.
+    Has an effect only on the fits that `LinearSVC` hands to scikit-learn.
 multi_class : {"auto", "multinomial"}, default="auto"
-    For older code. Both mean the softmax for more than two classes.
+    For older code. Both mean the softmax for more than two classes. On two classes "multinomial"
+    splits each coefficient between them, which halves the L2 penalty.
 categorical_features : {"auto", "from_dtype"}, array-like or None, default="auto"
     The columns of X that get a coefficient for each of their levels, as after
     ``OneHotEncoder(handle_unknown="ignore")``. Give their names, positions or a mask.
-    "from_dtype" takes a frame's category and enum columns, and "auto" those of them whose
-    levels are not numbers. None takes none.
+    "auto" and "from_dtype" both take a frame's columns of category, enum or dictionary type,
+    whatever their levels are. None takes none, and reads every column as numbers.
 penalty_factor : array-like of shape (n_features,) or dict, default=None
     A non-negative multiplier of each feature's penalty; 0 leaves it unpenalised. The
     factors are used as given, not rescaled. If X is a data frame, a pandas Series is matched

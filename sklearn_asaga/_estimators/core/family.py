@@ -7,6 +7,8 @@ from scipy.special import xlogy
 
 # The kernels' exponential ends here. An offset that is larger is an exposure, not its logarithm.
 _LARGEST_LOG_OFFSET = 200
+# The relative error of a mean that has been through a long sum and an exponential.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Family:
         )
 
     def check_offsets(self, offsets: np.ndarray) -> None:
+        if not (self.has_log_link or self.is_convex) and offsets.any():
+            raise ValueError(f"{self} takes no offset. Use link='log'.")
         largest = offsets.flat[np.abs(offsets).argmax()]
         if self.has_log_link and abs(largest) > _LARGEST_LOG_OFFSET:
             raise ValueError(
@@ -71,6 +75,36 @@ class Family:
         return np.where(np.isinf(means), np.inf, 2 * halves)
 
 
-def explained_share(deviance: float, null_deviance: float) -> float:
-    """D^2. As for R^2, a constant target scores 1 if it is predicted exactly, and else 0."""
-    return float(1 - deviance / null_deviance) if null_deviance > 0 else float(deviance <= 0)
+@dataclass(frozen=True)
+class Scored:
+    """The rows of non-zero weight that D^2 is taken on. Its sums add up over chunks of rows.
+
+    D^2 is measured from the *null model*, which has an intercept and the offsets.
+    """
+
+    family: Family
+    y: np.ndarray
+    weights: np.ndarray
+    offsets: np.ndarray
+
+    def deviance(self, means: np.ndarray | float) -> float:
+        return float(np.sum(self.weights * self.family.deviances(self.y, means)))
+
+    def null_ratio(self) -> np.ndarray:
+        """Two sums whose ratio is the null model's mean at an offset of zero."""
+        power, y, offsets = self.family.power, self.y, self.offsets
+        terms = y - offsets, np.ones(len(y))
+        if self.family.has_log_link:
+            terms = y * np.exp((1 - power) * offsets), np.exp((2 - power) * offsets)
+        return np.array([np.sum(self.weights * each) for each in terms])
+
+    def null_deviance(self, mean: float) -> np.ndarray:
+        """It, and the number of rows whose y the null model misses by more than rounding."""
+        means = mean * np.exp(self.offsets) if self.family.has_log_link else mean + self.offsets
+        misses = np.abs(self.y - means) > _ROUNDING * np.abs(self.y)
+        return np.array([self.deviance(means), misses.sum()])
+
+
+def explained_share(deviance: float, null_deviance: float, n_missed: float) -> float:
+    """D^2. As for R^2, a y that the null model fits scores 1 if it is predicted exactly, else 0."""
+    return float(1 - deviance / null_deviance if n_missed and null_deviance > 0 else deviance <= 0)

@@ -1,7 +1,6 @@
 """Turn what users pass to `fit` into checked arrays, copying only to change type or layout."""
 
 import copy
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,8 +15,9 @@ from sklearn.utils.validation import validate_data
 
 from ..._kernels import kernels
 from ..._problem import RateSums, check_sparse_structure, threads_allowed
-from ..frames.columns import as_matrix, explain_bad_column
 from ..frames.encoding import Encoding, encode
+from ..frames.libraries import as_matrix, library_of, names_of, refuse_unread
+from ..frames.numbers import as_numbers, explain_bad_column, refuse_codes
 from ..frames.zeros import without_zeros
 from .lazy import is_lazy
 
@@ -28,11 +28,6 @@ _FLOAT_MATRIX: dict[str, Any] = {
     "dtype": [np.float64, np.float32],
     "ensure_all_finite": False,
 }
-# What NumPy, pandas and the fit say of values that are not finite numbers.
-_ABOUT_VALUES = re.compile(
-    r"^Input X contains (NaN|inf)|could not convert|Cannot cast|float\(\) arg"
-)
-_NAMES_A_COLUMN = re.compile(r"^Column |, in column ")
 # A frame of so many cells is converted in so many blocks.
 _LARGE_FRAME, _FRAME_BLOCKS = 2**21, 16
 
@@ -50,6 +45,7 @@ class Data:
     offsets: np.ndarray | None = None  # shaped like the scores
     # Of all rows of a Dask collection, for which these only stand.
     rate_sums: RateSums | None = None
+    level_counts: Any = None
 
     @property
     def is_multilabel(self) -> bool:
@@ -76,7 +72,7 @@ def check_training_set(
     """
     if sparse.issparse(y):
         raise ValueError("y must be dense, not a sparse matrix. Pass y.toarray().")
-    if (read := _read_in_place(estimator, X) if read is None else read) is not None:
+    if (read := _read_by_column(estimator, X) if read is None else read) is not None:
         validate_data(estimator, X, y, skip_check_array=True)
         if not _needs_no_conversion(
             stand_in := np.broadcast_to(0.0, (read.shape[0], 1)), y, multi_output
@@ -96,13 +92,23 @@ def check_training_set(
     return validate_data(estimator, X, y, **options)
 
 
-def _read_in_place(estimator: Any, X: Any) -> Any:
-    """A frame with categories, or dense input that is nearly all zeros; else None."""
+def _read_by_column(estimator: Any, X: Any) -> Any:
+    """A frame with categories or other types than numbers, or dense input that is nearly all zeros.
+
+    Anything else gives None.
+    """
+    refuse_unread(X)
     vars(estimator).pop("categories_", None)
     vars(estimator).pop("is_categorical_", None)
-    if encoded := encode(estimator.categorical_features, X, partial(_threads_of, estimator)):
+    encoded = encode(choice := estimator.categorical_features, X, partial(_threads_of, estimator))
+    if choice is not None:
+        refuse_codes(X, encoded[0].levels if encoded else ())
+    if encoded:
         encoded[0].record(estimator)
+        estimator._on_arrow = library_of(X) == "pyarrow"
         return encoded[1]
+    if (numbers := as_numbers(X)) is not None:
+        return numbers
     shape = getattr(X, "shape", ())
     return without_zeros(X) if len(shape) == 2 and estimator._may_drop_zeros(*shape) else None
 
@@ -186,15 +192,23 @@ def check_columns(estimator: Any, X: Any) -> Any:
     """For a model with categories: X as a frame or an array, if it has the columns of the fit."""
     if sparse.issparse(X):
         raise ValueError("This model was fitted on categories, so X must be a frame or dense.")
+    refuse_unread(X)
     X, names = as_matrix(X), getattr(estimator, "feature_names_in_", None)
     # scikit-learn's check takes longer than a prediction for one row.
-    if names is None or list(getattr(X, "columns", ())) != names.tolist():
+    if names is None or names_of(X) != names.tolist():
         validate_data(estimator, X, reset=False, skip_check_array=True)
     return X
 
 
 def check_prediction_set(estimator: Any, X: Any) -> Any:
     """For a model without categories."""
+    refuse_unread(X)
+    if isinstance(X, list | tuple):
+        X = np.asarray(X)
+    is_checked = estimator._checks_times or library_of(X) != "polars"
+    if is_checked and (numbers := as_numbers(X)) is not None:
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+        return numbers
     if (entries := without_zeros(X)) is not None:
         validate_data(estimator, X, reset=False, skip_check_array=True)
         return check_array(entries, accept_sparse=True, input_name="X", estimator=estimator)
@@ -294,11 +308,11 @@ def non_negative_vector(values: Any, name: str, length: int, owner: str) -> np.n
 
 @contextmanager
 def naming_bad_columns(estimator: Any, X: Any) -> Iterator[None]:
-    """Errors about a frame's values, from whichever check meets them, get their column's name."""
+    """The passes that meet a frame's NaN or infinity do not know its column's name."""
     try:
         yield
-    except (TypeError, ValueError) as error:
-        is_unnamed = _ABOUT_VALUES.search(str(error)) and not _NAMES_A_COLUMN.search(str(error))
+    except ValueError as error:
+        is_unnamed = str(error).startswith("Input X contains") and ", in column " not in str(error)
         if is_unnamed and not (is_lazy(X) or Encoding.of(estimator)):
             explain_bad_column(X)
         raise

@@ -10,8 +10,8 @@ from ..._problem import check_sparse_structure
 
 _NOT_INDICATORS = (
     "Multioutput target data is not supported: a y of several columns must be a multilabel "
-    "indicator matrix of 0 and 1, but it holds {}. For several targets with classes of their own, "
-    "use sklearn.multioutput.MultiOutputClassifier."
+    "indicator matrix of 0 and 1, but it holds {}. If y has -1 and 1, pass y > 0. For several "
+    "targets with classes of their own, use sklearn.multioutput.MultiOutputClassifier."
 )
 
 
@@ -23,7 +23,7 @@ def has_several_columns(y: Any) -> bool:
 
 
 def check_labels(estimator: Any, y: Any) -> sparse.csc_array:
-    """Where y marks a label. Of two values in a dense y, such as -1 and 1, the larger does."""
+    """Where y marks a label."""
     if sparse.issparse(y):
         check_sparse_structure(y)
     elif isinstance(y, list | tuple) and len({np.size(row) for row in y}) > 1:
@@ -34,23 +34,14 @@ def check_labels(estimator: Any, y: Any) -> sparse.csc_array:
     y = check_array(y, accept_sparse=True, dtype=None, input_name="y", estimator=estimator)
     if y.dtype.kind not in "biuf":
         raise ValueError(_NOT_INDICATORS.format(f"values of type {y.dtype}"))
-    if not sparse.issparse(y):
-        lowest, highest = _two_values(y)
-        return sparse.csc_array(y > (lowest if lowest < highest else 0))
-    marks = sparse.csc_array(y, copy=True)
-    marks.sum_duplicates()
-    marks.eliminate_zeros()
-    _two_values(np.append(marks.data, 0))
-    return marks.astype(bool)
-
-
-def _two_values(values: np.ndarray) -> tuple[Any, Any]:
-    lowest, highest = values.min(), values.max()
-    if lowest % 1 or highest % 1:
-        raise ValueError(f"Unknown label type: continuous. {_NOT_INDICATORS.format('fractions')}")
-    if ((values != lowest) & (values != highest)).any():
-        raise ValueError(_NOT_INDICATORS.format("more than two values"))
-    return lowest, highest
+    if sparse.issparse(y):
+        y = sparse.csc_array(y, copy=True)
+        y.sum_duplicates()
+    values = y.data if sparse.issparse(y) else y
+    if len(others := values[(values != 0) & (values != 1)]):
+        prefix = "Unknown label type: continuous. " * bool((others % 1).any())
+        raise ValueError(prefix + _NOT_INDICATORS.format(f"{others[0]:g}"))
+    return sparse.csc_array(y != 0)
 
 
 def rows_with(labels: sparse.csc_array, index: int) -> np.ndarray:

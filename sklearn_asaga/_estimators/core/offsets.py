@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_array
 
+from ..frames.libraries import names_of
 from .base import LinearModel
 from .inputs import Data
-from .parameters import warn
 
 # Beyond this, a sum of the losses over the rows can overflow.
 _LARGEST_OFFSET = 1e140
@@ -48,6 +48,28 @@ def check_offset(offset: Any, n_rows: int, n_scores: int) -> np.ndarray:
     return values.ravel() if n_scores == 1 else values
 
 
+def in_class_order(estimator: Any, values: np.ndarray, names: list[Any] | None) -> np.ndarray:
+    """The values of an offset whose columns had these names. Names of classes decide the order."""
+    is_multilabel = getattr(estimator, "_label_format", None)
+    wanted = estimator._label_names if is_multilabel else getattr(estimator, "classes_", None)
+    if names is None or wanted is None:
+        return values
+    # A file's header makes text of any name.
+    place_of = {key: place for place, name in enumerate(names) for key in (str(name), name)}
+    places: list[Any] = [place_of.get(each, place_of.get(str(each))) for each in wanted]
+    has_one_score = len(wanted) == 2 and not is_multilabel
+    if None not in places and len(set(places)) == len(names):
+        ordered = values[:, places]
+        return ordered[:, 1] - ordered[:, 0] if has_one_score else ordered
+    are_positions = names == list(range(len(names)))
+    if are_positions or set(places) == {None} or (has_one_score and places == [None, 0]):
+        return values
+    raise ValueError(
+        f"offset has the columns {names}, but the classes are {np.asarray(wanted).tolist()}. Name "
+        "a column for each class, or pass an array in the order of classes_."
+    )
+
+
 class OffsetModel(LinearModel):
     """Base of the estimators that take offsets."""
 
@@ -69,7 +91,8 @@ class OffsetModel(LinearModel):
             Non-negative weights. A weight of 2 is the same as the row twice.
         offset : float or array-like of shape (n_samples,), default=None
             A known term of each row's linear score, such as ``np.log(exposure)`` under a log link.
-            For more than two classes, or multilabel y, it has a column for each.
+            For more than two classes, or multilabel y, it has a column for each. A frame's columns
+            are matched to them by name.
         **params : dict
             Metadata for the splitter, scorer or callbacks, if metadata routing is enabled.
 
@@ -83,21 +106,28 @@ class OffsetModel(LinearModel):
     def _with_offset(self, data: Data, offset: Any) -> Data:
         n_targets, height = self._shape(data)
         self._has_offset = True
-        return replace(data, offsets=check_offset(offset, data.X.shape[0], n_targets * height))
+        return replace(data, offsets=self._checked(offset, data.X.shape[0], n_targets * height))
 
-    def _warn_if_lacking(self, offset: Any) -> None:
+    def _checked(self, offset: Any, n_rows: int, n_scores: int) -> np.ndarray:
+        if (names := names_of(offset)) is not None:
+            offset = in_class_order(self, offset_values(offset, n_rows), names)
+        return check_offset(offset, n_rows, n_scores)
+
+    def _offset_of(self, X: Any, offset: Any) -> Any:
+        """That of a prediction."""
         if offset is None and self._has_offset:
-            warn(
-                f"This {type(self).__name__} was fitted with an offset, but is asked to predict "
-                "without one, so it takes zeros. Pass offset=..., or offset=0 if you mean that. In "
-                "a pipeline or search, enable metadata routing and request the offset."
+            raise ValueError(
+                f"This {type(self).__name__} was fitted with an offset, so it needs one here too. "
+                "Pass offset=..., or offset=0 if you mean none. In a pipeline or search, enable "
+                "metadata routing and request the offset. A named `scoring` cannot pass one: leave "
+                "it out, or use TweedieRegressorCV."
             )
+        return offset
 
-    def _add_offset(self, scores: np.ndarray, offset: Any) -> np.ndarray:
-        self._warn_if_lacking(offset)
-        if offset is None:
+    def _add_offset(self, scores: np.ndarray, X: Any, offset: Any) -> np.ndarray:
+        if (offset := self._offset_of(X, offset)) is None:
             return scores
-        offsets = check_offset(offset, len(scores), scores.size // len(scores))
+        offsets = self._checked(offset, len(scores), scores.size // len(scores))
         return (scores + offsets.reshape(scores.shape)).astype(scores.dtype, copy=False)
 
 

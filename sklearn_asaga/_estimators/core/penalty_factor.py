@@ -72,6 +72,6 @@ def on_indicators(estimator: Any, X: Any = None) -> Any:
     if X is not None:
         twin.penalty_factor = check_penalty_factor(estimator, X)
     twin.n_features_in_ = estimator.coef_.shape[-1]
-    for name in ("categories_", "is_categorical_", "feature_names_in_"):
+    for name in ("categories_", "is_categorical_", "feature_names_in_", "_unseen_effects"):
         vars(twin).pop(name, None)
     return twin

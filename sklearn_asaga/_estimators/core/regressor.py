@@ -27,7 +27,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
-        The coefficients. float32 if X was.
+        The coefficients. float32 if X was, unless that would spoil them.
     intercept_ : float or ndarray of shape (n_targets,)
         The intercept; 0.0 if `fit_intercept` is False.
     """
@@ -54,9 +54,9 @@ class LinearRegressor(RegressorMixin, LinearModel):
 
         return Targets(each(), table)
 
-    def _coefficient_attributes(self, model: Model, data: Data) -> dict[str, Any]:
-        coef = by_column(model.coef, data.X.dtype)
-        intercept: Any = model.intercept.astype(data.X.dtype)
+    def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
+        coef = by_column(model.coef, dtype)
+        intercept: Any = model.intercept.astype(dtype)
         if not self.fit_intercept:
             intercept = 0.0
         elif data.y.ndim == 1:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .columns import category_places, library_of
+from .libraries import is_category, names_of, types_of
 
 
 def chosen_places(choice: Any, X: Any) -> list[int]:
-    """Rising. Under "auto" they are only candidates: see `are_numbers`."""
-    if choice is None or isinstance(choice, str):
-        return [] if choice is None else category_places(X)
-    if not (items := list(choice)):
+    """Rising. They follow from X's types alone, and never from its values."""
+    if isinstance(choice, str):
+        return [place for place, kind in enumerate(types_of(X)) if is_category(kind)]
+    if choice is None or not (items := list(choice)):
         return []
     shape = X.shape if hasattr(X, "shape") else np.shape(np.asarray(X, dtype=object))
     if len(shape) != 2:
@@ -31,31 +31,12 @@ def chosen_places(choice: Any, X: Any) -> list[int]:
 
 
 def _places_by_name(items: list[str], X: Any) -> list[int]:
-    if not library_of(X):
-        raise ValueError(
-            "categorical_features has names, but X is not a pandas or polars frame. Pass positions."
-        )
-    names, wanted = list(X.columns), set(items)
+    if (names := names_of(X)) is None:
+        raise ValueError("categorical_features has names, but X is no data frame. Pass positions.")
+    wanted = set(items)
     if unknown := sorted(map(str, wanted - set(names))):
         raise ValueError(
             f"categorical_features names {reprlib.repr(unknown)}, but X has only the columns "
             f"{reprlib.repr(names)}."
         )
     return [place for place, name in enumerate(names) if name in wanted]
-
-
-def are_numbers(values: np.ndarray) -> bool:
-    """Whether a category with these values can be fitted as numbers, as scikit-learn does."""
-    if values.dtype.kind in "Mm":
-        return False
-    try:
-        # The first value nearly always tells.
-        values[:1].astype(np.float64), values.astype(np.float64)
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def is_encoded(choice: Any, values: np.ndarray) -> bool:
-    """For a column of `chosen_places`, with the values that it has."""
-    return not (isinstance(choice, str) and choice == "auto" and are_numbers(values))

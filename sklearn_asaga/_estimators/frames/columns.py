@@ -1,12 +1,14 @@
-"""One column of a pandas frame, a polars frame or an array: as numbers, or as codes and values."""
+"""One column of a pandas, polars or pyarrow frame, or of an array: as it is, or as codes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from datetime import UTC
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._kernels import kernels
+from .libraries import is_category, library_of
 
 
 class Coded(NamedTuple):
@@ -14,7 +16,7 @@ class Coded(NamedTuple):
 
     codes: np.ndarray  # from 0; -1 where the value is missing
     n_codes: int
-    used: np.ndarray  # the codes that occur, without -1
+    used: np.ndarray  # the codes that occur, without -1; in the category's own order, if it has one
     values: np.ndarray  # of each of those
     missing: tuple[Any, ...] = ()  # None or NaN, as the library writes it, if -1 occurs
 
@@ -39,15 +41,32 @@ def _coded(
     used = used if order_of is None else used[order_of(rows[used])]
     values = np.asarray(values_at(rows[used]))
     values = values.astype(object) if values.dtype.kind in "UST" else values
+    # Where a library has nulls, it takes NaN for a value like any other.
+    if values.dtype.kind in "fMm" and (is_nan := values != values).any():
+        codes = np.where(np.isin(codes, used[is_nan]), -1, codes.astype(np.int32))
+        used, values = used[~is_nan], values[~is_nan]
     return Coded(codes, n_codes, used, values, (missing,) * bool(codes.min() < 0))
 
 
+def _in_utc(instants: np.ndarray) -> np.ndarray:
+    """NumPy's times have no zone, so those that had one become Python's."""
+    if ((rounded := instants.astype("M8[us]")) != instants).any():
+        raise TypeError("its times have a zone and nanoseconds; round them to microseconds")
+    return np.array([each.replace(tzinfo=UTC) for each in rounded.tolist()], dtype=object)
+
+
 class Column(ABC):
-    def __init__(self, cells: Any) -> None:
-        self.cells = cells
+    def __init__(self, cells: Any, label: Any) -> None:
+        self.cells, self.label = cells, label  # its name, or else its position
+
+    def coded(self) -> Coded:
+        try:
+            return self._coded()
+        except (TypeError, NotImplementedError) as error:
+            raise ValueError(f"Column {self.label!r} of X cannot be a category: {error}.") from None
 
     @abstractmethod
-    def coded(self) -> Coded: ...
+    def _coded(self) -> Coded: ...
 
     @abstractmethod
     def as_array(self) -> np.ndarray:
@@ -55,12 +74,10 @@ class Column(ABC):
 
 
 class ArrayColumn(Column):
-    def coded(self) -> Coded:
+    def _coded(self) -> Coded:
         cells = self.cells
         if cells.dtype.kind in "biufMm":
             values, codes = np.unique(cells, return_inverse=True)
-            if len(values) and values[-1] != values[-1]:
-                codes[codes == len(values) - 1] = -1
             return _coded(codes, len(values), cells.take, np.nan)
         items = cells.tolist()
         distinct = dict.fromkeys(items)
@@ -73,7 +90,7 @@ class ArrayColumn(Column):
 
 
 class PandasColumn(Column):
-    def coded(self) -> Coded:
+    def _coded(self) -> Coded:
         array = self.cells.array
         missing: float | None = np.nan
         if hasattr(array, "categories"):
@@ -83,7 +100,7 @@ class PandasColumn(Column):
             n_codes = len(distinct)
             if self.cells.dtype == object and array[codes.argmin()] is None:
                 missing = None
-        return _coded(codes, n_codes, array.take, missing)  # type: ignore[arg-type]
+        return _coded(codes, n_codes, array.take, missing)
 
     def as_array(self) -> np.ndarray:
         kind = self.cells.dtype
@@ -93,104 +110,82 @@ class PandasColumn(Column):
 
 
 class PolarsColumn(Column):
-    def coded(self) -> Coded:
+    def _coded(self) -> Coded:
         import polars as pl
 
         cells = self.cells
-        if cells.dtype.is_float():
-            return ArrayColumn(cells.to_numpy()).coded()
+        if cells.dtype.is_nested() or cells.dtype == pl.Object:
+            raise TypeError(f"it holds {cells.dtype}")
+        if cells.dtype.is_float() or cells.dtype == pl.Null:
+            return ArrayColumn(cells.to_numpy(), self.label).coded()
+        is_text = cells.dtype in (pl.String, pl.Categorical)
         if cells.dtype == pl.String:
             cells = cells.cast(pl.Enum(cells.unique().drop_nulls()))
-        is_category = isinstance(cells.dtype, pl.Categorical | pl.Enum)
-        codes = cells.to_physical() if is_category else cells.rank("dense") - 1
+        codes = cells.to_physical() if is_category(cells.dtype) else cells.rank("dense") - 1
         n_codes = int(codes.max() or 0) + 1
         if codes.null_count():
             codes = codes.cast(pl.Int32).fill_null(-1)
         missing = np.nan if cells.dtype.is_numeric() else None
 
         def values_at(rows: np.ndarray) -> np.ndarray:
-            return cells.gather(rows).to_numpy()
+            values = cells.gather(rows).to_numpy()
+            return _in_utc(values) if getattr(cells.dtype, "time_zone", None) else values
 
         def order_of(rows: np.ndarray) -> np.ndarray:
             """Its codes are in no order, and NumPy is slow to sort strings."""
             return cells.gather(rows).cast(pl.String).arg_sort().to_numpy()
 
-        return _coded(
-            codes.to_numpy(), n_codes, values_at, missing, order_of if is_category else None
-        )
+        return _coded(codes.to_numpy(), n_codes, values_at, missing, order_of if is_text else None)
 
     def as_array(self) -> np.ndarray:
         return self.cells.to_numpy()
 
 
-def library_of(X: Any) -> str | None:
-    """Of a data frame that can be read by column."""
-    if hasattr(X, "iloc") and getattr(X, "ndim", None) == 2 and hasattr(X, "items"):
-        return "pandas"
-    return "polars" if hasattr(X, "get_columns") else None
+class ArrowColumn(Column):
+    """Its cells are a chunked array."""
+
+    def _decoded(self) -> Any:
+        kind = self.cells.type
+        return self.cells.cast(kind.value_type) if is_category(kind) else self.cells
+
+    def _coded(self) -> Coded:
+        import pyarrow as pa
+
+        cells = self.cells
+        if not is_category(cells.type) or any(each.dictionary.null_count for each in cells.chunks):
+            cells = self._decoded().dictionary_encode()
+        # The chunks' dictionaries together may need wider codes than each has.
+        cells = cells.cast(pa.dictionary(pa.int32(), kind := cells.type.value_type))
+        cells = cells.combine_chunks()
+        codes, distinct = cells.indices.fill_null(-1).to_numpy(), cells.dictionary
+        if str(kind) == "string_view":  # which has no `take`
+            distinct = distinct.cast(pa.large_string())
+
+        def values_at(rows: np.ndarray) -> np.ndarray:
+            values = distinct.take(codes[rows]).to_numpy(zero_copy_only=False)
+            return _in_utc(values) if getattr(kind, "tz", None) else values
+
+        return _coded(codes, max(len(distinct), 1), values_at, None)
+
+    def as_array(self) -> np.ndarray:
+        # On a dictionary, to_numpy would give the nulls a value.
+        return self._decoded().to_numpy()
 
 
-def category_places(X: Any) -> list[int]:
-    """Of a frame's category and enum columns."""
-    if not library_of(X):
-        return []
-    kinds = "CategoricalDtype", "Categorical", "Enum"
-    return [place for place, kind in enumerate(X.dtypes) if type(kind).__name__ in kinds]
-
-
-def as_matrix(X: Any) -> Any:
-    """A frame as it is, and anything else as a 2-D array. Lists keep each value's own type."""
-    if not library_of(X):
-        X = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
-    if len(X.shape) != 2 or not all(X.shape):
-        raise ValueError(
-            f"Expected a 2D array or frame with at least one row and column, got shape {X.shape}."
-        )
-    return X
+def _pandas_column(series: Any, label: Any) -> Column:
+    if hasattr(series.dtype, "pyarrow_dtype"):
+        return ArrowColumn(series.array.__arrow_array__(), label)
+    return PandasColumn(series, label)
 
 
 def columns_of(X: Any) -> list[Column]:
     """`X` is a result of `as_matrix`."""
     if (library := library_of(X)) == "pandas":
-        return [PandasColumn(series) for _, series in X.items()]
+        return [_pandas_column(series, label) for label, series in X.items()]
     if library == "polars":
-        return list(map(PolarsColumn, X.get_columns()))
-    return list(map(ArrayColumn, X.T))
+        return list(map(PolarsColumn, X.get_columns(), X.columns))
+    if library == "pyarrow":
+        import pyarrow as pa
 
-
-def label_of(X: Any, place: int) -> Any:
-    """A column's name, or else its position."""
-    return list(X.columns)[place] if library_of(X) else place
-
-
-def numbers_of(column: Column, X: Any, place: int) -> np.ndarray:
-    """As float32 or float64; or an error that names the column."""
-    cells = column.as_array()
-    try:
-        if cells.dtype == object:
-            cells = np.where(np.frompyfunc(is_missing, 1, 1)(cells).astype(bool), np.nan, cells)
-        if cells.dtype.kind in "cMm":
-            raise TypeError(f"it holds {cells.dtype}")
-        is_short = cells.dtype.kind in "biu" and cells.itemsize <= 2
-        dtype = np.float32 if is_short or cells.dtype == np.float32 else np.float64
-        numbers = np.require(cells, dtype, ["C", "A", "E"])
-    except (TypeError, ValueError) as error:
-        label = label_of(X, place)
-        raise ValueError(
-            f"Column {label!r} of X is not numbers: {error}. If it is a category, name it in "
-            f"categorical_features, as in categorical_features=[{label!r}], when you fit."
-        ) from None
-    if not (np.isfinite(lowest := numbers.min()) and np.isfinite(numbers.max())):
-        raise ValueError(
-            f"Input X contains {'NaN' if np.isnan(lowest) else 'infinity'}, in column "
-            f"{label_of(X, place)!r}. Impute or drop such values first."
-        )
-    return numbers
-
-
-def explain_bad_column(X: Any) -> None:
-    """Raise an error that names the first column of a frame that is not finite numbers."""
-    if library_of(X) and all(X.shape):
-        for place, column in enumerate(columns_of(X)):
-            if column.as_array().dtype.kind != "c":  # scikit-learn's own error says it best
-                numbers_of(column, X, place)
+        return list(map(ArrowColumn, pa.table(X).columns, X.column_names))
+    return list(map(ArrayColumn, X.T, range(X.shape[1])))

@@ -1,6 +1,6 @@
 """From a frame's columns to a model's coefficients: one for numbers, and one for each level."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
@@ -9,69 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from ..._problem import Field, Table
-from .choice import chosen_places, is_encoded
-from .columns import Coded, as_matrix, columns_of, is_missing, label_of, library_of, numbers_of
+from .choice import chosen_places
+from .columns import Coded, Column, columns_of
+from .levels import EXACT_INTEGERS, known_levels, places_among, ranked, with_missing
+from .libraries import as_matrix, library_of
+from .numbers import numbers_of
 
 # Up to so many rows are quicker to look up value by value.
 _FEW_ROWS = 4
 # From so many codes on, their columns are read on several threads.
 _THREADED_CELLS = 2**21
-
-
-def sorted_levels(values: np.ndarray, missing: tuple[Any, ...], label: Any) -> np.ndarray:
-    """As OneHotEncoder has them: the distinct values in order, and then the missing one."""
-    levels = values[_rising(values, label)]
-    return _with_missing(levels[np.r_[True, levels[1:] != levels[:-1]][: len(levels)]], missing)
-
-
-def _rising(values: np.ndarray, label: Any) -> Any:
-    """An index that sorts them."""
-    try:
-        if (values[1:] > values[:-1]).all():
-            return slice(None)
-        if values.dtype != object:
-            return values.argsort()
-        # Python compares strings several times as quickly as NumPy does.
-        return np.array(sorted(range(len(values)), key=values.tolist().__getitem__))
-    except TypeError:
-        kinds = ", ".join(sorted({type(value).__name__ for value in values}))
-        raise ValueError(f"Column {label!r} of X mixes values of the types {kinds}.") from None
-
-
-def _with_missing(levels: np.ndarray, missing: tuple[Any, ...]) -> np.ndarray:
-    if not missing:
-        return levels
-    if levels.dtype.kind in "Mm":
-        return np.append(levels, np.array("NaT", levels.dtype))
-    if (
-        levels.dtype.kind in "iuf"
-        and (levels.astype(np.float64).astype(levels.dtype) == levels).all()
-    ):
-        return np.append(levels, np.nan)
-    return np.append(levels.astype(object), np.array(missing, dtype=object))
-
-
-def _places_among(levels: np.ndarray, values: np.ndarray, label: Any) -> np.ndarray:
-    """Of values that are not missing; -1 for one that is no level."""
-    known = levels[:-1] if is_missing(levels[-1]) else levels
-    if not (len(known) and len(values)):
-        return np.full(len(values), -1)
-    if values.dtype == known.dtype and np.array_equal(values, known):
-        return np.arange(len(known))
-    try:
-        if known.dtype == object:
-            values = values.astype(object, copy=False)
-        elif values.dtype == object:
-            values = np.array(values.tolist(), known.dtype if known.dtype.kind in "Mm" else None)
-        if known.dtype != object and (known.dtype.kind in "biuf") != (values.dtype.kind in "biuf"):
-            raise TypeError
-        places = np.minimum(known.searchsorted(values), len(known) - 1)
-        return np.where(known[places] == values, places, -1)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"Column {label!r} of X had values like {known[:1].tolist()[0]!r} in the fit, and now "
-            f"has {values[:1].tolist()[0]!r}, of another type."
-        ) from None
 
 
 def _recoded(coded: Coded, levels: np.ndarray, n_levels: int) -> np.ndarray:
@@ -88,8 +35,11 @@ def _recoded(coded: Coded, levels: np.ndarray, n_levels: int) -> np.ndarray:
 class Encoding:
     """`levels` has those of each encoded column, by its position."""
 
-    def __init__(self, levels: Mapping[int, np.ndarray], n_columns: int) -> None:
-        self.levels, self.sizes = levels, np.ones(n_columns, dtype=np.intp)
+    def __init__(
+        self, levels: Mapping[int, np.ndarray], n_columns: int, knows_zones: bool = True
+    ) -> None:
+        self.levels, self.knows_zones = levels, knows_zones
+        self.sizes = np.ones(n_columns, dtype=np.intp)
         self.sizes[list(levels)] = list(map(len, levels.values()))
         self.firsts = (self.sizes.cumsum() - self.sizes).tolist()
 
@@ -98,28 +48,34 @@ class Encoding:
         """That of a fitted model, if it has categories."""
         if (mask := getattr(estimator, "is_categorical_", None)) is None:
             return None
-        return cls(dict(zip(np.flatnonzero(mask).tolist(), estimator.categories_)), len(mask))
+        levels = dict(zip(np.flatnonzero(mask).tolist(), estimator.categories_))
+        return cls(levels, len(mask), estimator._checks_times)
 
     def record(self, estimator: Any) -> None:
         estimator.categories_ = list(self.levels.values())
         estimator.is_categorical_ = np.isin(np.arange(len(self.sizes)), list(self.levels))
 
-    def _level_by_code(self, place: int, coded: Coded, X: Any) -> np.ndarray:
+    def span(self, place: int) -> slice:
+        """A column's coefficients."""
+        return slice(self.firsts[place], self.firsts[place] + self.sizes[place])
+
+    def level_by_code(self, place: int, column: Column) -> tuple[np.ndarray, Coded]:
         """Its last entry is for the code -1. An entry of -1 marks a value that is no level."""
-        levels, by_code = self.levels[place], np.full(coded.n_codes + 1, -1, np.int32)
-        by_code[coded.used] = _places_among(levels, coded.values, _Label(X, place))
-        by_code[-1] = len(levels) - 1 if is_missing(levels[-1]) else -1
-        return by_code
+        levels, coded = self.levels[place], column.coded()
+        by_code = np.full(coded.n_codes + 1, -1, np.int32)
+        by_code[coded.used] = places_among(levels, coded.values, column.label, self.knows_zones)
+        by_code[-1] = len(levels) - 1 if len(known_levels(levels)) < len(levels) else -1
+        return by_code, coded
 
     def table(self, X: Any) -> Table:
         """For rows whose every value is a level."""
         fields = []
         for place, column in enumerate(columns_of(X)):
             if place in self.levels:
-                by_code = self._level_by_code(place, coded := column.coded(), X)
+                by_code, coded = self.level_by_code(place, column)
                 cells = _recoded(coded, by_code[coded.used], self.sizes[place])
             else:
-                cells = numbers_of(column, X, place)
+                cells = numbers_of(column)
             fields.append(cells)
         return self._table_of(fields)
 
@@ -132,67 +88,73 @@ class Encoding:
         blocks = []
         for place, column in enumerate(columns_of(X)):
             if place in self.levels:
-                levels = self._level_by_code(place, coded := column.coded(), X)[coded.codes]
-                rows = np.flatnonzero(levels >= 0)
+                by_code, coded = self.level_by_code(place, column)
+                rows = np.flatnonzero((levels := by_code[coded.codes]) >= 0)
                 entries = np.ones(len(rows)), (rows, levels[rows])
                 blocks.append(sparse.csr_array(entries, (len(levels), self.sizes[place])))
             else:
-                blocks.append(sparse.csr_array(numbers_of(column, X, place)[:, None], dtype=float))
+                blocks.append(sparse.csr_array(numbers_of(column)[:, None], dtype=float))
         return sparse.hstack(blocks, format="csr")
 
-    def products(self, X: Any, weights: np.ndarray) -> np.ndarray:
-        """X @ weights, which have a row for each coefficient."""
-        if X.shape[0] <= _FEW_ROWS and (few := self._products_of_few(X, weights)) is not None:
+    def products(self, X: Any, weights: np.ndarray, unseen: Mapping[int, Any]) -> np.ndarray:
+        """X @ weights, which have a row for each coefficient.
+
+        By a column's position, `unseen` has the row for a value that is no level, unless that is 0.
+        """
+        if (
+            X.shape[0] <= _FEW_ROWS
+            and (few := self._products_of_few(X, weights, unseen)) is not None
+        ):
             return few
         total = np.zeros((X.shape[0], *weights.shape[1:]))
         for place, column in enumerate(columns_of(X)):
-            own = weights[self.firsts[place] :]
+            own = weights[self.span(place)]
             if place not in self.levels:
-                total += np.multiply.outer(numbers_of(column, X, place), own[0], dtype=np.float64)
+                total += np.multiply.outer(numbers_of(column), own[0], dtype=np.float64)
                 continue
-            by_code = self._level_by_code(place, coded := column.coded(), X)
+            by_code, coded = self.level_by_code(place, column)
             by_value = own[by_code]
-            by_value[by_code < 0] = 0.0
+            by_value[by_code < 0] = unseen.get(place, 0.0)
             total += by_value.take(coded.codes, axis=0)
         return total
 
-    def _products_of_few(self, X: Any, weights: np.ndarray) -> np.ndarray | None:
-        """None unless every value is a plain string or a finite number, of its levels' kind."""
-        library = library_of(X)
-        if library == "pandas":
-            rows = X.to_numpy(object).tolist()
-        else:
-            rows = X.rows() if library else X.tolist()
-        total = np.zeros((len(rows), *weights.shape[1:]))
-        for number, row in enumerate(rows):
+    def _products_of_few(
+        self, X: Any, weights: np.ndarray, unseen: Mapping[int, Any]
+    ) -> np.ndarray | None:
+        """None unless plain equality decides each level, and the other cells are finite numbers."""
+        total = np.zeros((X.shape[0], *weights.shape[1:]))
+        for number, row in enumerate(_python_rows(X)):
             places, values = [], []
             for place, value in enumerate(row):
-                is_number = type(value) in (int, float, bool) and value - value == 0
                 if (levels := self.levels.get(place)) is None:
-                    if not is_number:
+                    if not (type(value) in (int, float, bool) and value - value == 0):
                         return None
                     places.append(self.firsts[place])
                     values.append(value)
                     continue
                 is_text = type(value) is str and type(levels[0]) is str
-                if not (is_text or (is_number and levels.dtype.kind in "biuf")):
+                is_integer = type(value) in (int, bool) and abs(value) < EXACT_INTEGERS
+                if not (is_text or (is_integer and levels.dtype.kind in "biu")):
                     return None
-                known = levels[:-1] if is_missing(levels[-1]) else levels
+                known = known_levels(levels)
                 if (at := known.searchsorted(value)) < len(known) and known[at] == value:
                     places.append(self.firsts[place] + at)
                     values.append(1.0)
-            total[number] = np.array(values, dtype=np.float64) @ weights[places]
+                else:
+                    total[number] += unseen.get(place, 0.0)
+            total[number] += np.array(values, dtype=np.float64) @ weights[places]
         return total
 
 
-class _Label:
-    """A column's name in an error, which is looked up only if there is one."""
-
-    def __init__(self, X: Any, place: int) -> None:
-        self.X, self.place = X, place
-
-    def __repr__(self) -> str:
-        return repr(label_of(self.X, self.place))
+def _python_rows(X: Any) -> Iterable[Sequence[Any]]:
+    if (library := library_of(X)) == "pandas":
+        # Not by to_numpy, which would convert all of a category's levels.
+        return zip(*(series.tolist() for _, series in X.items()))
+    if library == "pyarrow":
+        return zip(*(column.to_pylist() for column in X.columns))
+    if library == "polars":
+        return X.rows()
+    return X if X.dtype.kind in "Mm" else X.tolist()  # nanoseconds would become integers
 
 
 class CoefNames(Sequence):
@@ -226,24 +188,20 @@ def encode(choice: Any, X: Any, n_threads: Callable[[], int]) -> tuple[Encoding,
         raise ValueError("categorical_features needs a frame or a dense array, but X is sparse.")
     columns = columns_of(X := as_matrix(X))
 
-    def read(place: int) -> tuple[np.ndarray, np.ndarray] | None:
-        if not is_encoded(choice, (own := columns[place].coded()).values):
-            return None
-        order = _rising(own.values, _Label(X, place))
-        levels = _with_missing(own.values[order], own.missing)
-        in_order = own._replace(used=own.used[order])
-        return levels, _recoded(in_order, np.arange(len(own.used)), len(levels))
+    def read(place: int) -> tuple[np.ndarray, np.ndarray]:
+        coded = columns[place].coded()
+        known, of_used = ranked(coded.values, columns[place].label)
+        levels = with_missing(known, coded.missing)
+        return levels, _recoded(coded, of_used, len(levels))
 
     if X.shape[0] * len(places) >= _THREADED_CELLS and (count := n_threads()) > 1:
         with ThreadPoolExecutor(count) as pool:
-            results = list(pool.map(read, places))
+            found = dict(zip(places, pool.map(read, places)))
     else:
-        results = list(map(read, places))
-    if not (found := {place: each for place, each in zip(places, results) if each}):
-        return None
+        found = dict(zip(places, map(read, places)))
     encoding = Encoding({place: levels for place, (levels, _) in found.items()}, len(columns))
     cells = [
-        found[place][1] if place in found else numbers_of(column, X, place)
+        found[place][1] if place in found else numbers_of(column)
         for place, column in enumerate(columns)
     ]
     return encoding, encoding._table_of(cells)

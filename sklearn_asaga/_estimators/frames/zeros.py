@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .columns import columns_of, library_of
+from .columns import columns_of
+from .libraries import is_number, library_of, types_of
 
 # Below this share of non-zeros, sparse passes take a fifth of the time of dense ones, or less.
 _MOST_DENSITY = 1 / 16
@@ -44,10 +45,8 @@ def _columns_to_csr(columns: list[np.ndarray], dtype: Any) -> sparse.csr_array:
 
 
 def _has_plain_numbers(X: Any, library: str | None) -> bool:
-    if library == "polars":
-        return all(
-            kind.is_integer() or kind.is_float() or str(kind) == "Boolean" for kind in X.dtypes
-        )
+    if library in ("polars", "pyarrow"):
+        return all(map(is_number, set(types_of(X))))
     kinds = set(X.dtypes) if library else {X.dtype}
     return all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
 

@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..._dask.engine import Engine, Groups
-from ..frames.choice import chosen_places, is_encoded
-from ..frames.columns import as_matrix, columns_of, label_of
-from ..frames.encoding import Encoding, sorted_levels
+from ..._dask.shards import Block
+from ..core.unseen import LevelCounts
+from ..frames.choice import chosen_places
+from ..frames.columns import columns_of
+from ..frames.encoding import Encoding
+from ..frames.levels import ranked, with_missing
+from ..frames.libraries import as_matrix, names_of
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,7 @@ class _Values:
         for place, (values, missing) in other.found.items():
             own, own_missing = found[place]
             if len(own) and len(values):
-                values = sorted_levels(np.concatenate([own, values]), (), place)
+                values, _ = ranked(np.concatenate([own, values]), place)
             found[place] = values if len(values) else own, own_missing or missing
         return _Values(found)
 
@@ -47,9 +51,20 @@ def find_encoding(engine: Engine, chunks: Groups, choice: Any, X: Any) -> Encodi
         return None
     if (gathered := engine.sum(_values_in, chunks, places)) is None:
         return None
+    labels = names_of(empty) or range(empty.shape[1])
     levels = {
-        place: sorted_levels(values, missing, label_of(empty, place))
+        place: with_missing(ranked(values, labels[place])[0], missing)
         for place, (values, missing) in gathered.found.items()
-        if is_encoded(choice, values)
     }
-    return Encoding(levels, empty.shape[1]) if levels else None
+    return Encoding(levels, empty.shape[1])
+
+
+def count_levels(
+    blocks: list[Block], n_threads: int, estimator: Any, places: list[int]
+) -> LevelCounts | None:
+    total, classes = None, getattr(estimator, "classes_", None)
+    for block in blocks:
+        marks = estimator._marks(block.y if classes is None else classes.searchsorted(block.y))
+        own = LevelCounts.of(block.X, places, block.weights, marks)
+        total = own if total is None else total + own
+    return total

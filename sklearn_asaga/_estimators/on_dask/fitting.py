@@ -13,12 +13,15 @@ from ..._dask.chunks import gather_chunks
 from ..._dask.columns import whole_design
 from ..._dask.engine import Engine, Groups, open_engine
 from ..._dask.objective import PreparedShards
-from ..._dask.shards import gather_stats, pose, prepare
+from ..._dask.shards import Block, gather_stats, pose, prepare
 from ..._problem import Design, RateSums
 from ..._solvers import Settings, Target, Targets
 from ..core.inputs import Data, check_class_weight
+from ..core.offsets import in_class_order
 from ..core.penalty_factor import check_penalty_factor
-from .categories import find_encoding
+from ..core.unseen import unpenalised_places
+from ..frames.libraries import names_of
+from .categories import count_levels, find_encoding
 from .summary import check_chunks, portable_copy, summarise
 
 
@@ -52,6 +55,13 @@ def _sharded_targets(
         yield replace(target, prepared=PreparedShards(design, engine, parts, target.prepared.cache))
 
 
+def _in_class_order(blocks: list[Block], n_threads: int, estimator: Any, names: Any) -> list[Block]:
+    return [
+        replace(block, offsets=in_class_order(estimator, np.asarray(block.offsets), names))
+        for block in blocks
+    ]
+
+
 @contextmanager
 def open_shards(
     estimator: Any, settings: Settings, X: Any, y: Any, sample_weight: Any, offset: Any
@@ -74,18 +84,23 @@ def open_shards(
         # The chunks and the made-up rows need neither of these.
         plain = portable_copy(estimator)
         plain.categorical_features = plain.penalty_factor = None
-        blocks = engine.map(check_chunks, chunks, plain, encoding, last=True)
+        refuses_codes = estimator.categorical_features is not None
+        blocks = engine.map(check_chunks, chunks, plain, encoding, refuses_codes, last=True)
         summary = engine.sum(summarise, blocks, plain)
         if summary is None:
             raise ValueError("Found array with 0 sample(s) while a minimum of 1 is required.")
         recorder = portable_copy(plain)
         data = recorder._check_data(*summary.made_up_rows())
-        vars(estimator).update(recorder._take_fitted_attributes())
+        vars(estimator).update(portable_copy(recorder)._take_fitted_attributes())
         if encoding:
             encoding.record(estimator)
             estimator.n_features_in_ = len(encoding.sizes)
         if offset is not None:
-            data = estimator._with_offset(data, np.zeros((len(data.y), *summary.offset_shape)))
+            zeros = np.zeros((len(data.y), *summary.offset_shape))
+            if (names := names_of(offset)) and is_classifier(estimator):
+                zeros = in_class_order(recorder, zeros, names)
+                blocks = engine.map(_in_class_order, blocks, recorder, names, last=True)
+            data = estimator._with_offset(data, zeros)
         if isinstance(summary.targets, RateSums):
             data.rate_sums = summary.targets
         if is_classifier(estimator) and not estimator._balances_weights:
@@ -97,4 +112,6 @@ def open_shards(
         if summary.feature_names is not None:
             estimator.feature_names_in_ = summary.feature_names
         data.factors = check_penalty_factor(estimator, X)
+        if places := unpenalised_places(estimator, data.factors, estimator._shape(data)[0]):
+            data.level_counts = engine.sum(count_levels, blocks, recorder, places)
         yield data, Targets(_sharded_targets(estimator, data, engine, blocks))

@@ -1,6 +1,7 @@
 """Predictions as lazy Dask arrays, and scores that leave the rows where they are."""
 
 import copy
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,51 +9,47 @@ from typing import Any
 
 import dask
 import numpy as np
-from dask.array import Array, asarray, map_blocks
+from dask.array import Array, concatenate, from_delayed
 from scipy import sparse
 from sklearn.base import is_classifier
-from sklearn.metrics import accuracy_score, mean_squared_error
+from sklearn.metrics import mean_squared_error
 from sklearn.utils.validation import check_is_fitted
 
-from ..._dask.chunks import check_length, gather_chunks, whole_rows
+from ..._dask.chunks import delayed_chunks, gather_chunks, whole_rows
 from ..._dask.engine import open_engine
-from ..core.family import Family, explained_share
-from ..core.offsets import given
+from ..core.family import explained_share
+from ..core.offsets import given, in_class_order, offset_values
 from ..frames.encoding import Encoding
+from ..frames.libraries import names_of
 from .summary import MeanAndVariance, checked_weights, portable_copy
 
 
+def _offset_argument(estimator: Any, offset: Any, names: Any, n_rows: int) -> dict[str, Any]:
+    """A chunk of an offset, whose columns may have lost their `names` on the way."""
+    if names is None:
+        return given(offset)
+    return given(in_class_order(estimator, offset_values(offset, n_rows), names))
+
+
 def _predict_chunk(
-    method: Callable, estimator: Any, empty: np.ndarray, X: Any, offset: Any
+    method: Callable, estimator: Any, empty: np.ndarray, names: Any, X: Any, offset: Any
 ) -> np.ndarray:
     if not X.shape[0]:
         return empty
-    return np.asarray(method(estimator, X, **given(offset)), dtype=empty.dtype)
+    options = _offset_argument(estimator, offset, names, X.shape[0])
+    return np.asarray(method(estimator, X, **options), dtype=empty.dtype)
 
 
-def _for_workers(estimator: Any, offset: Any) -> Any:
-    """A copy that leaves the warning of a missing offset to the client."""
+def _for_workers(estimator: Any, X: Any, offset: Any) -> Any:
+    """A copy, once the client has checked that there is an offset if and only if there may be."""
     check_is_fitted(estimator, "coef_")
     if estimator._takes_offset:
-        estimator._warn_if_lacking(offset)
+        estimator._offset_of(X, offset)
     elif offset is not None:
         raise TypeError(f"{type(estimator).__name__} takes no offset.")
     twin = portable_copy(estimator)
     vars(twin).pop("_has_offset", None)
     return twin
-
-
-def _lined_up(X: Array, offset: Any) -> tuple[Array, Any]:
-    """X, and the offset in the same chunks of rows. Unknown lengths are computed for that."""
-    if offset is None or np.isscalar(offset):
-        return X, offset
-    offset = offset.to_dask_array() if hasattr(offset, "to_dask_array") else asarray(offset)
-    X, offset = (
-        each.copy().compute_chunk_sizes() if np.isnan(each.shape[0]) else each
-        for each in (X, offset)
-    )
-    check_length("offset", len(offset), len(X))
-    return X, offset.reshape(len(X), -1).rechunk((X.chunks[0], -1))
 
 
 def _row_of_zeros(frame: Any) -> Any:
@@ -70,13 +67,13 @@ def _row_of_zeros(frame: Any) -> Any:
 
 def predict(estimator: Any, method: Callable[..., np.ndarray], X: Any, offset: Any = None) -> Array:
     """`method` of the model as it is now, on each chunk of rows."""
-    snapshot, X = copy.deepcopy(_for_workers(estimator, offset)), whole_rows(X)
+    snapshot, X = copy.deepcopy(_for_workers(estimator, X, offset)), whole_rows(X)
     # A made-up row gives the result's shape and type, and any error about the columns at once.
     if isinstance(X, Array):
         width = estimator.n_features_in_ if np.isnan(X.shape[1]) else X.shape[1]
         row = sparse.csr_array((1, width), dtype=np.float32 if X.dtype == "f4" else np.float64)
     else:
-        row, X = _row_of_zeros(X), X.to_dask_array()
+        row = _row_of_zeros(X)
     if encoding := Encoding.of(estimator):
         row = row.toarray().astype(object) if sparse.issparse(row) else row.astype(object)
         for place in encoding.levels.keys() & range(row.shape[-1] * (row.ndim - 1)):
@@ -84,44 +81,44 @@ def predict(estimator: Any, method: Callable[..., np.ndarray], X: Any, offset: A
     if getattr(snapshot, "_label_format", None):
         snapshot._label_format = "dense"  # Dask cannot join SciPy's matrices into one array
     empty = method(snapshot, row)[:0]
-    vars(snapshot).pop("feature_names_in_", None)
-    return map_blocks(
-        lambda rows, own_offset, function: function(rows, own_offset),
-        *(lined_up := _lined_up(X, offset)),
-        dask.delayed(partial(_predict_chunk, method, snapshot, empty), traverse=False),
-        chunks=(lined_up[0].chunks[0], *((size,) for size in empty.shape[1:])),
-        drop_axis=[1] if empty.ndim == 1 else None,
-        meta=empty,
-    )
+    if isinstance(X, Array):  # the row has already drawn the warning that it has no names
+        vars(snapshot).pop("feature_names_in_", None)
+    function = partial(_predict_chunk, method, snapshot, empty, names_of(offset))
+    shared, apply = dask.delayed(function, traverse=False), dask.delayed(operator.call)
+    parts = [
+        from_delayed(apply(shared, rows, own), (length, *empty.shape[1:]), meta=empty)
+        for rows, own, length in delayed_chunks(X, offset)
+    ]
+    return concatenate(parts, allow_unknown_chunksizes=True)
 
 
 @dataclass(frozen=True)
 class _ScoreSums:
     weight: float
     total: Any  # of hits, of deviances, or of each target's squared errors
-    moments: Any
+    null: Any  # what the model that the score is measured from needs
 
     def __add__(self, other: "_ScoreSums") -> "_ScoreSums":
-        moments = self.moments and self.moments + other.moments
-        return _ScoreSums(self.weight + other.weight, self.total + other.total, moments)
+        null = None if self.null is None else self.null + other.null
+        return _ScoreSums(self.weight + other.weight, self.total + other.total, null)
 
 
-def _score_sums(chunks: list[tuple], n_threads: int, estimator: Any) -> _ScoreSums | None:
+def _score_sums(
+    chunks: list[tuple], n_threads: int, estimator: Any, names: Any
+) -> _ScoreSums | None:
     total = None
     for _, X, y, weights, offset in chunks:
         if X.shape[0] == 0:
             continue
         weights = checked_weights(weights, X.shape[0])
-        predictions = estimator.predict(X, **given(offset))
+        predictions = estimator.predict(X, **_offset_argument(estimator, offset, names, X.shape[0]))
         if not (weight := X.shape[0] if weights is None else weights.sum()):
             continue
         if is_classifier(estimator):
-            hits = accuracy_score(y, predictions, sample_weight=weights, normalize=False)
-            sums = _ScoreSums(weight, hits, None)
+            sums = _ScoreSums(weight, weight * estimator._accuracy(predictions, y, weights), None)
         elif hasattr(estimator, "_family"):
-            y = estimator._scored_targets(y)
-            deviance = np.average(estimator._family.deviances(y, predictions), weights=weights)
-            sums = _ScoreSums(weight, weight * deviance, MeanAndVariance.of(y, weights))
+            scored, rows = estimator._scored(y, weights, offset)
+            sums = _ScoreSums(weight, scored.deviance(predictions[rows]), scored.null_ratio())
         else:
             errors = mean_squared_error(
                 y, predictions, sample_weight=weights, multioutput="raw_values"
@@ -133,32 +130,30 @@ def _score_sums(chunks: list[tuple], n_threads: int, estimator: Any) -> _ScoreSu
     return total
 
 
-def _null_deviance(chunks: list[tuple], n_threads: int, family: Family, mean: float) -> float:
-    total = 0.0
-    for _, X, y, weights, _ in chunks:
+def _null_deviance(chunks: list[tuple], n_threads: int, estimator: Any, mean: float) -> np.ndarray:
+    total = np.zeros(2)
+    for _, X, y, weights, offset in chunks:
         if n_rows := X.shape[0]:
-            deviances = family.deviances(np.asarray(y, np.float64).ravel(), mean)
-            total += np.sum(
-                deviances if weights is None else deviances * checked_weights(weights, n_rows)
-            )
+            scored, _ = estimator._scored(y, checked_weights(weights, n_rows), offset)
+            total += scored.null_deviance(mean)
     return total
 
 
 def score(estimator: Any, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
     """The accuracy of a classifier, D^2 of a Tweedie model, or else the targets' mean R^2."""
-    estimator = _for_workers(estimator, offset)
+    estimator = _for_workers(estimator, X, offset)
     with open_engine(None) as engine:
         chunks = gather_chunks(engine, X, y, sample_weight, offset)
-        sums = engine.sum(_score_sums, chunks, estimator)
+        sums = engine.sum(_score_sums, chunks, estimator, names_of(offset))
         if sums is None:
             raise ValueError("There are no rows with a positive weight to score on.")
-        if family := getattr(estimator, "_family", None):
-            null_deviance = engine.sum(_null_deviance, chunks, family, sums.moments.mean)
-            return explained_share(sums.total, null_deviance * (sums.moments.variance > 0))
+        if hasattr(estimator, "_family"):
+            null = engine.sum(_null_deviance, chunks, estimator, np.divide(*sums.null))
+            return explained_share(sums.total, *null)
     means = sums.total / sums.weight
-    if sums.moments is None:
+    if sums.null is None:
         return float(means)
     # As in r2_score, a constant target scores 1 if it is predicted exactly and else 0.
-    variances = np.ravel(sums.moments.variance)
+    variances = np.ravel(sums.null.variance)
     unexplained = np.divide(means, variances, out=np.sign(means), where=variances > 0)
     return float(1 - unexplained.mean())

@@ -27,8 +27,9 @@ from ..core.inputs import (
 )
 from ..core.labels import has_several_columns
 from ..core.offsets import check_offset, offset_values
-from ..frames.columns import as_matrix
 from ..frames.encoding import Encoding
+from ..frames.libraries import as_matrix
+from ..frames.numbers import refuse_codes
 
 # So many rows are not mistaken for a regression target, and too many to double.
 _MANY_LABELS = 10_000
@@ -49,7 +50,11 @@ def checked_weights(weights: Any, n_rows: int) -> np.ndarray | None:
 
 
 def check_chunks(
-    chunks: list[tuple], n_threads: int, estimator: Any, encoding: Encoding | None
+    chunks: list[tuple],
+    n_threads: int,
+    estimator: Any,
+    encoding: Encoding | None,
+    refuses_codes: bool,
 ) -> list[Block]:
     blocks = []
     for position, X, y, weights, offset in chunks:
@@ -63,6 +68,8 @@ def check_chunks(
             )
         multi_output = not classifies and get_tags(estimator).target_tags.multi_output
         table = encoding.table(as_matrix(X)) if encoding else None
+        if refuses_codes:
+            refuse_codes(X, encoding.levels if encoding else ())
         with naming_bad_columns(recorder, None if encoding else X):
             X, y = check_training_set(recorder, X, y, multi_output=multi_output, read=table)
         y = y if classifies else check_real_targets(y)

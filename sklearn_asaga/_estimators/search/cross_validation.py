@@ -23,7 +23,8 @@ from ..core.base import Fit, LinearModel
 from ..core.inputs import Data
 from ..core.parameters import warn
 from ..core.progress import say, summary
-from .folds import FoldScorer, partitions_rows
+from .folds import FoldScorer, has_weight, partitions_rows
+from .free_levels import FreeLevels
 
 
 def warn_of_path(warnings: Sequence[str], n_fits: int, fits: str = "fits") -> None:
@@ -66,7 +67,8 @@ class CrossValidated(LinearModel):
         return 2 if getattr(self, "refit", True) else 1
 
     def _folds(self, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
-        data = fit.data
+        """Each one's training rows, and those of its held-out rows that may choose the penalty."""
+        data, free_levels = fit.data, FreeLevels.of(self, fit.data)
         y = coded = data.y.toarray().astype(int) if data.is_multilabel else data.y
         if is_classifier(self) and not data.is_multilabel:
             y = vars(self)["classes_"][coded]
@@ -82,10 +84,22 @@ class CrossValidated(LinearModel):
             for name, part in [("training", train), ("test", test)]:
                 if not (len(part) and (data.weights is None or data.weights[part].any())):
                     raise ValueError(f"Fold {index} of cv has no {name} rows of non-zero weight.")
-            folds.append((train, test))
+            self._check_fold(data, index, train)
+            folds.append((train, test[has_weight(data, test)]))
         if not folds:
             raise ValueError("cv gave no folds. A generator can be used only once: pass a list.")
+        if free_levels:
+            folds = [(train, free_levels.predictable(train, test)) for train, test in folds]
+        if not (folds := [(train, test) for train, test in folds if len(test)]):
+            raise ValueError(
+                "No penalty can be chosen, because the training rows can predict no held-out row: "
+                "each is of an unpenalised level that they lack, or that has no optimum there. "
+                "Shuffle the folds, as by cv=KFold(shuffle=True), or penalise that column."
+            )
         return folds
+
+    def _check_fold(self, data: Data, index: int, train: np.ndarray) -> None:
+        """Refuse training rows that have no optimum."""
 
     def _search(
         self,
@@ -188,7 +202,7 @@ class CrossValidated(LinearModel):
         design, data = whole.design, fit.data
         is_wanted = whole.route(path, is_path=True) is Route.GRAM
         is_wanted = is_wanted and matrix_fits(design, int(len(whole.columns) * len(folds) ** 0.5))
-        if not (is_wanted and partitions_rows(folds, len(table))):
+        if not (is_wanted and partitions_rows(folds, data)):
             return []
         parts = []
         with blas_threads(fit.settings.blas_threads(design.n_threads)):
@@ -219,4 +233,4 @@ class CrossValidated(LinearModel):
 def held_out_scores(X: Any, model: Model) -> np.ndarray:
     """The (rows, K) linear scores, on one thread."""
     with blas_threads():
-        return X @ model.coef.astype(X.dtype, copy=False).T + model.intercept
+        return X @ model.coef.T + model.intercept

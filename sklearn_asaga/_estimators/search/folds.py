@@ -1,6 +1,7 @@
 """Which rows the folds of a cross-validation hold out, and models' squared errors there."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,15 +28,36 @@ def squared_errors(data: Data, test: np.ndarray, models: Model) -> np.ndarray:
     return errors / weights.sum()
 
 
-def partitions_rows(folds: Sequence[tuple[np.ndarray, np.ndarray]], n_rows: int) -> bool:
-    """Whether each row is held out by exactly one fold, and used once by each of the others."""
+def has_weight(data: Data, rows: np.ndarray) -> np.ndarray:
+    """By sample weight. Class weights shape the fit, and take no row from a scorer."""
+    weights = data.sample_weights
+    return np.ones(len(rows), dtype=bool) if weights is None else weights[rows] > 0
+
+
+def held_out_rows(data: Data, test: np.ndarray) -> Any:
+    """In float64, since in float32 the terms of a score may cancel and leave only rounding."""
+    return data.X[test].astype(np.float64, copy=False)
+
+
+def partitions_rows(folds: Sequence[tuple[np.ndarray, np.ndarray]], data: Data) -> bool:
+    """Whether each row with weight is held out by one fold, and used once by each of the others."""
+    counted = slice(None) if data.weights is None else data.weights > 0
 
     def is_each_row_once(*parts: np.ndarray) -> bool:
-        seen = np.zeros(n_rows, dtype=bool)
-        for part in parts:
-            seen[part] = True
-        return sum(map(len, parts)) == n_rows and bool(seen.all())
+        return bool((np.bincount(np.concatenate(parts), None, data.X.shape[0])[counted] == 1).all())
 
     return is_each_row_once(*(test for _, test in folds)) and all(
         is_each_row_once(*fold) for fold in folds
     )
+
+
+def best_of(scores: np.ndarray) -> Any:
+    """The first highest score along the last axis, which has one for each penalty."""
+    scores = np.where(np.isnan(scores), -np.inf, scores)
+    if (scores == -np.inf).all(axis=-1).any():
+        raise ValueError(
+            "No penalty can be chosen, because each has a score of NaN or minus infinity. A fold's "
+            "held-out rows may be too few for the scorer, as one row is for R^2, or may lack a "
+            "class. Use fewer or stratified folds, or another `scoring`."
+        )
+    return scores.argmax(axis=-1)

@@ -29,10 +29,10 @@ from ..core.base import Fit
 from ..core.callbacks import routing_enabled
 from ..core.constructor import with_constructor
 from ..core.inputs import Data
-from ..core.parameters import NON_NEGATIVE, POSITIVE, RULES, Rule, array_of, warn
+from ..core.parameters import NON_NEGATIVE, POSITIVE, RULES, Rule, array_of
 from .cross_validation import CrossValidated, held_out_scores
-from .folds import FoldScorer
-from .scoring import scorer_metadata, warn_if_unweighted
+from .folds import FoldScorer, best_of, has_weight, held_out_rows
+from .scoring import scorer_metadata
 
 DEFAULT_ALPHAS = (0.1, 1.0, 10.0)
 _LIST = Rule("a non-empty list of numbers", array_of(Rule("anything", lambda entry: True)).accepts)
@@ -54,7 +54,8 @@ class RidgeSearch(CrossValidated):
         `cv`, the mean over the folds of what `score` gives.
     cv_results_ : ndarray of shape (n_samples, n_alphas) or (n_samples, n_targets, n_alphas)
         With `store_cv_results`, each row's squared leave-one-out error times its weight; or its
-        prediction, if `scoring` is set.
+        prediction, if `scoring` is set. NaN for a row that the others cannot predict, such as the
+        only one of an unpenalised level.
     n_iter_ : ndarray of shape (n_targets,)
         The epochs of the final fit.
     """
@@ -103,13 +104,9 @@ class RidgeSearch(CrossValidated):
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         alphas = np.array(self.alphas, dtype=np.float64, ndmin=1)
         batch = LeastSquaresBatch(targets.first.prepared, fit.settings)
-        if self.scoring is not None:
-            warn_if_unweighted(fit, self._scorer(), self.scoring)
         search = self._leave_one_out if self.cv is None else self._by_folds
         scores = search(fit, batch, targets, alphas).reshape(len(alphas), -1)
-        if np.isnan(scores).all(axis=0).any():
-            warn("The score of every penalty is NaN, so the first one was taken.")
-        best = np.where(np.isnan(scores), -np.inf, scores).argmax(axis=0)
+        best = best_of(scores.T)
         chosen = alphas[best], scores[best, np.arange(len(best))]
         self.alpha_, self.best_score_ = (
             each if len(best) > 1 else float(each[0]) for each in chosen
@@ -134,12 +131,20 @@ class RidgeSearch(CrossValidated):
         task = fit.task.subtask("search").begin()
         with blas_threads(fit.settings.blas_threads(design.n_threads)), np.errstate(all="ignore"):
             left_out = LeaveOneOut.of(batch, table, fit.data.factors, alphas / design.unit)
+            if left_out.is_alone.all():
+                raise ValueError(
+                    "Leave-one-out can predict no row from the others, because unpenalised columns "
+                    "fit each exactly. Penalise them."
+                )
             if self.scoring is None:
                 scores = self._negative_squared_errors(left_out, table, alphas)
         if self.scoring is not None:
-            judge = self._judge_of(fit, slice(None))
+            rows = np.arange(len(table))
+            alone = design.source.select(rows)[left_out.is_alone]
+            rows = np.setdiff1d(rows[has_weight(fit.data, rows)], alone, assume_unique=True)
+            judge = self._judge_of(fit, rows)
             predictions = self._predictions(fit, left_out, targets, alphas)
-            scores = np.array([judge(None, each, None) for each in predictions], dtype=np.float64)
+            scores = np.array([judge(None, each[rows], None) for each in predictions], np.float64)
         if self.store_cv_results and fit.data.y.ndim == 1 and not hasattr(self, "classes_"):
             self.cv_results_ = self.cv_results_[:, 0]
         task.end()
@@ -151,10 +156,11 @@ class RidgeSearch(CrossValidated):
         design, sums = left_out.design, np.zeros((len(alphas), table.shape[1]))
         stored = design.source.select(np.arange(len(table)))
         for rows, errors in left_out.residuals(alphas / design.unit):
-            sums += np.einsum("ika,ika->ak", errors, errors)
             if self.store_cv_results:
                 self.cv_results_[stored[rows]] = design.unit * errors**2
-        scores = -design.unit * sums / len(table)
+            errors[left_out.is_alone[rows]] = 0.0
+            sums += np.einsum("ika,ika->ak", errors, errors)
+        scores = -design.unit * sums / (len(table) - left_out.is_alone.sum())
         return scores if getattr(self, "alpha_per_target", False) else scores.mean(axis=1)
 
     def _predictions(
@@ -198,7 +204,7 @@ class RidgeSearch(CrossValidated):
 
     def _judge_of(self, fit: Fit, rows: Any) -> Judge:
         scorer = self._scorer()
-        return self._judge(fit.data, rows, scorer, scorer_metadata(fit, scorer, rows))
+        return self._judge(fit.data, rows, scorer, scorer_metadata(fit, scorer, self.scoring, rows))
 
     def _by_folds(
         self, fit: Fit, batch: LeastSquaresBatch, targets: Targets, alphas: np.ndarray
@@ -209,7 +215,8 @@ class RidgeSearch(CrossValidated):
 
         def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
             train, test = folds[index]
-            own, held_out = self._targets(data, n_threads, train), cache(lambda: data.X[test])
+            own = self._targets(data, n_threads, train)
+            held_out = cache(lambda: held_out_rows(data, test))
             if parts:
                 own.summary = batch.prepared, Moments.joined(parts[:index] + parts[index + 1 :])
             judge = self._judge_of(fit, test)

@@ -12,7 +12,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from ..._problem import Model
 from ..core.base import Fit
 from ..core.classifier import winning_class
-from ..core.parameters import warn
+from ..core.parameters import is_set
 from ..logistic import LogisticRegression
 from .cross_validation import held_out_scores
 
@@ -47,19 +47,22 @@ class _FoldModel(KnownScores, LogisticRegression):
     pass
 
 
-def warn_if_unweighted(fit: Fit, scorer: Any, scoring: Any) -> None:
-    if fit.routed is None and fit.data.sample_weights is not None and not _takes_weights(scorer):
-        warn(f"The scorer {scoring!r} takes no sample_weight, so its scores ignore it.")
+def scorer_metadata(fit: Fit, scorer: Any, scoring: Any, rows: np.ndarray) -> dict[str, Any]:
+    """For these rows: what was routed to the scorer, and the weights unless it declines them.
 
-
-def scorer_metadata(fit: Fit, scorer: Any, rows: Any) -> dict[str, Any]:
-    """What was routed to the scorer, and else the weights if it takes them, for these rows."""
-    data = fit.data
-    metadata = {} if fit.routed is None else dict(fit.routed.scorer.score)
-    is_routed = fit.routed is not None and data.sample_weights is not None
-    declines = fit.routed is not None and _declines_weights(scorer)
-    if data.weights is not None and not (is_routed or declines) and _takes_weights(scorer):
-        metadata.setdefault("sample_weight", data.weights)
+    Class weights are part of a default score, as of the loss, but of none that the user names.
+    """
+    data, metadata = fit.data, {} if fit.routed is None else dict(fit.routed.scorer.score)
+    weights = data.sample_weights if is_set(scoring) else data.weights
+    if weights is not None and not (fit.routed is not None and _declines_weights(scorer)):
+        if _takes_weights(scorer):
+            metadata["sample_weight"] = weights
+        # The largest error is the same however often a row is repeated.
+        elif np.ptp(weights[weights > 0]) and scoring != "neg_max_error":
+            raise ValueError(
+                f"The scorer {scoring!r} takes no sample_weight, so it would choose the penalty as "
+                "if all rows weighed the same. Write it as scorer(model, X, y, sample_weight=None)."
+            )
     for name, value in metadata.items():
         if np.shape(value)[:1] == data.y.shape[:1]:
             metadata[name] = np.asarray(value)[rows]
@@ -81,30 +84,6 @@ def _declines_weights(scorer: Any) -> bool:
     return getattr(request, "requests", {}).get("sample_weight") not in (None, True)
 
 
-def names_labels(scorer: Any) -> bool:
-    return getattr(scorer, "_kwargs", {}).get("labels") is not None
-
-
-def names_classes_by_position(scorer: Any, classes: np.ndarray) -> bool:
-    """Whether a metric of scikit-learn's expects labels that y lacks, and that number the classes.
-
-    "f1" does so for strings, since its positive label is 1. scikit-learn's own class accepts that.
-    """
-    metric = getattr(scorer, "_score_func", None)  # a scorer has no public view of its arguments
-    if not str(getattr(metric, "__module__", "")).startswith("sklearn.metrics"):
-        return False
-    arguments = inspect.signature(scorer._score_func).bind_partial(**scorer._kwargs)
-    arguments.apply_defaults()
-    named = arguments.arguments.get("labels")
-    if named is None and len(classes) == 2 and "pos_label" in arguments.arguments:
-        positive = arguments.arguments["pos_label"]
-        if positive is None:
-            return isinstance(classes[0], str)  # the metric would not guess which string is meant
-        named = [positive]
-    named = set(() if named is None else named)
-    return not named <= set(classes.tolist()) and named <= set(range(len(classes)))
-
-
 def classifier_scorer(
     scoring: Any, X: Any, y: np.ndarray, classes: np.ndarray, metadata: Mapping[str, Any]
 ) -> Callable[[Model], float]:
@@ -121,8 +100,6 @@ def classifier_scorer(
         scorer = metrics.make_scorer(
             metric, response_method="predict_proba", greater_is_better=is_gain, labels=classes
         )
-    elif names_classes_by_position(scorer, classes):
-        classes = np.arange(len(classes))
     labels = classes[y]
 
     def score_model(model: Model) -> float:

@@ -1,9 +1,8 @@
-"""Products with the inverse of X' S X plus a ridge, its rank, and which quantities it determines.
+"""Products with the inverse of X' S X, its rank, and which quantities it determines.
 
 The columns are centred. Where their matrix would be too large, conjugate gradients stand in for it.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -30,33 +29,16 @@ _PROBE_ERROR = 1e-6
 _CANCELLED = 1e-5
 
 
-@dataclass(frozen=True)
-class _RidgeColumns(CentredColumns):
-    ridge: np.ndarray  # by slot
-
-    @property
-    def squares(self) -> np.ndarray:
-        return super().squares + self.ridge[self.slots]
-
-    def times(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (products, squares), pulls = super().times(vectors), vectors * self.ridge[self.slots]
-        return products + pulls, squares + dots(pulls, vectors)
-
-
 class GramInverse:
     """Over the `columns` of a least-squares objective. Vectors are rows, as in CentredColumns."""
 
-    def __init__(self, objective: Objective, columns: CentredColumns, has_ridge: bool) -> None:
-        self.objective, self.has_converged = objective, True
-        self.ridge = objective.penalty.ridge * has_ridge
-        self.columns = _RidgeColumns(**vars(columns), ridge=self.ridge)
+    def __init__(self, objective: Objective, columns: CentredColumns) -> None:
+        self.objective, self.columns, self.has_converged = objective, columns, True
         self.size = len(columns.slots)
         self.has_matrix = matrix_fits(objective.design, self.size)
 
     def _factorise(self, columns: CentredColumns) -> ColumnFactor:
-        gram = centred_gram(self.objective, columns)
-        gram[np.diag_indices_from(gram)] += self.ridge[columns.slots]
-        return ColumnFactor.of(columns, gram)
+        return ColumnFactor.of(columns, centred_gram(self.objective, columns))
 
     @cached_property
     def _factor(self) -> ColumnFactor:
@@ -97,10 +79,9 @@ class GramInverse:
     @cached_property
     def _null_space(self) -> tuple[np.ndarray, int]:
         """Random null vectors, with exact zeros where all have them; and the dimension."""
-        random, shape = np.random.default_rng(0), (_N_PROBES, self.size)
-        if self.ridge[self.columns.slots].all():
-            return np.zeros(shape), 0
-        probes = random.standard_normal(shape)
+        probes = np.random.default_rng(0).standard_normal((_N_PROBES, self.size))
+        if not self.size:
+            return probes, 0
         if self.has_matrix:
             return probes - self._factor.shortest(probes), self.size - self._factor.rank
         units = self._precondition.units

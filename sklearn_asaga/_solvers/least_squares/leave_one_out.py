@@ -6,6 +6,7 @@ smaller Gram matrix gives both for every strength.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -28,6 +29,8 @@ LARGEST_SPARSE_SIDE = 12_288
 # Eigenvalues serve while their rounding errors are below this share of what they are added to.
 # Otherwise singular values are taken, which keep twice the digits.
 _LARGEST_ERROR = 1e-7
+# A leverage this near to 1 is 1: the rest is rounding error.
+_FULL_LEVERAGE = 1 - 1e-8
 # Residuals are made in blocks of so many cells, which stay in the cache, and at least so many rows.
 _BLOCK_CELLS, _FEWEST_ROWS = 2**18, 256
 
@@ -61,7 +64,10 @@ class LeaveOneOut(ABC):
         require_memory(8 * _MATRICES_HELD * side**2, "leave-one-out (cv=5 needs less)")
         factors = np.ones(len(batch.slots)) if factors is None else factors[batch.columns]
         kind = _ByRows if side == design.n_rows else _ByColumns
-        return kind(batch, table, factors, strengths)
+        left_out = kind(batch, table, factors, strengths)
+        if not factors.all():
+            left_out.is_alone = left_out._free_leverages(strengths.max()) > _FULL_LEVERAGE
+        return left_out
 
     def __init__(self, batch: LeastSquaresBatch, table: np.ndarray) -> None:
         self.design = design = batch.design
@@ -70,10 +76,23 @@ class LeaveOneOut(ABC):
         for _ in range(2 * design.fit_intercept):  # the first mean is rounded
             targets = targets - np.average(targets, axis=0, weights=design.source.weights)
         self.targets = targets * self.roots[:, None]
+        # The rows that unpenalised columns fit whatever their y, so that no others predict them.
+        self.is_alone = np.zeros(design.n_rows, dtype=bool)
+
+    def residuals(self, strengths: np.ndarray) -> Iterator[Block]:
+        """Each is times the root of its row's weight; NaN for a row that is alone."""
+        for rows, errors, rests in self._parts(strengths):
+            rests[self.is_alone[rows]] = np.nan
+            errors /= rests[:, None]
+            yield rows, errors
 
     @abstractmethod
-    def residuals(self, strengths: np.ndarray) -> Iterator[Block]:
-        """Each is times the root of its row's weight."""
+    def _parts(self, strengths: np.ndarray) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+        """Blocks of the residuals' numerators, with their denominators by (row, strength)."""
+
+    @abstractmethod
+    def _free_leverages(self, strongest: float) -> np.ndarray:
+        """Of each row under the unpenalised columns alone, or as near to that as `strongest`."""
 
     def _height(self, n_cells: int) -> int:
         return max(_BLOCK_CELLS // max(n_cells, 1), _FEWEST_ROWS)
@@ -134,7 +153,10 @@ class _ByColumns(LeaveOneOut):
             for some in gen_batches(design.n_rows, height):
                 yield some, whole[some] @ self.basis
 
-    def residuals(self, strengths: np.ndarray) -> Iterator[Block]:
+    def _free_leverages(self, strongest: float) -> np.ndarray:
+        return 1 - np.concatenate([rests[:, 0] for *_, rests in self._parts(np.array([strongest]))])
+
+    def _parts(self, strengths: np.ndarray) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
         design, n_targets = self.design, self.targets.shape[1]
         inverses = 1 / (1 + np.outer(self.shares, strengths / self.weakest - 1))
         models = _outer_by_row(self.cross, inverses)
@@ -146,8 +168,7 @@ class _ByColumns(LeaveOneOut):
             np.subtract(self.targets[rows, :, None], errors, out=errors)
             leverages = np.square(block, out=block) @ inverses
             rest = 1 - design.fit_intercept * self.roots[rows, None] ** 2 / design.n_rows
-            errors /= np.subtract(rest, leverages, out=leverages)[:, None]
-            yield rows, errors
+            yield rows, errors, np.subtract(rest, leverages, out=leverages)
 
 
 class _ByRows(LeaveOneOut):
@@ -185,11 +206,13 @@ class _ByRows(LeaveOneOut):
         columns = dense_copy(design, slots, design.root_weights) / np.sqrt(design.squares[slots])
         return linalg.orth(np.column_stack([kernel.along, columns]), rcond=ROUNDING_SHARE)
 
-    def residuals(self, strengths: np.ndarray) -> Iterator[Block]:
+    def _free_leverages(self, strongest: float) -> np.ndarray:
+        return 1 - np.einsum("ij,ij->i", self.vectors, self.vectors)
+
+    def _parts(self, strengths: np.ndarray) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
         inverses = 1 / (self.values[:, None] + strengths)
         duals = _outer_by_row(self.cross, inverses)
         for rows in gen_batches(self.design.n_rows, self._height(sum(duals.shape))):
             block = self.vectors[rows]
             errors = (block @ duals).reshape(len(block), -1, len(strengths))
-            errors /= (block**2 @ inverses)[:, None]
-            yield rows, errors
+            yield rows, errors, block**2 @ inverses

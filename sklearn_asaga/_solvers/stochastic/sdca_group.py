@@ -16,7 +16,7 @@ from ..._problem import Certificate, Design, Model, Objective
 from ..._problem.optimality.group import GROUP_SIZE, certify_group
 from ..._problem.optimality.memories import with_memories
 from ..settings import RECORDS, Result, Settings
-from ..stopping.endings import rounding_warning
+from ..stopping.endings import is_spoilt
 from ..stopping.polish import as_returned
 
 # A pass for a group costs as much as so many epochs of SAGA for one target.
@@ -97,6 +97,8 @@ class SdcaGroup:
         if not here.excess(settings.tol) <= 1:
             return None
         model, loss = as_returned(here, settings.single)
+        if is_spoilt(here, settings, loss):
+            return None
         here = replace(here, value=here.value + loss, gap=here.gap + loss)
         history = np.zeros(len(self.seconds), RECORDS)
         history["epoch"], history["seconds"] = 1 + np.arange(len(history)), self.seconds
@@ -105,8 +107,7 @@ class SdcaGroup:
         history["objective"][-1], history["gap"][-1] = unit * here.value, unit * here.gap
         return Result(
             model, unit * here.value, unit * here.gap, n_iter=len(history), solver="sdca",
-            step_size=1.0, n_threads=1, history=history,
-            warning=rounding_warning(here, settings, loss),
+            step_size=1.0, n_threads=1, history=history, warning=None,
         )  # fmt: skip
 
 

@@ -108,19 +108,19 @@ def usual_rounding(value: Any, null_value: Any, target_size: Any, single: bool) 
     )
 
 
+def is_spoilt(here: Certificate, settings: Settings, loss: float) -> bool:
+    """Whether a model that gets worse by `loss` as it is stored misses `tol` for that reason."""
+    objective, value = here.objective, here.value + loss
+    usual = usual_rounding(value, objective.null_value, objective.target_size, settings.single)
+    misses_tol = here.gap + loss > settings.tol * value
+    return bool(settings.tol and misses_tol and loss > usual + here.rounding_error)
+
+
 def rounding_warning(here: Certificate, settings: Settings, loss: float) -> str | None:
-    """For a model that was made worse by `loss` as it was stored."""
-    objective = here.objective
-    usual = usual_rounding(here.value, objective.null_value, objective.target_size, settings.single)
-    if (
-        not settings.tol
-        or here.gap <= settings.tol * here.value
-        or loss <= usual + here.rounding_error
-    ):
+    if not is_spoilt(here, settings, loss):
         return None
     return (
-        f"Storing the model in {'float32' if settings.single else 'float64'} leaves it "
-        f"{here.gap / here.value:.1e} of the objective from the optimum, beyond "
-        f"tol={settings.tol:g}: its terms cancel. Centre the columns"
-        + (", or pass X as float64." if settings.single else ".")
+        f"Storing the model in float64 leaves it {(here.gap + loss) / (here.value + loss):.1e} of "
+        f"the objective from the optimum, beyond tol={settings.tol:g}: its terms cancel. "
+        "Centre the columns."
     )

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._estimators.frames.columns import as_matrix, columns_of, library_of
+from ..._estimators.frames.columns import columns_of
+from ..._estimators.frames.libraries import as_matrix, library_of
+from ..._estimators.search.free_levels import factor_numbers
 
 
 def cluster_numbers(clusters: Any, n_rows: int, rows: np.ndarray) -> np.ndarray:
@@ -26,19 +28,6 @@ def cluster_numbers(clusters: Any, n_rows: int, rows: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def _factor_numbers(X: sparse.csr_array) -> np.ndarray:
-    """Number the runs of neighbouring columns that share no row, as the levels of a factor do."""
-    before = np.r_[-1, X.indices[:-1]]  # the column of the entry before, in the same row
-    before[X.indptr[:-1][np.diff(X.indptr) > 0]] = -1
-    nearest = np.full(X.shape[1], -1)
-    np.maximum.at(nearest, X.indices, before)
-    begins, first = np.zeros(X.shape[1], dtype=bool), 0
-    for column, neighbour in enumerate(nearest.tolist()):
-        if neighbour >= first:
-            begins[column], first = True, column
-    return begins.cumsum()
-
-
 def nested_columns(X: Any, clusters: np.ndarray, is_absorbed: np.ndarray) -> np.ndarray:
     """Mark the absorbed columns of those factors whose every level lies within one cluster."""
     X = sparse.csr_array(X, copy=True)
@@ -46,7 +35,7 @@ def nested_columns(X: Any, clusters: np.ndarray, is_absorbed: np.ndarray) -> np.
     X.eliminate_zeros()
     of_entries, some = np.repeat(clusters, np.diff(X.indptr)), np.zeros(X.shape[1], clusters.dtype)
     some[X.indices] = of_entries
-    factors = _factor_numbers(X)
+    factors = factor_numbers(X)
     is_crossed = np.zeros(factors[-1] + 1, dtype=bool)
     is_crossed[factors[X.indices[of_entries != some[X.indices]]]] = True
     return is_absorbed & ~is_crossed[factors]

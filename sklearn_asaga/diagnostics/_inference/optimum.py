@@ -1,7 +1,9 @@
 """A fitted model taken to its exact optimum, with what each row contributes there."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +16,24 @@ from ..._estimators.core.family import Family
 from ..._estimators.core.parameters import warn
 from ..._estimators.core.regressor import LinearRegressor
 from ..._estimators.logistic import LogisticModel
-from ..._problem import Model, Penalty
+from ..._problem import Model, Penalty, certify
 from ..._solvers import Settings
 from ..._solvers.zero_levels import solve_around_zero_levels
 from .._adapter import Setup
 
 # Leaves even the estimate of a rare level within a thousandth of its standard error.
 _EXACT_TOL = 1e-12
-# A model was not fitted to these data if its objective is above the minimum by more than the first
-# share of that, and the second of the targets' size.
-_FAR_FROM_OPTIMUM, _NEARLY_PERFECT = 0.01, 1e-8
-# A row whose curvature is below this share of the mean is separated, and tells nothing.
-_VANISHED = 1e-13
+# Two objectives are the same if they differ by less than this share, which is far above rounding.
+_SAME_OBJECTIVE = 1e-9
+# Where the fit is all but perfect, this share of the intercept-only objective takes its place.
+_SAME_FIT = 1e-12
+# Weights may have been stored in float32 since the fit.
+_SAME_WEIGHT = 1e-6
+# So many times a gap, or a rounding error, are allowed for: without a penalty both are estimates.
+_MARGIN = 4
+# Where there is no optimum, a row with less than this share of all rows' slopes and of their
+# curvatures is separated, and tells nothing. The fit leaves such rows about _EXACT_TOL of them.
+_VANISHED = 100 * _EXACT_TOL
 
 
 @dataclass(frozen=True)
@@ -35,8 +43,7 @@ class Optimum:
     X: Any
     rows: np.ndarray  # their numbers among all rows
     model: Model
-    penalty: Penalty
-    unbounded: list[int]  # columns
+    separated: np.ndarray  # the numbers of the rows that have weight, and were left out
     weights: np.ndarray
     sample_weights: np.ndarray  # without the class weights
     slopes: np.ndarray
@@ -54,40 +61,58 @@ def _check_kind(estimator: Any) -> None:
         raise ValueError(
             "coefficient_table takes one target, or two classes. Fit a model for each target."
         )
-    alpha, l1_ratio = estimator._strength(0)
-    if alpha * l1_ratio > 0:
-        raise ValueError(
-            f"This {name} has an L1 penalty. That chooses columns by the same data, so the usual "
-            "standard errors do not hold. Fit the columns of interest without it."
-        )
     if getattr(estimator, "positive", False):
         raise ValueError("With positive=True the usual standard errors do not hold. Leave it out.")
 
 
-def _exact_model(
-    setup: Setup, family: Family | None, names: Sequence[str]
-) -> tuple[Model, Penalty, list[int]]:
+def _check_unpenalised(setup: Setup) -> None:
+    estimator, factors = setup.estimator, setup.data.factors
+    alpha, l1_ratio = estimator._strength(0)
+    if alpha and (factors is None or factors.any()):
+        name, kind = type(estimator).__name__, "an L1" if l1_ratio else "a ridge"
+        raise ValueError(
+            f"This {name} has {kind} penalty. That pulls the estimates towards zero, so p-values "
+            f"and intervals would not be valid. Fit {name.removesuffix('CV')} with alpha=0"
+            f"{', and without C' * hasattr(estimator, 'C')}."
+        )
+
+
+def _check_training_data(
+    estimator: Any, weight: float, value: float, slack: float = 0.0, excess: float = 0.0
+) -> None:
+    """The objective's `value`, and its `excess` over the minimum, must be those of the fit."""
+    fitted_weight, fitted_value = estimator._reached or (weight, value)
+    slack += _SAME_OBJECTIVE * value + _MARGIN * np.nan_to_num(estimator.dual_gap_)
+    has_same_weight = math.isclose(weight, fitted_weight, rel_tol=_SAME_WEIGHT)
+    if not (has_same_weight and max(excess, abs(value - fitted_value)) <= slack):
+        raise ValueError(
+            "These are not the rows that the model was fitted on, so the table would be of another "
+            "model. Pass the X, y, sample_weight and offset of its fit."
+        )
+
+
+def _exact_model(setup: Setup, family: Family | None, names: Sequence[str]) -> tuple[Model, bool]:
+    """It, and whether some rows may be separated."""
     estimator, data, (start,) = setup.estimator, setup.data, setup.fitted_models()
-    strength, settings = estimator._strength(0), Settings(tol=_EXACT_TOL, threads_were_chosen=False)
+    settings = Settings(tol=_EXACT_TOL, threads_were_chosen=False, column_names=names)
     if family and not family.is_convex:
-        weight = data.X.shape[0] if data.weights is None else data.weights.sum()
-        model, *_ = fit_tweedie(estimator, family, data, settings, strength, start)
-        return model, estimator._penalty(data, weight, *strength), []
+        _check_training_data(estimator, *estimator._weight_and_loss(data))
+        unpenalised = replace(data, X=data.X.astype(np.float64, copy=False), factors=None)
+        return fit_tweedie(estimator, family, unpenalised, settings, (0.0, 0.0), start)[0], False
     ((target, problem),) = setup.problems(setup.n_threads)
-    settings = replace(settings, column_names=names)
+    design, scale = problem.design, setup.scale(target)
+    rounding = certify(problem, problem.to_point(start)).rounding_error
+    slack = scale * design.unit * (_MARGIN * rounding + _SAME_FIT * problem.null_value)
+    value = scale * problem.value_of(start)
+    check = partial(_check_training_data, estimator, design.total_weight, value, slack)
+    check()  # before the fit, which takes far longer
     (result,) = solve_around_zero_levels(
-        target.prepared, target.loss, [problem.given_penalty], settings, start, lambda _: False
+        target.prepared, target.loss, [Penalty()], settings, start, lambda _: False
     )
+    check(value - scale * result.objective)
     if result.warning and not result.unbounded:
         warn(f"The estimates could not be made exact. {result.warning}", ConvergenceWarning)
-    excess = problem.value_of(start) - result.objective
-    floor = _NEARLY_PERFECT * problem.design.unit * problem.target_size
-    if excess > _FAR_FROM_OPTIMUM * result.objective + floor:
-        warn(
-            "The model is far from the optimum for these data, so the table's estimates are not "
-            "its coefficients. Pass the X, y, sample_weight and offset that it was fitted on."
-        )
-    return result.model, problem.given_penalty, list(result.unbounded)
+    return result.model, bool(result.warning and target.loss.can_separate)
 
 
 def _derivatives(family: Family | None, y: np.ndarray, scores: np.ndarray) -> list[np.ndarray]:
@@ -110,20 +135,24 @@ def find_optimum(setup: Setup, names: Sequence[str]) -> Optimum:
     family = None
     if isinstance(estimator, LinearRegressor):
         family = getattr(estimator, "_family", Family(0.0, has_log_link=False))
-    model, penalty, unbounded = _exact_model(setup, family, names)
+    _check_unpenalised(setup)
+    model, may_be_separated = _exact_model(setup, family, names)
     ones = np.ones(data.X.shape[0])
     weights = ones if data.weights is None else data.weights
     rows = np.flatnonzero(weights)
     scores = (data.X @ model.coef[0])[rows] + model.intercept[0]
     scores += 0.0 if data.offsets is None else data.offsets[rows]
     slopes, observed, expected = _derivatives(family, data.y.ravel()[rows], scores)
-    counts = expected > _VANISHED * expected.mean() if unbounded else slice(None)
-    rows = rows[counts]
+    counts = np.ones(len(rows), dtype=bool)
+    if may_be_separated:
+        pulls = weights[rows] * np.maximum(np.abs(slopes), expected)
+        counts = pulls > _VANISHED * pulls.sum()
+    rows, separated = rows[counts], rows[~counts]
     if not len(rows):
         raise ValueError("The model separates all rows, so no coefficient has a standard error.")
     X = data.X if len(rows) == len(ones) else data.X[rows]
     return Optimum(
-        sparse.csr_array(X) if sparse.issparse(X) else X, rows, model, penalty, unbounded,
+        sparse.csr_array(X) if sparse.issparse(X) else X, rows, model, separated,
         weights[rows], (ones if data.sample_weights is None else data.sample_weights)[rows],
         slopes[counts], observed[counts], expected[counts],
         has_dispersion=bool(family and family.power != 1),

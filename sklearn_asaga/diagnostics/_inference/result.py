@@ -25,8 +25,7 @@ class CoefficientTable(dict):
     lower, upper : ndarray
         The confidence interval.
     identified : ndarray of bool
-        False where the data do not determine the coefficient. The numbers are then NaN, unless
-        a ridge determines it.
+        False where the data do not determine the coefficient. The numbers are then NaN.
     notes : list of str
         How the errors were found, and what limits their meaning. They are shown with the table.
     dispersion : float

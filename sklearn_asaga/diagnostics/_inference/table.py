@@ -28,11 +28,6 @@ _RULES = {
     "dispersion": one_of("pearson", None) | POSITIVE,
     "use_t": BOOLEAN | NONE,
 }
-_RIDGE_NOTE = (
-    "The model has a ridge penalty, which pulls the estimates towards zero. The standard errors "
-    "measure how those estimates vary, and leave out that bias, so the p-values and intervals are "
-    "not valid for the true coefficients. For that, fit with alpha=0."
-)
 
 
 @dataclass(frozen=True)
@@ -74,11 +69,10 @@ def _classical(optimum: Optimum, hessian: Hessian, n_rows: float, dispersion: An
             " by Pearson's residuals",
         )
     dispersion = float(dispersion or 1.0 * (not how))
-    sums = _by_row(np.sqrt(optimum.weights * optimum.expected)) if hessian.has_ridge else None
     note = f"Classical standard errors, with a dispersion of {dispersion:.4g}{how}."
     if not np.array_equal(optimum.weights, optimum.sample_weights):
         note += " They take class_weight for more rows: use cov_type='robust'."
-    return _Errors(sums, dispersion, rank, n_rows - rank, note, dispersion)
+    return _Errors(None, dispersion, rank, n_rows - rank, note, dispersion)
 
 
 def _robust(optimum: Optimum, hessian: Hessian, counts: np.ndarray) -> _Errors:
@@ -98,8 +92,10 @@ def _clustered(
     return _Errors(sparse.csr_array(entries), factor, rank, count - 1, note)
 
 
-def _kind_of(cov_type: str | None, clusters: Any, dispersion: Any) -> str:
-    kind = cov_type or ("classical" if clusters is None else "clustered")
+def _kind_of(cov_type: str | None, clusters: Any, dispersion: Any, estimator: Any) -> str:
+    # Classical errors would take class weights for more rows.
+    usual = "classical" if getattr(estimator, "class_weight", None) is None else "robust"
+    kind = cov_type or (usual if clusters is None else "clustered")
     kind = _ALIASES.get(kind, kind)
     if (kind == "clustered") == (clusters is None):
         raise ValueError("Pass clusters with cov_type='clustered', and with no other cov_type.")
@@ -128,16 +124,18 @@ def coefficient_table(
 ) -> CoefficientTable:
     """Return a model's coefficients with standard errors, z, p and confidence intervals.
 
-    The fit is first continued to the exact optimum, so the table does not depend on `tol`.
+    The data must be those of the fit; any others are refused. The fit is first continued to the
+    exact optimum, so the table does not depend on `tol`.
 
     Parameters
     ----------
     estimator : fitted estimator of this package, or a pipeline that ends in one
         Least squares, logistic regression of two classes, or a Poisson, gamma or Tweedie model;
-        with one target and no L1 penalty. It is not changed. A ridge gets a warning.
+        with one target and no penalty. It is not changed.
     cov_type : {"classical", "robust", "clustered"}, default=None
         "classical" trusts the model's variance. "robust" (HC1) only needs independent rows, and
-        "clustered" independent clusters. None is "clustered" with `clusters`, else "classical".
+        "clustered" independent clusters. None is "clustered" with `clusters`, "robust" under a
+        `class_weight`, and else "classical".
     clusters : array-like of shape (n_samples,), default=None
         Each row's cluster.
     columns : list of names or positions, or a mask, default=None
@@ -145,7 +143,8 @@ def coefficient_table(
         one coefficient, or "intercept". With a few columns, X may have any number of others.
     reference : "first" or dict, default=None
         For a model with `categorical_features`: report each level's difference from a reference
-        level. A dict gives that level for some columns, and the others take their first.
+        level. A dict gives that level for some columns. The others take their first: in the
+        category's own order, or else the lowest.
     confidence : float, default=0.95
         Of the intervals.
     weight_type : {"precision", "frequency"}, default="precision"
@@ -155,7 +154,7 @@ def coefficient_table(
         Poisson models, and else "pearson", which estimates it from the residuals.
     use_t : bool, default=None
         Whether p and the intervals follow Student's t instead of the normal distribution. None
-        means so for the classical errors of least squares, as in statsmodels.
+        means so for clustered errors, and for the classical errors of least squares.
     feature_names : list of str, default=None
         Of X's columns. By default those that the model or its pipeline knows, or x0, x1, ...
 
@@ -175,22 +174,21 @@ def coefficient_table(
     """
     for name, value in zip(_RULES, (cov_type, confidence, weight_type, dispersion, use_t)):
         _RULES[name].check(value, name)
-    kind = _kind_of(cov_type, clusters, dispersion)
     if is_lazy(X):
         raise ValueError("coefficient_table needs X in memory. Compute it first.")
     names = names_in(estimator, X) if feature_names is None else list(feature_names)
     estimator, X = last_step(estimator, X)
-    terms = Terms(estimator, names)
-    chosen, references = terms.chosen(columns), terms.references(reference)
-    setup = Setup.of_fitted(estimator, X, y, sample_weight, offset)
+    kind, terms = _kind_of(cov_type, clusters, dispersion, estimator), Terms(estimator, names)
+    chosen, setup = terms.chosen(columns), Setup.of_fitted(estimator, X, y, sample_weight, offset)
     optimum = find_optimum(setup, terms.coef_names)
+    references = terms.references(reference, X, np.r_[optimum.rows, optimum.separated])
     is_absorbed = ~np.isin(1 + np.arange(len(terms.coef_names)), chosen)
     chosen = chosen[~np.isin(chosen, list(references.values()))]
 
     with blas_threads():
         curvatures = optimum.expected if kind == "classical" else optimum.observed
         hessian = Hessian(optimum, curvatures, terms.fit_intercept, setup.n_threads)
-        if columns is None and not hessian.of_loss.has_matrix:
+        if columns is None and not hessian.inverse.has_matrix:
             raise ValueError(
                 f"{len(chosen):,} coefficients are too many to report at once. Choose some with "
                 "columns=[...]; the others are still allowed for."
@@ -207,7 +205,8 @@ def coefficient_table(
             errors = _clustered(optimum, hessian, counts.sum(), numbers, is_absorbed)
         table = _estimates(optimum, hessian, errors, terms.combinations(chosen, references))
 
-    use_t = optimum.is_least_squares and kind == "classical" if use_t is None else use_t
+    if use_t is None:
+        use_t = kind == "clustered" or (optimum.is_least_squares and kind == "classical")
     table = _with_tests(table, stats.t(errors.freedom) if use_t else stats.norm, confidence)
     result = CoefficientTable(name=np.array(list(map(terms.name, chosen)), dtype=object), **table)
     result.dispersion, result.n_rows, result.rank = (
@@ -220,21 +219,17 @@ def coefficient_table(
     if references:
         shown = ", ".join(map(terms.name, references.values()))
         result.notes.append(f"Levels are compared with {shown}.")
-    result.notes += _caveats(optimum, hessian, result.identified, bool(terms.encoding.levels))
+    result.notes += _caveats(optimum, hessian, result.identified, terms, references)
     return result
 
 
 def _estimates(
     optimum: Optimum, hessian: Hessian, errors: _Errors, combinations: sparse.csr_array
 ) -> dict[str, np.ndarray]:
-    is_unbounded = np.zeros(combinations.shape[1])
-    is_unbounded[1:][optimum.unbounded] = 1.0
-    is_bounded = abs(combinations) @ is_unbounded == 0
-    known = np.flatnonzero(is_bounded & hessian.determines(combinations, with_ridge=True))
-    estimates, std_errors = np.full((2, len(is_bounded)), np.nan)
+    known = np.flatnonzero(identified := hessian.determines(combinations))
+    estimates, std_errors = np.full((2, len(identified)), np.nan)
     estimates[known] = combinations[known] @ np.append(optimum.model.intercept, optimum.model.coef)
     std_errors[known] = np.sqrt(errors.factor * hessian.variances(combinations[known], errors.sums))
-    identified = is_bounded & hessian.determines(combinations, with_ridge=False)
     return {"estimate": estimates, "std_error": std_errors, "identified": identified}
 
 
@@ -249,21 +244,27 @@ def _with_tests(table: dict[str, np.ndarray], law: Any, confidence: float) -> di
 
 
 def _caveats(
-    optimum: Optimum, hessian: Hessian, identified: np.ndarray, has_categories: bool
+    optimum: Optimum,
+    hessian: Hessian,
+    identified: np.ndarray,
+    terms: Terms,
+    references: dict[int, int],
 ) -> list[str]:
     notes = []
     if not identified.all():
-        unbounded = ", or they have no finite optimum" * bool(optimum.unbounded)
-        advice = "Pass reference='first'" if has_categories else "Drop one level of each factor"
+        unbounded = ", or they have no finite optimum" * bool(len(optimum.separated))
         notes.append(
             f"{np.sum(~identified):,} coefficient(s) are not identified: their columns are "
-            f"constant or depend on others{unbounded}. "
-            f"{advice} to compare a category's levels."
+            f"constant or depend on others{unbounded}."
         )
-    if hessian.has_ridge:
-        notes.append(_RIDGE_NOTE)
-        warn(_RIDGE_NOTE)
-    if not (hessian.of_loss.has_converged and hessian.with_ridge.has_converged):
+        if not references:
+            has_categories = terms.encoding.levels
+            advice = "Pass reference='first'" if has_categories else "Drop one level of each factor"
+            notes[-1] += f" {advice} to compare a category's levels."
+        elif lost := [term for term in references.values() if term - 1 not in hessian.used]:
+            shown = ", ".join(map(terms.name, lost))
+            notes[-1] += f" Nothing can be compared with {shown}: name another reference."
+    if not hessian.inverse.has_converged:
         notes.append("Columns are so nearly collinear that the standard errors may be inexact.")
         warn(notes[-1], ConvergenceWarning)
     return notes

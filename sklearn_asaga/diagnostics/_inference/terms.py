@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._estimators.frames.columns import ArrayColumn, columns_of
 from ..._estimators.frames.encoding import CoefNames, Encoding
+from ..._estimators.frames.libraries import as_matrix, is_category, types_of
 
 INTERCEPT = "intercept"
 
@@ -58,21 +60,35 @@ class Terms:
             raise ValueError("columns is empty. Pass None for all of them.")
         return np.array(terms)
 
-    def references(self, reference: Mapping[Any, Any] | str | None) -> dict[int, int]:
-        """By the place of a category, the term of its reference level."""
+    def references(
+        self, reference: Mapping[Any, Any] | str | None, X: Any, rows: np.ndarray
+    ) -> dict[int, int]:
+        """By the place of a category, the term of its reference level. Only `rows` have weight."""
         levels = self.encoding.levels
         if reference is None:
             return {}
         if not (reference == "first" or isinstance(reference, Mapping)):
             raise ValueError(f"reference must be 'first', a dict or None. Got {reference!r}.")
-        found = {place: self._of_column(place)[0] for place in levels}
+        found = {place: self._first_level(place, X, rows) for place in levels}
         for column, level in reference.items() if isinstance(reference, Mapping) else ():
             if (place := self.place_of.get(column, column)) not in levels:
                 raise ValueError(f"reference names {column!r}, which is no category of the model.")
-            if level not in (own := levels[place].tolist()):
-                raise ValueError(f"{column!r} has no level {level!r}, only {reprlib.repr(own)}.")
-            found[place] += own.index(level)
-        return found
+            cell = ArrayColumn(np.fromiter([level], object), column)
+            by_code, coded = self.encoding.level_by_code(place, cell)
+            found[place] = by_code[coded.codes[0]]
+            if found[place] < 0:
+                known = reprlib.repr(list(map(str, levels[place])))
+                raise ValueError(f"{column!r} has no level {level!r}, only {known}.")
+        return {place: self._of_column(place)[level] for place, level in found.items()}
+
+    def _first_level(self, place: int, X: Any, rows: np.ndarray) -> int:
+        """Of those with weight: in the category's own order, and else the lowest."""
+        by_code, coded = self.encoding.level_by_code(place, columns_of(as_matrix(X))[place])
+        codes = coded.used[np.isin(coded.used, coded.codes[rows])]
+        if not len(codes):
+            return int(by_code[-1])
+        has_order = (kinds := types_of(X)) and is_category(kinds[place])
+        return int(by_code[codes[0]] if has_order else by_code[codes].min())
 
     def combinations(self, terms: np.ndarray, references: dict[int, int]) -> sparse.csr_array:
         """A level less its reference, and the intercept with all references added."""

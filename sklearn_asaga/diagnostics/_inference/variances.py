@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import gen_batches
 
-from ..._problem import Design, LocalObjective, Squared
+from ..._problem import Design, LocalObjective, Penalty, Squared
 from ..._solvers.least_squares.centred import CentredColumns, dots
 from ..._solvers.least_squares.inverse import GramInverse
 from .optimum import Optimum
@@ -28,24 +28,17 @@ class Hessian:
     ) -> None:
         self.X, weights = optimum.X, optimum.weights * curvatures
         self.design = Design(self.X, weights, fit_intercept=fit_intercept, n_threads=n_threads)
-        self.objective = LocalObjective(
-            self.design, Squared(np.zeros(len(weights))), optimum.penalty
-        )
+        self.objective = LocalObjective(self.design, Squared(np.zeros(len(weights))), Penalty())
         self.columns = CentredColumns.of(self.objective)
         self.used = self.design.columns[self.columns.slots]
-        self.has_ridge = self.objective.penalty.is_active
-        self.of_loss = GramInverse(self.objective, self.columns, has_ridge=False)
-
-    @cached_property
-    def with_ridge(self) -> GramInverse:
-        return GramInverse(self.objective, self.columns, True) if self.has_ridge else self.of_loss
+        self.inverse = GramInverse(self.objective, self.columns)
 
     def rank(self, left_out: np.ndarray | None = None) -> int:
         """Of X with its intercept, but without the columns that are marked."""
-        inverse = self.of_loss
+        inverse = self.inverse
         if left_out is not None and left_out.any():
             rest = self.columns.some(np.flatnonzero(~left_out[self.used]))
-            inverse = GramInverse(self.objective, rest, has_ridge=False)
+            inverse = GramInverse(self.objective, rest)
         return inverse.rank + self.design.fit_intercept
 
     @cached_property
@@ -60,18 +53,12 @@ class Hessian:
         """Their weights on the columns, once the intercept is that of the centred columns."""
         return combinations[:, 1:] - combinations[:, [0]] @ sparse.csr_array(self._means[None])
 
-    def determines(self, combinations: sparse.csr_array, with_ridge: bool) -> np.ndarray:
-        centred, inverse = (
-            self._centred(combinations),
-            self.with_ridge if with_ridge else self.of_loss,
-        )
-        # The data say nothing of a column that is constant, and a ridge only sets it to zero.
+    def determines(self, combinations: sparse.csr_array) -> np.ndarray:
+        centred = self._centred(combinations)
+        # The data say nothing of a column that is constant.
         is_idle = np.ones(self.design.n_features)
         is_idle[self.used] = 0.0
-        if with_ridge and self.has_ridge:
-            factors = self.objective.given_penalty.factors
-            is_idle *= False if factors is None else factors == 0
-        return inverse.determines(centred[:, self.used]) & (abs(centred) @ is_idle == 0)
+        return self.inverse.determines(centred[:, self.used]) & (abs(centred) @ is_idle == 0)
 
     def variances(
         self, combinations: sparse.csr_array, sums: sparse.csr_array | None
@@ -81,7 +68,7 @@ class Hessian:
         height = 1 + _BLOCK_CELLS // design.n_features
         for some in gen_batches(len(variances), height) if len(variances) else ():
             centred = self._centred(combinations[some])[:, self.used].toarray()
-            steps = self.with_ridge.solve(centred) / design.unit
+            steps = self.inverse.solve(centred) / design.unit
             shares = combinations[some][:, [0]].toarray()[:, 0]
             levels = shares / (design.unit * design.n_rows)
             if sums is None:
