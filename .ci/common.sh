@@ -24,14 +24,14 @@ install() { "$1/bin/python" -m pip install --quiet --disable-pip-version-check "
 copy_source() {
     mkdir -p "$1"
     tar -c --exclude '*.so' --exclude '*.c' --exclude __pycache__ \
-        sklearn_asaga setup.py pyproject.toml Makefile MANIFEST.in README.md LICENSE | tar -x -C "$1"
+        sklearn_asaga setup.py pyproject.toml Makefile MANIFEST.in ./*.md LICENSE | tar -x -C "$1"
 }
 
 # copy_tests FOLDER: copy the tests without the package, so that they import the installed one.
 copy_tests() {
     mkdir -p "$1"
     tar -c --exclude __pycache__ --exclude _build \
-        tests benchmarks examples doc README.md pyproject.toml | tar -x -C "$1"
+        tests benchmarks examples doc ./*.md pyproject.toml | tar -x -C "$1"
 }
 
 # conda_env FOLDER ARGUMENT...: make an environment of conda-forge's packages.

@@ -10,7 +10,7 @@ import pytest
 from benchmarks.pictures import code_of
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "doc").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "doc").glob("*.md"))]
 # Its code is part of the package, and test_contributing.py runs it there.
 CONTRIBUTING = ROOT / "doc" / "contributing.md"
 

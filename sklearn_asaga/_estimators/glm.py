@@ -88,7 +88,7 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
             self, self._family, fit.data, fit.settings, self._strength(0), start
         )
         self._store_foreign(model, fit.data, [n_iter], solver)
-        self._reached = self._weight_and_loss(fit.data)
+        self._reached = *self._weight_and_loss(fit.data), 0.0
 
     def _weight_and_loss(self, data: Data) -> tuple[float, float]:
         """The rows' total weight, and the fitted model's mean loss on them."""

@@ -25,6 +25,7 @@ class Solutions:
     warning: str | None = None
     at_once: bool = False
     # As in Result.
+    objective: float | None = None
     n_workers: int | None = None
     has_diverged: bool = False
     needs_double: bool = False
@@ -37,6 +38,7 @@ class Solutions:
         return cls(
             np.array([number]), model, gaps, epochs, steps, result.history, result.solver,
             result.n_threads, result.warning, n_workers=result.n_workers,
+            objective=result.objective,
             has_diverged=result.has_diverged, needs_double=result.needs_double,
         )  # fmt: skip
 

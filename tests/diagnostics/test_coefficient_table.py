@@ -270,6 +270,8 @@ def test_levels_without_an_optimum_leave_the_contrasts_of_the_others(name, n_sil
     assert_allclose(table.estimate[table.identified], theirs.params, atol=1e-5)
     assert_allclose(table.std_error[table.identified], theirs.bse, rtol=1e-4)
     first = coefficient_table(by_level, frame, y, reference="first", columns=everything(2))
+    with pytest.raises(ValueError, match="not the rows"):  # although the gap bounds nothing
+        coefficient_table(by_level, frame.assign(age=RAW[::-1, 0]), y)
     assert "Nothing can be compared with zone_0" in first.notes[-1]
     robust = coefficient_table(by_dummy, dummies, y, cov_type="robust", columns=everything(8))
     for table in (first, robust):

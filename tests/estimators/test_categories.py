@@ -103,6 +103,7 @@ def test_every_estimator_fits_what_it_would_on_indicators(cls):
     served = ours.to_sklearn(model)
     assert isinstance(served, Pipeline) and b"sklearn_asaga" not in pickle.dumps(served)
     assert_allclose(served.predict(FRAME), model.predict(FRAME), atol=1e-12)
+    assert served[0].get_feature_names_out().tolist() == NAMES
 
 
 @in_each_variant(EXACT_SOLVERS)

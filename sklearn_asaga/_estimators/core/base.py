@@ -92,8 +92,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     _takes_offset: ClassVar[bool] = False
     # By a category's position, what a level that the fit never saw adds to each score.
     _unseen_effects: Mapping[int, np.ndarray] = {}
-    # The rows' total weight and the objective, which tell the training data from any other.
-    _reached: tuple[float, float] | None = None
+    # The rows' total weight, the objective and its error: they tell the training data from others.
+    _reached: tuple[float, float, float] | None = None
     _has_diverged = False
     _on_arrow = False  # whether its categories came in a pyarrow table
     # False before format 3, which read polars' dates as numbers and dropped its time zones.
@@ -310,8 +310,10 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         self._store_solutions(self._coefficient_attributes(whole, fit.data, dtype), blocks, scale)
         if any(found.has_diverged for found in blocks):
             self._has_diverged = True
-        if n_targets == 1 and len(self.history_):
-            self._reached = float(weight), float(self.history_["objective"][-1])
+        if n_targets == 1 and (value := blocks[0].objective) is not None:
+            self._reached = float(weight), float(scale * value), 0.0
+        elif n_targets == 1:  # solved at once, from sums that are only as good as the gap
+            self._reached = float(weight), float(self.history_["objective"][-1]), self.dual_gap_
 
     def _store_solutions(
         self, coefficients: dict[str, Any], blocks: list[Solutions], scale: float

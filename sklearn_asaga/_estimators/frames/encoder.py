@@ -78,12 +78,14 @@ def _call(function: Any, **arguments: Any) -> FunctionTransformer:
     return FunctionTransformer(function, kw_args=arguments, feature_names_out="one-to-one")
 
 
-def _imputer(missing: Any) -> SimpleImputer:
+def _imputer(missing: Any) -> FunctionTransformer:
     """Writes each kind of missing value in one way. With pandas' NA, it looks for them all."""
     sought = import_module("pandas").NA if find_spec("pandas") else None
-    return SimpleImputer(
+    imputer = SimpleImputer(
         missing_values=sought, strategy="constant", fill_value=missing, keep_empty_features=True
     )
+    # As a step of its own, it would drop the name of a column that it fills with NaN.
+    return _call(imputer.fit(np.array([[None]])).transform)
 
 
 def _as_rows(cells: list[Any], names: np.ndarray | None) -> Any:

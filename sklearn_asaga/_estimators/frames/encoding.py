@@ -146,10 +146,17 @@ class Encoding:
         return total
 
 
+def _python_value(cell: Any) -> Any:
+    return (
+        cell.item() if isinstance(cell, np.bool_ | np.number) and cell.dtype.kind != "m" else cell
+    )
+
+
 def _python_rows(X: Any) -> Iterable[Sequence[Any]]:
     if (library := library_of(X)) == "pandas":
         # Not by to_numpy, which would convert all of a category's levels.
-        return zip(*(series.tolist() for _, series in X.items()))
+        places = range(X.shape[1])
+        return ([_python_value(X.iat[row, at]) for at in places] for row in range(len(X)))
     if library == "pyarrow":
         return zip(*(column.to_pylist() for column in X.columns))
     if library == "polars":

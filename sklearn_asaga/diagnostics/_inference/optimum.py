@@ -81,10 +81,14 @@ def _check_training_data(
     estimator: Any, weight: float, value: float, slack: float = 0.0, excess: float = 0.0
 ) -> None:
     """The objective's `value`, and its `excess` over the minimum, must be those of the fit."""
-    fitted_weight, fitted_value = estimator._reached or (weight, value)
-    slack += _SAME_OBJECTIVE * value + _MARGIN * np.nan_to_num(estimator.dual_gap_)
-    has_same_weight = math.isclose(weight, fitted_weight, rel_tol=_SAME_WEIGHT)
-    if not (has_same_weight and max(excess, abs(value - fitted_value)) <= slack):
+    # A model of pickle format 2 has only its gap to go by.
+    fitted_weight, fitted_value, error = estimator._reached or (weight, value, 0.0)
+    slack += _SAME_OBJECTIVE * value
+    if (
+        not math.isclose(weight, fitted_weight, rel_tol=_SAME_WEIGHT)
+        or not abs(value - fitted_value) <= slack + _MARGIN * error
+        or excess > slack + _MARGIN * estimator.dual_gap_
+    ):
         raise ValueError(
             "These are not the rows that the model was fitted on, so the table would be of another "
             "model. Pass the X, y, sample_weight and offset of its fit."
