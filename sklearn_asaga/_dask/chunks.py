@@ -140,23 +140,44 @@ def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any, offset: An
     return groups
 
 
-def delayed_chunks(X: Any, offset: Any) -> list[tuple[Any, Any, float]]:
-    """For a lazy prediction: each chunk of X, its offset, and its length or NaN.
+def delayed_pairs(X: Any, offset: Any) -> list[tuple[Any, float]]:
+    """For a lazy prediction: each chunk of X paired with its offset, and its length or NaN.
 
-    Unknown lengths are computed if the offset has a value for each row.
+    Unknown lengths are computed if the offset has a value for each row, and other chunks than X.
     """
+    pair = dask.delayed(_pair)
     if not _is_by_row(offset):
         chunks = np.ravel(X.to_delayed()) if isinstance(X, Array) else X.to_delayed()
         lengths = X.chunks[0] if isinstance(X, Array) else [np.nan] * len(chunks)
-        return [(chunk, offset, length) for chunk, length in zip(chunks, lengths)]
+        return [(pair(chunk, offset), length) for chunk, length in zip(chunks, lengths)]
     lazy = _lazy_ones({"X": X, "offset": offset})
+    if _are_of_one_frame(X, offset, lazy):
+        # In one expression, Dask optimises both together.
+        options = {"align_dataframes": False, "enforce_metadata": False, "meta": (None, object)}
+        pairs = X.map_partitions(_pair, offset, **options).to_delayed()
+        if len(reorderings(pairs)) == len(reorderings(lazy["X"].chunks)):
+            return [(each, np.nan) for each in pairs]
     describe = dask.delayed(RowLabels.of)
     (labels,) = dask.compute(
         {name: list(map(describe, each.chunks)) for name, each in lazy.items() if not each.labels}
     )
     lazy |= {name: lazy[name]._replace(labels=found) for name, found in labels.items()}
     offsets = _beside(lazy["X"], "offset", offset, _delay, lazy.get("offset"))
-    return list(zip(lazy["X"].chunks, offsets, lazy["X"].lengths))
+    return list(zip(map(pair, lazy["X"].chunks, offsets), lazy["X"].lengths))
+
+
+def _are_of_one_frame(X: Any, offset: Any, lazy: dict[str, _Chunked]) -> bool:
+    """Whether their partitions come from the same ones, and so have the same rows."""
+    if "offset" not in lazy or isinstance(X, Array) or isinstance(offset, Array):
+        return False
+    own, other = (each.chunks for each in lazy.values())
+    return len(own) == len(other) and not own[0].dask.keys().isdisjoint(other[0].dask.keys())
+
+
+def _pair(rows: Any, offset: Any) -> tuple[Any, Any]:
+    if hasattr(offset, "iloc"):
+        check_rows("offset", RowLabels.of(offset), RowLabels.of(rows))
+    return rows, offset
 
 
 def _delay(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -28,7 +28,9 @@ def ranked(values: np.ndarray, label: Any) -> tuple[np.ndarray, np.ndarray]:
         order = np.array(sorted(range(len(values)), key=values.tolist().__getitem__))
     except TypeError:
         kinds = ", ".join(sorted({type(value).__name__ for value in values}))
-        raise ValueError(f"Column {label!r} of X mixes values of the types {kinds}.") from None
+        raise ValueError(
+            f"Column {label!r} of X mixes values of the types {kinds}. Convert them all to text."
+        ) from None
     values, places = values[order], np.empty(len(values), np.intp)
     is_new = np.r_[True, values[1:] != values[:-1]]
     places[order] = is_new.cumsum() - 1

@@ -15,7 +15,7 @@ from sklearn.base import is_classifier
 from sklearn.metrics import mean_squared_error
 from sklearn.utils.validation import check_is_fitted
 
-from ..._dask.chunks import delayed_chunks, gather_chunks, whole_rows
+from ..._dask.chunks import delayed_pairs, gather_chunks, whole_rows
 from ..._dask.engine import open_engine
 from ..core.family import explained_share
 from ..core.offsets import given, in_class_order, offset_values
@@ -32,8 +32,9 @@ def _offset_argument(estimator: Any, offset: Any, names: Any, n_rows: int) -> di
 
 
 def _predict_chunk(
-    method: Callable, estimator: Any, empty: np.ndarray, names: Any, X: Any, offset: Any
+    method: Callable, estimator: Any, empty: np.ndarray, names: Any, pair: tuple[Any, Any]
 ) -> np.ndarray:
+    X, offset = pair
     if not X.shape[0]:
         return empty
     options = _offset_argument(estimator, offset, names, X.shape[0])
@@ -86,8 +87,8 @@ def predict(estimator: Any, method: Callable[..., np.ndarray], X: Any, offset: A
     function = partial(_predict_chunk, method, snapshot, empty, names_of(offset))
     shared, apply = dask.delayed(function, traverse=False), dask.delayed(operator.call)
     parts = [
-        from_delayed(apply(shared, rows, own), (length, *empty.shape[1:]), meta=empty)
-        for rows, own, length in delayed_chunks(X, offset)
+        from_delayed(apply(shared, pair), (length, *empty.shape[1:]), meta=empty)
+        for pair, length in delayed_pairs(X, offset)
     ]
     return concatenate(parts, allow_unknown_chunksizes=True)
 
