@@ -12,9 +12,10 @@ from ._estimators.regression_cv import ElasticNetCV, LassoCV
 from ._estimators.ridge_classifier import RidgeClassifier
 from ._estimators.ridge_cv import RidgeClassifierCV, RidgeCV
 from ._estimators.svm import LinearSVC
+from ._show_versions import VERSION as _VERSION
 from ._show_versions import show_versions
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "ElasticNet",

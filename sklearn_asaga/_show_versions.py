@@ -9,7 +9,8 @@ from threadpoolctl import threadpool_info
 from ._kernels import VECTORS, kernels
 from ._problem.resources import usable_cores
 
-_LIBRARIES = ("numpy", "scipy", "scikit-learn", "joblib", "threadpoolctl")
+VERSION = "0.1.0"
+_LIBRARIES = ("numpy", "scipy", "scikit-learn", "joblib", "threadpoolctl", "narwhals")
 
 
 def show_versions() -> None:
@@ -21,10 +22,8 @@ def show_versions() -> None:
     >>> sklearn_asaga.show_versions()  # doctest: +ELLIPSIS
     sklearn-asaga: ...
     """
-    from . import __version__
-
     facts: dict[str, object] = {
-        "sklearn-asaga": __version__,
+        "sklearn-asaga": VERSION,
         "python": sys.version.replace("\n", " "),
         "machine": platform.platform(),
         **{library: metadata.version(library) for library in _LIBRARIES},

@@ -149,7 +149,9 @@ def atomics(studies: Sequence[Study], options: Namespace) -> dict[str, Finding]:
                 atomic=atomic,
             )
             excess = np.maximum(run.objective - study.optimum, 0)
-            curves[label] = Bunch(passes=run.passes, suboptimality=excess, optimum=study.optimum)
+            curves[label] = Bunch(
+                passes=run.passes, suboptimality=excess, optimum=study.optimum, solver=label
+            )
         SuboptimalityDisplay(curves).plot(ax, against="passes")
         safe, plain = (curve.suboptimality.min() for curve in curves.values())
         holds = plain > 100 * max(safe, _MACHINE_PRECISION)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._problem import Design, LocalObjective, Loss, Objective, Penalty, Prepared
 from .._problem.data.cache import Cache
-from .._problem.objective import AlongIntercept, RowSums
+from .._problem.intercept import AlongIntercept, RowSums
 from . import passes
 from .engine import Engine
 from .passes import Sums, add_by_slot

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .._problem import LocalObjective
-from .._problem.objective import RowSums
+from .._problem.intercept import RowSums
 from .._problem.resources import blas_threads
 from .._solvers import Settings
 from .._solvers.stochastic.asaga import Asaga

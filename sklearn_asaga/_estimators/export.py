@@ -17,12 +17,12 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import LabelBinarizer
 from sklearn.utils.validation import check_is_fitted
 
+from .arguments.coefficients import dense_rows
+from .arguments.penalty_factor import on_indicators
+from .arguments.unseen import with_unseen_at_zero
 from .core.base import LinearModel
 from .core.classifier import LinearClassifier, MarginClassifier
-from .core.coefficients import dense_rows
 from .core.parameters import is_set, one_of
-from .core.penalty_factor import on_indicators
-from .core.unseen import with_unseen_at_zero
 from .frames.encoder import as_encoder
 from .frames.encoding import Encoding
 from .glm import GammaRegressor, PoissonRegressor, TweedieModel, TweedieRegressor

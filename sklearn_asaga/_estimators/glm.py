@@ -10,14 +10,15 @@ from sklearn.utils import Tags, check_consistent_length, column_or_1d
 
 from .._problem import Model, RateSums, Tweedie
 from .._solvers import Target, Targets
+from .arguments.family import Family, Scored, explained_share
+from .arguments.inputs import Data, check_real_targets, check_sample_weight
+from .arguments.offsets import check_offset
 from .core.base import Fit
 from .core.by_sklearn import fit_tweedie, refuse_dask
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.family import Family, Scored, explained_share
-from .core.inputs import Data, check_real_targets, check_sample_weight
 from .core.lazy import on_dask_too
-from .core.offsets import OffsetModel, check_offset, given
+from .core.offsets import OffsetModel
 from .core.parameters import RULES
 from .core.regressor import MeanSquaresRegressor
 
@@ -121,7 +122,7 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
     @on_dask_too
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return D^2: the share of the deviance that is removed beyond an intercept and offset."""
-        means = self.predict(X, **given(offset)).astype(np.float64, copy=False)
+        means = self.predict(X, offset).astype(np.float64, copy=False)
         check_consistent_length(means, y)
         weights = check_sample_weight(sample_weight, len(means))
         scored, rows = self._scored(y, weights, self._offset_of(X, offset))

@@ -13,11 +13,11 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from .._problem import Model, Penalty
 from .._solvers import RECORDS, Solutions, Target, Targets
+from .arguments.inputs import Data
 from .core.base import Fit
 from .core.by_sklearn import fit_tweedie
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.inputs import Data
 from .core.parameters import FRACTION, RULES, array_of
 from .core.regressor import LinearRegressor
 from .glm import TweedieModel, TweedieRegressor

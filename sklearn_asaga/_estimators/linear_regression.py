@@ -8,14 +8,14 @@ from scipy import sparse
 from sklearn.base import MultiOutputMixin
 
 from .._problem import Model, Penalty
+from .._problem.linalg.centred import CentredColumns
 from .._solvers import Targets, singular_values
-from .._solvers.least_squares.centred import CentredColumns
-from .._solvers.least_squares.leave_one_out import LARGEST_SPARSE_SIDE
 from .._solvers.least_squares.unpenalised import factor_of
+from .._solvers.leave_one_out import LARGEST_SPARSE_SIDE
+from .arguments.inputs import Data
 from .core.base import Fit
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.inputs import Data
 from .core.regressor import LinearRegressor
 
 # In scikit-learn `tol=0` asks for every digit, and not for `max_iter` epochs.

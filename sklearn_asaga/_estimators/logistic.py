@@ -9,12 +9,12 @@ from scipy.special import expit, log_expit, log_softmax, softmax
 
 from .._problem import Logistic, Penalty, Softmax
 from .._solvers.targets import ABSENT_CLASS_MARGIN, Target, constant_score
+from .arguments.inputs import Data
 from .core.classifier import MarginClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.inputs import Data
 from .core.lazy import on_dask_too
-from .core.offsets import OffsetModel, given
+from .core.offsets import OffsetModel
 from .core.parameters import FRACTION, NONE, RULES, is_set, warn
 
 
@@ -214,7 +214,7 @@ class LogisticRegression(LogisticModel, OffsetModel):
             Values of `classes_`. For multilabel y, 0 or 1 for each label: as a CSR matrix if y
             was sparse.
         """
-        return self._labels(self.decision_function(X, **given(offset)))
+        return self._labels(self.decision_function(X, offset))
 
     @on_dask_too
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -225,14 +225,14 @@ class LogisticRegression(LogisticModel, OffsetModel):
         probabilities : ndarray of shape (n_samples, n_classes)
             Columns are in the order of `classes_`. For multilabel y a row need not sum to 1.
         """
-        return self._by_class(self.decision_function(X, **given(offset)), expit, softmax)
+        return self._by_class(self.decision_function(X, offset), expit, softmax)
 
     @on_dask_too
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the logarithm of `predict_proba`, finite even where that rounds to zero."""
-        return self._by_class(self.decision_function(X, **given(offset)), log_expit, log_softmax)
+        return self._by_class(self.decision_function(X, offset), log_expit, log_softmax)
 
     @on_dask_too
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the share of the rows whose class, or whole set of labels, is predicted right."""
-        return self._accuracy(self.predict(X, **given(offset)), y, sample_weight)
+        return self._accuracy(self.predict(X, offset), y, sample_weight)

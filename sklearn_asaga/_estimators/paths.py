@@ -12,13 +12,13 @@ from sklearn.linear_model import enet_path as multi_task_path
 from .._problem import LocalObjective, Model, Penalty, check_sparse_structure
 from .._problem.penalty import pulls
 from .._solvers import Settings, Target, solve, solve_many
+from .arguments.inputs import Data
 from .core.constructor import SolverParameters, with_constructor
-from .core.inputs import Data
-from .core.lazy import is_lazy
 from .core.parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings, threads_for
 from .core.progress import say, summary
 from .core.regressor import MeanSquaresRegressor
 from .frames.choice import chosen_places
+from .frames.libraries import is_lazy
 from .search.cross_validation import warn_of_path
 
 # The whole grid when no feature would enter at any strength, as in scikit-learn.

@@ -9,8 +9,8 @@ from sklearn.base import MultiOutputMixin
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
+from .arguments.coefficients import as_csr
 from .core.alphas import AlphaPerTarget
-from .core.coefficients import as_csr
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.regressor import LinearRegressor, MeanSquaresRegressor

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from .._problem import Model
 from .._problem.data.moments import Moments
 from .._solvers import LeastSquaresBatch, Solutions, Targets
+from .arguments.inputs import Data
 from .core.base import Fit
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.inputs import Data
 from .core.parameters import FRACTION, RULES, array_of
 from .paths import PathRegressor, enet_path, lasso_path
 from .search.cross_validation import CrossValidated, held_out_scores

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from .._problem import Model, Squared, require_memory
 from .._solvers import Target, Targets
+from .arguments.inputs import Data
+from .arguments.labels import rows_with
 from .core.alphas import AlphaPerTarget
 from .core.classifier import LinearClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.inputs import Data
-from .core.labels import rows_with
 
 
 class SquaresClassifier(LinearClassifier):

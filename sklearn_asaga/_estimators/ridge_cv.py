@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin
 
 from .._problem import Model
+from .arguments.inputs import Data
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.inputs import Data
 from .core.regressor import LinearRegressor
 from .regression import Ridge
 from .ridge_classifier import RidgeClassifier, SquaresClassifier

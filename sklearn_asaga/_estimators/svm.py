@@ -8,12 +8,12 @@ import numpy as np
 
 from .._problem import Model, SquaredHinge
 from .._solvers import Target, Targets
+from .arguments.inputs import Data
 from .core.base import Fit
 from .core.by_sklearn import fit_by_liblinear, refuse_dask
 from .core.classifier import MarginClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
-from .core.inputs import Data
 from .core.parameters import POSITIVE, RULES, one_of
 
 

@@ -12,8 +12,9 @@ from . import costs
 from .data.cache import Cache
 from .data.design import Design
 from .data.gram import dense_blocks, matrix_fits, products, self_product
+from .intercept import AlongIntercept, RowSums
 from .losses import Squared
-from .objective import POINTS_HELD, AlongIntercept, Model, Objective, RowSums
+from .objective import POINTS_HELD, Model, Objective
 from .penalty import Penalty
 from .resources import require_memory
 

@@ -15,8 +15,8 @@ import numpy as np
 from .._kernels import kernels
 from .data.cache import Cache
 from .data.design import Design
+from .intercept import AlongIntercept, best_constant
 from .losses import Constant, Curvature, Hessian, Loss
-from .optimality.intercept import best_constant
 from .penalty import Penalty, SlotPenalty
 from .resources import require_memory
 
@@ -37,22 +37,6 @@ class Model(NamedTuple):
 
     def assign(self, outputs: slice | np.ndarray, part: "Model") -> None:
         self.coef[outputs], self.intercept[outputs] = part
-
-
-class RowSums(NamedTuple):
-    """What a pass over the rows finds, which holds under any penalty."""
-
-    loss: float
-    shrink_cost: float
-    squared_slopes: float
-    intercept_gradient: np.ndarray
-    intercept_hessian: np.ndarray  # for the softmax, the sum of p p' below the diagonal
-    gradient: np.ndarray  # of the loss
-
-
-# The sums once a shift is added to the intercept: with the gradient if asked, else with the
-# intercept's Hessian.
-AlongIntercept = Callable[[np.ndarray, bool], RowSums]
 
 
 class Objective(ABC):

@@ -1,6 +1,6 @@
 """One loop, one policy, and the methods that they drive."""
 
-from .least_squares.batch import LeastSquaresBatch, singular_values
+from .batch import LeastSquaresBatch, singular_values
 from .least_squares.routes import Route
 from .loop import OnEpoch, solve
 from .many import solve_many

@@ -15,8 +15,8 @@ from typing import cast
 import numpy as np
 
 from .._problem import Model, Penalty, Prepared
+from .batch import LeastSquaresBatch
 from .groups import SMALLEST_GROUP, group_batches, solve_groups
-from .least_squares.batch import LeastSquaresBatch
 from .least_squares.routes import Route
 from .loop import OnEpoch
 from .settings import Progress, Result, Settings

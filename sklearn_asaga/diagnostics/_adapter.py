@@ -12,11 +12,11 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from .._estimators.arguments.coefficients import dense_rows
+from .._estimators.arguments.inputs import check_columns, check_prediction_set
+from .._estimators.arguments.penalty_factor import on_indicators
 from .._estimators.core.base import LinearModel
-from .._estimators.core.coefficients import dense_rows
-from .._estimators.core.inputs import check_columns, check_prediction_set
 from .._estimators.core.parameters import solver_settings, threads_for
-from .._estimators.core.penalty_factor import on_indicators
 from .._estimators.frames.encoding import Encoding
 from .._estimators.frames.libraries import names_of
 from .._problem import LocalObjective, Model, Penalty, Prepared

@@ -110,5 +110,5 @@ class OverlapDisplay(ExperimentDisplay):
         ax.set_yscale("symlog", linthresh=1)
         ax.set_ylim(0, 2 * max(ax.dataLim.ymax, 1))
         ax.set_ylabel("overlap τ (steps)")
-        name_solver(ax, [line], self.overlap)
+        name_solver(ax, [line], self.overlap.solver)
         return self

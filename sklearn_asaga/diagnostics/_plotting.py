@@ -69,19 +69,15 @@ def plot_guide(ax: Any, counts: np.ndarray, offset: int, label: str) -> np.ndarr
     return counts
 
 
-def name_solver(ax: Any, lines: Sequence[Any], result: Any) -> None:
-    """Draw the legend, with the solver in its title or, once displays share `ax`, in each label.
-
-    A result that was built by hand, or by an earlier release, names no solver.
-    """
-    solver = result.get("solver")
+def name_solver(ax: Any, lines: Sequence[Any], solver: str) -> None:
+    """Draw the legend, with the solver in its title or, once displays share `ax`, in each label."""
     for line in lines:
-        _named_labels[line] = f"{solver}, {line.get_label()}" if solver else line.get_label()
+        _named_labels[line] = f"{solver}, {line.get_label()}"
     named = [line for line in ax.lines if line in _named_labels]
     is_shared = len(named) > len(lines)
     for line in named if is_shared else ():
         line.set_label(literal(_named_labels[line]))
-    ax.legend(title=literal(f"solver: {solver}") if solver and not is_shared else None)
+    ax.legend(title=None if is_shared else literal(f"solver: {solver}"))
 
 
 def loggable(values: np.ndarray) -> np.ndarray:

@@ -169,5 +169,5 @@ class SpeedupDisplay(ExperimentDisplay):
         else:
             ax.set_ylim(bottom=0)
         ax.set_ylabel("speed-up over one thread")
-        name_solver(ax, lines, speedup)
+        name_solver(ax, lines, speedup.solver)
         return self

@@ -12,8 +12,8 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
+from .._estimators.arguments.unseen import with_unseen_at_zero
 from .._estimators.core.parameters import COUNT, POSITIVE, array_of, one_of
-from .._estimators.core.unseen import with_unseen_at_zero
 from .._problem import threads_allowed
 from .._solvers import SOLVERS, Settings
 from .._solvers.policy import NAMED

@@ -157,7 +157,7 @@ class SuboptimalityDisplay(Display):
             note = " (diverged)" if np.isinf(excess[-1]) else ""
             ax.plot(curve[against], loggable(excess), marker=".", label=literal(label) + note)
         ax.set(yscale="log", xlabel=_AXIS_LABELS[against], ylabel="suboptimality F - F*")
-        solvers = {label: curve.get("solver", label) for label, curve in self.curves.items()}
+        solvers = {label: curve.solver for label, curve in self.curves.items()}
         notes = [
             f"{label} runs {solver}"
             for label, solver in solvers.items()

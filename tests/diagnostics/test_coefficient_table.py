@@ -19,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 import sklearn_asaga as ours
-from sklearn_asaga._solvers.least_squares import inverse
+from sklearn_asaga._problem.linalg import inverse
 from sklearn_asaga.diagnostics import coefficient_table
 from tests.reference import amounts
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import sklearn_asaga as ours
-from sklearn_asaga._estimators.core.inputs import check_training_set
+from sklearn_asaga._estimators.arguments.inputs import check_training_set
 from tests.reference import matrix_b
 
 from .cases import (

@@ -10,8 +10,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from benchmarks.sweep.problems import counts
 from sklearn_asaga import ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge, enet_path
-from sklearn_asaga._solvers import Settings, many, solve
-from sklearn_asaga._solvers.least_squares import batch
+from sklearn_asaga._solvers import Settings, batch, many, solve
 from sklearn_asaga._solvers.stochastic import sdca
 from tests.core import as_problem
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_asaga._problem import Model, Penalty, Prepared, certify
-from sklearn_asaga._problem.factor import Factor
+from sklearn_asaga._problem.linalg.factor import Factor
 from sklearn_asaga._problem.optimality.decrement import despite_weak_penalty
 from sklearn_asaga._problem.optimality.memories import with_memories
 from sklearn_asaga._solvers import SOLVERS, Settings, solve

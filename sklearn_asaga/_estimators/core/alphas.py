@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments.inputs import Data
 from .base import LinearModel
-from .inputs import Data
 from .parameters import NON_NEGATIVE, RULES, array_of
 
 

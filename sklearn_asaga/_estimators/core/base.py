@@ -18,12 +18,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Design, Model, Penalty, Prepared
 from ..._solvers import HISTORY, RECORDS, OnEpoch, Settings, Solutions, Target, Targets, solve_many
+from ..arguments.coefficients import by_column, warm_start
+from ..arguments.inputs import Data, check_columns, check_prediction_set, naming_bad_columns
+from ..arguments.penalty_factor import column_names
+from ..arguments.unseen import LevelCounts, settle_unseen, unpenalised_places
 from ..frames.encoding import CoefNames, Encoding
+from ..frames.libraries import is_lazy
 from .callbacks import EstimatorWithCallbacks, Task, route
-from .coefficients import by_column, warm_start
 from .constructor import SolverParameters
-from .inputs import Data, check_columns, check_prediction_set, naming_bad_columns
-from .lazy import is_lazy
 from .parameters import (
     RULES,
     Rule,
@@ -33,9 +35,7 @@ from .parameters import (
     threads_for,
     warn,
 )
-from .penalty_factor import column_names
 from .progress import EpochReporter
-from .unseen import LevelCounts, settle_unseen, unpenalised_places
 
 # Raise this when a release stores anything that the one before would misread. Format 2 adds
 # multilabel classifiers, offsets and categories. Format 3 adds the effects of unseen levels.

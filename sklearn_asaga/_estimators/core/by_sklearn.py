@@ -10,9 +10,9 @@ from sklearn.svm import LinearSVC
 from ..._problem import Model, Table, check_sparse_structure
 from ..._solvers import Settings
 from ..._solvers.targets import ABSENT_CLASS_MARGIN
-from .family import Family
-from .inputs import Data
-from .lazy import is_lazy
+from ..arguments.family import Family
+from ..arguments.inputs import Data
+from ..frames.libraries import is_lazy
 from .parameters import is_set
 
 # LIBLINEAR drops rows of weight zero, and would renumber the classes if one went with them. Such a

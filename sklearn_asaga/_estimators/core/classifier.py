@@ -14,19 +14,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Loss, Model
 from ..._solvers.targets import ABSENT_CLASS_MARGIN, Target, Targets, constant_score
-from ..frames.libraries import names_of
-from .base import LinearModel
-from .coefficients import as_csr, by_column
-from .inputs import (
+from ..arguments.coefficients import as_csr, by_column
+from ..arguments.inputs import (
     Data,
     check_class_weight,
     check_sample_weight,
     check_training_set,
     encode_labels,
 )
-from .labels import check_labels, has_several_columns, rows_with
+from ..arguments.labels import check_labels, has_several_columns, rows_with
+from ..arguments.penalty_factor import check_penalty_factor
+from ..frames.libraries import names_of
+from .base import LinearModel
 from .lazy import on_dask_too
-from .penalty_factor import check_penalty_factor
 
 
 class LinearClassifier(ClassifierMixin, LinearModel):

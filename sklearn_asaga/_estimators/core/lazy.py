@@ -4,13 +4,10 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+from ..frames.libraries import is_lazy
 from .docstrings import documented
 
 Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def is_lazy(X: Any) -> bool:
-    return hasattr(type(X), "__dask_graph__") and type(X).__module__.startswith("dask.")
 
 
 def on_dask_too(method: Method) -> Method:

@@ -9,16 +9,16 @@ from sklearn.utils import get_tags
 
 from ..._problem import Model, Squared
 from ..._solvers import Target, Targets
-from .base import LinearModel
-from .coefficients import by_column
-from .inputs import (
+from ..arguments.coefficients import by_column
+from ..arguments.inputs import (
     Data,
     check_real_targets,
     check_sample_weight,
     check_training_set,
 )
+from ..arguments.penalty_factor import check_penalty_factor
+from .base import LinearModel
 from .lazy import on_dask_too
-from .penalty_factor import check_penalty_factor
 
 
 class LinearRegressor(RegressorMixin, LinearModel):

@@ -14,6 +14,10 @@ def library_of(X: Any) -> str | None:
     return "pyarrow" if hasattr(X, "column_names") and hasattr(X, "schema") else None
 
 
+def is_lazy(X: Any) -> bool:
+    return hasattr(type(X), "__dask_graph__") and type(X).__module__.startswith("dask.")
+
+
 def names_of(X: Any) -> list[Any] | None:
     """Of a frame's columns."""
     if not (library := library_of(X)):

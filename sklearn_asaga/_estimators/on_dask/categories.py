@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._dask.engine import Engine, Groups
 from ..._dask.shards import Block
-from ..core.unseen import LevelCounts
+from ..arguments.unseen import LevelCounts
 from ..frames.choice import chosen_places
 from ..frames.columns import columns_of
 from ..frames.encoding import Encoding

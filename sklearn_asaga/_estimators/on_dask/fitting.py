@@ -16,10 +16,10 @@ from ..._dask.objective import PreparedShards
 from ..._dask.shards import Block, gather_stats, pose, prepare
 from ..._problem import Design, RateSums
 from ..._solvers import Settings, Target, Targets
-from ..core.inputs import Data, check_class_weight
-from ..core.offsets import in_class_order
-from ..core.penalty_factor import check_penalty_factor
-from ..core.unseen import unpenalised_places
+from ..arguments.inputs import Data, check_class_weight
+from ..arguments.offsets import in_class_order
+from ..arguments.penalty_factor import check_penalty_factor
+from ..arguments.unseen import unpenalised_places
 from ..frames.libraries import names_of
 from .categories import count_levels, find_encoding
 from .summary import check_chunks, portable_copy, summarise

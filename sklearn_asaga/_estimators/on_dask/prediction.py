@@ -17,8 +17,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._dask.chunks import delayed_pairs, gather_chunks, whole_rows
 from ..._dask.engine import open_engine
-from ..core.family import explained_share
-from ..core.offsets import given, in_class_order, offset_values
+from ..arguments.family import explained_share
+from ..arguments.offsets import in_class_order, offset_values
 from ..frames.encoding import Encoding
 from ..frames.libraries import names_of
 from .summary import MeanAndVariance, checked_weights, portable_copy
@@ -26,9 +26,9 @@ from .summary import MeanAndVariance, checked_weights, portable_copy
 
 def _offset_argument(estimator: Any, offset: Any, names: Any, n_rows: int) -> dict[str, Any]:
     """A chunk of an offset, whose columns may have lost their `names` on the way."""
-    if names is None:
-        return given(offset)
-    return given(in_class_order(estimator, offset_values(offset, n_rows), names))
+    if names is not None:
+        offset = in_class_order(estimator, offset_values(offset, n_rows), names)
+    return {"offset": offset} if estimator._takes_offset else {}
 
 
 def _predict_chunk(

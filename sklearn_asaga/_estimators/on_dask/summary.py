@@ -17,16 +17,16 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from ..._dask.shards import Block
 from ..._problem import RateSums
-from ..core.family import Family
-from ..core.inputs import (
+from ..arguments.family import Family
+from ..arguments.inputs import (
     check_real_targets,
     check_sample_weight,
     check_training_set,
     encode_labels,
     naming_bad_columns,
 )
-from ..core.labels import has_several_columns
-from ..core.offsets import check_offset, offset_values
+from ..arguments.labels import has_several_columns
+from ..arguments.offsets import check_offset, offset_values
 from ..frames.encoding import Encoding
 from ..frames.libraries import as_matrix
 from ..frames.numbers import refuse_codes

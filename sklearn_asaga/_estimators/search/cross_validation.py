@@ -19,8 +19,8 @@ from ..._problem.data.moments import Moments
 from ..._problem.resources import blas_threads
 from ..._solvers import LeastSquaresBatch, Route, Settings, Solutions, Targets, solve_many
 from ..._solvers.side_by_side import run_side_by_side
+from ..arguments.inputs import Data
 from ..core.base import Fit, LinearModel
-from ..core.inputs import Data
 from ..core.parameters import warn
 from ..core.progress import say, summary
 from .folds import FoldScorer, has_weight, partitions_rows

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._problem import Model
 from ..._solvers import Solutions
-from ..core.inputs import Data
+from ..arguments.inputs import Data
 
 # Scores each of the models on one fold's held-out rows; greater is better.
 FoldScorer = Callable[[Solutions], float | np.ndarray]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.inputs import Data
+from ..arguments.inputs import Data
 
 
 def factor_numbers(X: sparse.csr_array) -> np.ndarray:

@@ -18,17 +18,17 @@ from ..._problem import Model, require_memory
 from ..._problem.data.moments import Moments
 from ..._problem.resources import blas_threads
 from ..._solvers import LeastSquaresBatch, Settings, Solutions, Targets, solve_many
-from ..._solvers.least_squares.leave_one_out import (
+from ..._solvers.leave_one_out import (
     LARGEST_SPARSE_SIDE,
     LeaveOneOut,
     is_too_large,
     smaller_side,
 )
+from ..arguments.inputs import Data
 from ..core.alphas import ridge_strength
 from ..core.base import Fit
 from ..core.callbacks import routing_enabled
 from ..core.constructor import with_constructor
-from ..core.inputs import Data
 from ..core.parameters import NON_NEGATIVE, POSITIVE, RULES, Rule, array_of
 from .cross_validation import CrossValidated, held_out_scores
 from .folds import FoldScorer, best_of, has_weight, held_out_rows

@@ -42,6 +42,13 @@ def matrix_fits(design: Design, size: int, count: int = _MATRICES_HELD) -> bool:
     return is_small and fits_in_memory(2 * (8 * count * size**2 + design.source.nbytes))
 
 
+def smaller_side_fits(design: Design) -> bool:
+    """A wide matrix is also copied, and once more by an SVD."""
+    copies = design.is_wide * 2 * 8 * design.n_entries
+    side = min(design.n_rows, design.n_slots - 1)
+    return matrix_fits(design, side) and fits_in_memory(2 * (copies + design.source.nbytes))
+
+
 def panel_height(work_per_row: int) -> int:
     """How many rows of a result one call of BLAS may compute."""
     return max(_PANEL_WORK // max(work_per_row, 1), _LOWEST_PANEL)

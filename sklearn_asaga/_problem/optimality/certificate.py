@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import kernels
-from ..objective import TINY, AlongIntercept, Objective, RowSums
-from .intercept import EPSILON, best_shift
+from ..intercept import EPSILON, AlongIntercept, RowSums, best_shift
+from ..objective import TINY, Objective
 
 # Multiples of the machine's precision that a score, and a sum over few rows, may lose.
 _SCORE_ROUNDINGS, _SUM_ROUNDINGS = 8, 32

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..factor import Factor
+from ..linalg.factor import Factor
 from ..objective import TINY
 from ..resources import blas_threads
 from .certificate import Certificate, certify, measure

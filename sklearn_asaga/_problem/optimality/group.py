@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from ..._kernels import kernels
-from ..objective import Objective, RowSums
+from ..intercept import RowSums, best_shift
+from ..objective import Objective
 from .certificate import Certificate, measure
-from .intercept import best_shift
 
 GROUP_SIZE = int(kernels.GROUP_SIZE)
 

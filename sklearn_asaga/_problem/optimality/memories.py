@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._kernels import kernels
+from ..intercept import EPSILON, RowSums, newton_step
 from ..local import LocalObjective
-from ..objective import RowSums
 from .certificate import AS_GOOD_AS_ZERO, Certificate
-from .intercept import EPSILON, newton_step
 
 # Multiples of the machine's precision that the dual value's terms may lose.
 _ROUNDINGS = 64

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..._problem import Certificate, LocalObjective, Objective
-from ..._problem.cholesky import cholesky
+from ..._problem.linalg.cholesky import cholesky
 from ..._problem.optimality.certificate import measure
 from ..._problem.resources import blas_threads
 from ..settings import Settings

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._problem import Certificate, Hessian, Objective, certify
 from ..._problem.data.gram import extended_gram
-from ..._problem.factor import Factor, loss_hessian
+from ..._problem.linalg.factor import Factor, loss_hessian
 from ..._problem.resources import blas_threads
 from ..method import DescentMethod
 from ..settings import Settings

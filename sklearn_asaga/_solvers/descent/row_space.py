@@ -19,9 +19,8 @@ from ..._problem import (
     Prepared,
     certify,
 )
-from ..._problem.data.gram import dense_blocks, dense_copy, self_product
+from ..._problem.data.gram import dense_blocks, dense_copy, self_product, smaller_side_fits
 from ..._problem.resources import blas_threads
-from ..least_squares.direct import smaller_side_fits
 from ..method import DescentMethod, Method
 from ..settings import Settings
 from .dense_lbfgs import DenseLbfgs

@@ -13,10 +13,10 @@ from scipy import sparse
 from sklearn.utils import gen_batches
 
 from ..._problem import Certificate
+from ..._problem.linalg.block_descent import Preconditioner, descend
+from ..._problem.linalg.centred import LANES, CentredColumns, dots
+from ..._problem.linalg.column_factor import ColumnFactor
 from ..._problem.optimality.decrement import CLOSEST_CANCELLATION
-from .block_descent import Preconditioner, descend
-from .centred import LANES, CentredColumns, dots
-from .column_factor import ColumnFactor
 from .unpenalised import Unpenalised
 
 # The iteration ends with a scaled gradient of this share of the targets' length, or of this share

@@ -8,20 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._problem import Certificate, Design, LocalObjective, Objective, certify
-from ..._problem.data.gram import matrix_fits
-from ..._problem.factor import Factor
-from ..._problem.resources import blas_threads, fits_in_memory
+from ..._problem import Certificate, LocalObjective, Objective, certify
+from ..._problem.data.gram import smaller_side_fits
+from ..._problem.linalg.factor import Factor
+from ..._problem.linalg.row_factor import RowFactor
+from ..._problem.resources import blas_threads
 from ..method import Method
 from ..settings import Settings
-from .row_factor import RowFactor
-
-
-def smaller_side_fits(design: Design) -> bool:
-    """A wide matrix is also copied, and once more by an SVD."""
-    copies = design.is_wide * 2 * 8 * design.n_entries
-    side = min(design.n_rows, design.n_slots - 1)
-    return matrix_fits(design, side) and fits_in_memory(2 * (copies + design.source.nbytes))
 
 
 class Direct(Method):

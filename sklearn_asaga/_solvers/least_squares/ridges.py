@@ -9,14 +9,14 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from ..._problem import Design
-from ..._problem.cholesky import least_eigenvalue, lower_root, solve_with
+from ..._problem.linalg.centred import dots
+from ..._problem.linalg.cholesky import least_eigenvalue, lower_root, solve_with
+from ..._problem.linalg.row_kernel import RowKernel
 from ..._problem.objective import WEAK_PIVOT
 from ..._problem.optimality.batch import Verdicts
 from ..._problem.optimality.certificate import sum_rounding
 from ..._problem.penalty import PenaltyStack
 from ..._problem.resources import blas_threads
-from .centred import dots
-from .row_kernel import RowKernel
 
 # SciPy and NumPy each bring a BLAS, whose idle threads hold the other's up. Only a factor of so
 # many rows makes up for that.

@@ -4,8 +4,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from ..._problem import Design, Penalty, costs
-from ..._problem.data.gram import matrix_fits
-from .direct import smaller_side_fits
+from ..._problem.data.gram import matrix_fits, smaller_side_fits
 
 # Epochs that a least-squares fit is expected to take from nothing, and from the last on a path.
 _USUAL_EPOCHS, _PATH_EPOCHS = 10, 1

@@ -11,19 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from ..._problem import Certificate, Objective, certify
-from ..._problem.factor import loss_hessian
+from ..._problem.linalg.centred import CentredColumns, centred_gram, dots
+from ..._problem.linalg.column_factor import ColumnFactor
 from ..._problem.resources import blas_threads
 from ..method import Method
 from ..settings import Settings
-from .centred import CentredColumns, dots
-from .column_factor import ColumnFactor
 
 COLUMN_FACTOR = "columns' factor"  # its name in the cache
-
-
-def centred_gram(objective: Objective, columns: CentredColumns) -> np.ndarray:
-    gram = loss_hessian(objective, objective.null_point(), columns.slots)
-    return gram - objective.design.n_rows * np.outer(columns.means, columns.means)
 
 
 def factor_of(

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._kernels import kernels
 from ..._problem import Certificate, Model, certify
+from ..._problem.intercept import EPSILON
 from ..._problem.optimality.decrement import despite_weak_penalty, with_decrement
-from ..._problem.optimality.intercept import EPSILON
 from ..._problem.optimality.separation import one_sided_slots, separates
 from ..descent.newton import Newton
 from ..settings import Settings

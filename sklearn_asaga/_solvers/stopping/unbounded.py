@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._problem import Certificate, Objective, certify
-from ..._problem.factor import Factor
+from ..._problem.linalg.factor import Factor
 from ..._problem.optimality.separation import one_sided_slots, separates
 from ..._problem.resources import blas_threads
 from ..descent.newton import Newton

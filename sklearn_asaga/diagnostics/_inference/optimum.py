@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 
+from ..._estimators.arguments.family import Family
 from ..._estimators.core.by_sklearn import fit_tweedie
-from ..._estimators.core.family import Family
 from ..._estimators.core.parameters import warn
 from ..._estimators.core.regressor import LinearRegressor
 from ..._estimators.logistic import LogisticModel

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse, stats
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._estimators.core.lazy import is_lazy
 from ..._estimators.core.parameters import BOOLEAN, NONE, POSITIVE, Rule, one_of, warn
+from ..._estimators.frames.libraries import is_lazy
 from ..._problem.resources import blas_threads
 from .._adapter import Setup, last_step, names_in
 from .._docstrings import documented

@@ -12,8 +12,8 @@ from scipy import sparse
 from sklearn.utils import gen_batches
 
 from ..._problem import Design, LocalObjective, Penalty, Squared
-from ..._solvers.least_squares.centred import CentredColumns, dots
-from ..._solvers.least_squares.inverse import GramInverse
+from ..._problem.linalg.centred import CentredColumns, dots
+from ..._problem.linalg.inverse import GramInverse
 from .optimum import Optimum
 
 # Arrays of combinations x columns, or of rows x combinations, are made in blocks of so many cells.

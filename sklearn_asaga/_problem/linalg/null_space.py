@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from .data.design import Design
-from .objective import WEAK_PIVOT
+from ..data.design import Design
+from ..objective import WEAK_PIVOT
 
 # Columns that cancel to this share of their size differ by rounding alone.
 ROUNDING_SHARE = WEAK_PIVOT**1.5

@@ -4,9 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._problem import Design
-from ..._problem.data.cache import Cache
-from ..._problem.data.gram import dense_copy, self_product, sparse_copy, sparse_self_product
+from ..data.cache import Cache
+from ..data.design import Design
+from ..data.gram import dense_copy, self_product, sparse_copy, sparse_self_product
 
 ROW_KERNEL = "rows' kernel"  # its name in the cache
 # Rows are centred in their Gram matrix if the means' squares are at most so many times the rest.

@@ -9,12 +9,11 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import gen_batches
 
-from ..._problem import Objective
-from ..._problem.data.gram import matrix_fits
+from ..data.gram import matrix_fits
+from ..objective import Objective
 from .block_descent import Preconditioner, descend
-from .centred import CentredColumns, dots
+from .centred import CentredColumns, centred_gram, dots
 from .column_factor import ColumnFactor
-from .unpenalised import centred_gram
 
 # So many random vectors are projected on the null space, and so many systems are solved at once.
 _N_PROBES = 8

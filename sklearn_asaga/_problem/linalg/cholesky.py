@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from .data.gram import panel_height
+from ..data.gram import panel_height
 
 # Added to a unit diagonal in turn, until rounding lets Cholesky through.
 _JITTERS = (1e-14, 1e-11, 1e-8, 1e-4)

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from ..._problem import TINY, Design
-from ..._problem.cholesky import solve_with
-from ..._problem.objective import WEAK_PIVOT
-from ..._problem.optimality.intercept import EPSILON
+from ..data.design import Design
+from ..intercept import EPSILON
+from ..objective import TINY, WEAK_PIVOT
 from .centred import CentredColumns, Times, dots
+from .cholesky import solve_with
 
 # Columns that cancel to so many units in their last place differ by rounding alone. In float64 that
 # includes the rounding of the scores.

@@ -8,12 +8,12 @@ rest has enough digits, and otherwise an SVD of A itself.
 import numpy as np
 from scipy import linalg
 
-from ..._problem import Design
-from ..._problem.cholesky import least_eigenvalue, lower_root, solve_with
-from ..._problem.data.cache import Cache
-from ..._problem.data.gram import dense_copy, self_product
-from ..._problem.null_space import ROUNDING_SHARE
-from ..._problem.objective import WEAK_PIVOT
+from ..data.cache import Cache
+from ..data.design import Design
+from ..data.gram import dense_copy, self_product
+from ..objective import WEAK_PIVOT
+from .cholesky import least_eigenvalue, lower_root, solve_with
+from .null_space import ROUNDING_SHARE
 
 # With so small an eigenvalue a solve keeps four digits, and three in a row reach rounding.
 _LEAST_EIGENVALUE = 1e-12

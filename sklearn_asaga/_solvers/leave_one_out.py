@@ -12,15 +12,15 @@ import numpy as np
 from scipy import linalg
 from sklearn.utils import gen_batches
 
-from ..._problem import Design, require_memory
-from ..._problem.data.gram import dense_blocks, dense_copy, sparse_copy
-from ..._problem.null_space import ROUNDING_SHARE
-from ..._problem.optimality.intercept import EPSILON
-from ..._problem.resources import fits_in_memory
+from .._problem import Design, require_memory
+from .._problem.data.gram import dense_blocks, dense_copy, sparse_copy
+from .._problem.intercept import EPSILON
+from .._problem.linalg.column_factor import ColumnFactor
+from .._problem.linalg.null_space import ROUNDING_SHARE
+from .._problem.linalg.row_kernel import RowKernel
+from .._problem.resources import fits_in_memory
 from .batch import LeastSquaresBatch
-from .column_factor import ColumnFactor
-from .ridges import blas_threads_for
-from .row_kernel import RowKernel
+from .least_squares.ridges import blas_threads_for
 
 # Matrices of the smaller side's size that the decomposition holds at once.
 _MATRICES_HELD = 8

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy import linalg, sparse
 
+from ..objective import WEAK_PIVOT, Objective
 from .cholesky import cholesky
 from .null_space import NullSpace
-from .objective import WEAK_PIVOT, Objective
 
 T = TypeVar("T")
 

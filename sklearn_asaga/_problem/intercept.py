@@ -1,17 +1,14 @@
 """The best intercept for given coefficients, by Newton's method in a trust region."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..losses import Constant
-from ..resources import blas_threads
-
-if TYPE_CHECKING:
-    from ..objective import AlongIntercept, Objective, RowSums
+from .data.design import Design
+from .losses import Constant
+from .resources import blas_threads
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Over this change of a score, a classifier's curvature changes beyond recognition.
@@ -28,6 +25,38 @@ _WORTH_AN_EXCHANGE = 60
 _LEAST_CURVATURE, _DIAGONAL_BOOST = 1e-200, 1 + 1e-12
 # BLAS starts no threads for a system of up to so many classes.
 _FEW_CLASSES = 32
+
+
+class RowSums(NamedTuple):
+    """What a pass over the rows finds, which holds under any penalty."""
+
+    loss: float
+    shrink_cost: float
+    squared_slopes: float
+    intercept_gradient: np.ndarray
+    intercept_hessian: np.ndarray  # for the softmax, the sum of p p' below the diagonal
+    gradient: np.ndarray  # of the loss
+
+
+# The sums once a shift is added to the intercept: with the gradient if asked, else with the
+# intercept's Hessian.
+AlongIntercept = Callable[[np.ndarray, bool], RowSums]
+
+
+class _Rows(Protocol):
+    """What is needed here of an Objective."""
+
+    design: Design
+    n_outputs: int
+    width: int
+
+    @property
+    def is_sharded(self) -> bool: ...
+
+    @property
+    def is_least_squares(self) -> bool: ...
+
+    def along_constants(self) -> AlongIntercept: ...
 
 
 def newton_step(sums: RowSums, n_classes: int) -> np.ndarray:
@@ -48,7 +77,7 @@ def newton_step(sums: RowSums, n_classes: int) -> np.ndarray:
 
 
 def best_shift(
-    objective: Objective, sums_at: AlongIntercept, null_value: float
+    objective: _Rows, sums_at: AlongIntercept, null_value: float
 ) -> tuple[np.ndarray, float]:
     """Return the change that makes the intercept optimal, and the loss without it."""
     shift, radius = np.zeros(objective.width), _FIRST_RADIUS
@@ -75,7 +104,7 @@ def best_shift(
     return shift, first.loss
 
 
-def best_constant(objective: Objective, guess: Constant) -> Constant:
+def best_constant(objective: _Rows, guess: Constant) -> Constant:
     """The best model without features, where offsets leave no formula for it."""
     n_rows, sums_at = objective.design.n_rows, objective.along_constants()
     scores = np.zeros(objective.width)

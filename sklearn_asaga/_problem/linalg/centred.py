@@ -6,7 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from ..._problem import Design, Objective
+from ..data.design import Design
+from ..objective import Objective
+from .factor import loss_hessian
 
 LANES = 4
 # Gives the products of vectors with a Gram matrix, and the squared lengths of their scores.
@@ -60,6 +62,11 @@ class CentredColumns:
 
     def some(self, places: np.ndarray) -> Self:
         return replace(self, slots=self.slots[places], means=self.means[places])
+
+
+def centred_gram(objective: Objective, columns: CentredColumns) -> np.ndarray:
+    gram = loss_hessian(objective, objective.null_point(), columns.slots)
+    return gram - objective.design.n_rows * np.outer(columns.means, columns.means)
 
 
 def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:

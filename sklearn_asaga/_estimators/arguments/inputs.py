@@ -16,10 +16,9 @@ from sklearn.utils.validation import validate_data
 from ..._kernels import kernels
 from ..._problem import RateSums, check_sparse_structure, threads_allowed
 from ..frames.encoding import Encoding, encode
-from ..frames.libraries import as_matrix, library_of, names_of, refuse_unread
+from ..frames.libraries import as_matrix, is_lazy, library_of, names_of, refuse_unread
 from ..frames.numbers import as_numbers, explain_bad_column, refuse_codes
 from ..frames.zeros import without_zeros
-from .lazy import is_lazy
 
 # Beyond this, a sum of squares over the rows can overflow.
 _LARGEST_TARGET = 1e140

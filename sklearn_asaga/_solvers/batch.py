@@ -9,27 +9,27 @@ from functools import partial
 
 import numpy as np
 
-from ..._kernels import kernels
-from ..._problem import Model, Penalty, Prepared, costs
-from ..._problem.cholesky import least_eigenvalue, lower_root
-from ..._problem.data.moments import Moments
-from ..._problem.objective import WEAK_PIVOT
-from ..._problem.optimality.batch import Verdicts, certify_each
-from ..._problem.optimality.intercept import EPSILON
-from ..._problem.penalty import PenaltyStack
-from ..._problem.resources import blas_threads
-from ..policy import route_for
-from ..settings import RECORDS, Settings
-from ..solutions import Solutions
-from ..stopping.endings import usual_rounding
-from .centred import CentredColumns, dots
-from .column_factor import ColumnFactor, Refined
-from .lassos import descend_on_gram, descend_on_working_sets
-from .ridges import blas_threads_for, ridges_by_rows, solve_ridges
-from .routes import Problems, Route
-from .row_factor import ROW_FACTOR, RowFactor
-from .row_kernel import ROW_KERNEL, RowKernel
-from .unpenalised import COLUMN_FACTOR
+from .._kernels import kernels
+from .._problem import Model, Penalty, Prepared, costs
+from .._problem.data.moments import Moments
+from .._problem.intercept import EPSILON
+from .._problem.linalg.centred import CentredColumns, dots
+from .._problem.linalg.cholesky import least_eigenvalue, lower_root
+from .._problem.linalg.column_factor import ColumnFactor, Refined
+from .._problem.linalg.row_factor import ROW_FACTOR, RowFactor
+from .._problem.linalg.row_kernel import ROW_KERNEL, RowKernel
+from .._problem.objective import WEAK_PIVOT
+from .._problem.optimality.batch import Verdicts, certify_each
+from .._problem.penalty import PenaltyStack
+from .._problem.resources import blas_threads
+from .least_squares.lassos import descend_on_gram, descend_on_working_sets
+from .least_squares.ridges import blas_threads_for, ridges_by_rows, solve_ridges
+from .least_squares.routes import Problems, Route
+from .least_squares.unpenalised import COLUMN_FACTOR
+from .policy import route_for
+from .settings import RECORDS, Settings
+from .solutions import Solutions
+from .stopping.endings import usual_rounding
 
 # Nanoseconds of products below which waiting for a busy core is the greater risk.
 _WORTH_BLAS_THREADS = 2e6
