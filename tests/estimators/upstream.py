@@ -86,7 +86,6 @@ DIFFERENCES = {
         r"raises_value_error_if_sample_weights_greater_than_1d(?!\[)",
         r"linearsvc_parameters\[42-False-l1-hinge",
     ],
-    "Scores of NaN": [r"ridgecv_alphas_zero\[RidgeCV-3", "ridgecv_sample_weight"],
     "Several labels": ["ridge_classifier_cv_store_cv_results"],
     "Classes": [
         "logistic_cv_multinomial_score",
@@ -99,6 +98,7 @@ DIFFERENCES = {
 }
 if sklearn.__version__.startswith("1.9."):
     DIFFERENCES["`tol`"] += [r"logistic_cv(?=\[)"]  # later releases pass a lower tol here
+    DIFFERENCES["Scores of NaN"] = [r"ridgecv_alphas_zero\[RidgeCV-3", "ridgecv_sample_weight"]
 else:
     DIFFERENCES["Cross-validation"] = ["logistic_cv_mock_scorer"]
 

@@ -133,7 +133,7 @@ def _places_of_numbers(known: np.ndarray, values: np.ndarray, label: Any) -> np.
         places = _search(rounded, values.astype(short, copy=False))
     if known.dtype != short:
         found = places[places >= 0]
-        is_shared = np.append(rounded[1:], np.nan)[found] == rounded[found]
+        is_shared = np.append(rounded[1:] == rounded[:-1], False)[found]
         # So large a float may be any of several integers, of which the fit need not have seen all.
         if (is_doubtful := is_shared | (np.abs(np.spacing(rounded[found])) > 1)).any():
             raise ValueError(
