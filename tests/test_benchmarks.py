@@ -22,6 +22,7 @@ from benchmarks import (
     everyday,
     labels,
     least_squares,
+    levels,
     robustness,
     scaling,
     workloads,
@@ -343,3 +344,9 @@ def test_a_peer_that_stops_short_gets_a_tighter_tol():
     peer = everyday.linear_model.LogisticRegression()
     assert everyday.qualify(case, peer, lowest * (1 + 1e-9), 60)[1].tol < peer.tol
     assert everyday.qualify(case, peer, lowest * 0.99, 60) is None
+
+
+def test_the_sweep_over_levels_marks_cliffs_and_runs(capsys):
+    assert levels.cliffs(np.array([1.0, 5, 3, 2, 9])).tolist() == [False, True, False, False, False]
+    levels.main(["--rows", "2000", "--repeats", "1", "--levels", "10", "100", "--columns", "2"])
+    assert capsys.readouterr().out.count("| Poisson, free |") == 2

@@ -93,7 +93,7 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
 
     def _weight_and_loss(self, data: Data) -> tuple[float, float]:
         """The rows' total weight, and the fitted model's mean loss on them."""
-        scores = data.X[:] @ self.coef_.astype(np.float64) + self.intercept_
+        scores = data.X @ self.coef_.astype(np.float64) + self.intercept_
         means = self._family.means(scores if data.offsets is None else scores + data.offsets)
         scored, rows = self._scored(data.y, data.weights, None)
         weight = float(scored.weights.sum())

@@ -1,9 +1,14 @@
 """What each kind of work costs, in nanoseconds on a core with AVX2. Only their ratios decide."""
 
+import numpy as np
+from scipy import sparse
+
 from .data.design import Design
 
 # What the interpreter does around one step of a method.
 STEP = 60_000.0
+# The epochs that a solve with the Hessian takes if it eliminates a category.
+ELIMINATION_EPOCHS = 12.0
 # Reading an entry and using it twice, and doing so for each class.
 _SPARSE_ENTRY, _SPARSE_CLASS, _DENSE_ENTRY, _DENSE_CLASS = 2.5, 0.6, 0.8, 0.14
 # A row's own work in a pass, and for each class.
@@ -53,6 +58,16 @@ def blocks(design: Design, size: int) -> float:
 
 def factorisation(size: int) -> float:
     return _FACTOR_PRODUCT * size**3 / 6 + 2 * _SPARSE_ENTRY * size**2
+
+
+def sparse_product(rows: sparse.csr_array) -> float:
+    """rows' rows by SciPy."""
+    return _SPARSE_ENTRY * float(np.square(np.diff(rows.indptr), dtype=float).sum())
+
+
+def sparse_factorisation(heights: np.ndarray) -> float:
+    """By SuperLU, if the factor's columns have these numbers of entries."""
+    return _PAIR * float(np.square(heights, dtype=float).sum())
 
 
 def descent(size: int) -> float:

@@ -13,8 +13,9 @@ from .data.cache import Cache
 from .data.design import Design
 from .data.gram import dense_blocks, matrix_fits, products, self_product
 from .intercept import AlongIntercept, RowSums
+from .linalg.centred import LANES
 from .losses import Squared
-from .objective import POINTS_HELD, Model, Objective
+from .objective import POINTS_HELD, Model, Objective, Operator
 from .penalty import Penalty
 from .resources import require_memory
 
@@ -27,6 +28,8 @@ _CHEAP_BYTES = 2**24
 _COSTLIEST_MATRIX = 300
 # Under L1, finding the signs costs about so many factorisations.
 _USUAL_FACTORISATIONS = 3
+# Without a firm ridge, finding where columns cancel costs as much as this many factorisations.
+_RESOLVING = 4
 
 
 class LocalObjective(Objective):
@@ -175,6 +178,21 @@ class LocalObjective(Objective):
             SweepKind.HESSIAN_PRODUCT, direction, curvatures=curvatures
         )
 
+    def hessian_product(self, point: np.ndarray, slots: np.ndarray) -> Operator | None:
+        if self.n_outputs > 1 or self.design.skips_columns:
+            return None
+        rows = self.design.compiled_with(self.curvatures(point).ravel())
+
+        def times(vectors: np.ndarray) -> np.ndarray:
+            points = np.zeros((self.design.n_slots, -(-vectors.shape[1] // LANES) * LANES))
+            points[slots, : vectors.shape[1]] = vectors
+            return kernels.residual_product(rows, points)[0][slots, : vectors.shape[1]]
+
+        return times
+
+    def largest_category(self, slots: np.ndarray) -> np.ndarray | None:
+        return self.design.largest_category(slots) if self.n_outputs == 1 else None
+
     def gram_product(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return kernels.residual_product(self.design.compiled, points)
 
@@ -205,19 +223,16 @@ class LocalObjective(Objective):
 
     def hessian_cost(self, n_slots: int) -> float:
         size, design, penalty = n_slots * self.n_outputs, self.design, self.penalty
-        cost = costs.factorisation(size) * (1 if penalty.is_smooth else _USUAL_FACTORISATIONS)
         if not matrix_fits(design, size):
             return np.inf
-        # Without a firm ridge, a factorisation may have to go back to dense blocks of the rows.
-        is_once = (
-            design.dense or (penalty.l1 and not penalty.has_free_columns) or self.ridge_is_firm
-        )
-        if self.n_outputs == 1 and is_once:
-            cost += costs.gram(design, n_slots)
-        else:
-            cost += costs.blocks(design, size)
-        cost /= costs.epoch(design, self.width)
-        return cost if cost < _COSTLIEST_MATRIX else np.inf
+        count = 1 if penalty.is_smooth else _USUAL_FACTORISATIONS
+        # Wide rows are spared this charge, since steps without a matrix hardly arrive there.
+        if penalty.is_smooth and not (design.dense or design.is_wide or self.ridge_is_firm):
+            count += _RESOLVING
+        cost = costs.gram(design, n_slots) if self.n_outputs == 1 else costs.blocks(design, size)
+        cost = (cost + count * costs.factorisation(size)) / costs.epoch(design, self.width)
+        is_beaten = cost > costs.ELIMINATION_EPOCHS and self.eliminates_levels
+        return cost if cost < _COSTLIEST_MATRIX and not is_beaten else np.inf
 
     def per_row_array(self, purpose: str) -> np.ndarray:
         """Zeros, one for each row and class."""

@@ -28,7 +28,9 @@ POINTS_HELD = 6
 WEAK_PIVOT = 1e-9
 # A column that has nothing to do with the targets has a gradient of up to so many deviations.
 _CHANCE_GRADIENT = 2
-_DERIVED = ("compiled", "ridge_is_firm", "contested_share")
+_DERIVED = ("compiled", "ridge_is_firm", "eliminates_levels", "contested_share")
+
+Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class Model(NamedTuple):
@@ -103,6 +105,14 @@ class Objective(ABC):
     def keeps_slopes_possible(self, point: np.ndarray, step: np.ndarray) -> bool:
         """Whether the loss can have the slopes that its Hessian predicts after this step."""
 
+    def hessian_product(self, point: np.ndarray, slots: np.ndarray) -> Operator | None:
+        """The loss's Hessian over `slots` times several columns, if that is one pass over X."""
+        return None
+
+    def largest_category(self, slots: np.ndarray) -> np.ndarray | None:
+        """Mark those of the slots that a solve with the Hessian may eliminate first."""
+        return None
+
     def along_constants(self) -> AlongIntercept:
         """`along_intercept` at zero. It is not asked for the gradient."""
         return self.along_intercept(self.new_point(zeros=True))
@@ -164,6 +174,12 @@ class Objective(ABC):
         room = self.penalty.ridge / (WEAK_PIVOT * self.curvature.largest) - design.squares
         room[: len(design.centres)] -= design.n_rows * design.centres**2
         return bool(room[1:].min(initial=1.0) > 0)
+
+    @cached_property
+    def eliminates_levels(self) -> bool:
+        """Whether Newton's steps can do without a matrix, by eliminating a category."""
+        suits = self.penalty.is_smooth and not self.ridge_is_firm
+        return suits and self.largest_category(np.flatnonzero(self.design.usable)) is not None
 
     @cached_property
     def contested_share(self) -> float:

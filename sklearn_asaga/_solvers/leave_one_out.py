@@ -192,8 +192,9 @@ class _ByRows(LeaveOneOut):
             values, vectors = np.linalg.eigh(matrix - (kernel.size or 1.0) * free @ free.T)
             values, vectors = values[free.shape[1] :].clip(0.0), vectors[:, free.shape[1] :]
             least = values.min(initial=np.inf) + strengths.min()
-            if self.design.dense and EPSILON * kernel.size > _LARGEST_ERROR * least:
-                rows = (vectors.T * self.roots) @ kernel.rows
+            if EPSILON * kernel.size > _LARGEST_ERROR * least:
+                root = kernel.dense_root(_LARGEST_ERROR * least / EPSILON)
+                rows = (vectors.T * self.roots) @ root
                 turn, singular, _ = linalg.svd(rows, full_matrices=False)
                 values, vectors = singular**2, vectors @ turn
         self.values, self.vectors, self.cross = values, vectors, vectors.T @ self.targets

@@ -193,6 +193,16 @@ def _hessian_is_cheap(fit: Policy) -> bool:
     return objective.hessian_cost(design.n_slots) <= cheap
 
 
+def _has_unpenalised_levels(fit: Policy) -> bool:
+    """Their certificate needs Newton's steps anyway, and epochs would save few of those."""
+    objective, design = fit.objective, fit.objective.design
+    if design.dense or objective.width > 1 or not objective.penalty.is_smooth:
+        return False
+    is_cheap = objective.hessian_cost(design.n_slots) <= costs.ELIMINATION_EPOCHS
+    is_free = not objective.penalty.covers_all and _is_free_to_start(fit)
+    return is_free and (is_cheap or objective.eliminates_levels)
+
+
 def _rows_are_few(fit: Policy) -> bool:
     """Their Gram matrix is made at once if it is cheap, or else once L-BFGS has cost as much."""
     design = fit.objective.design
@@ -355,6 +365,8 @@ STARTS: list[AtOnce | Start] = [
           Newton, _has_dense_working_set),
     Start("a Hessian that costs an epoch or two",
           Newton, _hessian_is_cheap),
+    Start("sparse rows with unpenalised columns, and a small Hessian or a large category",
+          Newton, _has_unpenalised_levels),
     Start("a ridge on few dense rows, with at least 1.5 times as many columns",
           RowSpace, _rows_are_few),
     Start("other dense rows",

@@ -7,10 +7,12 @@ coefficients are certified on the rest.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .._problem import Loss, Model, Penalty, Prepared
+from .._problem import LocalObjective, Loss, Model, Penalty, Prepared
 from .._problem.data.gram import sparse_copy
 from .._problem.optimality.separation import one_sided_slots
 from .loop import OnEpoch, solve_path
@@ -19,8 +21,25 @@ from .stopping.endings import separation_warning
 from .stopping.unbounded import Unbounded
 
 
-def _find(prepared: Prepared, loss: Loss, penalty: Penalty) -> tuple[np.ndarray, np.ndarray] | None:
-    """Coefficients that stand for the limit, by column of X; and the rows that they silence."""
+class _ZeroLevels(NamedTuple):
+    columns: np.ndarray  # of X
+    entries: sparse.csc_array  # theirs, in the design's rows
+
+    @property
+    def counts(self) -> np.ndarray:
+        """Of each row's entries."""
+        return np.bincount(self.entries.indices, minlength=self.entries.shape[0])
+
+    def coefficients(self, falls: np.ndarray) -> np.ndarray:
+        """Those that lower each of their rows' scores by at least its value of `falls`."""
+        # A row that is to rise must not do so once for each of its columns.
+        falls = np.maximum(falls, falls / np.maximum(self.counts, 1))
+        needed = falls[self.entries.indices] / np.abs(self.entries.data)
+        largest = np.maximum.reduceat(needed, self.entries.indptr[:-1])
+        return -np.sign(self.entries.sum(axis=0)) * largest
+
+
+def _find(prepared: Prepared, loss: Loss, penalty: Penalty) -> _ZeroLevels | None:
     has_free = not (penalty.l1 or penalty.l2) or not (
         penalty.factors is None or penalty.factors.all()
     )
@@ -34,11 +53,7 @@ def _find(prepared: Prepared, loss: Loss, penalty: Penalty) -> tuple[np.ndarray,
     design, slots = objective.design, np.flatnonzero(is_one_sided)
     entries = sparse_copy(design, slots).tocsc()
     entries.eliminate_zeros()
-    smallest = np.minimum.reduceat(np.abs(entries.data), entries.indptr[:-1])
-    limits, rows = np.zeros(design.n_features), np.zeros(design.n_rows, dtype=bool)
-    limits[design.columns[slots]] = -np.sign(entries.sum(axis=0)) * loss.vanishing_fall / smallest
-    rows[entries.indices] = True
-    return limits, rows
+    return _ZeroLevels(design.columns[slots], entries)
 
 
 def solve_around_zero_levels(
@@ -53,17 +68,24 @@ def solve_around_zero_levels(
     if not (settings.tol and (found := _find(prepared, loss, penalties[0]))):
         yield from solve_path(prepared, loss, penalties, settings, start, on_epoch)
         return
-    limits, rows = found
-    rest, columns = Prepared(prepared.design.without_rows(rows)), np.flatnonzero(limits)
+    design, columns = prepared.design, np.sort(found.columns)
+    rest = Prepared(design.without_rows(found.counts > 0))
+    objective = prepared.objective(loss, Penalty())
+    assert isinstance(objective, LocalObjective)
 
     def whole(model: Model) -> Model:
-        return Model(model.coef + limits, model.intercept)
+        """The other coefficients no longer answer to these rows, and may have moved them."""
+        point, rises = objective.to_point(model), objective.per_row_array("the scores")
+        objective.sweep(point - objective.null_point(), scores=rises)
+        coef = model.coef.copy()
+        coef[0, found.columns] += found.coefficients(loss.vanishing_fall + rises[:, 0])
+        return Model(coef, model.intercept)
 
     def watch(progress: Progress) -> bool | None:
         return on_epoch(replace(progress, model=lambda: whole(progress.model())))
 
     for result in solve_path(rest, loss, penalties, settings, start, watch):
-        unbounded = Unbounded(columns, True, len(columns) < len(limits))
+        unbounded = Unbounded(columns, True, len(columns) < design.n_features)
         warning = separation_warning(loss, unbounded, not result.warning, settings)
         warning += f" Among the other rows: {result.warning}" if result.warning else ""
         all_columns = sorted([*columns.tolist(), *result.unbounded])

@@ -81,16 +81,18 @@ class Setup:
         cls, estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any = None
     ) -> "Setup":
         """The same, for data that must have the fitted model's columns, classes and targets."""
-        if encoding := Encoding.of(estimator):
-            # These rows may lack some levels, or have others.
-            estimator, X = on_indicators(estimator, X), encoding.to_csr(check_columns(estimator, X))
-        else:
-            # A column that the model took for numbers must not become a category now.
-            estimator = copy.copy(estimator).set_params(categorical_features=None)
-        check_prediction_set(estimator, X)
         if offset is None and getattr(estimator, "_has_offset", False):
             raise ValueError("The model was fitted with an offset. Pass the same as offset=....")
-        setup = cls(estimator, X, y, sample_weight, offset)
+        # Only the columns that the model took for categories may be encoded now.
+        mask, encoding = getattr(estimator, "is_categorical_", None), Encoding.of(estimator)
+        X = check_columns(estimator, X) if encoding else X
+        if not encoding:
+            check_prediction_set(estimator, X)
+        twin = copy.copy(estimator).set_params(categorical_features=mask)
+        setup = cls(twin, X, y, sample_weight, offset)
+        if encoding and not encoding.has_levels_of(Encoding.of(setup.estimator)):
+            # These rows lack some levels, or have others.
+            setup = cls(on_indicators(estimator, X), encoding.to_csr(X), y, sample_weight, offset)
         fitted, given = (getattr(each, "classes_", []) for each in (estimator, setup.estimator))
         if not np.array_equal(fitted, given):
             raise ValueError(

@@ -21,6 +21,7 @@ from sklearn.preprocessing import OneHotEncoder
 import sklearn_asaga as ours
 from sklearn_asaga._problem.linalg import inverse
 from sklearn_asaga.diagnostics import coefficient_table
+from sklearn_asaga.diagnostics._inference import variances
 from tests.reference import amounts
 
 pytestmark = pytest.mark.filterwarnings(
@@ -156,7 +157,7 @@ def panel(n_firms, n_rows):
 
 
 @pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize("vcov", ["iid", "hetero", "firm", "year"])
+@pytest.mark.parametrize("vcov", ["iid", "hetero", "firm", "year", "firm+year", "team+year"])
 @pytest.mark.parametrize(
     ("cls", "n_firms"), [(ours.LinearRegression, 6000), (ours.PoissonRegressor, 300)]
 )
@@ -164,7 +165,9 @@ def test_fixed_effects_agree_with_pyfixest(cls, n_firms, vcov):
     import pyfixest
 
     frame, is_linear = panel(n_firms, 5 * n_firms), cls is ours.LinearRegression
-    rows, clusters = frame[["price", "firm", "year"]], frame.get(vcov)
+    frame["team"], is_clustered = np.arange(len(frame)) % 50, vcov not in ("iid", "hetero")
+    rows = frame[["price", "firm", "year"]]
+    clusters = frame[vcov.split("+")] if is_clustered else None
     model = cls(categorical_features=["firm", "year"], **({} if is_linear else {"alpha": 0}))
     table = coefficient_table(
         model.fit(rows, frame.y), rows, frame.y, columns=["price"], clusters=clusters,
@@ -174,11 +177,43 @@ def test_fixed_effects_agree_with_pyfixest(cls, n_firms, vcov):
     # For Poisson it corrects even classical errors, which we and statsmodels do not.
     ssc = pyfixest.ssc(k_adj=is_linear or vcov != "iid")
     theirs = fit(
-        "y ~ price | firm + year", frame, {"CRV1": vcov} if vcov in frame else vcov, ssc=ssc
+        "y ~ price | firm + year", frame, {"CRV1": vcov} if is_clustered else vcov, ssc=ssc
     )
     assert_allclose(table.estimate, theirs.coef(), rtol=1e-6)
     assert_allclose(table.std_error, theirs.se(), rtol=1e-5 if is_linear else 1e-4)
     assert_allclose(np.c_[table.lower, table.upper], theirs.confint(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1", "cluster"])
+@pytest.mark.parametrize("block_cells", [2**22, 100])
+def test_the_covariance_agrees_with_statsmodels(cov_type, block_cells, route, monkeypatch):
+    monkeypatch.setattr(variances, "_BLOCK_CELLS", block_cells)
+    rows, groups = np.c_[X, np.zeros(N)], {"groups": CLUSTERS} if cov_type == "cluster" else {}
+    found = coefficient_table(
+        ours.LinearRegression().fit(rows, Y), rows, Y, cov_type=cov_type,
+        clusters=groups.get("groups"),
+    ).covariance  # fmt: skip
+    theirs = sm.OLS(Y, sm.add_constant(X)).fit(cov_type=cov_type, cov_kwds=groups)
+    assert_allclose(found[:5, :5], theirs.cov_params(), rtol=1e-6)
+    assert np.isnan(found[5]).all() and np.isnan(found[:, 5]).all()
+
+
+def test_rows_that_share_any_of_three_clusters_may_be_correlated():
+    ways = np.c_[CLUSTERS, np.arange(N) % 25, np.arange(N) // 20]
+    table = coefficient_table(ours.LinearRegression().fit(RAW, Y), RAW, Y, clusters=ways)
+    A = sm.add_constant(RAW)
+    moves = np.linalg.pinv(A) * sm.OLS(Y, A).fit().resid
+    are_linked = (ways[:, None] == ways).any(axis=2)
+    assert_allclose(table.covariance, moves @ are_linked @ moves.T * 25 / 24 * (N - 1) / (N - 5))
+    assert "24 degrees of freedom" in table.notes[1]
+
+
+def test_a_negative_variance_is_explained():
+    ways, y = np.c_[np.arange(8) % 2, np.arange(8) // 4], [1, -1, 1, -1, -1, 1, -1, 1]
+    ones = np.ones((8, 1))
+    model = ours.LinearRegression(fit_intercept=False).fit(ones, y)
+    table = coefficient_table(model, ones, y, clusters=ways)
+    assert np.isnan(table.std_error[0]) and "came out negative" in table.notes[-1]
 
 
 def test_a_hundred_thousand_fixed_effects_need_no_matrix():

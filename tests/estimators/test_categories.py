@@ -120,12 +120,12 @@ def test_each_solver_takes_the_steps_that_it_would_on_indicators(solver, variant
     [
         ours.LogisticRegression(),
         ours.Lasso(2e-4),
-        ours.LinearRegression(),
+        ours.Ridge(),
         ours.PoissonRegressor(alpha=1e-4),
     ],
     ids=lambda model: type(model).__name__,
 )
-def test_a_large_frame_on_threads_makes_no_matrix(model, columns, monkeypatch):
+def test_a_large_penalised_frame_on_threads_makes_no_matrix(model, columns, monkeypatch):
     frame = frame_of(40_000, 5000)[columns]
     y, rows = in_range(type(model), scores_of(frame)), one_hot(frame)[0]
     expected = clone(model).set_params(n_jobs=2, tol=1e-9).fit(rows, y)

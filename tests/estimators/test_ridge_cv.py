@@ -191,6 +191,25 @@ def test_scikit_learns_scores_of_several_classes(scoring):
     assert_same_choice(model, expected)
 
 
+@pytest.mark.parametrize("n_large", [1, 30])
+def test_leave_one_out_on_wide_sparse_rows_keeps_its_digits_beside_large_columns(n_large):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 200)) * (rng.random((60, 200)) < 0.1)
+    y, weights = X[:, -20:].sum(axis=1) + rng.normal(size=60), rng.uniform(0.5, 2, 60)
+    X[:, :n_large] *= 1e7
+    model = RidgeCV([0.1]).fit(sparse.csr_array(X), y, weights)
+    rows, targets = np.sqrt(weights)[:, None] * np.c_[np.ones(60), X], np.sqrt(weights) * y
+    stacked, padded = np.r_[rows, 0.1**0.5 * np.eye(201)[1:]], np.r_[targets, np.zeros(200)]
+    stacked /= np.linalg.norm(stacked, axis=0)
+    errors = np.array([
+        padded[row] - stacked[row] @ np.linalg.lstsq(
+            np.delete(stacked, row, 0), np.delete(padded, row), rcond=None
+        )[0]
+        for row in range(60)
+    ])  # fmt: skip
+    assert model.best_score_ == pytest.approx(-np.mean(errors**2), rel=1e-5)
+
+
 def test_large_sparse_rows_are_refused_and_folds_take_them():
     rng = np.random.default_rng(0)  # Given a plain seed, SciPy would shuffle all the cells.
     X = sparse.random_array((20_000, 30_000), density=3e-4, format="csr", random_state=rng)

@@ -9,8 +9,9 @@ from scipy import optimize, sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_asaga import ElasticNet, Lasso, LassoCV, Ridge, lasso_path
-from sklearn_asaga._problem import Design, LocalObjective, Model, Penalty, Squared, certify, factor
+from sklearn_asaga._problem import Design, LocalObjective, Model, Penalty, Squared, certify
 from sklearn_asaga._problem.data import gram
+from sklearn_asaga._problem.linalg import factor
 from sklearn_asaga._solvers import many
 
 from .test_right_answers import _in_this_thread, every_holder  # noqa: F401

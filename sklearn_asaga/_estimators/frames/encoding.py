@@ -55,6 +55,18 @@ class Encoding:
         estimator.categories_ = list(self.levels.values())
         estimator.is_categorical_ = np.isin(np.arange(len(self.sizes)), list(self.levels))
 
+    def has_levels_of(self, other: "Encoding | None") -> bool:
+        """Whether both have the same ones, in the same types."""
+        return (
+            other is not None
+            and np.array_equal(self.sizes, other.sizes)
+            and all(
+                own.dtype == theirs.dtype
+                and np.array_equal(known_levels(own), known_levels(theirs))
+                for own, theirs in zip(self.levels.values(), other.levels.values(), strict=True)
+            )
+        )
+
     def span(self, place: int) -> slice:
         """A column's coefficients."""
         return slice(self.firsts[place], self.firsts[place] + self.sizes[place])

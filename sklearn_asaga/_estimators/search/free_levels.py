@@ -10,20 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._problem.data.categories import factor_numbers
 from ..arguments.inputs import Data
-
-
-def factor_numbers(X: sparse.csr_array) -> np.ndarray:
-    """Number the runs of neighbouring columns that share no row, as the levels of a factor do."""
-    before = np.r_[-1, X.indices[:-1]]  # the column of the entry before, in the same row
-    before[X.indptr[:-1][np.diff(X.indptr) > 0]] = -1
-    nearest = np.full(X.shape[1], -1)
-    np.maximum.at(nearest, X.indices, before)
-    begins, first = np.zeros(X.shape[1], dtype=bool), 0
-    for column, neighbour in enumerate(nearest.tolist()):
-        if neighbour >= first:
-            begins[column], first = True, column
-    return begins.cumsum()
 
 
 def _free_columns(data: Data, is_free: np.ndarray) -> sparse.csr_array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._kernels import kernels
 from ..resources import require_memory
+from .categories import category_numbers
 from .source import BAD_INDPTR, Source, bad_index, check_sparse_structure
 
 # A thread needs this much work to pay for waking it.
@@ -30,6 +31,12 @@ _LOST_SPREAD, _INEXACT_SPREAD = 1e-15, 1e-8
 _LONG_TAIL = 0.05
 # Sorting the entries so that threads share one set of statistics is up to so many times as slow.
 _SORTING_COST = 4
+# A smaller category is no obstacle to a matrix of all columns.
+_FEWEST_LEVELS = 64
+# A category with a smaller share of the columns leaves nearly as hard a problem behind.
+_LEAST_LEVEL_SHARE = 0.1
+# The most frequent columns of sparse rows that are worth a dense matrix of their own.
+MOST_FREQUENT = 256
 _DERIVED = ("compiled", "usable", "spread")
 
 
@@ -121,6 +128,31 @@ class Design:
         lengths = self.source.row_lengths() + (1.0 + len(self.centres))
         return float(np.square(lengths, out=lengths).sum()) / 2
 
+    @cached_property
+    def categories(self) -> np.ndarray:
+        """A number for each column of sparse rows. Those with the same number share no row."""
+        return category_numbers(self.source)
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether sparse rows have an entry in most of those groups, as a frame's do."""
+        return bool(self.categories[-1] * self.n_rows < 2 * self.n_entries)
+
+    def is_frequent(self, slots: np.ndarray) -> np.ndarray:
+        """Whether most rows use each. The intercept and the centred columns are in all."""
+        return 2 * self.counts[slots] > self.n_rows
+
+    def largest_category(self, slots: np.ndarray) -> np.ndarray | None:
+        """Mark those of the slots that are its levels, if it is worth eliminating."""
+        is_rare = ~self.is_frequent(slots)
+        if is_rare.sum() < _FEWEST_LEVELS or (~is_rare).sum() > MOST_FREQUENT:
+            return None
+        numbers = self.categories[self.columns[slots]]
+        sizes = np.bincount(numbers[is_rare])
+        if sizes.max() < max(_FEWEST_LEVELS, _LEAST_LEVEL_SHARE * len(slots)):
+            return None
+        return is_rare & (numbers == sizes.argmax())
+
     def centres_of(self, slots: np.ndarray) -> np.ndarray:
         centres = self.centres if self.dense else np.append(self.centres, 0.0)
         return centres.take(slots, mode="clip")
@@ -131,9 +163,13 @@ class Design:
 
     @cached_property
     def compiled(self) -> "kernels.Rows":
+        return self.compiled_with(self.source.weights)
+
+    def compiled_with(self, weights: np.ndarray | None) -> "kernels.Rows":
+        """The same slots and centres, for a product in which the rows have these weights."""
         slots = self.slot_of, self.centres, self.counts, self.squares
-        sizes = self.n_entries, self.longest_row
-        return self.source.compiled.in_slots(*slots, *sizes, self.fit_intercept, self.skips_columns)
+        sizes, rows = (self.n_entries, self.longest_row), replace(self.source, weights=weights)
+        return rows.compiled.in_slots(*slots, *sizes, self.fit_intercept, self.skips_columns)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy may be changed, and the kernels' classes cannot be pickled."""

@@ -56,6 +56,14 @@ class Table:
         matrix.eliminate_zeros()
         return matrix if columns is None else matrix[:, columns]
 
+    def __matmul__(self, coef: np.ndarray) -> np.ndarray:
+        """`coef` has a value, or a row of them, for each column."""
+        scores = np.zeros((self.shape[0], *coef.shape[1:]))
+        for cells, first, n_levels in self.fields:
+            own = coef[first : first + n_levels]
+            scores += own.take(cells, axis=0) if n_levels else np.multiply.outer(cells, coef[first])
+        return scores
+
     def __getitem__(self, key: Any) -> sparse.csr_array:
         """Some rows, or some rows and columns, as a CSR matrix."""
         return self.to_csr(*key) if isinstance(key, tuple) else self.to_csr(key)

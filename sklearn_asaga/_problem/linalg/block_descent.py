@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .centred import CentredColumns, dots
+from ..data.design import MOST_FREQUENT
+from ..objective import Objective, Operator
+from .centred import CentredColumns, Times, dots
 from .column_factor import ColumnFactor
-
-Operator = Callable[[np.ndarray], np.ndarray]
+from .effects import effects_inverse
 
 # Exact arithmetic would need a step for each dimension. It gives up after so many for each.
 _STEPS_PER_DIMENSION = 4
@@ -18,24 +19,39 @@ _PATIENCE, _PROGRESS = 256, 0.9
 _NEAR_END, _RISE = 1e4, 1e2
 # A mix of directions that has less than this share of their curvature is rounding error.
 _DEPENDENT = 1e-12
-# Columns that most rows use may be nearly collinear, so up to so many are solved for exactly.
-_MOST_SOLVED_EXACTLY = 256
 
 
 class Preconditioner:
-    """Scales each column, and solves for the `frequent` ones with their own factor."""
+    """Eliminates the largest category if there is one. Otherwise it scales each column.
+
+    Either way the `frequent` ones, which may be nearly collinear, get a factor of their own.
+    """
 
     def __init__(
-        self, columns: CentredColumns, factorise: Callable[[CentredColumns], ColumnFactor]
+        self,
+        objective: Objective,
+        columns: CentredColumns,
+        factorise: Callable[[CentredColumns], ColumnFactor],
     ) -> None:
         design = columns.design
         squares = columns.squares - design.n_rows * columns.means**2
         self.units = np.maximum(squares, columns.roundings**2) ** -0.5
-        places = np.flatnonzero(2 * design.counts[columns.slots] > design.n_rows)
-        self.frequent = places[: _MOST_SOLVED_EXACTLY if len(places) > 1 else 0]
-        self._factor = factorise(columns.some(self.frequent)) if len(self.frequent) else None
+        places = np.flatnonzero(design.is_frequent(columns.slots))
+        self.frequent = places[: MOST_FREQUENT if len(places) > 1 else 0]
+        # Along centred columns, the intercept is a column that has no gradient.
+        self._n_intercepts = int(design.fit_intercept)
+        slots = np.pad(columns.slots, (self._n_intercepts, 0))
+        self._effects = effects_inverse(
+            objective, slots, design.source.weights, np.zeros(len(slots)), columns.precision
+        )
+        self.eliminates = self._effects is not None
+        has_factor = len(self.frequent) and not self.eliminates
+        self._factor = factorise(columns.some(self.frequent)) if has_factor else None
 
     def __call__(self, gradients: np.ndarray) -> np.ndarray:
+        if self._effects:
+            steps = self._effects(np.pad(gradients, ((0, 0), (self._n_intercepts, 0))))
+            return steps[:, self._n_intercepts :]
         steps = gradients * self.units**2
         if self._factor is not None:
             steps[:, self.frequent] = self._factor.solve(gradients[:, self.frequent])
@@ -43,7 +59,7 @@ class Preconditioner:
 
 
 def descend(
-    columns: CentredColumns,
+    times: Times,
     gradients: np.ndarray,
     ends: np.ndarray,
     precondition: Operator,
@@ -58,8 +74,7 @@ def descend(
     running, improved_at = np.arange(len(ends)), np.zeros(len(ends))
     residuals, steps = -gradients, best.copy()
     directions = products = best[:0]
-    dimensions = min(columns.design.n_rows, len(columns.slots))
-    for count in range(_PATIENCE + _STEPS_PER_DIMENSION * dimensions):
+    for count in range(_PATIENCE + _STEPS_PER_DIMENSION * gradients.shape[1]):
         scaled = precondition(residuals)
         errors = dots(residuals, measure(residuals) if measure else scaled)
         low, end = lowest[running], ends[running]
@@ -77,7 +92,7 @@ def descend(
         if not len(running):
             break
         directions = scaled - (scaled @ products.T) @ directions
-        products, squares = columns.times(directions)
+        products, squares = times(directions)
         mixing = _orthonormalising(directions @ products.T, squares)
         directions, products = mixing @ directions, mixing @ products
         lengths = residuals @ directions.T

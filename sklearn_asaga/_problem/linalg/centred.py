@@ -37,10 +37,13 @@ class CentredColumns:
         return self.design.squares[self.slots]
 
     @property
+    def precision(self) -> float:
+        return float(np.finfo(self.design.source.values.dtype).eps)
+
+    @property
     def roundings(self) -> np.ndarray:
         """The length of the change that a unit in the last place of each entry makes."""
-        precision = float(np.finfo(self.design.source.values.dtype).eps)
-        return precision * np.sqrt(self.design.sizes_of(self.slots))
+        return self.precision * np.sqrt(self.design.sizes_of(self.slots))
 
     def points(self, coef: np.ndarray, width: int | None = None) -> np.ndarray:
         """Whose scores have a mean of zero. By default they are padded to whole lanes."""

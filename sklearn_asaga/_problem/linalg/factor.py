@@ -1,7 +1,7 @@
 """Solve with the Hessian, however nearly collinear its columns are.
 
 Forming X' D X squares the condition number, so a direction in which the columns cancel to 1e-8 is
-lost in it. Where the matrix has such weak directions, it is formed again from the rows, in a basis
+lost in it. Where the matrix has such weak directions, it is measured again on the rows, in a basis
 that stretches them. This is repeated Cholesky QR, and like any sum over rows it works on shards.
 """
 
@@ -20,6 +20,8 @@ T = TypeVar("T")
 # Each pass resolves as much as a weak pivot again, so three resolve columns that cancel to 3e-14 of
 # their size. Beyond that they differ by rounding alone.
 _PASSES = 3
+# Pivots above this share of their diagonal have enough digits not to be measured again.
+_SOUND_PIVOT = 1e-7
 # Among solutions with the least penalty, free columns are kept short too, at this share of a ridge.
 _FREE_WEIGHT = 1e-14
 
@@ -62,8 +64,17 @@ def _resolve(
             hessian = found.hessian[np.ix_(*[objective.cells(order[:rank])] * 2)]
             return _Resolved(hessian, basis[:, order[:rank]], stretched[:, rank:])
         basis = stretched
-        matrix = objective.hessian_matrix(point, slots, basis)
-        found = _Resolved(with_ridge(matrix, basis.T @ (ridge @ basis)), basis)
+        has_digits = root.diagonal()[:rank] ** 2 > _SOUND_PIVOT * gram.diagonal()[order[:rank]]
+        if has_digits.all() and (times := objective.hessian_product(point, slots)):
+            # The other directions are orthonormal already, to the digits that a step needs.
+            weak, hessian = basis[:, rank:], np.eye(len(slots))
+            hessian[:, rank:] = basis.T @ (times(weak) + ridge @ weak)
+            hessian[rank:, :rank] = hessian[:rank, rank:].T
+            hessian[rank:, rank:] = (hessian[rank:, rank:] + hessian[rank:, rank:].T) / 2
+        else:
+            matrix = objective.hessian_matrix(point, slots, basis)
+            hessian = with_ridge(matrix, basis.T @ (ridge @ basis))
+        found = _Resolved(hessian, basis)
         gram = _over_classes(found.hessian, n_classes)
     return found
 

@@ -7,10 +7,13 @@ import numpy as np
 from ..data.cache import Cache
 from ..data.design import Design
 from ..data.gram import dense_copy, self_product, sparse_copy, sparse_self_product
+from ..resources import require_memory
 
 ROW_KERNEL = "rows' kernel"  # its name in the cache
 # Rows are centred in their Gram matrix if the means' squares are at most so many times the rest.
 _LARGEST_OFFSETS = 100
+# The copies of a matrix that exist while it is decomposed.
+_SVD_COPIES = 4
 
 
 def _rows_of(design: Design, slots: np.ndarray, units: np.ndarray | None) -> Any:
@@ -56,6 +59,19 @@ class RowKernel:
     @classmethod
     def kept(cls, cache: Cache, design: Design, slots: np.ndarray, factors: np.ndarray) -> Self:
         return cache.get(ROW_KERNEL, [factors], lambda: cls(design, slots, factors))
+
+    def dense_root(self, most_squares: float) -> np.ndarray:
+        """Dense columns with the Gram matrix of `rows`, which keep the digits that it loses.
+
+        Of sparse rows, the smallest columns go through that matrix: up to `most_squares` in all.
+        """
+        if isinstance(self.rows, np.ndarray):
+            return self.rows
+        order = np.argsort(squares := self.roots**2 @ self.rows.power(2))
+        small, large = np.split(order, [squares[order].cumsum().searchsorted(most_squares)])
+        require_memory(8 * _SVD_COPIES * len(self.roots) * len(large), "X's largest columns")
+        values, vectors = np.linalg.eigh(sparse_self_product(self.rows[:, small]))
+        return np.hstack([vectors * np.sqrt(values.clip(0.0)), self.rows[:, large].toarray()])
 
     def coefficients(self, duals: np.ndarray) -> np.ndarray:
         """A' a in the columns' own units, for each row a. They must have nothing `along`."""

@@ -8,14 +8,20 @@ import math
 
 import numpy as np
 
-from ..._problem import Certificate, Hessian, Objective, certify
+from ..._problem import Certificate, Hessian, Objective, certify, costs
 from ..._problem.data.gram import extended_gram
 from ..._problem.linalg.factor import Factor, loss_hessian
 from ..._problem.resources import blas_threads
 from ..method import DescentMethod
 from ..settings import Settings
 from .line_search import descend, stretched
-from .quadratic import HessianOperator, minimise, minimise_on_matrix, small_violation
+from .quadratic import (
+    HessianOperator,
+    minimise,
+    minimise_on_matrix,
+    small_violation,
+    step_by_elimination,
+)
 from .working_set import working_set
 
 # In epochs: a step's passes apart from the Hessian's, and conjugate gradients on a problem that
@@ -56,7 +62,8 @@ def step_cost(here: Certificate) -> float:
     """About how many epochs one step takes."""
     objective = here.objective
     n_slots = objective.design.n_slots if objective.penalty.l1 == 0 else len(moving_slots(here))
-    return _PASSES_COST + min(objective.hessian_cost(n_slots), _OPERATOR_COST)
+    without_matrix = costs.ELIMINATION_EPOCHS if objective.eliminates_levels else _OPERATOR_COST
+    return _PASSES_COST + min(objective.hessian_cost(n_slots), without_matrix)
 
 
 def _has_moved(here: Certificate, there: Certificate) -> bool:
@@ -71,6 +78,8 @@ def _is_fruitful(here: Certificate, there: Certificate) -> bool:
 
 class Newton(DescentMethod):
     name = "newton"
+    # A Factor measures those on the rows, which works only beside an exact matrix.
+    has_weak_directions = False
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
@@ -107,7 +116,8 @@ class Newton(DescentMethod):
         cost, is_constant = objective.hessian_cost(len(slots)), objective.is_least_squares
         direction[slots, :n_classes] = self._direction(here, slots, math.isfinite(cost))
 
-        keeps = is_constant or (cost > _PASSES_COST and self.goes_well)
+        keeps = cost > _PASSES_COST and self.goes_well and not self.has_weak_directions
+        keeps |= is_constant
         objective.expect_hessian(_NO_SLOTS if keeps or math.isinf(cost) else slots)
         there, length = descend(here, lambda length: here.point + length * direction, self.evaluate)
         has_minimum = objective.penalty.covers_all
@@ -180,8 +190,9 @@ class Newton(DescentMethod):
         start, slope = here.point[slots, :n_classes], here.slope[slots, :n_classes]
         is_smooth = objective.penalty.is_smooth_on(slots)
         ridge = objective.penalty.ridge[slots]
+        eliminates = objective.eliminates_levels and objective.largest_category(slots) is not None
         # A factorisation needs no shift, which would hide weak directions, until a step has failed.
-        if not (is_smooth and has_matrix) or self.shift > _FIRST_SHIFT:
+        if not (is_smooth and (has_matrix or eliminates)) or self.shift > _FIRST_SHIFT:
             ridge += self.shift * objective.curvature_bounds(slots)
         if has_matrix and not objective.is_sharded and len(slots) * n_classes > _FEW_COEFFICIENTS:
             with blas_threads(self.settings.blas_threads(objective.n_threads)):
@@ -189,7 +200,11 @@ class Newton(DescentMethod):
         with blas_threads():
             if is_smooth and has_matrix:
                 factor = Factor.at(objective, here.point, slots, ridge, self._matrix)
+                self.has_weak_directions = factor.basis is not None
                 return factor.step(start, slope)
+            if eliminates:
+                self.slots = _NO_SLOTS
+                return step_by_elimination(objective, here.point, slots, ridge, slope)
             l1, positive = objective.penalty.l1_weights[slots], objective.penalty.is_bounded[slots]
             ridge, l1, positive = (each.repeat(n_classes) for each in (ridge, l1, positive))
             model = start.ravel(), slope.ravel(), l1, positive

@@ -7,13 +7,21 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._kernels import kernels
-from ..._problem import Objective
+from ..._problem import LocalObjective, Objective
+from ..._problem.intercept import EPSILON
+from ..._problem.linalg.block_descent import descend
+from ..._problem.linalg.centred import dots
+from ..._problem.linalg.effects import effects_inverse
 from ..._problem.penalty import pulls
 
 # A violation of this share of tol x the L1 weight leaves the gap well within tol.
 _SHARE_OF_TOL = 0.1
 # The model is only a model, so conjugate gradients stop at this residual, or after so many passes.
 _ENOUGH_RESIDUAL, _MOST_ITERATIONS = 0.02, 250
+# After an elimination each of their steps gains much, so they leave only this share of the gain.
+_ENOUGH_DECREMENT = 1e-6
+# The certificate resolves columns to float64's rounding whatever their type, so steps must too.
+_ENTRY_ERROR = 4 * EPSILON
 # They run once for each pattern of signs that is tried.
 _MOST_SOLVES = 2
 # Shares of a step to try beyond the first change of sign.
@@ -61,6 +69,27 @@ class HessianOperator:
         )
         scaled, _ = cg(balanced, scale * right, rtol=_ENOUGH_RESIDUAL, maxiter=_MOST_ITERATIONS)
         return scale * scaled
+
+
+def step_by_elimination(
+    objective: Objective, point: np.ndarray, slots: np.ndarray, ridge: np.ndarray, slope: np.ndarray
+) -> np.ndarray:
+    """Newton's step, as a column, for slots among which the objective has a largest category."""
+    assert isinstance(objective, LocalObjective)
+    curvatures, product = objective.curvatures(point).ravel(), objective.hessian_operator(point)
+    inverse = effects_inverse(objective, slots, curvatures, ridge, _ENTRY_ERROR)
+    assert inverse
+
+    def times(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        products = ridge * vectors
+        for vector, total in zip(vectors, products):
+            direction = objective.new_point(zeros=True)
+            direction[slots, 0] = vector
+            total += product(direction)[slots, 0]
+        return products, dots(vectors, products)
+
+    end = _ENOUGH_DECREMENT * dots(slope.T, inverse(slope.T))
+    return descend(times, slope.T, end, inverse)[0].T
 
 
 def minimise(

@@ -26,13 +26,19 @@ _TARGET_ACCURACY, _PROBE_ACCURACY = 1e-13, 1e-14
 _SAME_ENTRY = 1e-7
 # The probes start again from their true gradients while those are far above their ends.
 _MOST_RESTARTS = 3
+# After an elimination a new start costs little, so each stops at this share, well above rounding.
+_GAIN_PER_START = 1e-8
 # Without scaling, a column with so many times the usual squares would drown the others. Up to so
 # many of those are dealt with.
 _HUGE, _MOST_HUGE = 1e6, 31
 # Two models have the same scores if those differ by this share of the targets' squares.
 _SAME_SCORES = 1e-14
+# Scores whose squares are this share of their terms' are rounding error.
+_NULL_SHARE = 1e-28
 # The null space is found from a matrix of at most so many sets of columns.
 _MOST_SETS = 1024
+# The most null vectors that are worth a solve each.
+_MOST_PROBES = 96
 # A probe is null if its scores' squares are below the first. Then no direction has a curvature
 # between that and the second, or it would have stayed in the probe.
 _NULL_SQUARES, _LEAST_CURVATURE = 1e-18, 1e-11
@@ -44,10 +50,13 @@ class ConjugateGradients(Unpenalised):
 
     @cached_property
     def _precondition(self) -> Preconditioner:
-        return Preconditioner(self.columns, self._factor)
+        return Preconditioner(self.objective, self.columns, self._factor)
 
     def _descend(self, gradients: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        steps, passes = descend(self.columns, gradients, ends, self._precondition)
+        if self._precondition.eliminates:
+            sizes = dots(gradients, self._precondition(gradients))
+            ends = np.maximum(ends, _GAIN_PER_START**2 * sizes)
+        steps, passes = descend(self.columns.times, gradients, ends, self._precondition)
         self.passes += passes
         return steps
 
@@ -75,7 +84,7 @@ class ConjugateGradients(Unpenalised):
         scales[huge] = usual / squares[huge]
         probes[np.arange(len(huge)), huge] = np.sqrt(scales[huge])
         steps, passes = descend(
-            columns,
+            columns.times,
             np.concatenate([gradient, columns.times(probes)[0]]) if len(huge) else gradient,
             np.append(self._end, [usual * _TARGET_ACCURACY**2] * len(huge)),
             lambda gradients: gradients * scales,
@@ -103,14 +112,38 @@ class ConjugateGradients(Unpenalised):
         if not is_tied.any():
             return coef
         shortest = self._shortest_by_sets(coef, probes, is_tied)
+        if shortest is None and self._precondition.eliminates:
+            shortest = self._shortest_by_probes(coef, probes, is_tied)
         return self._shortest_by_descent(coef, is_tied) if shortest is None else shortest
+
+    def _shortest_by_probes(
+        self, coef: np.ndarray, probes: np.ndarray, is_tied: np.ndarray
+    ) -> np.ndarray | None:
+        """Where solves are quick, take more probes, until they depend on each other."""
+        units, random = self._precondition.units, np.random.default_rng([1, self.settings.seed])
+        while len(probes) <= _MOST_PROBES:
+            _, values, basis = np.linalg.svd(probes * is_tied / units, full_matrices=False)
+            if values[-1] <= _SAME_ENTRY * values[0]:
+                null = basis[values > _SAME_ENTRY * values[0]] * is_tied * units
+                return coef - np.linalg.lstsq(null.T, coef[0], rcond=None)[0] @ null
+            more = random.standard_normal((len(probes), coef.size)) * units
+            ends = np.full(len(more), coef.size * _PROBE_ACCURACY**2)
+            for _ in range(2):
+                more += self._descend(self.columns.times(more)[0], ends)
+            probes = np.concatenate([probes, more])
+        return None
 
     def _shortest_by_sets(
         self, coef: np.ndarray, probes: np.ndarray, is_tied: np.ndarray
     ) -> np.ndarray | None:
         """`is_tied` marks the columns that null vectors use."""
-        # Nearly collinear columns leave errors in a probe, so each frequent one is a set by itself.
         errors, apart = _SAME_ENTRY * self._precondition.units, np.zeros(coef.size, dtype=np.intp)
+        sets = _sets_of_equal_entries(probes, errors, apart, np.flatnonzero(is_tied))
+        # Beside an intercept each category is such a set, and a null vector by itself.
+        mix = np.random.default_rng(self.settings.seed).standard_normal((1, sets.shape[0])) @ sets
+        if self.columns.times(mix)[1][0] <= _NULL_SHARE * (mix[0] ** 2 @ self.columns.squares):
+            return coef - (coef @ sets.T) @ sets
+        # Nearly collinear columns leave errors in a probe, so each frequent one is a set by itself.
         apart[self._precondition.frequent] = 1 + np.arange(len(self._precondition.frequent))
         sets = _sets_of_equal_entries(probes, errors, apart, np.flatnonzero(is_tied | (apart > 0)))
         if sets.shape[0] > _MOST_SETS:

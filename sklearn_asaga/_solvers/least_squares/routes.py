@@ -11,6 +11,8 @@ _USUAL_EPOCHS, _PATH_EPOCHS = 10, 1
 # Without a penalty, conjugate gradients take as long as so many epochs. A factor that finds the
 # null space costs as much as so many plain ones.
 _UNPENALISED_EPOCHS, _FACTORISATIONS = 300, 4
+# The epochs that they take on categories.
+_CATEGORY_EPOCHS = 30
 
 
 class Problems(NamedTuple):
@@ -66,7 +68,10 @@ def factor_is_within_reach(design: Design, n_problems: int = 1) -> bool:
     cost = costs.gram(design, design.n_slots) + _FACTORISATIONS * costs.factorisation(
         design.n_slots
     )
-    return cost <= n_problems * _UNPENALISED_EPOCHS * costs.epoch(design)
+    epochs = cost / (n_problems * costs.epoch(design))
+    if epochs <= _CATEGORY_EPOCHS or epochs > _UNPENALISED_EPOCHS:
+        return epochs <= _CATEGORY_EPOCHS
+    return not design.is_categorical
 
 
 def is_unpenalised_and_small(problems: Problems) -> bool:

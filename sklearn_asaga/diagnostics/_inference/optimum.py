@@ -23,6 +23,8 @@ from .._adapter import Setup
 
 # Leaves even the estimate of a rare level within a thousandth of its standard error.
 _EXACT_TOL = 1e-12
+# A direct solve goes on to rounding error, unless it has failed and left a larger gap than this.
+_SOLVED_GAP = 1e-6
 # Two objectives are the same if they differ by less than this share, which is far above rounding.
 _SAME_OBJECTIVE = 1e-9
 # Where the fit is all but perfect, this share of the intercept-only objective takes its place.
@@ -101,7 +103,7 @@ def _exact_model(setup: Setup, family: Family | None, names: Sequence[str]) -> t
     settings = Settings(tol=_EXACT_TOL, threads_were_chosen=False, column_names=names)
     if family and not family.is_convex:
         _check_training_data(estimator, *estimator._weight_and_loss(data))
-        unpenalised = replace(data, X=data.X.astype(np.float64, copy=False), factors=None)
+        unpenalised = replace(data, X=data.X[:].astype(np.float64, copy=False), factors=None)
         return fit_tweedie(estimator, family, unpenalised, settings, (0.0, 0.0), start)[0], False
     ((target, problem),) = setup.problems(setup.n_threads)
     design, scale = problem.design, setup.scale(target)
@@ -110,6 +112,9 @@ def _exact_model(setup: Setup, family: Family | None, names: Sequence[str]) -> t
     value = scale * problem.value_of(start)
     check = partial(_check_training_data, estimator, design.total_weight, value, slack)
     check()  # before the fit, which takes far longer
+    is_solved = estimator.solver_ in ("direct", "cg") and estimator.coef_.dtype == np.float64
+    if is_solved and estimator._reached and estimator.dual_gap_ <= _SOLVED_GAP * value:
+        return start, False
     (result,) = solve_around_zero_levels(
         target.prepared, target.loss, [Penalty()], settings, start, lambda _: False
     )

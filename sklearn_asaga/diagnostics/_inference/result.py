@@ -26,6 +26,8 @@ class CoefficientTable(dict):
         The confidence interval.
     identified : ndarray of bool
         False where the data do not determine the coefficient. The numbers are then NaN.
+    covariance : ndarray of shape (n_coefficients, n_coefficients)
+        Of the estimates, for tests of several at once. NaN for those that are not identified.
     notes : list of str
         How the errors were found, and what limits their meaning. They are shown with the table.
     dispersion : float
@@ -34,6 +36,7 @@ class CoefficientTable(dict):
         The observations and the independent coefficients that the degrees of freedom count.
     """
 
+    covariance: np.ndarray
     notes: list[str]
     dispersion: float
     n_rows: float

@@ -10,14 +10,15 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..._estimators.core.parameters import BOOLEAN, NONE, POSITIVE, Rule, one_of, warn
 from ..._estimators.frames.libraries import is_lazy
+from ..._problem.data.gram import matrix_fits
 from ..._problem.resources import blas_threads
 from .._adapter import Setup, last_step, names_in
 from .._docstrings import documented
-from .clusters import cluster_numbers, nested_columns
+from .clusters import cluster_numbers, intersections, nested_columns
 from .optimum import Optimum, find_optimum
 from .result import CoefficientTable
 from .terms import Terms
-from .variances import Hessian
+from .variances import Hessian, Meats
 
 # statsmodels' names mean the same.
 _ALIASES = {"nonrobust": "classical", "HC1": "robust", "cluster": "clustered"}
@@ -32,9 +33,9 @@ _RULES = {
 
 @dataclass(frozen=True)
 class _Errors:
-    """One kind of standard error: a variance is `factor` times that for `sums`."""
+    """One kind of standard error: a variance is `factor` times that for `meats`."""
 
-    sums: sparse.csr_array | None
+    meats: Meats
     factor: float
     rank: int
     freedom: float  # of Student's t
@@ -72,24 +73,34 @@ def _classical(optimum: Optimum, hessian: Hessian, n_rows: float, dispersion: An
     note = f"Classical standard errors, with a dispersion of {dispersion:.4g}{how}."
     if not np.array_equal(optimum.weights, optimum.sample_weights):
         note += " They take class_weight for more rows: use cov_type='robust'."
-    return _Errors(None, dispersion, rank, n_rows - rank, note, dispersion)
+    return _Errors([], dispersion, rank, n_rows - rank, note, dispersion)
 
 
 def _robust(optimum: Optimum, hessian: Hessian, counts: np.ndarray) -> _Errors:
     freedom = _freedom(counts.sum(), rank := hessian.rank())
     sums = _by_row(optimum.weights * optimum.slopes / np.sqrt(counts))
-    return _Errors(sums, counts.sum() / freedom, rank, freedom, "Robust standard errors (HC1).")
+    return _Errors(
+        [(1, sums)], counts.sum() / freedom, rank, freedom, "Robust standard errors (HC1)."
+    )
 
 
 def _clustered(
-    optimum: Optimum, hessian: Hessian, n_rows: float, clusters: np.ndarray, is_absorbed: np.ndarray
+    optimum: Optimum,
+    hessian: Hessian,
+    n_rows: float,
+    ways: list[np.ndarray],
+    is_absorbed: np.ndarray,
 ) -> _Errors:
-    nested = nested_columns(optimum.X, clusters, is_absorbed) if is_absorbed.any() else None
-    rank, count = hessian.rank(nested), int(clusters.max()) + 1
-    entries = optimum.weights * optimum.slopes, (clusters, np.arange(len(clusters)))
-    factor = count / (count - 1) * (n_rows - 1) / _freedom(n_rows, rank)
-    note = f"Standard errors clustered in {count:,} groups."
-    return _Errors(sparse.csr_array(entries), factor, rank, count - 1, note)
+    """`ways` has each row's cluster, for each column of them."""
+    nested = np.zeros(len(is_absorbed), dtype=bool)
+    for clusters in ways if is_absorbed.any() else ():
+        nested |= nested_columns(optimum.X, clusters, is_absorbed)
+    rank, counts = hessian.rank(nested), [int(clusters.max()) + 1 for clusters in ways]
+    slopes, rows = optimum.weights * optimum.slopes, np.arange(len(optimum.rows))
+    meats = [(sign, sparse.csr_array((slopes, (each, rows)))) for sign, each in intersections(ways)]
+    factor = min(counts) / (min(counts) - 1) * (n_rows - 1) / _freedom(n_rows, rank)
+    note = f"Standard errors clustered in {' and in '.join(f'{each:,}' for each in counts)} groups."
+    return _Errors(meats, factor, rank, min(counts) - 1, note)
 
 
 def _kind_of(cov_type: str | None, clusters: Any, dispersion: Any, estimator: Any) -> str:
@@ -136,8 +147,8 @@ def coefficient_table(
         "classical" trusts the model's variance. "robust" (HC1) only needs independent rows, and
         "clustered" independent clusters. None is "clustered" with `clusters`, "robust" under a
         `class_weight`, and else "classical".
-    clusters : array-like of shape (n_samples,), default=None
-        Each row's cluster.
+    clusters : array-like of shape (n_samples,) or (n_samples, n_ways), default=None
+        Each row's cluster. With several columns, rows that share any of them may be correlated.
     columns : list of names or positions, or a mask, default=None
         The columns of X to report; None is all, after the intercept. A name may also be that of
         one coefficient, or "intercept". With a few columns, X may have any number of others.
@@ -187,8 +198,8 @@ def coefficient_table(
 
     with blas_threads():
         curvatures = optimum.expected if kind == "classical" else optimum.observed
-        hessian = Hessian(optimum, curvatures, terms.fit_intercept, setup.n_threads)
-        if columns is None and not hessian.inverse.has_matrix:
+        hessian = Hessian(optimum, curvatures, terms.fit_intercept, setup.n_threads, len(chosen))
+        if not matrix_fits(hessian.design, len(chosen)):
             raise ValueError(
                 f"{len(chosen):,} coefficients are too many to report at once. Choose some with "
                 "columns=[...]; the others are still allowed for."
@@ -203,7 +214,9 @@ def coefficient_table(
         else:
             numbers = cluster_numbers(clusters, setup.data.X.shape[0], optimum.rows)
             errors = _clustered(optimum, hessian, counts.sum(), numbers, is_absorbed)
-        table = _estimates(optimum, hessian, errors, terms.combinations(chosen, references))
+        table, covariance = _estimates(
+            optimum, hessian, errors, terms.combinations(chosen, references)
+        )
 
     if use_t is None:
         use_t = kind == "clustered" or (optimum.is_least_squares and kind == "classical")
@@ -214,23 +227,33 @@ def coefficient_table(
         float(counts.sum()),
         errors.rank,
     )
+    result.covariance = covariance
     law = f"Student's t with {errors.freedom:,.0f} degrees of freedom" if use_t else "a normal law"
     result.notes = [errors.note, f"p and the {100 * confidence:g}% intervals follow {law}."]
     if references:
         shown = ", ".join(map(terms.name, references.values()))
         result.notes.append(f"Levels are compared with {shown}.")
+    if n_negative := np.sum(covariance.diagonal() < 0):
+        result.notes.append(
+            f"{n_negative:,} variance(s) came out negative, and so have no standard error. That "
+            "happens with several columns of few clusters: leave out the column that has fewest."
+        )
     result.notes += _caveats(optimum, hessian, result.identified, terms, references)
     return result
 
 
 def _estimates(
     optimum: Optimum, hessian: Hessian, errors: _Errors, combinations: sparse.csr_array
-) -> dict[str, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Some of the table's columns, and the covariance."""
     known = np.flatnonzero(identified := hessian.determines(combinations))
-    estimates, std_errors = np.full((2, len(identified)), np.nan)
+    estimates, covariance = (np.full(identified.shape * n_axes, np.nan) for n_axes in (1, 2))
     estimates[known] = combinations[known] @ np.append(optimum.model.intercept, optimum.model.coef)
-    std_errors[known] = np.sqrt(errors.factor * hessian.variances(combinations[known], errors.sums))
-    return {"estimate": estimates, "std_error": std_errors, "identified": identified}
+    own = hessian.covariance(combinations[known], errors.meats)
+    covariance[np.ix_(known, known)] = errors.factor * own
+    with np.errstate(invalid="ignore"):  # a note explains a negative variance
+        std_errors = np.sqrt(covariance.diagonal())
+    return {"estimate": estimates, "std_error": std_errors, "identified": identified}, covariance
 
 
 @np.errstate(divide="ignore", invalid="ignore")

@@ -1,4 +1,4 @@
-"""The variances of linear combinations of the coefficients, by the sandwich formula.
+"""The covariances of linear combinations of the coefficients, by the sandwich formula.
 
 With H the Hessian and a the combination, u = X H^-1 a is how much each row's slope moves the
 estimate. Every variance here is a sum of squares of those moves, alone or added up by cluster.
@@ -11,27 +11,37 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import gen_batches
 
-from ..._problem import Design, LocalObjective, Penalty, Squared
-from ..._problem.linalg.centred import CentredColumns, dots
+from ..._problem import Design, LocalObjective, Penalty, Squared, Table, require_memory
+from ..._problem.linalg.centred import CentredColumns
 from ..._problem.linalg.inverse import GramInverse
 from .optimum import Optimum
 
-# Arrays of combinations x columns, or of rows x combinations, are made in blocks of so many cells.
+# The cells of a block of rows x combinations.
 _BLOCK_CELLS = 2**22
+# The arrays of combinations x columns that are held at once.
+_COPIES = 4
+
+# The terms of a sandwich's filling: a sign, and a matrix whose rows add up some rows' moves.
+Meats = list[tuple[int, sparse.csr_array]]
 
 
 class Hessian:
     """A *combination* is a sparse row with a weight for the intercept and one for each column."""
 
     def __init__(
-        self, optimum: Optimum, curvatures: np.ndarray, fit_intercept: bool, n_threads: int
+        self,
+        optimum: Optimum,
+        curvatures: np.ndarray,
+        fit_intercept: bool,
+        n_threads: int,
+        n_reported: int,
     ) -> None:
         self.X, weights = optimum.X, optimum.weights * curvatures
         self.design = Design(self.X, weights, fit_intercept=fit_intercept, n_threads=n_threads)
         self.objective = LocalObjective(self.design, Squared(np.zeros(len(weights))), Penalty())
         self.columns = CentredColumns.of(self.objective)
         self.used = self.design.columns[self.columns.slots]
-        self.inverse = GramInverse(self.objective, self.columns)
+        self.inverse = GramInverse(self.objective, self.columns, n_reported)
 
     def rank(self, left_out: np.ndarray | None = None) -> int:
         """Of X with its intercept, but without the columns that are marked."""
@@ -60,32 +70,34 @@ class Hessian:
         is_idle[self.used] = 0.0
         return self.inverse.determines(centred[:, self.used]) & (abs(centred) @ is_idle == 0)
 
-    def variances(
-        self, combinations: sparse.csr_array, sums: sparse.csr_array | None
-    ) -> np.ndarray:
-        """Each row of `sums` adds up some rows' moves, with weights. None gives a' H^-1 a."""
-        design, variances = self.design, np.zeros(combinations.shape[0])
-        height = 1 + _BLOCK_CELLS // design.n_features
-        for some in gen_batches(len(variances), height) if len(variances) else ():
-            centred = self._centred(combinations[some])[:, self.used].toarray()
-            steps = self.inverse.solve(centred) / design.unit
-            shares = combinations[some][:, [0]].toarray()[:, 0]
-            levels = shares / (design.unit * design.n_rows)
-            if sums is None:
-                variances[some] = dots(centred, steps) + shares * levels
-                continue
-            coef = np.zeros((design.n_features, len(steps)))
-            coef[self.used] = steps.T
-            variances[some] = _sums_of_squares(self.X, sums, coef, levels - self._means @ coef)
-        return variances
+    def covariance(self, combinations: sparse.csr_array, meats: Meats) -> np.ndarray:
+        """Without `meats` it is a' H^-1 a."""
+        design, count = self.design, combinations.shape[0]
+        require_memory(
+            8 * _COPIES * count * design.n_features, f"a table of {count:,} coefficients"
+        )
+        centred = self._centred(combinations)[:, self.used].toarray()
+        steps = self.inverse.solve(centred) / design.unit
+        shares = combinations[:, [0]].toarray()[:, 0]
+        levels = shares / (design.unit * design.n_rows)
+        if not meats:
+            covariance = centred @ steps.T + np.outer(shares, levels)
+            return (covariance + covariance.T) / 2
+        coef = np.zeros((design.n_features, count))
+        coef[self.used] = steps.T
+        intercepts = levels - self._means @ coef
+        terms = (sign * _products(self.X, sums, coef, intercepts) for sign, sums in meats)
+        return sum(terms, np.zeros((count, count)))
 
 
-def _sums_of_squares(
-    X: Any, sums: sparse.csr_array, coef: np.ndarray, intercepts: np.ndarray
-) -> np.ndarray:
-    total, totals = np.zeros(len(intercepts)), sums.sum(axis=1)
+def _products(X: Any, sums: sparse.csr_array, coef: np.ndarray, intercepts: np.ndarray) -> Any:
+    """Of the summed moves with each other."""
+    if X.shape[0] * len(intercepts) <= _BLOCK_CELLS:
+        moves = sums @ (X @ coef + intercepts)
+        return moves.T @ moves
+    total, totals, X = 0.0, sums.sum(axis=1), X.to_csr() if isinstance(X, Table) else X
     width = max(len(intercepts), 0 if sparse.issparse(X) else X.shape[1])
     for some in gen_batches(sums.shape[0], 1 + _BLOCK_CELLS // width):
         moves = (sums[some] @ X) @ coef + np.outer(totals[some], intercepts)
-        total += np.einsum("ik,ik->k", moves, moves)
+        total += moves.T @ moves
     return total
