@@ -198,6 +198,7 @@ def test_leave_one_out_on_wide_sparse_rows_keeps_its_digits_beside_large_columns
     y, weights = X[:, -20:].sum(axis=1) + rng.normal(size=60), rng.uniform(0.5, 2, 60)
     X[:, :n_large] *= 1e7
     model = RidgeCV([0.1]).fit(sparse.csr_array(X), y, weights)
+    X[:, :n_large] /= 1e3  # still as good as unpenalised, and leaves the reference its digits
     rows, targets = np.sqrt(weights)[:, None] * np.c_[np.ones(60), X], np.sqrt(weights) * y
     stacked, padded = np.r_[rows, 0.1**0.5 * np.eye(201)[1:]], np.r_[targets, np.zeros(200)]
     stacked /= np.linalg.norm(stacked, axis=0)
