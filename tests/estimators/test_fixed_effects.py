@@ -116,3 +116,16 @@ def test_categories_are_found_in_a_matrix_whose_indices_are_not_sorted():
     assert factor_numbers(X).tolist() == [0] * 5 + [1, 2, 2]
     backwards = sparse.csr_array((X.data[::-1], X.indices[::-1], X.nnz - X.indptr[::-1]), X.shape)
     assert Design(backwards, fit_intercept=True).categories.tolist() == [0] * 5 + [1, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("n_others", "their_levels", "is_eliminated"),
+    [(4, 150, True), (12, 150, False), (12, 30, True)],
+)
+def test_one_category_of_many_is_eliminated_only_if_it_has_most_columns(
+    n_others, their_levels, is_eliminated
+):
+    rng, sizes = np.random.default_rng(0), [500] + [their_levels] * n_others
+    X = sparse.hstack([sparse.eye_array(n).tocsr()[rng.integers(n, size=5000)] for n in sizes])
+    design = Design(sparse.csr_array(X), fit_intercept=True)
+    assert (design.largest_category(np.flatnonzero(design.usable)) is not None) == is_eliminated

@@ -33,6 +33,8 @@ _LONG_TAIL = 0.05
 _SORTING_COST = 4
 # A smaller category is no obstacle to a matrix of all columns.
 _FEWEST_LEVELS = 64
+# Among more than these, eliminating one saves few passes, unless it has most of the columns.
+_MANY_CATEGORIES = 10
 # A category with a smaller share of the columns leaves nearly as hard a problem behind.
 _LEAST_LEVEL_SHARE = 0.1
 # The most frequent columns of sparse rows that are worth a dense matrix of their own.
@@ -151,7 +153,9 @@ class Design:
         sizes = np.bincount(numbers[is_rare])
         if sizes.max() < max(_FEWEST_LEVELS, _LEAST_LEVEL_SHARE * len(slots)):
             return None
-        return is_rare & (numbers == sizes.argmax())
+        is_level, counts = is_rare & (numbers == sizes.argmax()), self.counts[slots]
+        is_one_of_many = counts[is_rare].sum() > _MANY_CATEGORIES * counts[is_level].sum()
+        return None if is_one_of_many and 2 * sizes.max() < len(slots) else is_level
 
     def centres_of(self, slots: np.ndarray) -> np.ndarray:
         centres = self.centres if self.dense else np.append(self.centres, 0.0)

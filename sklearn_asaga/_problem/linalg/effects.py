@@ -26,12 +26,10 @@ from ..objective import WEAK_PIVOT, Objective, Operator
 from .centred import dots
 from .column_factor import ColumnFactor
 
-# The steps of conjugate gradients in which the diagonal must prove itself.
-_TRIAL_STEPS = 8
-# It has done so if they cut the squared residual to this share.
-_TRIAL_GAIN = 1e-6
-# The most epochs that making or factorising the sparse matrix may cost.
-_MOST_EPOCHS = 100
+# The most epochs of one thread that making or factorising the sparse matrix may cost.
+_MOST_EPOCHS = 30
+# The columns of that matrix which are made first, to see how full it is.
+_SAMPLED_COLUMNS = 16
 # Added to a unit diagonal, this lets a factorisation get past dependent columns.
 _SHIFT = 1e-13
 # Such a column's pivot is the shift times the number of columns that it depends on, so below this.
@@ -40,7 +38,7 @@ _DEPENDENT_PIVOT = 1e-6
 _HUB = 10
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Parts:
     """The rows, with each kind of column apart, and where those stand among the slots."""
 
@@ -48,6 +46,8 @@ class _Parts:
     levels: sparse.csr_array
     frequent: np.ndarray
     others: sparse.csr_array
+    # Whether the others' factor has proved too costly. It would be so under any weights.
+    fills_in: bool = False
 
     @classmethod
     def of(cls, design: Design, slots: np.ndarray, is_level: np.ndarray) -> "_Parts":
@@ -126,7 +126,7 @@ class _Inverse:
 
         self.cross = sparse.csr_array(by_level.tocsr() @ parts.others)
         self.solve_others = _sparse_solver(
-            design, parts.others, weights, other_ridge, self.cross, self.scales
+            design, parts, weights, other_ridge, self.cross, self.scales
         )
 
     def __call__(self, gradients: np.ndarray) -> np.ndarray:
@@ -156,48 +156,39 @@ def _dense_solver(
 
 def _sparse_solver(
     design: Design,
-    rows: sparse.csr_array,
+    parts: _Parts,
     weights: np.ndarray,
     ridge: np.ndarray,
     cross: sparse.csr_array,
     scales: np.ndarray,
 ) -> Operator:
-    """For the matrix of these columns less cross' diag(scales) cross."""
+    """For the matrix of the other columns less cross' diag(scales) cross."""
+    rows = parts.others
     weighted, scaled = _weighted_transpose(rows, weights), _weighted_transpose(cross, scales)
     squares = _squares(rows, weighted) + ridge
     diagonal = squares - _squares(cross, scaled)
     # What is left of a column that is constant within the levels is rounding error.
     is_absorbed = diagonal <= WEAK_PIVOT * squares
     units = np.sqrt(_inverse_of(np.where(is_absorbed, squares, diagonal)))
-    live = units * ~is_absorbed
-
-    def times(vector: np.ndarray) -> np.ndarray:
-        own = live * vector
-        return live * (weighted @ (rows @ own) + ridge * own - scaled @ (cross @ own))
-
-    budget = _MOST_EPOCHS * costs.epoch(design)
-    if _is_well_conditioned(times, len(units)) or costs.sparse_product(cross) > budget:
-        return lambda gradients: gradients * units**2
-    matrix = weighted.tocsr() @ rows + sparse.diags_array(ridge) - scaled.tocsr() @ cross
-    matrix = sparse.csr_array(matrix * live * live[:, None])
-    matrix = matrix + sparse.diags_array(1 + _SHIFT - matrix.diagonal())
-    if (solve := _factorised(sparse.csr_array(matrix), budget)) is None:
-        return lambda gradients: gradients * units**2
-    return lambda gradients: solve(gradients * units) * units
+    budget, solve = _MOST_EPOCHS * costs.epoch(design) * design.n_threads, None
+    if len(units) > 1 and not parts.fills_in and _stays_sparse(cross, budget):
+        live = units * ~is_absorbed
+        matrix = weighted.tocsr() @ rows - scaled.tocsr() @ cross
+        matrix = sparse.csr_array(matrix * live * live[:, None])
+        matrix = matrix + sparse.diags_array(1 + _SHIFT - matrix.diagonal())
+        solve = _factorised(sparse.csr_array(matrix), budget)
+    parts.fills_in = solve is None
+    return lambda gradients: (solve(gradients * units) if solve else gradients * units) * units
 
 
-def _is_well_conditioned(times: Operator, size: int) -> bool:
-    """Whether conjugate gradients get far in a few steps."""
-    direction = residual = times(np.random.default_rng(0).standard_normal(size))
-    first = error = residual @ residual
-    for _ in range(_TRIAL_STEPS):
-        if error <= _TRIAL_GAIN * first:
-            break
-        product, last = times(direction), error
-        residual = residual - error / (direction @ product) * product
-        error = residual @ residual
-        direction = residual + error / last * direction
-    return bool(error <= _TRIAL_GAIN * first)
+def _stays_sparse(cross: sparse.csr_array, budget: float) -> bool:
+    """Whether cross' cross can be made and factorised within the budget at best."""
+    if costs.sparse_product(cross) > budget:
+        return False
+    size = cross.shape[1]
+    sample = cross[:, np.linspace(0, size - 1, min(size, _SAMPLED_COLUMNS)).astype(int)]
+    usual = np.median(np.diff((sample.T.tocsr() @ cross).indptr))
+    return costs.sparse_factorisation(np.full(size, usual / 2)) <= budget
 
 
 def _factorised(matrix: sparse.csr_array, budget: float) -> Operator | None:

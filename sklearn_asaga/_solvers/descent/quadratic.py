@@ -19,7 +19,7 @@ _SHARE_OF_TOL = 0.1
 # The model is only a model, so conjugate gradients stop at this residual, or after so many passes.
 _ENOUGH_RESIDUAL, _MOST_ITERATIONS = 0.02, 250
 # After an elimination each of their steps gains much, so they leave only this share of the gain.
-_ENOUGH_DECREMENT = 1e-6
+_ENOUGH_DECREMENT = 1e-4
 # The certificate resolves columns to float64's rounding whatever their type, so steps must too.
 _ENTRY_ERROR = 4 * EPSILON
 # They run once for each pattern of signs that is tried.
