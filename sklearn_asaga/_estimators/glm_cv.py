@@ -26,9 +26,10 @@ from .search.cross_validation import CrossValidated, held_out_scores
 from .search.folds import FoldScorer, best_of, has_weight, held_out_rows
 from .search.scoring import KnownScores, scorer_metadata
 
-# An automatic grid ends at the first share of a curvature: that of one row, or if it is less, the
-# one that the second share of the columns do not reach.
-_WEAKEST_RIDGE, _WEAK_SHARE = 0.03, 0.1
+# An automatic grid ends at this share of a weak curvature, where the penalty hardly matters.
+_WEAKEST_RIDGE = 0.03
+# That curvature is this quantile of the columns' curvatures, or one row's if that is less.
+_WEAK_SHARE = 0.1
 
 
 class _FoldModel(KnownScores, TweedieRegressor):
@@ -55,7 +56,7 @@ class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
     l1_ratio : float or array-like, default=0.0
         The L1 share of the penalty, or the shares to try.
     alphas : int or array-like, default=20
-        The strengths to try. An integer means so many, on a log scale. With an L1 share they fall
+        The strengths to try. An integer is their number, on a log scale. With an L1 share they fall
         by `eps` from the weakest that keeps every penalised coefficient at zero. Without one they
         fall from a ridge that about halves the best determined coefficient, to one that weighs
         less than a row.

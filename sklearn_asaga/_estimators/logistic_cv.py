@@ -24,8 +24,10 @@ from .search.cross_validation import CrossValidated, Search
 from .search.folds import FoldScorer, best_of, held_out_rows
 from .search.scoring import classifier_scorer, scorer_metadata
 
-# scikit-learn's default grid.
-_DEFAULT_N_ALPHAS, _C_DECADES = 10, (-4, 4)
+# The size of scikit-learn's default grid.
+_DEFAULT_N_ALPHAS = 10
+# Its range, in powers of ten of C.
+_C_DECADES = (-4, 4)
 # In scikit-learn 1.9 the legacy attributes have an axis for `l1_ratios` only if that was given.
 # The default is told from a given (0.0,) by the identity of its entry, which `clone` preserves.
 _UNASKED_L1_RATIO = 0.0
@@ -40,7 +42,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     Parameters
     ----------
     alphas : int or array-like, default=10
-        The strengths to try. An integer means so many from 1e4 to 1e-4, on a log scale.
+        The strengths to try. An integer is their number, from 1e4 to 1e-4, on a log scale.
     Cs : int or array-like, default=None
         1 / `alphas`. Set one or the other.
     l1_ratios : array-like, default=(0.0,)

@@ -11,9 +11,10 @@ from .binding import bound_cores, unbound
 if TYPE_CHECKING:
     from . import portable as kernels
 
-# Idle threads spin so many times, some 50 microseconds, for each so many cores. That is about as
-# long as it would take to wake them all.
-_SPINS, _CORES = 3000, 8
+# How often an idle thread spins: some 50 microseconds, about the time to wake all threads.
+_SPINS = 3000
+# With more cores than this, waking takes longer, so the spins grow in proportion.
+_CORES = 8
 
 
 def _load(build: str) -> ModuleType:

@@ -9,14 +9,30 @@ from .data.design import Design
 STEP = 60_000.0
 # The epochs that a solve with the Hessian takes if it eliminates a category.
 ELIMINATION_EPOCHS = 12.0
-# Reading an entry and using it twice, and doing so for each class.
-_SPARSE_ENTRY, _SPARSE_CLASS, _DENSE_ENTRY, _DENSE_CLASS = 2.5, 0.6, 0.8, 0.14
-# A row's own work in a pass, and for each class.
-_ROW, _ROW_CLASS = 10.0, 3.0
-# A step on a row takes this many times as long as its part of a pass.
-_SPARSE_EPOCH, _DENSE_EPOCH, _DENSE_CLASSES_EPOCH = 1.5, 2.0, 6.0
-# A multiplication in a product of matrices, in a factorisation, and on a pair of sparse entries.
-_PRODUCT, _FACTOR_PRODUCT, _PAIR = 0.06, 0.12, 1.2
+# Reading a sparse entry and using it twice.
+_SPARSE_ENTRY = 2.5
+# Using it for one class.
+_SPARSE_CLASS = 0.6
+# Reading a dense entry and using it twice.
+_DENSE_ENTRY = 0.8
+# Using it for one class.
+_DENSE_CLASS = 0.14
+# A row's own work in a pass.
+_ROW = 10.0
+# Its work for each class.
+_ROW_CLASS = 3.0
+# An epoch on sparse rows, as a multiple of a pass over them.
+_SPARSE_EPOCH = 1.5
+# The same on dense rows.
+_DENSE_EPOCH = 2.0
+# The same on dense rows with several classes, where a pass is a product of matrices.
+_DENSE_CLASSES_EPOCH = 6.0
+# A multiplication in a product of matrices.
+_PRODUCT = 0.06
+# A multiplication in a factorisation.
+_FACTOR_PRODUCT = 0.12
+# A multiplication of two sparse entries.
+_PAIR = 1.2
 # The passes of coordinate descent, for each cell of its matrix.
 _DESCENT_CELL = 1.0
 
@@ -42,7 +58,7 @@ def product(n_rows: int, n_columns: int, n_threads: int = 1) -> float:
 
 
 def gram(design: Design, n_slots: int) -> float:
-    """X' D X over so many slots, at most: they may be the most frequent."""
+    """X' D X over `n_slots` slots, at most: they may be the most frequent."""
     counts = design.counts[:n_slots]
     if design.dense:
         return one_pass(design) / 2 + product(design.n_rows, len(counts), design.n_threads)

@@ -12,18 +12,26 @@ from .resources import blas_threads
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Over this change of a score, a classifier's curvature changes beyond recognition.
-_FIRST_RADIUS, _SMALLEST_RADIUS, _RADIUS_CUT = 4.0, 1e-9, 0.25
+_FIRST_RADIUS = 4.0
+# The search ends at a trust region too small to change the loss.
+_SMALLEST_RADIUS = 1e-9
+# A step that fails shrinks the trust region to this share of its length.
+_RADIUS_CUT = 0.25
 # The error after a step is about its square, and so below rounding.
 _LAST_STEP = 3e-8
 # Enough for a radius that doubles to cross any score.
 _MOST_STEPS = 100
-# Multiples of the machine's precision by which a summed slope and a summed loss may be off.
-_SLOPE_ROUNDINGS, _LOSS_ROUNDINGS = 8, 450
+# A summed slope may be off by this multiple of the machine's precision.
+_SLOPE_ROUNDINGS = 8
+# A summed loss may be off by this multiple of the machine's precision.
+_LOSS_ROUNDINGS = 450
 # On shards a slope within this multiple of its worst rounding stays. A certificate allows twice it.
 _WORTH_AN_EXCHANGE = 60
-# Keep the step finite where every row is certain, and the system regular.
-_LEAST_CURVATURE, _DIAGONAL_BOOST = 1e-200, 1 + 1e-12
-# BLAS starts no threads for a system of up to so many classes.
+# Keeps the step finite where every row is certain.
+_LEAST_CURVATURE = 1e-200
+# Keeps the system regular, although a shift of all classes changes nothing.
+_DIAGONAL_BOOST = 1 + 1e-12
+# BLAS starts no threads for a system of up to this many classes.
 _FEW_CLASSES = 32
 
 

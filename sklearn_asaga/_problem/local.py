@@ -26,7 +26,7 @@ _CHEAP_BYTES = 2**24
 # The most epochs that a Hessian matrix may cost. It gives the better step, so that is more than
 # conjugate gradients take.
 _COSTLIEST_MATRIX = 300
-# Under L1, finding the signs costs about so many factorisations.
+# Under L1, finding the signs costs about this many factorisations.
 _USUAL_FACTORISATIONS = 3
 # Without a firm ridge, finding where columns cancel costs as much as this many factorisations.
 _RESOLVING = 4

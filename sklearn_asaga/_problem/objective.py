@@ -26,7 +26,7 @@ TINY = 1e-300
 POINTS_HELD = 6
 # A pivot above this share of its diagonal entry still has half its digits.
 WEAK_PIVOT = 1e-9
-# A column that has nothing to do with the targets has a gradient of up to so many deviations.
+# A column that has nothing to do with the targets has a gradient of up to this many deviations.
 _CHANCE_GRADIENT = 2
 _DERIVED = ("compiled", "ridge_is_firm", "eliminates_levels", "contested_share")
 

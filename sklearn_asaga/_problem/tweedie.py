@@ -17,9 +17,10 @@ from .losses import Constant, Curvature, Hessian, Loss, Restated, Squared
 
 # Keeps a unit above zero, and its logarithm finite.
 _SMALLEST_UNIT = 1e-300
-# A loss that has fallen by this power of e is lost in rounding. A mean that falls by no more than
-# the second stays above zero.
-_VANISHING_EXPONENT, _LARGEST_FALL = 40.0, 600.0
+# A loss that has fallen by this power of e is lost in rounding.
+_VANISHING_EXPONENT = 40.0
+# A mean that falls by at most this power of e stays above zero.
+_LARGEST_FALL = 600.0
 # Outweighs any ratio of two rows' weights that a fit can resolve.
 _FAR_LARGER = 1e30
 

@@ -5,7 +5,8 @@ from ctypes import c_int64, c_size_t, c_uint32, c_uint64
 from typing import Any
 
 _EXTENDED_LIMIT_INFORMATION = 9
-_LIMITS_EACH_PROCESS, _LIMITS_WHOLE_JOB = 0x100, 0x200
+_LIMITS_EACH_PROCESS = 0x100
+_LIMITS_WHOLE_JOB = 0x200
 
 
 class _MemoryStatus(ctypes.Structure):

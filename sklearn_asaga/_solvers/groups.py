@@ -14,8 +14,10 @@ from .side_by_side import run_side_by_side
 from .stochastic.sdca_group import SdcaGroup, group_bytes
 from .targets import Target
 
-# Fewer targets for a thread, or fewer entries of X, are as quickly solved one by one.
-SMALLEST_GROUP, _FEWEST_ENTRIES = 4, 2**16
+# Fewer targets for a thread are as quickly solved one by one.
+SMALLEST_GROUP = 4
+# On an X with fewer entries, any targets are as quickly solved one by one.
+_FEWEST_ENTRIES = 2**16
 
 
 def group_batches(

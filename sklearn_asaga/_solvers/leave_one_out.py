@@ -24,15 +24,17 @@ from .least_squares.ridges import blas_threads_for
 
 # Matrices of the smaller side's size that the decomposition holds at once.
 _MATRICES_HELD = 8
-# Beyond so many rows a decomposition takes many minutes, where folds of sparse rows take seconds.
+# Beyond this many rows a decomposition takes many minutes, where folds of sparse rows take seconds.
 LARGEST_SPARSE_SIDE = 12_288
 # Eigenvalues serve while their rounding errors are below this share of what they are added to.
 # Otherwise singular values are taken, which keep twice the digits.
 _LARGEST_ERROR = 1e-7
 # A leverage this near to 1 is 1: the rest is rounding error.
 _FULL_LEVERAGE = 1 - 1e-8
-# Residuals are made in blocks of so many cells, which stay in the cache, and at least so many rows.
-_BLOCK_CELLS, _FEWEST_ROWS = 2**18, 256
+# Residuals are made in blocks of this many cells, which stay in the cache.
+_BLOCK_CELLS = 2**18
+# A product is slow on a block of fewer rows.
+_FEWEST_ROWS = 256
 
 # The numbers of some of the design's rows, and their values by (row, target, strength).
 Block = tuple[np.ndarray | slice, np.ndarray]

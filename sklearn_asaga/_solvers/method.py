@@ -41,7 +41,7 @@ class Method(ABC):
 
     @classmethod
     def passes_in(cls, n_epochs: int, n_rows: int, settings: Settings) -> float:
-        """How many passes over the data so many epochs make, on average."""
+        """How many passes over the data `n_epochs` epochs make, on average."""
         return n_epochs
 
     @abstractmethod

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._problem import TINY, Certificate
 
-# Unless the curvature asks for more, a guess goes at most so many times as far as the last two
+# Unless the curvature asks for more, a guess goes at most this many times as far as the last two
 # solutions are apart.
 _FURTHEST = 1.5
 

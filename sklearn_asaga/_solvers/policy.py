@@ -31,33 +31,43 @@ from .stopping.monitor import Monitor
 _MOST_SACD_THREADS = 8
 # They beat epochs of SAGA where the columns in doubt hold less than this share of the entries.
 _FEW_ENTRIES = 0.25
-# Newton's method runs from the start if a step's matrix costs at most so many epochs. On sparse
-# rows it has to beat some ten epochs of SAGA, and on dense ones twice as many passes of L-BFGS.
-_CHEAP_SPARSE_MATRIX, _CHEAP_DENSE_MATRIX = 1.0, 2.0
-# Or if it costs as little as so many steps of the interpreter.
+# Newton's method runs from the start if a step's matrix costs at most this many epochs. On sparse
+# rows it has to beat some ten epochs of SAGA.
+_CHEAP_SPARSE_MATRIX = 1.0
+# On dense rows it has to beat some twenty passes of L-BFGS.
+_CHEAP_DENSE_MATRIX = 2.0
+# Or if it costs as little as this many steps of the interpreter.
 _TINY_MATRIX = 4
-# Under L1 it starts on any dense rows, and gives way to L-BFGS once a matrix costs so many epochs.
-# That of least squares may cost more, since it is exact and serves every step.
-_COSTLY_WORKING_SET, _COSTLY_GRAM = 6.0, 24.0
-# With so many columns to a row it pays to work in the rows' span; L-BFGS takes so many passes.
-_WIDE, _USUAL_PASSES = 1.5, 15
+# Under L1 it starts on any dense rows, and gives way to L-BFGS once a matrix costs this many
+# epochs.
+_COSTLY_WORKING_SET = 6.0
+# The matrix of least squares may cost more, since it is exact and serves every step.
+_COSTLY_GRAM = 24.0
+# With this many columns to a row, it pays to work in the rows' span.
+_WIDE = 1.5
+# The passes that L-BFGS is expected to take there.
+_USUAL_PASSES = 15
 # Newton steps that a fit is expected to need once epochs have brought it near. One exact step is
 # enough once the value has settled, and only the gradient is still too large.
 _NEWTON_STEPS = 4
-# The rate of epochs often improves, so they first get so many, and this share of Newton's cost.
-_TRIAL_EPOCHS, _TRIAL_SHARE = 8, 1 / 6
+# The rate of epochs often improves, so it is not judged before this many.
+_TRIAL_EPOCHS = 8
+# Nor is it judged before the epochs have cost this share of Newton's steps.
+_TRIAL_SHARE = 1 / 6
 # L-BFGS gets more: it makes its own Hessians, and its gap falls too unevenly to tell its rate.
 _LBFGS_TRIAL_SHARE = 1.0
-# Where the rows with a slope are under this share of the columns, SDCA's one thread takes about as
-# long as so many epochs of SAGA would on one.
-_VERY_FEW_ROWS, _SDCA_EPOCHS = 0.25, 30
-# Where SDCA or SACD has taken over from SAGA, the gap may show no progress for so many epochs.
+# SDCA is quick where the rows with a slope number less than this share of the columns.
+_VERY_FEW_ROWS = 0.25
+# Its one thread then takes about as long as this many epochs of SAGA would on one.
+_SDCA_EPOCHS = 30
+# Where SDCA or SACD has taken over from SAGA, the gap may show no progress for this many epochs.
 _SECOND_TRIAL = 128
 # The share of the epochs left that a method may plan to use, since its rate is a guess.
 _PLANNED_SHARE = 0.7
-# On shards Newton moves this many coefficients from the start, a Hessian of 128 KiB, and so many
-# more for each round that has been used.
-_SHARDED_AT_ONCE, _SHARDED_PER_ROUND = 128, 8
+# The coefficients that Newton's method moves on shards from the start: a Hessian of 128 KiB.
+_SHARDED_AT_ONCE = 128
+# Each round that has been used allows this many more.
+_SHARDED_PER_ROUND = 8
 
 
 class Policy:

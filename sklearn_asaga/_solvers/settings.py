@@ -33,7 +33,7 @@ class Settings:
     # If nobody chose a number, BLAS keeps the threads that it has, and lock-free steps take one.
     threads_were_chosen: bool = True
     column_names: Sequence[str] | None = None  # for warnings
-    # For experiments: so many workers that take turns on one thread; and writes that may be lost.
+    # For experiments: the workers that take turns on one thread, and whether writes may be lost.
     simulated_threads: int | None = None
     atomic: bool = True
 

@@ -9,7 +9,7 @@ from .._problem import Prepared
 from .._problem.resources import blas_threads, fits_in_memory
 from .settings import Settings
 
-# Each target that runs may make its own copy of X. All of them together take at most so many bytes.
+# Each target that runs may make its own copy of X. These are the most bytes of all copies together.
 _COPIES_BYTES = 2**28
 # What SAGA keeps of a row beside its entries.
 _ROW_BYTES = 128

@@ -20,8 +20,14 @@ from ._progress import Bar
 
 # A run whose objective has grown by this factor is not coming back.
 _DIVERGED = 1e6
-# F* is found this much more precisely than it is needed, with a `tol` that rounding allows.
-_MARGIN, _SMALLEST_TOL, _LARGEST_TOL, _MOST_EPOCHS = 1e-3, 1e-12, 1e-6, 10_000
+# F* is found to this share of the precision that is needed.
+_MARGIN = 1e-3
+# Rounding allows no smaller `tol`.
+_SMALLEST_TOL = 1e-12
+# F* is never less precise than this `tol` makes it.
+_LARGEST_TOL = 1e-6
+# Enough epochs for that `tol` not to be cut short.
+_MOST_EPOCHS = 10_000
 # An error of F* above this share of the precision would show in the results.
 _VISIBLE_SHARE = 0.1
 

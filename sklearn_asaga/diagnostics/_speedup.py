@@ -49,7 +49,7 @@ def speedup_curve(
     suboptimality : float, default=1e-5
         The F - F* to reach, F being the mean objective. The papers use 1e-3 for Hogwild.
     max_epochs : int, default=100
-        A run that is not there after so many epochs gives NaN, with a warning.
+        A run that is not there after this many epochs gives NaN, with a warning.
     simulate : bool, default=False
         If True, the threads take turns on one core, deterministically. A lock-free thread's
         write lands after all the others have read once; "sync-saga" takes the very steps that

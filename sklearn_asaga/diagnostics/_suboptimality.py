@@ -61,7 +61,7 @@ def suboptimality_curves(
     suboptimality : float, default=1e-10
         A run stops when F - F* is down to this.
     max_epochs : int, default=50
-        Or after so many epochs.
+        Or after this many epochs.
 
     Returns
     -------

@@ -11,7 +11,7 @@ from ..._kernels import kernels
 from ..._problem import Model
 from .inputs import Data
 
-# From so many coefficients on, NumPy's transposition misses the caches.
+# From this many coefficients on, NumPy's transposition misses the caches.
 _LARGE_MODEL = 2**20
 
 

@@ -27,8 +27,10 @@ _FLOAT_MATRIX: dict[str, Any] = {
     "dtype": [np.float64, np.float32],
     "ensure_all_finite": False,
 }
-# A frame of so many cells is converted in so many blocks.
-_LARGE_FRAME, _FRAME_BLOCKS = 2**21, 16
+# A frame with this many cells is converted in blocks of rows.
+_LARGE_FRAME = 2**21
+# Each block is a temporary copy, so more of them take less memory.
+_FRAME_BLOCKS = 16
 
 
 @dataclass

@@ -36,7 +36,7 @@ cv : int, splitter or iterable of (train, test), default=None
     from the strongest penalty to the weakest, starting each fit from the last ones.
     `n_jobs` is shared between the folds and the threads within them.
 alphas : int or array-like, default=100
-    The strengths to try. An integer means so many, on a log scale, down from the weakest
+    The strengths to try. An integer is their number, on a log scale, down from the weakest
     that keeps every penalised coefficient at zero.
 eps : float, default=1e-3
     The weakest strength of an automatic grid divided by its strongest.

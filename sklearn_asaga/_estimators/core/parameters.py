@@ -19,7 +19,9 @@ DEFAULT_MAX_ITER = 1000
 # Most of scikit-learn's default solvers draw no random numbers, so "auto" repeats without a seed.
 _DEFAULT_SEED = 0
 # With fewer stored entries threads hardly help a fit, and folds side by side wait for the GIL.
-_FEWEST_SPARSE_ENTRIES, _FEWEST_DENSE_ENTRIES = 2**16, 2**19
+_FEWEST_SPARSE_ENTRIES = 2**16
+# The same limit for dense rows, whose entries are quicker to read.
+_FEWEST_DENSE_ENTRIES = 2**19
 # What scikit-learn's get_params() holds for a parameter that is being retired and was not set.
 RETIRED = "deprecated"
 

@@ -15,9 +15,9 @@ from .levels import EXACT_INTEGERS, known_levels, places_among, ranked, with_mis
 from .libraries import as_matrix, library_of
 from .numbers import numbers_of
 
-# Up to so many rows are quicker to look up value by value.
+# Up to this many rows are quicker to look up value by value.
 _FEW_ROWS = 4
-# From so many codes on, their columns are read on several threads.
+# From this many codes on, their columns are read on several threads.
 _THREADED_CELLS = 2**21
 
 

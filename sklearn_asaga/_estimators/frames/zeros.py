@@ -12,9 +12,11 @@ from .libraries import is_number, library_of, types_of
 _MOST_DENSITY = 1 / 16
 # A smaller matrix is fitted in milliseconds as it is.
 _FEWEST_CELLS = 2**20
-# The density is judged by so many rows, and the matrix is read so many cells at a time.
-_SAMPLED_ROWS, _BLOCK_CELLS = 64, 2**22
-# Fetching a frame's column takes as long as reading about so many of its cells.
+# The rows from which the density is judged.
+_SAMPLED_ROWS = 64
+# The cells that are read at once, which bounds the temporary memory.
+_BLOCK_CELLS = 2**22
+# Fetching a frame's column takes as long as reading about this many of its cells.
 _FEWEST_FRAME_ROWS = 1000
 
 

@@ -31,7 +31,7 @@ from ..frames.encoding import Encoding
 from ..frames.libraries import as_matrix
 from ..frames.numbers import refuse_codes
 
-# So many rows are not mistaken for a regression target, and too many to double.
+# This many rows are not mistaken for a regression target, and are too many to double.
 _MANY_LABELS = 10_000
 
 

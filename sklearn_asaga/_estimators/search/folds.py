@@ -11,7 +11,7 @@ from ..arguments.inputs import Data
 
 # Scores each of the models on one fold's held-out rows; greater is better.
 FoldScorer = Callable[[Solutions], float | np.ndarray]
-# Held-out scores of many models are taken in blocks of so many cells.
+# Held-out scores of many models are taken in blocks of this many cells.
 _BLOCK_CELLS = 2**18
 
 

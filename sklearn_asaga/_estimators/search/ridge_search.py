@@ -36,7 +36,7 @@ from .scoring import scorer_metadata
 
 DEFAULT_ALPHAS = (0.1, 1.0, 10.0)
 _LIST = Rule("a non-empty list of numbers", array_of(Rule("anything", lambda entry: True)).accepts)
-# A scorer needs all rows' predictions at once. So many are held, or else those of one penalty.
+# A scorer needs all rows' predictions at once. This many are held, or else those of one penalty.
 _PREDICTION_CELLS = 2**24
 
 # Takes the rows as the scorer is to see them, their linear scores, and the model if there is one.

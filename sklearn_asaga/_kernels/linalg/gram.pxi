@@ -181,7 +181,7 @@ def gram(Chosen chosen not None, targets, origins, int n_workers):
     cdef int64_t length = count if dense else min(count, X.row_length)
     if not count:
         raise ValueError("A Gram matrix needs at least one slot.")
-    # As so many sparse entries.
+    # A row's work, counted in sparse entries.
     cdef int64_t per_row = length * (length + n_targets) // (64 if dense else 4) + X.row_length
     n_workers = n_workers if X.n_rows * per_row >= X.fewest_parallel else 1
     job.choice, job.n_targets = &chosen.choice, n_targets

@@ -7,9 +7,9 @@
 cdef enum:
     # Solves after which the signs are taken to be cycling on rounding errors.
     MOST_ROUNDS = 200
-    # A solve that reached its minimum is repeated up to so often, against the factor's jitter.
+    # A solve that reached its minimum is repeated up to this often, against the factor's jitter.
     MOST_REPEATS = 3
-    # A coefficient that is dropped costs about so many passes: two solves, a product, a rotation.
+    # A coefficient that is dropped costs about this many passes: two solves, a product, a rotation.
     PASSES_PER_DROP = 2
 
 # Multiples of the machine's precision that a gradient's terms may lose.

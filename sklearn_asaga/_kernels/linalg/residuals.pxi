@@ -2,7 +2,7 @@
 # that keeps its digits where columns cancel, since X W is formed first.
 
 cdef enum:
-    # All threads' own sums together may take so many bytes, or as many as X has.
+    # All threads' own sums together may take this many bytes, or as many as X has.
     RESIDUAL_BYTES = 1 << 26
 
 

@@ -4,7 +4,7 @@ cdef enum:
     # The threads' private sums together take at most this fraction of the size of X.
     PRIVATE_SHARE = 4
     FEWEST_PRIVATE_BYTES = 1 << 18  # for each thread: these stay in its cache
-    # Dense rows with several classes are multiplied so many at once, which stay in the cache too.
+    # Dense rows with several classes are multiplied this many at once, which stay in the cache too.
     BLOCK_ROWS = 16
     SUM_LEAD = 16  # entries that it takes to fetch a sum from memory
 

@@ -24,12 +24,13 @@ _ROWS_PER_THREAD = 16
 _LARGEST_SQUARES = 1e300
 # Below this a column's step would overflow, so it counts as empty.
 _SMALLEST_SQUARES = 1e-290
-# Shares of a column's sum of squares: its spread is lost to rounding below the first, and has
-# lost half its digits below the second.
-_LOST_SPREAD, _INEXACT_SPREAD = 1e-15, 1e-8
+# Below this share of a column's sum of squares, its spread is lost to rounding.
+_LOST_SPREAD = 1e-15
+# Below this share, the spread has lost half its digits.
+_INEXACT_SPREAD = 1e-8
 # With less of their entries in the tail, rows disturb each other as those of a tall matrix do.
 _LONG_TAIL = 0.05
-# Sorting the entries so that threads share one set of statistics is up to so many times as slow.
+# Sorting the entries so that threads share one set of statistics is up to this many times as slow.
 _SORTING_COST = 4
 # A smaller category is no obstacle to a matrix of all columns.
 _FEWEST_LEVELS = 64
@@ -254,7 +255,7 @@ class Design:
         self.counts[slots] = n_rows
 
     def on_threads(self, n_threads: int) -> "Design":
-        """The same design on at most so many threads."""
+        """The same design on at most this many threads."""
         if n_threads >= self.n_threads:
             return self
         fewer = copy.copy(self)

@@ -12,10 +12,11 @@ from .design import Design
 
 # Rows are made dense for BLAS in blocks that stay in the cache.
 _BLOCK_CELLS = 2**18
-# From so many dense columns on, BLAS is quicker than the kernel; and from so many if it may use
-# threads that the kernel may not.
-BLAS_COLUMNS, _THREADED_BLAS_COLUMNS = 512, 192
-# Sums of squares within so many decades of 1 are far from the limits of float32.
+# From this many dense columns on, BLAS is quicker than the kernel.
+BLAS_COLUMNS = 512
+# It wins sooner where it may use threads and the kernel may not.
+_THREADED_BLAS_COLUMNS = 192
+# Sums of squares within this many decades of 1 are far from the limits of float32.
 _SINGLE_DECADES = 20
 # All threads' own sums together, beyond one matrix.
 _PRIVATE_BYTES = 2**26
@@ -23,11 +24,12 @@ _PRIVATE_BYTES = 2**26
 _MOST_NEW_SHARE = 0.5
 # Matrices of one size that a method holds at once, at most.
 _MATRICES_HELD = 8
-# A matrix may have as many cells as X has entries, or so many: 4,096 squared, or 128 MiB.
+# A matrix may have as many cells as X has entries, or this many: 4,096 squared, or 128 MiB.
 _FEW_CELLS = 2**24
-# Ctrl-C waits for a call of BLAS, so one does about so many multiplications: half a second of one
-# core. A panel of fewer rows than the second number would be slow.
-_PANEL_WORK, _LOWEST_PANEL = 2**33, 128
+# The multiplications in one call of BLAS, for which Ctrl-C has to wait: half a second of one core.
+_PANEL_WORK = 2**33
+# BLAS is slow on a panel of fewer rows.
+_LOWEST_PANEL = 128
 
 
 class Products(NamedTuple):
@@ -72,7 +74,7 @@ def dense_blocks(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the numbers of some rows, and those rows times their scales, unless that is 0.
 
-    A block is overwritten by the next. It is small enough for so many `copies` to be made of it.
+    A block is overwritten by the next. It is small enough for this many `copies` to be made of it.
     """
     chosen = kernels.Chosen(design.compiled, slots, scales)
     numbers = np.arange(design.n_rows) if scales is None else np.flatnonzero(scales)

@@ -9,8 +9,10 @@ from scipy import sparse
 from ..._kernels import kernels
 from .table import Table
 
-# Rows, and four times a column's number, are kept in 32 bits. Counts of entries have 64.
-_MOST_ROWS, _MOST_COLUMNS = 2**31 - 1, 2**29 - 16
+# A row's number is kept in 32 bits. Counts of entries have 64.
+_MOST_ROWS = 2**31 - 1
+# Four times a column's number must fit in 32 bits.
+_MOST_COLUMNS = 2**29 - 16
 # A pass over fewer sparse entries is done before a thread has woken and found a core.
 FEWEST_PARALLEL_ENTRIES = 2**18
 _CSR_ENTRY_BYTES = 12

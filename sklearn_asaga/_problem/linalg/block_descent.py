@@ -10,13 +10,16 @@ from .centred import CentredColumns, Times, dots
 from .column_factor import ColumnFactor
 from .effects import effects_inverse
 
-# Exact arithmetic would need a step for each dimension. It gives up after so many for each.
+# Exact arithmetic would need a step for each dimension. It gives up after this many for each.
 _STEPS_PER_DIMENSION = 4
-# Or once the last half of its steps, and at least so many, have not cut the squared gradient to
-# this share.
-_PATIENCE, _PROGRESS = 256, 0.9
-# Within the first factor of its end, a rise by the second means that rounding has taken over.
-_NEAR_END, _RISE = 1e4, 1e2
+# It also gives up if the last half of its steps, and at least this many, made no progress.
+_PATIENCE = 256
+# Progress is a cut of the squared gradient to this share.
+_PROGRESS = 0.9
+# A squared gradient within this factor of its goal is near rounding error.
+_NEAR_END = 1e4
+# There, a rise by this factor means that rounding has taken over.
+_RISE = 1e2
 # A mix of directions that has less than this share of their curvature is rounding error.
 _DEPENDENT = 1e-12
 

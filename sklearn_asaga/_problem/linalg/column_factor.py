@@ -18,17 +18,23 @@ from ..objective import TINY, WEAK_PIVOT
 from .centred import CentredColumns, Times, dots
 from .cholesky import solve_with
 
-# Columns that cancel to so many units in their last place differ by rounding alone. In float64 that
-# includes the rounding of the scores.
-_SINGLE_ROUNDINGS, _DOUBLE_ROUNDINGS = 4, 32
+# Columns of float32 that cancel to this many units in their last place differ by rounding alone.
+_SINGLE_ROUNDINGS = 4
+# In float64 the allowance includes the rounding of the scores.
+_DOUBLE_ROUNDINGS = 32
 # What is left of a weak direction's square, once the others are taken out, is known to this share
-# of the whole. So a few passes get down to rounding.
-_RESOLVED_SHARE, _MOST_PASSES = 1e-5, 32
+# of the whole.
+_RESOLVED_SHARE = 1e-5
+# A few passes get down to rounding, so this limit is only a safeguard.
+_MOST_PASSES = 32
 # An entry of a null vector counts as zero if rounding could account for it, but never above this.
 _LARGEST_NOISE = 1e-3
-# A step of this relative size leaves an error of its square. It must also gain no more than the
-# second share of the loss, since that gain is the bound on the gap.
-_LAST_STEP, _LAST_GAIN, _MOST_STEPS = 1e-8, 1e-13, 10
+# Refinement ends at a step of this relative size, which leaves an error of its square.
+_LAST_STEP = 1e-8
+# That step must also gain at most this share of the loss, since its gain is the bound on the gap.
+_LAST_GAIN = 1e-13
+# Refinement that needs more steps is not converging.
+_MOST_STEPS = 10
 
 
 class Refined(NamedTuple):

@@ -16,15 +16,17 @@ from .block_descent import Preconditioner, descend
 from .centred import CentredColumns, centred_gram, dots
 from .column_factor import ColumnFactor
 
-# So many random vectors are projected on the null space, and so many systems are solved at once.
+# The random vectors that are projected on the null space. As many systems are solved at once.
 _N_PROBES = 8
 # Conjugate gradients aim at this share of their first residual.
 _ACCURACY = 1e-12
 # They have failed if they miss their aim by this factor.
 _SHORTFALL = 1e4
-# Near rounding error their steps drift along the null space. So they stop at this share, and start
-# again from the true residual.
-_GAIN_PER_START, _MOST_RESTARTS = 1e-7, 3
+# Near rounding error their steps drift along the null space. So they stop once the residual has
+# fallen to this share, and start again from the true residual.
+_GAIN_PER_START = 1e-7
+# Three such gains exceed the precision of float64.
+_MOST_RESTARTS = 3
 # What is left of a probe below this share of its size is the iteration's error.
 _PROBE_ERROR = 1e-6
 # A factor that finds the null space costs as much as this many plain ones.

@@ -10,7 +10,7 @@ from ..data.gram import dense_copy, self_product, sparse_copy, sparse_self_produ
 from ..resources import require_memory
 
 ROW_KERNEL = "rows' kernel"  # its name in the cache
-# Rows are centred in their Gram matrix if the means' squares are at most so many times the rest.
+# Rows are centred in their Gram matrix if the means' squares are at most this many times the rest.
 _LARGEST_OFFSETS = 100
 # The copies of a matrix that exist while it is decomposed.
 _SVD_COPIES = 4

@@ -17,14 +17,18 @@ from ..._kernels import kernels
 from ..intercept import EPSILON, AlongIntercept, RowSums, best_shift
 from ..objective import TINY, Objective
 
-# Multiples of the machine's precision that a score, and a sum over few rows, may lose.
-_SCORE_ROUNDINGS, _SUM_ROUNDINGS = 8, 32
+# A score may be off by this multiple of the machine's precision.
+_SCORE_ROUNDINGS = 8
+# A sum over few rows may be off by this multiple of the machine's precision.
+_SUM_ROUNDINGS = 32
 # A gradient within this multiple of its estimated rounding error is as good as zero.
 AS_GOOD_AS_ZERO = 1000
 # Within this multiple, a gradient that has stopped falling is done.
 NEAR_ROUNDING = 100
-# The largest gap that rounding is an excuse for: shares of the value, and of the targets' size.
-_EXCUSED_GAP, _EXCUSED_SIZE = 1e-5, 1e-14
+# Rounding excuses a gap of at most this share of the objective.
+_EXCUSED_GAP = 1e-5
+# It excuses this share of the targets' size too, which matters where the fit is exact.
+_EXCUSED_SIZE = 1e-14
 # Where the minimum is 0, no relative gap can be met. This share of the intercept-only value leaves
 # residuals with ten zeros.
 PERFECT_FIT = 1e-20
@@ -93,7 +97,7 @@ class Certificate:
     def excess(self, tol: float, expected: bool = False, roundings: float = 1.0) -> float:
         """At most 1 if the point is good enough; it falls about as the suboptimality does.
 
-        A gradient within so many `roundings` is good enough for any `tol`, if the gap is small.
+        A gradient within this many `roundings` is good enough for any `tol`, if the gap is small.
         """
         objective, gap = self.objective, self.expected_gap if expected else self.gap
         if not math.isfinite(self.value + self.violation) or math.isnan(gap):

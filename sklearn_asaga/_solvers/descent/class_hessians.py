@@ -14,9 +14,12 @@ from ..._problem import Certificate, LocalObjective, costs
 from ..._problem.data.gram import BLAS_COLUMNS, matrix_fits, products
 from ..._problem.resources import blas_threads, fits_in_memory
 
-# A sample has so many rows for each column, and so many more shared out over the classes, whose
-# coupling the blocks leave out anyway. It is larger if that costs no more than so many passes.
-_ROWS_PER_COLUMN, _SHARED_ROWS_PER_COLUMN, _FREE_PASSES = 2, 6, 3
+# The rows that a sample has for each column.
+_ROWS_PER_COLUMN = 2
+# Further rows for each column, shared out over the classes, whose coupling the blocks leave out.
+_SHARED_ROWS_PER_COLUMN = 6
+# The sample is made larger as long as that costs at most this many passes.
+_FREE_PASSES = 3
 # Rows whose curvature is below this share of the mean are thinned out even if all could be had.
 _FAINT = 0.05
 # A sample may miss a rare column's rows, so its diagonal is kept to this share of the true one.
@@ -24,8 +27,10 @@ _LEAST_DIAGONAL = 0.5
 # This share of the diagonal is added, for columns that depend on each other and have no ridge.
 _JITTER = 1e-9
 # Under a faint ridge the softmax's blocks overshoot where only rows that are all but certain hold
-# them. They get this share more, but at most so many ridges, or collinear columns would crawl.
-_DAMPING, _MOST_RIDGES = 1e-4, 16
+# them. So this share of the largest curvature is added.
+_DAMPING = 1e-4
+# What is added is at most this multiple of the ridge, or collinear columns would crawl.
+_MOST_RIDGES = 16
 # A ridge above this share of the diagonal covers the rounding errors of sums in float32.
 _COVERS_SINGLE = 1e-4
 # Passes that the blocks cost apart from their products: the curvatures and the diagonal.

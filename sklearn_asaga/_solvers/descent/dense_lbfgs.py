@@ -15,22 +15,30 @@ from ..settings import Settings
 from .class_hessians import ClassHessians
 from .lbfgs import Lbfgs
 
-# The rate of the steps is judged after so many.
+# The rate of the steps is judged after this many.
 _FEWEST_STEPS = 3
 # Hessians are made if the steps still expected cost more than they do, and the steps so far have
-# cost this share of it: for the first time under a penalty, and for each time after that.
-_FIRST_WAIT, _LATER_WAIT = 0.5, 1.5
-# A fit that needs them again is a hard one, so the sample grows by this factor, so many times.
-_SAMPLE_GROWTH, _MOST_GROWTHS = 1.4, 2
+# cost this share of them.
+_FIRST_WAIT = 0.5
+# They are renewed under the same penalty only after steps that cost this multiple of them.
+_LATER_WAIT = 1.5
+# A fit that needs new Hessians is a hard one, so their sample grows by this factor.
+_SAMPLE_GROWTH = 1.4
+# The renewals at which it grows.
+_MOST_GROWTHS = 2
 # With one output there is no coupling of classes for old pairs to tell of, and they mislead.
 _PAIRS_KEPT = 2
 # Curvature falls along a path as rows become certain, so only the last pairs go on to the next fit.
 _PATH_PAIRS = 12
-# The Hessians' scale takes a solve with them and changes little, so it serves so many steps.
+# The Hessians' scale takes a solve with them and changes little, so it serves this many steps.
 _SCALE_PERIOD = 4
-# Within this factor of tol, so many last steps are mixed, if that promises this share of tol.
-_WITHIN_REACH, _MIXED_PAIRS, _PROMISING = 20.0, 16, 0.8
-# Where the error falls as a power of the steps, a forecast stops at so many doublings.
+# Within this factor of tol, a mix of the last steps may end the fit.
+_WITHIN_REACH = 20.0
+# The steps that are mixed.
+_MIXED_PAIRS = 16
+# The mix is tried if it promises to get below this share of tol.
+_PROMISING = 0.8
+# Where the error falls as a power of the steps, a forecast stops at this many doublings.
 _MOST_DOUBLINGS = 20
 
 

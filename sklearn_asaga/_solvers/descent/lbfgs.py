@@ -16,10 +16,16 @@ from ..method import DescentMethod
 from ..settings import Settings
 from .line_search import descend
 
-# The local solves' step starts safe for any data, and at most halves or doubles in a round.
-_FIRST_STEP, _HIGHEST_STEP, _MOST_CHANGE = 0.5, 8.0, 2.0
-# Pairs are kept up to 16 MiB, within the range in which L-BFGS gains from them.
-_FEWEST_PAIRS, _PAIR_CELLS = 8, 2**20
+# The local solves' first step, which is safe for any data.
+_FIRST_STEP = 0.5
+# Their longest step.
+_HIGHEST_STEP = 8.0
+# The factor by which the step may change in a round.
+_MOST_CHANGE = 2.0
+# L-BFGS is slow with fewer pairs, so it keeps these whatever they take.
+_FEWEST_PAIRS = 8
+# More pairs are kept up to this many coefficients, which take 16 MiB.
+_PAIR_CELLS = 2**20
 # A local direction whose length is off by more than this factor is not worth its exchange.
 _WORST_LOCAL_LENGTH = 5
 # Frequent columns get longer steps than their curvature alone allows, by this power of their

@@ -8,17 +8,21 @@ import numpy as np
 from ..._problem import Certificate, certify
 
 _MOST_TRIALS = 30
-# A failed length is cut to between these shares of itself.
-_DEEPEST_CUT, _MILDEST_CUT = 0.05, 0.5
+# A failed length is cut to no less than this share of itself, since the interpolation may be poor.
+_DEEPEST_CUT = 0.05
+# It is cut to no more than this share, so that the search ends soon.
+_MILDEST_CUT = 0.5
 # A change within this multiple of the value's rounding error says nothing.
 _FLAT = 10
 # Where the value is that flat, a step cut by this much more is not worth finding.
 _SHORTEST_FLAT_SHARE = 0.01
 # Wolfe's condition: a step that was cut is long enough once it has taken this much of the slope.
 _SLOPE_TAKEN = 0.3
-# A step that leaves this share of the slope goes on by so many times that share. On the logistic
-# loss that saves a quarter of the steps, for no more passes.
-_SLOPE_LEFT, _STRETCH = 0.15, 4.0
+# A step that leaves more than this share of the slope is extended. On the logistic loss that saves
+# a quarter of the steps, for no more passes.
+_SLOPE_LEFT = 0.15
+# The extension, in steps, is this multiple of the share that was left.
+_STRETCH = 4.0
 
 
 def _change(here: Certificate, point: np.ndarray, slope: np.ndarray) -> float:

@@ -24,28 +24,43 @@ from .quadratic import (
 )
 from .working_set import working_set
 
-# In epochs: a step's passes apart from the Hessian's, and conjugate gradients on a problem that
-# is hard enough to need them. A matrix that costs more than the passes is worth keeping.
-_PASSES_COST, _OPERATOR_COST = 3.0, 120.0
+# The epochs that a step costs apart from its Hessian. A matrix that costs more is worth keeping.
+_PASSES_COST = 3.0
+# The epochs that conjugate gradients cost, on a problem that is hard enough to need them.
+_OPERATOR_COST = 120.0
 # Under L1, a zero whose gradient is this share of its threshold may move during the step.
 _NEARLY_ENTERING = 0.9
-# Of those, a step takes in so many for each non-zero, and at least so many.
-_GROWTH, _SMALLEST_WORKING_SET = 1.0, 128
-# Levenberg and Marquardt's multiple of each coordinate's largest curvature. It falls after a full
-# step, and rises after one cut below _SHORT_STEP, far enough to matter within a few steps.
-_FIRST_SHIFT, _LEAST_SHIFT, _SHIFT_FALL, _SHIFT_RISE, _SHORT_STEP = 1e-12, 1e-20, 30, 100, 0.2
+# A step takes in this many of those columns for each non-zero coefficient.
+_GROWTH = 1.0
+# The columns that a step may always take in.
+_SMALLEST_WORKING_SET = 128
+# The shift is Levenberg and Marquardt's multiple of each coordinate's largest curvature.
+_FIRST_SHIFT = 1e-12
+# It stays above zero, so that it can rise again.
+_LEAST_SHIFT = 1e-20
+# A full step divides it by this.
+_SHIFT_FALL = 30
+# A short step multiplies it by this, which is enough to matter within a few steps.
+_SHIFT_RISE = 100
+# A step is short if the line search cuts it below this share.
+_SHORT_STEP = 0.2
 # A kept matrix serves for as long as each step cuts the violation to this share.
 _GOOD_STEP = 1 / 3
 # A step that shows under this share of the expected curvature would spoil the BFGS update.
 _LEAST_CURVATURE_SHARE = 0.01
-# A step is fruitful if it removes this share of the gap, or cuts the violation to that share.
-_FRUITFUL_FALL, _FRUITFUL_VIOLATION = 1e-3, 0.7
-# Newton gives up after so many fruitless steps. One that lowers the value by less than so many
-# rounding errors counts as many as the last.
-_PATIENCE, _ROUNDINGS_MOVED, _STANDSTILL = 25, 100, 10
+# A step is fruitful if it removes this share of the gap.
+_FRUITFUL_FALL = 1e-3
+# It is also fruitful if it cuts the violation to this share.
+_FRUITFUL_VIOLATION = 0.7
+# The fruitless steps after which Newton's method gives up.
+_PATIENCE = 25
+# A step has moved if it lowers the objective by more than this many rounding errors.
+_ROUNDINGS_MOVED = 100
+# A step that has not moved counts as this many fruitless ones.
+_STANDSTILL = 10
 # Steps that may go uphill, before the line search's point is taken after all.
 _MOST_FULL_STEPS = 8
-# A matrix of up to so many coefficients is not worth BLAS's threads.
+# A matrix of up to this many coefficients is not worth BLAS's threads.
 _FEW_COEFFICIENTS = 128
 _NO_SLOTS = np.zeros(0, dtype=np.intp)
 

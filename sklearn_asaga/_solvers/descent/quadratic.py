@@ -16,8 +16,10 @@ from ..._problem.penalty import pulls
 
 # A violation of this share of tol x the L1 weight leaves the gap well within tol.
 _SHARE_OF_TOL = 0.1
-# The model is only a model, so conjugate gradients stop at this residual, or after so many passes.
-_ENOUGH_RESIDUAL, _MOST_ITERATIONS = 0.02, 250
+# The quadratic model is inexact, so conjugate gradients stop at this relative residual.
+_ENOUGH_RESIDUAL = 0.02
+# They also stop after this many passes, which a new model would put to better use.
+_MOST_ITERATIONS = 250
 # After an elimination each of their steps gains much, so they leave only this share of the gain.
 _ENOUGH_DECREMENT = 1e-4
 # The certificate resolves columns to float64's rounding whatever their type, so steps must too.

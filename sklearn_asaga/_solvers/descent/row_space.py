@@ -26,7 +26,7 @@ from ..settings import Settings
 from .dense_lbfgs import DenseLbfgs
 from .newton import Newton
 
-# Newton's method runs on Z if its matrix costs at most so many epochs there.
+# Newton's method runs on Z if its matrix costs at most this many epochs there.
 _CHEAP_MATRIX = 16
 
 

@@ -19,29 +19,34 @@ from ..._problem.linalg.column_factor import ColumnFactor
 from ..._problem.optimality.decrement import CLOSEST_CANCELLATION
 from .unpenalised import Unpenalised
 
-# The iteration ends with a scaled gradient of this share of the targets' length, or of this share
-# of a probe's. Much below that, rounding would make it diverge.
-_TARGET_ACCURACY, _PROBE_ACCURACY = 1e-13, 1e-14
+# The iteration ends with a scaled gradient of this share of the targets' length. Much below that,
+# rounding would make it diverge.
+_TARGET_ACCURACY = 1e-13
+# The same share for a probe of the null space.
+_PROBE_ACCURACY = 1e-14
 # Scaled entries of a probe that differ by less are equal.
 _SAME_ENTRY = 1e-7
 # The probes start again from their true gradients while those are far above their ends.
 _MOST_RESTARTS = 3
 # After an elimination a new start costs little, so each stops at this share, well above rounding.
 _GAIN_PER_START = 1e-8
-# Without scaling, a column with so many times the usual squares would drown the others. Up to so
-# many of those are dealt with.
-_HUGE, _MOST_HUGE = 1e6, 31
+# Without scaling, a column with this multiple of the usual sum of squares would drown the others.
+_HUGE = 1e6
+# The most columns that are treated as huge, since each adds a system to solve.
+_MOST_HUGE = 31
 # Two models have the same scores if those differ by this share of the targets' squares.
 _SAME_SCORES = 1e-14
 # Scores whose squares are this share of their terms' are rounding error.
 _NULL_SHARE = 1e-28
-# The null space is found from a matrix of at most so many sets of columns.
+# The null space is found from a matrix of at most this many sets of columns.
 _MOST_SETS = 1024
 # The most null vectors that are worth a solve each.
 _MOST_PROBES = 96
-# A probe is null if its scores' squares are below the first. Then no direction has a curvature
-# between that and the second, or it would have stayed in the probe.
-_NULL_SQUARES, _LEAST_CURVATURE = 1e-18, 1e-11
+# A probe is null if the squares of its scores sum to less than this.
+_NULL_SQUARES = 1e-18
+# Then no direction has a curvature between that limit and this one, or it would have stayed in the
+# probe.
+_LEAST_CURVATURE = 1e-11
 
 
 class ConjugateGradients(Unpenalised):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._problem.penalty import PenaltyStack
 
-# Products are compared to so many bits, since BLAS may round each column's in its own way.
+# Products are compared to this many bits, since BLAS may round each column's in its own way.
 _BITS = 40
 
 

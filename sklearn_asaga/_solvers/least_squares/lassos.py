@@ -19,11 +19,15 @@ from ..descent.quadratic import small_violation
 from ..descent.working_set import largest
 from .copies import Copies
 
-# A working set has so many other columns for each non-zero, and at least so many.
-_GROWTH, _SMALLEST_WORKING_SET = 1.5, 96
-# The penalties of the first stretch, and of the longest.
-_FIRST_STRETCH, _LONGEST_STRETCH = 12, 32
-# A pass is quickest with so many rows at once, however long they are.
+# A working set has this many other columns for each non-zero coefficient.
+_GROWTH = 1.5
+# The other columns that it may always have.
+_SMALLEST_WORKING_SET = 96
+# The number of penalties in the first stretch.
+_FIRST_STRETCH = 12
+# The number of penalties in the longest stretch.
+_LONGEST_STRETCH = 32
+# A pass is quickest with this many rows at once, however long they are.
 _BLOCK_ROWS = 64
 
 
@@ -35,7 +39,7 @@ def _descend(
     tol: float,
     start: np.ndarray,
 ) -> np.ndarray:
-    """Each column stands for so many that have the same coefficient."""
+    """Each column stands for `counts` columns that have the same coefficient."""
     l1, factors = penalties.l1, counts * penalties.factors
     if counts.max() > 1:
         gram, cross = gram * counts * counts[:, None], cross * counts

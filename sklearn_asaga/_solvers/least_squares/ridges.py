@@ -18,13 +18,13 @@ from ..._problem.optimality.certificate import sum_rounding
 from ..._problem.penalty import PenaltyStack
 from ..._problem.resources import blas_threads
 
-# SciPy and NumPy each bring a BLAS, whose idle threads hold the other's up. Only a factor of so
+# SciPy and NumPy each bring a BLAS, whose idle threads hold the other's up. Only a factor of this
 # many rows makes up for that.
 _THREADED_SIZE = 2048
 
 
 def blas_threads_for(size: int) -> AbstractContextManager[None]:
-    """For factorising a matrix of so many rows."""
+    """For factorising a matrix of `size` rows."""
     return blas_threads() if size < _THREADED_SIZE else nullcontext()
 
 

@@ -6,17 +6,20 @@ from typing import NamedTuple
 from ..._problem import Design, Penalty, costs
 from ..._problem.data.gram import matrix_fits, smaller_side_fits
 
-# Epochs that a least-squares fit is expected to take from nothing, and from the last on a path.
-_USUAL_EPOCHS, _PATH_EPOCHS = 10, 1
-# Without a penalty, conjugate gradients take as long as so many epochs. A factor that finds the
-# null space costs as much as so many plain ones.
-_UNPENALISED_EPOCHS, _FACTORISATIONS = 300, 4
+# The epochs that a least-squares fit is expected to take from nothing.
+_USUAL_EPOCHS = 10
+# The epochs that it is expected to take from the last solution on a path.
+_PATH_EPOCHS = 1
+# Without a penalty, conjugate gradients take as long as this many epochs.
+_UNPENALISED_EPOCHS = 300
+# A factorisation that finds the null space costs this multiple of a plain one.
+_FACTORISATIONS = 4
 # The epochs that they take on categories.
 _CATEGORY_EPOCHS = 30
 
 
 class Problems(NamedTuple):
-    """Least squares on one design: so many targets, or so many penalties of a path."""
+    """Least squares on one design: several targets, or the penalties of a path."""
 
     design: Design
     penalty: Penalty  # of the first

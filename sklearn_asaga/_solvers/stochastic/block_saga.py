@@ -22,8 +22,10 @@ from .partition import borrows_values, plan_rounds, useful_workers
 from .step_control import StepAdaptation, column_scales, steps_in_rounds
 
 # The weights of the mean-gradient term add up to this in an epoch. In plain SAGA they add up to 1,
-# and more acts as a little momentum. Piecewise quadratic losses oscillate beyond the second.
-_MEAN_WEIGHT, _QUADRATIC_MEAN_WEIGHT = 2.0, 1.4
+# and more acts as a little momentum.
+_MEAN_WEIGHT = 2.0
+# Piecewise quadratic losses oscillate beyond this weight.
+_QUADRATIC_MEAN_WEIGHT = 1.4
 # On wide data, many workers repeat the same error in every epoch. That looks like a steady
 # direction, so momentum is capped there.
 _MOST_MOMENTUM_WITH_BUFFERS = 0.4
@@ -34,17 +36,21 @@ _LARGE_PUSH = 2.0
 _ROUNDING_SHOWS = 1e-12
 # Mean squares of columns between which float32 neither overflows nor loses digits.
 _SINGLE_SQUARES = 1e-50, 1e50
-# Short rows are read four at a time, which fills a vector register. That delays their steps, which
-# costs epochs unless there are many rows.
-_MANY_ROWS, _LONGEST_BATCHED_ROW, _BATCH = 16384, 127, 4
-# Rows keep their order within a chunk of so many entries, so that memory is read as a stream.
+# Reading rows in batches delays their steps, which costs epochs on fewer rows than this.
+_MANY_ROWS = 16384
+# Only rows of at most this many entries, on average, are read in batches.
+_LONGEST_BATCHED_ROW = 127
+# The rows of a batch fill a vector register.
+_BATCH = 4
+# Rows keep their order within a chunk of this many entries, so that memory is read as a stream.
 _CHUNK_ENTRIES = 4096
 # If most columns are rare, longer chunks than this many rows multiply the epochs.
 _LONG_TAIL_CHUNK = 8
 # With buffers, the rows of a block always step together. If most columns are rare that slows the
 # fit, so the rows are shuffled into new blocks when an epoch leaves this share of the variance.
-# A shuffle costs more than an epoch, so it waits for a few.
-_STALLED, _EPOCHS_PER_SHUFFLE = 0.3, 3
+_STALLED = 0.3
+# A shuffle costs more than an epoch, so it waits for this many.
+_EPOCHS_PER_SHUFFLE = 3
 
 
 def _copy_bytes(design: Design) -> int:

@@ -12,29 +12,37 @@ from ..._problem import Design
 
 # Slots are merged in whole cache lines.
 _LINE = 8
-# Rounds of an epoch: enough to apply the mean-gradient term smoothly, and more beyond two workers,
-# where a row misses more of the other rows' steps.
-_FEWEST_ROUNDS, _USUAL_ROUNDS, _MANY_WORKERS_ROUNDS = 8, 16, 64
-# On wide data with buffers, large blocks cost epochs. So there are up to so many rounds, as long
-# as a block keeps about so many entries.
-_WIDE_ROUNDS, _AMPLE_BLOCK = 128, 2**14
-# Entries x classes of a block: enough to outlast a barrier, and few enough for a prompt Ctrl-C.
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 2**12, 2**24
+# An epoch needs this many rounds to apply the mean-gradient term smoothly.
+_FEWEST_ROUNDS = 8
+# The rounds of up to two workers, if the blocks stay large enough.
+_USUAL_ROUNDS = 16
+# With more workers a row misses more of the other rows' steps, so they merge more often.
+_MANY_WORKERS_ROUNDS = 64
+# On wide data with buffers, large blocks cost epochs. So an epoch has up to this many rounds.
+_WIDE_ROUNDS = 128
+# Those further rounds must leave a block about this many entries.
+_AMPLE_BLOCK = 2**14
+# The entries x classes that a block needs to outlast a barrier.
+_SMALLEST_BLOCK = 2**12
+# A larger block would keep Ctrl-C waiting.
+_LARGEST_BLOCK = 2**24
 # Entries x classes of an epoch from which a second worker pays for its merges.
 _LEAST_SHARED_WORK = 2**17
-# A column waits for about so many rows to touch it before it is merged.
+# A column waits for about this many rows to touch it before it is merged.
 _TOUCHES_PER_MERGE = 2
 # A lock-free exchange costs three times as much as a merge. Where a long tail is copied, that is as
-# much as the steps cost. Its rows hardly disturb each other, so a column can wait for so many.
+# much as the steps cost. Its rows hardly disturb each other, so a column can wait for this many.
 _TOUCHES_PER_TAIL_EXCHANGE = 8
-# A record in a buffer costs as much as merging so many copies of a column.
+# A record in a buffer costs as much as merging this many copies of a column.
 _BUFFER_COST = 2
-# Copies may always take so many bytes together, and beyond that this share of X.
-_FREE_BYTES, _COPIES_SHARE = 2**24, 0.25
-# Up to so many workers copy all columns if they can. Their blocks are few, and with buffers the
+# The bytes that all copies together may always take.
+_FREE_BYTES = 2**24
+# Beyond that, they may take this share of X's bytes.
+_COPIES_SHARE = 0.25
+# Up to this many workers copy all columns if they can. Their blocks are few, and with buffers the
 # same rows would meet in a round again and again.
 _FEW_WORKERS = 4
-# Rows of so many entries are read from anywhere in X about as fast as from a stream.
+# Rows of this many entries are read from anywhere in X about as fast as from a stream.
 _LONG_ROW = 128
 # With fewer entries than this to a column, the model leaves no room in the size of X for values.
 _ENTRIES_PER_SLOT = 32
@@ -56,7 +64,7 @@ def _whole_lines(n_slots: float) -> int:
 
 
 def _slots_in(design: Design, n_rows: float) -> int:
-    """How many slots are in about so many rows or more."""
+    """How many slots are in about `n_rows` rows or more."""
     if n_rows <= 1:
         return _whole_lines(design.n_slots)
     tier = round(np.log2(design.n_rows / n_rows)) - 1

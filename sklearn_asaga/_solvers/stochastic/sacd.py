@@ -16,20 +16,26 @@ from ..method import StochasticMethod
 from ..path import Guess
 from ..settings import Settings
 
-# The working set takes in this many violators for each non-zero, and at least so many: an epoch's
-# passes over all columns cost more than coordinates that turn out to be zero.
-_GROWTH, _SMALLEST_WORKING_SET = 12, 256
+# The working set takes in this many violators for each non-zero: an epoch's passes over all columns
+# cost more than coordinates that turn out to be zero.
+_GROWTH = 12
+# The violators that it may always take in.
+_SMALLEST_WORKING_SET = 256
 # Columns within this share of their threshold are copied too, as likely to be wanted next.
 _NEARLY_VIOLATING = 0.4
-# Passes end once their progress has fallen this far, since the model is only a model; once it has
-# risen this far, since they diverge; or after so many.
-_ENOUGH_PROGRESS, _DIVERGING, _MOST_PASSES = 0.003, 4, 30
+# The quadratic model is inexact, so passes end at this share of the first one's progress.
+_ENOUGH_PROGRESS = 0.003
+# At this multiple of the first one's progress, they are diverging.
+_DIVERGING = 4
+# After this many passes, a new model is of more use.
+_MOST_PASSES = 30
 # A step that was halved grows back by this factor an epoch.
 _RECOVERY = 1.2
-# Shares of a column's curvature that are left at least, against cancellation in its centring, and
-# where its rows are all but certain.
-_LEAST_CENTRED, _LEAST_CURVATURE = 1e-10, 1e-12
-# A thread copies a band of rows only if it has so many entries a column, to pay for its cursors.
+# Centring leaves at least this share of a column's curvature, against cancellation.
+_LEAST_CENTRED = 1e-10
+# A column whose rows are all but certain keeps this share of its largest curvature.
+_LEAST_CURVATURE = 1e-12
+# A thread copies a band of rows only if it has this many entries a column, to pay for its cursors.
 _ENTRIES_PER_CURSOR = 4
 
 

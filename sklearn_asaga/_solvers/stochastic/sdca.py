@@ -17,14 +17,18 @@ from ..settings import Settings
 
 # A step counts on this much less curvature than there is, which saves a third of the passes.
 _RELAXATION = 1.5
-# A column ties rows together at most as an ordinary one would that so many active rows have. Fewer
-# make the steps quicker and the anchors slower.
+# A column ties rows together at most as an ordinary one would that this many active rows have.
+# Fewer make the steps quicker and the anchors slower.
 _MOST_SHARING_ROWS = 64
-# A stretch is a pass over all rows, then passes over the active ones, whose slopes are not zero:
-# as many steps as the first number of whole passes would take, in at most the second.
-_PASSES_OF_WORK, _MOST_PASSES, _STRETCHES_PER_EPOCH = 2, 16, 3
+# A stretch is a pass over all rows, then passes over the active ones, whose slopes are not zero.
+# Those take as many steps as this number of whole passes would.
+_PASSES_OF_WORK = 2
+# The most passes over the active rows, since others may have become active meanwhile.
+_MOST_PASSES = 16
+# The stretches that count as an epoch.
+_STRETCHES_PER_EPOCH = 3
 # Heavy rows, or many that contradict each other, can keep the model behind the one that it took
-# over from. After so many epochs of that, it is the other method's turn again.
+# over from. After this many epochs of that, it is the other method's turn again.
 _EPOCHS_TO_CATCH_UP = 24
 
 

@@ -19,12 +19,14 @@ from ..settings import RECORDS, Result, Settings
 from ..stopping.endings import is_spoilt
 from ..stopping.polish import as_returned
 
-# A pass for a group costs as much as so many epochs of SAGA for one target.
+# A pass for a group costs as much as this many epochs of SAGA for one target.
 _PASS_COST = 2
 # What SAGA is expected to take for one target, with its checks, in epochs.
 _USUAL_EPOCHS = 12
-# The rate of the passes is judged after so many, on the last three.
-_TRIAL_PASSES, _RATE_PASSES = 5, 3
+# The passes after which their rate is judged.
+_TRIAL_PASSES = 5
+# The last passes, from which that rate is taken.
+_RATE_PASSES = 3
 # The passes go on until the variance is `tol` times the value. Within this factor a check may pass.
 _NEAR = 3
 # float32 takes the variance no lower than this share of the value.

@@ -17,11 +17,15 @@ _PRIVATE_BYTES = 16 * 2**20
 # The share of the error along the mean row that the other threads may remove between two
 # exchanges. A delayed correction starts to oscillate at about 1.5.
 _SAFE_GAIN = 0.6
-# The mean row lies in so many leading slots; and the most by which their weights are cut for it.
-_MEAN_ROW_SLOTS, _MOST_CAUTION = 1024, 1e4
-# The period is this many steps over threads to this power: 388 for two, and 4 for forty. Rarer
-# exchanges cost epochs in simulations.
-_PERIOD_STEPS, _PERIOD_POWER = 1024, 1.4
+# The leading slots, in which nearly all of the mean row lies.
+_MEAN_ROW_SLOTS = 1024
+# The largest factor by which their weights are cut for it.
+_MOST_CAUTION = 1e4
+# The steps between exchanges are this number over a power of the threads.
+_PERIOD_STEPS = 1024
+# That power gives 388 steps for two threads, and 4 for forty. Rarer exchanges cost epochs in
+# simulations.
+_PERIOD_POWER = 1.4
 # In an epoch every copied column is exchanged twice for each thread, but needs no more than this.
 _ENOUGH_EXCHANGES = 8
 

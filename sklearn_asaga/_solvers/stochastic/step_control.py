@@ -9,7 +9,7 @@ from ..._problem import TINY, Objective
 
 # Mean squares within this factor of the usual one are taken to share its units.
 _SAME_UNITS = 2.0
-# The usual units are those of so many leading slots, which hold most of the entries.
+# The usual units are those of this many leading slots, which hold most of the entries.
 _FREQUENT_SLOTS = 1024
 # Columns in fewer rows than about this all get the same step.
 _FEW_ROWS = 32
@@ -17,12 +17,18 @@ _FEW_ROWS = 32
 # the slowest direction, unless the intercept's step is longer by about this much. There is room for
 # that where rows hardly disturb each other, or where classes share the curvature out.
 _INTERCEPT_BOOST = 4
-# The first step on tall data lies between these, and is corrected within an epoch or two.
-_SHORT_FIRST_STEP, _LONG_FIRST_STEP = 0.25, 4.0
+# The usual lower limit of the first step on tall data, which is corrected within an epoch or two.
+_SHORT_FIRST_STEP = 0.25
+# Its upper limit.
+_LONG_FIRST_STEP = 4.0
 # With more rows than this to a column, shorter steps still cross the whole way within an epoch.
-_ROWS_PER_COLUMN, _SHORTEST_FIRST_STEP = 100, 0.01
-# Longer steps gain nothing, and those beyond the second would magnify rounding errors.
-_HIGHEST_STEP, _HIGHEST_RIDGE_STEP = 16.0, 1e10
+_ROWS_PER_COLUMN = 100
+# The first step is no shorter than this, however many rows there are.
+_SHORTEST_FIRST_STEP = 0.01
+# Longer steps gain nothing.
+_HIGHEST_STEP = 16.0
+# A ridge may ask for longer ones, but beyond this they would magnify rounding errors.
+_HIGHEST_RIDGE_STEP = 1e10
 # Under L1 as little as a hundredth of a row's length may be in use.
 _HIGHEST_L1_STEP = 100 * _HIGHEST_STEP
 # Scales that fall steeply with a column's frequency give the rare ones longer steps, so the common
@@ -32,20 +38,31 @@ _STEEP_SHARE = 0.4
 _WORKERS_BOOST = 2.0
 # Below this a step makes no progress, whatever the noise says.
 _LOWEST_STEP = 1e-4
-# Cosines between successive moves: above the first they agree, below the second they oscillate.
-_AGREEING, _OSCILLATING = 0.1, -0.3
+# Successive moves agree if their cosine is above this.
+_AGREEING = 0.1
+# They oscillate if it is below this.
+_OSCILLATING = -0.3
 # SAGA's step follows this power of its move over its noise: under 1, so as not to overcorrect.
 _NOISE_POWER = 0.7
-# It changes by a factor between the first two, and by at most the third if the moves oscillate.
-# It grows slowly because too long a step costs more than too short a one.
-_DEEPEST_CUT, _MOST_GROWTH, _OSCILLATION_CUT = 0.25, 1.4, 0.8
-# After the gradient variance has risen by this factor, the step does not grow for so many epochs.
-_VARIANCE_RISE, _HELD_EPOCHS = 1.2, 3
+# The smallest factor by which the step changes in an epoch.
+_DEEPEST_CUT = 0.25
+# The largest factor. It is small because too long a step costs more than too short a one.
+_MOST_GROWTH = 1.4
+# The largest factor where the moves oscillate.
+_OSCILLATION_CUT = 0.8
+# A rise of the gradient variance by this factor is more than noise.
+_VARIANCE_RISE = 1.2
+# After such a rise, the step does not grow for this many epochs.
+_HELD_EPOCHS = 3
 # The share of the workers' damping that an epoch lifts if the moves agree, or restores if they
 # oscillate. Lifting it all at once would set well-conditioned problems oscillating.
 _UNDAMPING_CHANGE = 0.5
-# SVRG's step grows by the second above this cosine, and is cut by the third below 0.
-_STRAIGHT, _STRAIGHT_GROWTH, _REVERSAL_CUT = 0.5, 1.3, 0.75
+# SVRG's moves run straight on if their cosine is above this.
+_STRAIGHT = 0.5
+# Its step then grows by this factor.
+_STRAIGHT_GROWTH = 1.3
+# After a negative cosine it is cut by this factor.
+_REVERSAL_CUT = 0.75
 
 
 def usual_square(objective: Objective) -> float:

@@ -13,8 +13,10 @@ import numpy as np
 from ..settings import Settings
 from .row_method import RowMethod
 
-# Far from the snapshot the noise is that of plain SGD, which bears no step beyond 1 / L.
-_FIRST_STEP, _HIGHEST_STEP = 0.25, 1.0
+# Steps are in units of 1 / L. This one is safe to start with.
+_FIRST_STEP = 0.25
+# Far from the snapshot the noise is that of plain SGD, which bears no longer step.
+_HIGHEST_STEP = 1.0
 # Over fewer passes than this, the direction of a move says little.
 _SHORTEST_ADAPTED_STRETCH = 1.5
 # A rise of less than this share of the intercept-only objective may be rounding.

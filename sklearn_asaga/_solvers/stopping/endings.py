@@ -8,12 +8,13 @@ from ..settings import Settings
 from .trend import Fault
 from .unbounded import Unbounded
 
-# What float32 costs even well-scaled columns: the first as a share of the objective, and where
-# that is all but zero, the second as a share of the scores' squares.
-_SINGLE_SHARE, _SINGLE_SCORES = 1e-7, 1e-11
+# Rounding to float32 costs this share of the objective, even on well-scaled columns.
+_SINGLE_SHARE = 1e-7
+# Where the objective is all but zero, it costs this share of the scores' squares.
+_SINGLE_SCORES = 1e-11
 # This share of the intercept-only objective leaves a perfect fit's predictions seven digits.
 _UNSEEN_SHARE = 1e-14
-# A warning lists at most so many columns.
+# A warning lists at most this many columns.
 _MOST_NAMED = 20
 
 

@@ -11,26 +11,35 @@ from ..settings import Settings
 from .polish import bound_by_newton, polished
 from .trend import LONGEST_INTERVAL, Trend
 
-# The signal tells of the epoch that has passed, and the gap of SAGA's memories is near the next
-# one's. Before the first check it is taken as this multiple of that, or this share of the signal.
-_GAP_PER_NEXT_SIGNAL, _LEAST_GAP = 1.5, 0.1
+# The signal tells of the epoch that has passed, and the gap is near the next epoch's signal. So
+# before the first check, the gap is guessed as this multiple of the signal's forecast.
+_GAP_PER_NEXT_SIGNAL = 1.5
+# The guess is at least this share of the last signal, however fast that falls.
+_LEAST_GAP = 0.1
 # A check too early costs as much as an epoch too many, so a prediction leans towards late: by
 # as much as it looks ahead, up to this factor.
 _LATENESS = 3
 # A signal that falls to this share in an epoch needs no check on the method's progress.
 _HEALTHY_FALL = 0.5
-# Otherwise, check after so many epochs, and then at intervals that grow with the run.
-_FIRST_CHECK, _SHORTEST_INTERVAL, _CHECKS_PER_DOUBLING = 8, 4, 3
-# A signal this many times its lowest suggests divergence, unless it is a negligible share of the
-# intercept-only objective.
-_SUSPICIOUS_RISE, _NEGLIGIBLE_SIGNAL = 4, 1e-12
-# Noise may undo this share of the progress so far, or so many times the best point's gap.
-_NOISE_SHARE, _NOISE_GAPS = 0.25, 30
+# Where nothing asks for a check sooner, the first comes after this many epochs.
+_FIRST_CHECK = 8
+# The fewest epochs between such checks, which cost a pass each.
+_SHORTEST_INTERVAL = 4
+# The interval grows with the run: it is the epochs so far, divided by this.
+_CHECKS_PER_DOUBLING = 3
+# A signal of this multiple of its lowest suggests divergence.
+_SUSPICIOUS_RISE = 4
+# A rise by this share of the intercept-only objective is negligible.
+_NEGLIGIBLE_SIGNAL = 1e-12
+# Noise may undo at most this share of the progress so far.
+_NOISE_SHARE = 0.25
+# It may also undo at most this multiple of the best point's gap.
+_NOISE_GAPS = 30
 # The intercept-only objective is known to this relative precision.
 _NULL_PRECISION = 1e-9
 # The excess of a point that was expected to pass and did not.
 _STILL_SHORT = 2.0
-# The rate is taken over the last third of the checks, and at least so many: one may be lucky.
+# The rate is taken over the last third of the checks, and at least this many: one may be lucky.
 _RATE_CHECKS = 3
 # A penalty below this share of what tol allows leaves the rest of it for the loss.
 _NEGLIGIBLE_PENALTY = 0.5

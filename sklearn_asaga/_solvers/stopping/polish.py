@@ -15,8 +15,10 @@ from ..settings import Settings
 
 # Zeroing some coefficients can make others spurious, though seldom twice.
 _MOST_ZEROINGS = 3
-# A separating column's gradient falls by e a step, and must reach a few times its rounding error.
-_MOST_NEWTON_STEPS, _CLOSE_TO_ROUNDING = 50, 10
+# A separating column's gradient falls by e a step, so it needs dozens of steps.
+_MOST_NEWTON_STEPS = 50
+# That gradient must come within this factor of its rounding error.
+_CLOSE_TO_ROUNDING = 10
 # Without a matrix, each of Newton's steps gains nearly two digits of the gradient.
 _MOST_STEPS_FOR_A_BOUND = 5
 

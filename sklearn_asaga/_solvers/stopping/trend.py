@@ -6,14 +6,19 @@ import numpy as np
 
 from ..._problem import Certificate
 
-# Epochs over which a fit is judged: enough to tell a slow fall from noise. Fewer do where it stays
-# so many times above the intercept-only objective.
-_WINDOW, _HOPELESS_WINDOW, _HOPELESS = 72, 24, 2.0
-# A trend needs the checks to be at most so many epochs apart.
+# The epochs over which a fit is judged: enough to tell a slow fall from noise.
+_WINDOW = 72
+# Fewer epochs do for a hopeless fit.
+_HOPELESS_WINDOW = 24
+# A fit is hopeless if it stays above this multiple of the intercept-only objective.
+_HOPELESS = 2.0
+# A trend needs the checks to be at most this many epochs apart.
 LONGEST_INTERVAL = 8
-# A series falls if in this share of the pairs from its two halves the later is the lower. Chance
-# gives either about once in a hundred times: there is a signal for each epoch, but few checks.
-_SIGNALS_FALL, _CHECKS_FALL = 0.7, 0.9
+# The signals fall if, in this share of the pairs from their two halves, the later is the lower.
+# Chance gives that about once in a hundred times.
+_SIGNALS_FALL = 0.7
+# There are fewer checks than signals, so they need a larger share for the same odds.
+_CHECKS_FALL = 0.9
 # A fall is no progress if all of max_iter would bring less than tol, and this share of the excess.
 _NEGLIGIBLE_FALL = 0.01
 # Steps that overshoot raise the objective between at least this share of the checks.
@@ -49,7 +54,7 @@ class Trend:
             self.rounding_error = here.rounding_error
 
     def _since(self, n_epochs: int) -> int:
-        """The first check within so many epochs of the last."""
+        """The first check within `n_epochs` epochs of the last."""
         return int(np.searchsorted(self.epochs, self.epochs[-1] - n_epochs))
 
     def has_stopped(self) -> bool:

@@ -17,11 +17,15 @@ from ..._problem.resources import blas_threads
 from ..descent.newton import Newton
 from ..settings import Settings
 
-# The separated rows' pull on the others falls by e a step. Without a matrix, a step is far dearer.
-_MOST_STEPS, _MOST_STEPS_WITHOUT_MATRIX = 30, 8
-# Norms, over all rows, of what a step does to the scores. The other rows have settled below the
-# first. A column without an optimum does about 1 or more, and so exceeds the second.
-_SETTLED, _UNBOUNDED = 0.01, 0.1
+# The separated rows' pull on the others falls by e a step, so it takes many steps to vanish.
+_MOST_STEPS = 30
+# Without a matrix, a step is far dearer.
+_MOST_STEPS_WITHOUT_MATRIX = 8
+# The other rows have settled once a step changes their scores by less than this norm.
+_SETTLED = 0.01
+# A column without an optimum changes the scores by a norm of about 1 or more, which is well above
+# this.
+_UNBOUNDED = 0.1
 # A step that raises no margin by this much is not one of those.
 _LEAST_RISE = 0.5
 # A model that has gone so far that its separated rows have no curvature left is scaled by this.

@@ -31,7 +31,7 @@ _SAME_OBJECTIVE = 1e-9
 _SAME_FIT = 1e-12
 # Weights may have been stored in float32 since the fit.
 _SAME_WEIGHT = 1e-6
-# So many times a gap, or a rounding error, are allowed for: without a penalty both are estimates.
+# This many times a gap, or a rounding error, are allowed for: without a penalty both are estimates.
 _MARGIN = 4
 # Where there is no optimum, a row with less than this share of all rows' slopes and of their
 # curvatures is separated, and tells nothing. The fit leaves such rows about _EXACT_TOL of them.

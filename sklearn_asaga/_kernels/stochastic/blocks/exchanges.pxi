@@ -17,7 +17,7 @@ cdef enum:
     SHARED_LEAD = 64
     BUFFER_LEAD = 8
     # Many cells have not changed, and a branch on each would be mispredicted. So the changed ones
-    # are listed, and published when there are so many.
+    # are listed, and published when there are this many.
     LISTED_CHANGES = 32
 
 
@@ -87,7 +87,7 @@ cdef inline void refresh_copied(
 cdef void exchange_copied(
     const Merge* shared, Copy own, int n_tiers, int owner, int round
 ) noexcept nogil:
-    """Exchange so many tiers, and apply the mean-gradient term that is due to an owner's slots."""
+    """Exchange `n_tiers` tiers, and apply the mean-gradient term due to an owner's slots."""
     cdef Merge job = shared[0]
     cdef int64_t n_slots = copied_in(&job, n_tiers)
     job.copies = own.records  # for their steps: another worker's lines are being written

@@ -9,7 +9,7 @@
 # correct the same error at once, and do so again in every epoch.
 
 cdef enum:
-    # Slots are owned in turn, so many at a time: a cache line of each array of the model.
+    # Slots are owned in turn, this many at a time: a cache line of each array of the model.
     OWNED_SLOTS = 8
     # Records of a buffer that lie together and have one owner: four cache lines, with one output.
     BUFFER_RUN = 16

@@ -1,7 +1,7 @@
 # SACD: columns copied out of the rows, and asynchronous proximal steps along them.
 
 cdef enum:
-    # Entries that a thread claims at once, unless that leaves it fewer than so many claims.
+    # Entries that a thread claims at once, unless that leaves it fewer than this many claims.
     ENTRIES_PER_CLAIM = 256
     FEWEST_CLAIMS = 8
 

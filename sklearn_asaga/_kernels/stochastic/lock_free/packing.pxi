@@ -2,7 +2,7 @@
 # lanes. A fit packs all rows once, in shuffled order, or each row as it comes to it.
 
 cdef enum:
-    # A block of the arena holds at least so many of the longest row, which bounds the waste.
+    # A block of the arena holds at least this many of the longest row, which bounds the waste.
     ROWS_PER_BLOCK = 8
     SMALLEST_BLOCK = 1 << 16
 
