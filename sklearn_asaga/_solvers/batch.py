@@ -62,7 +62,7 @@ class LeastSquaresBatch:
         self.columns = design.columns[self.slots]
 
     def route(self, penalties: Sequence[Penalty], is_path: bool) -> Route | None:
-        is_free = not is_path and all(each.is_none for each in penalties)
+        is_free = not is_path and not any(each.l1 or each.l2 for each in penalties)
         if not (len(self.slots) and (is_free or PenaltyStack.can_hold(penalties))):
             return None
         made = {Route.GRAM: self.cache.peek(_MOMENTS), Route.ROWS: self.cache.peek(ROW_KERNEL)}

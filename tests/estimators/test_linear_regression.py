@@ -276,3 +276,16 @@ def test_a_ridge_of_zero_is_the_same_model():
 def test_without_a_column_that_varies():
     model = LinearRegression().fit(np.ones((4, 2)), [1, 2, 3, 6])
     assert (model.coef_.tolist(), model.intercept_, model.rank_) == ([0, 0], 3, 0)
+
+
+@pytest.mark.parametrize("has_copy", [False, True])
+def test_many_non_negative_targets_match_scipy(has_copy):
+    rng = np.random.default_rng(0)
+    X = rng.random((120, 12))
+    Y = X @ rng.dirichlet(np.full(12, 0.3), 40).T + 0.02 * rng.normal(size=(120, 40))
+    expected = np.array([optimize.nnls(X, y)[0] for y in Y.T])
+    given = np.c_[X, X[:, :2].sum(axis=1)] if has_copy else X
+    model = LinearRegression(positive=True, fit_intercept=False).fit(given, Y)
+    assert model.coef_.min() >= 0
+    assert np.abs(model.predict(given) - X @ expected.T).max() < 1e-9
+    assert has_copy or model.solver_ == "gram"

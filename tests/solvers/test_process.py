@@ -21,7 +21,8 @@ from sklearn.model_selection import cross_validate
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_asaga import LogisticRegression
-from sklearn_asaga._problem import cgroups, factor, resources
+from sklearn_asaga._problem import cgroups, resources
+from sklearn_asaga._problem.linalg import factor
 from sklearn_asaga._solvers import Settings, solve
 from tests.core import as_problem, example, fit
 from tests.reference import Reference, matrix_b

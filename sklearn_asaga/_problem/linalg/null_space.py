@@ -52,5 +52,6 @@ class NullSpace:
         """A move with the same scores, in which most of each set of dependent columns is zero."""
         for vector in self.vectors.T:
             if len(used := np.flatnonzero(vector * self.roots)):
-                move = move - vector * np.quantile(move[used] / vector[used], 0.5, method="lower")
+                median = np.sort(move[used] / vector[used])[(len(used) - 1) // 2]
+                move = move - vector * median
         return move

@@ -15,6 +15,7 @@ from ..linalg.factor import Factor
 from ..objective import TINY
 from ..resources import blas_threads
 from .certificate import Certificate, certify, measure
+from .separation import separates
 
 # The new slopes are those of probabilities if no margin moves by 1. Under separation one does.
 _SAFE_MOVE = 0.5
@@ -124,6 +125,13 @@ def _examine_step(
         if max(np.abs(objective.margin_range(flat))) > _NULL_MOVE:
             return False, True  # The only rows that it moves have lost all their curvature.
     is_dual = max(np.abs(objective.margin_range(step))) <= _SAFE_MOVE
+    if is_free and not is_dual and objective.design.is_wide:
+        # Independent rows can be moved singly, so this step moves only those without an optimum.
+        apart = objective.new_point(zeros=True)
+        cells = slots, slice(objective.n_outputs)
+        apart[cells] = factor.step(apart[cells], objective.pulls_by_side()[0][cells])
+        if separates(objective, apart):
+            return False, True
     return is_dual, is_free and not is_dual and decrement <= _NO_GAIN * here.value
 
 

@@ -31,6 +31,8 @@ _JITTER = 1e-9
 _DAMPING = 1e-4
 # What is added is at most this multiple of the ridge, or collinear columns would crawl.
 _MOST_RIDGES = 16
+# Without a ridge, each row gets this share of the largest curvature, which spares such columns.
+_ROW_DAMPING = 1e-3
 # A ridge above this share of the diagonal covers the rounding errors of sums in float32.
 _COVERS_SINGLE = 1e-4
 # Passes that the blocks cost apart from their products: the curvatures and the diagonal.
@@ -84,16 +86,18 @@ class ClassHessians:
     def renew(self, here: Certificate, n_blas_threads: int) -> None:
         objective, design, slots = here.objective, self.design, self.slots
         assert isinstance(objective, LocalObjective)
-        curvatures = objective.curvatures(here.point)
+        curvatures, bounds = objective.curvatures(here.point), objective.curvature_bounds(slots)
         diagonals = objective.hessian_diagonal(here.point, curvatures)[slots, : self.n_classes].T
         curvatures = curvatures[:, : self.n_classes].T.copy()
         if self.n_classes > 1:
             curvatures *= 1 - curvatures
+            if not objective.penalty.is_active:
+                curvatures += _ROW_DAMPING * objective.curvature.largest
+                diagonals = diagonals + _ROW_DAMPING * bounds
             curvatures *= 1.0 if design.source.weights is None else design.source.weights
         if self.n_blocks < self.n_classes:
             curvatures, diagonals = curvatures.mean(axis=0)[None], diagonals.mean(axis=0)[None]
         ridge = objective.penalty.ridge[slots]
-        bounds = objective.curvature_bounds(slots)
         floor = _JITTER * bounds
         if self.n_classes > 1:
             floor += np.minimum(_DAMPING * bounds, _MOST_RIDGES * ridge)

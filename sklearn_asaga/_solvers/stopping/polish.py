@@ -110,7 +110,9 @@ def _with_free_columns_examined(here: Certificate, earlier: Certificate | None) 
     if not (here.separable or separates(objective, here.point) or one_sided_slots(objective).any()):
         checked, step = with_decrement(here, objective.is_free)
         moves = [step, here.point - earlier.point] if earlier else [step]
-        if not any(move.any() and separates(objective, move) for move in moves):
+        # Wide rows tend to a perfect fit, beside which no decrement would ever be small.
+        is_proved = checked.separable and objective.design.is_wide
+        if not (is_proved or any(move.any() and separates(objective, move) for move in moves)):
             return checked
     return replace(here, separable=True)
 
