@@ -36,7 +36,7 @@ cdef struct Sweep:
     bint in_fours           # see dense_scores
     bint in_blocks          # see sweep_blocks
     bint intercept_hessian
-    # Each thread's scratch memory, totals and private sums. The sizes are their strides, in doubles.
+    # Each thread's scratch memory, totals and private sums. The sizes are strides, in doubles.
     double* scratch
     double* totals
     double* partials
