@@ -184,7 +184,7 @@ class _ByRows(LeaveOneOut):
         strengths: np.ndarray,
     ) -> None:
         super().__init__(batch, table)
-        kernel = RowKernel.kept(batch.cache, self.design, batch.slots, factors)
+        self.kernel = kernel = RowKernel.kept(batch.cache, self.design, batch.slots, factors)
         with blas_threads_for(self.design.n_rows):
             free, matrix = self._free_scores(kernel, batch.slots[factors == 0]), kernel.matrix
             if not factors.all():
@@ -194,7 +194,8 @@ class _ByRows(LeaveOneOut):
             values, vectors = np.linalg.eigh(matrix - (kernel.size or 1.0) * free @ free.T)
             values, vectors = values[free.shape[1] :].clip(0.0), vectors[:, free.shape[1] :]
             least = values.min(initial=np.inf) + strengths.min()
-            if EPSILON * kernel.size > _LARGEST_ERROR * least:
+            self.lacks_digits = EPSILON * kernel.size > _LARGEST_ERROR * least
+            if self.lacks_digits:
                 root = kernel.dense_root(_LARGEST_ERROR * least / EPSILON)
                 rows = (vectors.T * self.roots) @ root
                 turn, singular, _ = linalg.svd(rows, full_matrices=False)
@@ -215,7 +216,18 @@ class _ByRows(LeaveOneOut):
     def _parts(self, strengths: np.ndarray) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
         inverses = 1 / (self.values[:, None] + strengths)
         duals = _outer_by_row(self.cross, inverses)
+        refined = self._refined(self.vectors @ duals, strengths) if self.lacks_digits else None
         for rows in gen_batches(self.design.n_rows, self._height(sum(duals.shape))):
             block = self.vectors[rows]
-            errors = (block @ duals).reshape(len(block), -1, len(strengths))
-            yield rows, errors, block**2 @ inverses
+            errors = block @ duals if refined is None else refined[rows]
+            yield rows, errors.reshape(len(block), -1, len(strengths)), block**2 @ inverses
+
+    def _refined(self, solved: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+        """G y, improved on X itself. It is tiny in a row that has a large column to itself."""
+        rows, roots = self.kernel.rows, self.roots[:, None]
+        targets = self.targets.repeat(len(strengths), axis=1)
+        strengths = np.tile(strengths, self.targets.shape[1])
+        left = targets - strengths * solved
+        for columns in gen_batches(len(strengths), 1 + _BLOCK_CELLS // rows.shape[1]):
+            left[:, columns] -= roots * (rows @ (rows.T @ (roots * solved[:, columns])))
+        return solved + self.vectors @ (self.vectors.T @ left / (self.values[:, None] + strengths))

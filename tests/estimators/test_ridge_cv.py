@@ -192,12 +192,16 @@ def test_scikit_learns_scores_of_several_classes(scoring):
 
 
 @pytest.mark.parametrize("n_large", [1, 30])
-def test_leave_one_out_on_wide_sparse_rows_keeps_its_digits_beside_large_columns(n_large):
+def test_leave_one_out_on_wide_rows_keeps_its_digits_beside_large_columns(n_large):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 200)) * (rng.random((60, 200)) < 0.1)
     y, weights = X[:, -20:].sum(axis=1) + rng.normal(size=60), rng.uniform(0.5, 2, 60)
     X[:, :n_large] *= 1e7
-    model = RidgeCV([0.1]).fit(sparse.csr_array(X), y, weights)
+    scores = [
+        RidgeCV([0.1]).fit(container(X[order]), y[order], weights[order]).best_score_
+        for order in map(rng.permutation, [60] * 4)  # each rounds in its own way
+        for container in (np.asarray, sparse.csr_array)
+    ]
     X[:, :n_large] /= 1e3  # still as good as unpenalised, and leaves the reference its digits
     rows, targets = np.sqrt(weights)[:, None] * np.c_[np.ones(60), X], np.sqrt(weights) * y
     stacked, padded = np.r_[rows, 0.1**0.5 * np.eye(201)[1:]], np.r_[targets, np.zeros(200)]
@@ -208,7 +212,8 @@ def test_leave_one_out_on_wide_sparse_rows_keeps_its_digits_beside_large_columns
         )[0]
         for row in range(60)
     ])  # fmt: skip
-    assert model.best_score_ == pytest.approx(-np.mean(errors**2), rel=1e-5)
+    assert scores == pytest.approx([-np.mean(errors**2)] * 8, rel=1e-5)
+    assert scores == pytest.approx([scores[0]] * 8, rel=1e-7)
 
 
 def test_large_sparse_rows_are_refused_and_folds_take_them():
