@@ -69,8 +69,10 @@ class ShardedObjective(Objective):
     def hessian_operator(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return partial(self.engine.sum, add_by_slot, self.parts, passes.hessian_product, point)
 
-    def gram_product(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sums = self.engine.sum(passes.gram_product, self.parts, points)
+    def gram_product(
+        self, points: np.ndarray, at: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        sums = self.engine.sum(passes.gram_product, self.parts, points, at)
         return sums[:-1], sums[-1]
 
     def hessian_diagonal(self, point: np.ndarray) -> np.ndarray:

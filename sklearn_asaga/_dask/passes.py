@@ -62,12 +62,11 @@ def hessian_matrix(
     slots: np.ndarray,
     basis: np.ndarray | None,
 ) -> np.ndarray:
-    total = np.zeros((len(slots) * parts[0].objective.n_outputs if parts else 1,) * 2)
+    size = len(slots) if basis is None else basis.shape[1]
+    total = np.zeros((size * parts[0].objective.n_outputs if parts else 1,) * 2)
     for part in parts:
-        objective, own = (
-            part.objective.on_threads(n_threads),
-            np.flatnonzero(np.isin(part.slots, slots)),
-        )
+        objective = part.objective.on_threads(n_threads)
+        own = np.flatnonzero(np.isin(part.slots, slots))
         among = np.searchsorted(slots, part.slots[own])
         cells = np.ix_(*[objective.cells(among)] * 2) if basis is None else ...
         own_basis = None if basis is None else basis[among]
@@ -107,11 +106,15 @@ def hessian_product(objective: LocalObjective, point: np.ndarray, vector: np.nda
     return objective.hessian_operator(point)(vector)
 
 
-def gram_product(parts: list[Part], n_threads: int, points: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")
+def gram_product(
+    parts: list[Part], n_threads: int, points: np.ndarray, at: np.ndarray | None
+) -> np.ndarray:
     """The product, with the sums of squares as one more row."""
     total = np.zeros((len(points) + 1, points.shape[1]))
     for part in parts:
-        product, squares = part.objective.on_threads(n_threads).gram_product(points[part.slots])
+        objective, own = part.objective.on_threads(n_threads), part.slots
+        product, squares = objective.gram_product(points[own], None if at is None else at[own])
         total[part.slots] += part.scale * product
         total[-1] += part.scale * squares
     return total

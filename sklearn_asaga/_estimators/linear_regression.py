@@ -8,9 +8,8 @@ from scipy import sparse
 from sklearn.base import MultiOutputMixin
 
 from .._problem import Model, Penalty
-from .._problem.linalg.centred import CentredColumns
+from .._problem.linalg.inverse import FactorInverse
 from .._solvers import Targets, singular_values
-from .._solvers.least_squares.unpenalised import factor_of
 from .._solvers.leave_one_out import LARGEST_SPARSE_SIDE
 from .arguments.inputs import Data
 from .core.base import Fit
@@ -88,8 +87,8 @@ class LinearRegression(MultiOutputMixin, LinearRegressor):
         has_lost_zeros = sparse.issparse(fit.data.X) and not sparse.issparse(fit.task.X)
         has_lost_zeros &= not prepared.is_sharded and not hasattr(fit.task.X, "sparse")
         if has_lost_zeros and not self.positive and prepared.design.usable[1:].any():
-            objective = prepared.objective(loss, Penalty())
-            factor_of(objective, CentredColumns.of(objective))  # which a dense fit would have left
+            # A dense fit would have left it in the cache.
+            _ = FactorInverse(prepared.objective(loss, Penalty())).factor
         is_dense = prepared.design.dense or has_lost_zeros
         if is_dense and (values := singular_values(prepared)) is not None:
             n_rows = prepared.design.n_rows if prepared.is_sharded else fit.data.X.shape[0]

@@ -106,10 +106,18 @@ def measure_each(
     l1: ndarray, l2: ndarray, positive: bool,
 ) -> dict[str, ndarray]: ...  # fmt: skip
 
-# gram.pxi, cholesky.pxi and quadratic.pxi
+# linalg/
 class Chosen:
     def __init__(self, rows: Rows, slots: ndarray, scales: ndarray | None) -> None: ...
 
+class Groups:
+    def __init__(
+        self, rows: Rows, starts: ndarray, entries: ndarray | None, inverses: ndarray,
+        ridge: ndarray,
+    ) -> None: ...  # fmt: skip
+    def product(self, points: ndarray | None, effects: ndarray | None = None) -> ndarray: ...
+
+def copy_sparse(chosen: Chosen, order: ndarray | None) -> tuple[ndarray, ndarray, ndarray]: ...
 def densify(chosen: Chosen, rows: ndarray, out: ndarray) -> None: ...
 def residual_product(
     rows: Rows, points: ndarray, targets: ndarray | None = None, origins: ndarray | None = None

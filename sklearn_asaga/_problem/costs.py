@@ -9,6 +9,8 @@ from .data.design import Design
 STEP = 60_000.0
 # The epochs that a solve with the Hessian takes if it eliminates a category.
 ELIMINATION_EPOCHS = 12.0
+# A factor that finds the rank and the null space costs as much as this many plain ones.
+RANK_FACTORISATIONS = 4
 # Reading a sparse entry and using it twice.
 _SPARSE_ENTRY = 2.5
 # Using it for one class.
@@ -74,6 +76,11 @@ def blocks(design: Design, size: int) -> float:
 
 def factorisation(size: int) -> float:
     return _FACTOR_PRODUCT * size**3 / 6 + 2 * _SPARSE_ENTRY * size**2
+
+
+def gram_with_rank(design: Design, n_slots: int) -> float:
+    """`gram`, and its ColumnFactor."""
+    return gram(design, n_slots) + RANK_FACTORISATIONS * factorisation(n_slots)
 
 
 def sparse_product(rows: sparse.csr_array) -> float:

@@ -11,11 +11,10 @@ from .._kernels import kernels
 from . import costs
 from .data.cache import Cache
 from .data.design import Design
-from .data.gram import dense_blocks, matrix_fits, products, self_product
+from .data.gram import dense_blocks, matrix_fits, products, residual_product, self_product
 from .intercept import AlongIntercept, RowSums
-from .linalg.centred import LANES
 from .losses import Squared
-from .objective import POINTS_HELD, Model, Objective, Operator
+from .objective import POINTS_HELD, Model, Objective
 from .penalty import Penalty
 from .resources import require_memory
 
@@ -28,8 +27,6 @@ _CHEAP_BYTES = 2**24
 _COSTLIEST_MATRIX = 300
 # Under L1, finding the signs costs about this many factorisations.
 _USUAL_FACTORISATIONS = 3
-# Without a firm ridge, finding where columns cancel costs as much as this many factorisations.
-_RESOLVING = 4
 
 
 class LocalObjective(Objective):
@@ -178,23 +175,17 @@ class LocalObjective(Objective):
             SweepKind.HESSIAN_PRODUCT, direction, curvatures=curvatures
         )
 
-    def hessian_product(self, point: np.ndarray, slots: np.ndarray) -> Operator | None:
-        if self.n_outputs > 1 or self.design.skips_columns:
-            return None
-        rows = self.design.compiled_with(self.curvatures(point).ravel())
-
-        def times(vectors: np.ndarray) -> np.ndarray:
-            points = np.zeros((self.design.n_slots, -(-vectors.shape[1] // LANES) * LANES))
-            points[slots, : vectors.shape[1]] = vectors
-            return kernels.residual_product(rows, points)[0][slots, : vectors.shape[1]]
-
-        return times
-
-    def largest_category(self, slots: np.ndarray) -> np.ndarray | None:
-        return self.design.largest_category(slots) if self.n_outputs == 1 else None
-
-    def gram_product(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return kernels.residual_product(self.design.compiled, points)
+    def gram_product(
+        self, points: np.ndarray, at: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if at is None or self.is_least_squares:
+            return residual_product(self.design.compiled, points)
+        curvatures, weights = self.curvatures(at)[:, : self.n_outputs], self.design.source.weights
+        if self.n_outputs > 1:
+            # The sum of p (1 - p), without its cancellation.
+            curvatures = 2 * np.einsum("ik,ik->i", curvatures[:, 1:], curvatures.cumsum(1)[:, :-1])
+            curvatures *= 1.0 if weights is None else weights
+        return residual_product(self.design.compiled_with(curvatures.ravel()), points)
 
     def hessian_diagonal(
         self, point: np.ndarray, curvatures: np.ndarray | None = None
@@ -228,7 +219,7 @@ class LocalObjective(Objective):
         count = 1 if penalty.is_smooth else _USUAL_FACTORISATIONS
         # Wide rows are spared this charge, since steps without a matrix hardly arrive there.
         if penalty.is_smooth and not (design.dense or design.is_wide or self.ridge_is_firm):
-            count += _RESOLVING
+            count = costs.RANK_FACTORISATIONS
         cost = costs.gram(design, n_slots) if self.n_outputs == 1 else costs.blocks(design, size)
         cost = (cost + count * costs.factorisation(size)) / costs.epoch(design, self.width)
         is_beaten = cost > costs.ELIMINATION_EPOCHS and self.eliminates_levels

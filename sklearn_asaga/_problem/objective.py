@@ -80,10 +80,12 @@ class Objective(ABC):
         """The product of the loss's Hessian with an array shaped like a point."""
 
     @abstractmethod
-    def gram_product(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """X' S X `points` with S the weights, and each point's sum of S x its squared scores.
+    def gram_product(
+        self, points: np.ndarray, at: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """X' S X `points`, and each point's sum of S x its squared scores. Points are columns.
 
-        `points` has a row for each slot, and is padded to whole lanes.
+        S is the weights or, `at` a point, the rows' curvatures there, summed over the classes.
         """
 
     @abstractmethod
@@ -105,13 +107,10 @@ class Objective(ABC):
     def keeps_slopes_possible(self, point: np.ndarray, step: np.ndarray) -> bool:
         """Whether the loss can have the slopes that its Hessian predicts after this step."""
 
-    def hessian_product(self, point: np.ndarray, slots: np.ndarray) -> Operator | None:
-        """The loss's Hessian over `slots` times several columns, if that is one pass over X."""
-        return None
-
-    def largest_category(self, slots: np.ndarray) -> np.ndarray | None:
-        """Mark those of the slots that a solve with the Hessian may eliminate first."""
-        return None
+    @property
+    def can_eliminate(self) -> bool:
+        """Whether a solve with the Hessian may eliminate a category first."""
+        return not (self.is_sharded or self.design.dense) and self.n_outputs == 1
 
     def along_constants(self) -> AlongIntercept:
         """`along_intercept` at zero. It is not asked for the gradient."""
@@ -178,8 +177,9 @@ class Objective(ABC):
     @cached_property
     def eliminates_levels(self) -> bool:
         """Whether Newton's steps can do without a matrix, by eliminating a category."""
-        suits = self.penalty.is_smooth and not self.ridge_is_firm
-        return suits and self.largest_category(np.flatnonzero(self.design.usable)) is not None
+        suits = self.penalty.is_smooth and self.can_eliminate and not self.ridge_is_firm
+        design = self.design
+        return suits and design.largest_category(np.flatnonzero(design.usable)) is not None
 
     @cached_property
     def contested_share(self) -> float:

@@ -9,13 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from .._kernels import kernels
 from .._problem import Model, Penalty, Prepared, costs
+from .._problem.data.gram import residual_product
 from .._problem.data.moments import Moments
 from .._problem.intercept import EPSILON
-from .._problem.linalg.centred import CentredColumns, dots
+from .._problem.linalg.centred import CentredColumns
 from .._problem.linalg.cholesky import least_eigenvalue, lower_root
-from .._problem.linalg.column_factor import ColumnFactor, Refined
+from .._problem.linalg.column_factor import Refined, dots
+from .._problem.linalg.inverse import COLUMN_FACTOR
 from .._problem.linalg.row_factor import ROW_FACTOR, RowFactor
 from .._problem.linalg.row_kernel import ROW_KERNEL, RowKernel
 from .._problem.objective import WEAK_PIVOT
@@ -25,7 +26,6 @@ from .._problem.resources import blas_threads
 from .least_squares.lassos import descend_on_gram, descend_on_working_sets
 from .least_squares.ridges import blas_threads_for, ridges_by_rows, solve_ridges
 from .least_squares.routes import Problems, Route
-from .least_squares.unpenalised import COLUMN_FACTOR
 from .policy import route_for
 from .settings import RECORDS, Settings
 from .solutions import Solutions
@@ -99,8 +99,9 @@ class LeastSquaresBatch:
             return self._solve_rows(route, targets, penalties, is_abandoned, began)
 
     def centred_columns(self, moments: Moments) -> CentredColumns:
-        product = partial(kernels.residual_product, self.design.compiled)
-        return CentredColumns(self.design, self.slots, moments.means[: len(self.slots)], product)
+        design, means = self.design, moments.means[: len(self.slots)]
+        product = partial(residual_product, design.compiled)
+        return CentredColumns(design, self.slots, means, product, design.source.values.dtype)
 
     def _solve_columns(
         self, targets: np.ndarray, penalties: Sequence[Penalty], began: float
@@ -108,16 +109,14 @@ class LeastSquaresBatch:
         design, moments, own = self.design, self.moments(targets), self._own(targets)
         columns, gram = self.centred_columns(moments), design.n_rows * moments.gram
         with blas_threads_for(len(gram)):
-            factor = self.cache.get(
-                COLUMN_FACTOR, [self.slots], partial(ColumnFactor.of, columns, gram)
-            )
+            factor = self.cache.get(COLUMN_FACTOR, [self.slots], lambda: columns.factor_of(gram))
         origins, means = moments.origins[len(self.slots) :], moments.means[len(self.slots) :]
 
         def residuals(coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             points = columns.points(coef)
-            points[0, : len(coef)] += means
-            gradients, squares = kernels.residual_product(design.compiled, points, own, origins)
-            return columns.centred(gradients, len(coef)), squares[: len(coef)] / 2
+            points[0] += means
+            gradients, squares = residual_product(design.compiled, points, own, origins)
+            return columns.centred(gradients), squares / 2
 
         with blas_threads():
             found = factor.fit(design.n_rows * moments.cross, residuals)

@@ -133,7 +133,7 @@ class _ByColumns(LeaveOneOut):
 
         with blas_threads_for(len(ridge)):
             gram, squares = design.n_rows * moments.gram + np.diag(ridge), columns.squares + ridge
-            root = ColumnFactor(gram, squares, columns.roundings, times, design).inverse_root()
+            root = ColumnFactor(gram, squares, columns.noise, times, design.n_rows).inverse_root()
             penalised = root * np.sqrt(ridge)
             if EPSILON * strengths.max() <= _LARGEST_ERROR * self.weakest:
                 shares, vectors = np.linalg.eigh(penalised @ penalised.T)

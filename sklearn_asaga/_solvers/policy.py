@@ -12,10 +12,9 @@ from .descent.lbfgs import Lbfgs
 from .descent.newton import Newton, moving_slots, step_cost
 from .descent.row_space import RowSpace
 from .least_squares import routes
-from .least_squares.conjugate_gradients import ConjugateGradients
 from .least_squares.direct import Direct
 from .least_squares.routes import Problems, Route, gram_is_cheap, is_dense_ridge
-from .least_squares.unpenalised import Factorisation
+from .least_squares.unpenalised import ConjugateGradients, Factorisation
 from .method import Method
 from .settings import Settings
 from .stochastic.asaga import Asaga, BlockAsaga

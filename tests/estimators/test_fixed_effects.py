@@ -12,8 +12,8 @@ from scipy.special import expit
 import sklearn_asaga as ours
 from sklearn_asaga._problem import Design
 from sklearn_asaga._problem.data.categories import factor_numbers
-from sklearn_asaga._problem.linalg import block_descent
-from sklearn_asaga._solvers.least_squares import conjugate_gradients, routes
+from sklearn_asaga._problem.linalg import conjugate_gradients, inverse
+from sklearn_asaga._solvers.least_squares import routes
 from sklearn_asaga.diagnostics import coefficient_table
 
 
@@ -101,11 +101,11 @@ def test_the_passes_do_not_grow_however_few_workers_link_the_firms(moves, monkey
     passes = []
 
     def counted(*arguments):
-        steps, count = block_descent.descend(*arguments)
+        steps, count = conjugate_gradients.conjugate_gradients(*arguments)
         passes.append(count)
         return steps, count
 
-    monkeypatch.setattr(conjugate_gradients, "descend", counted)
+    monkeypatch.setattr(inverse, "conjugate_gradients", counted)
     frame, scores = panel(np.random.default_rng(0), 30_000, 3000, moves)
     assert ours.LinearRegression().fit(frame, scores).coef_[0] == pytest.approx(0.3, rel=1e-9)
     assert 0 < sum(passes) < 50

@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from sklearn import linear_model
 
 from sklearn_asaga import LinearRegression, Ridge
-from sklearn_asaga._solvers.least_squares import conjugate_gradients, routes
+from sklearn_asaga._problem.linalg import inverse, probes
+from sklearn_asaga._solvers.least_squares import routes
 
 from .cases import assert_same_model
 
@@ -137,10 +138,13 @@ def test_of_several_solutions_it_finds_the_shortest(fit, name, is_weighted, fit_
     assert_allclose(model.intercept_, intercept, atol=1e-7)
 
 
-def test_the_shortest_is_found_when_the_null_space_has_too_many_sets(monkeypatch):
+@pytest.mark.parametrize("n_probes", [3, 8])
+def test_the_shortest_is_found_when_the_null_space_has_too_many_sets(n_probes, monkeypatch):
     monkeypatch.setattr(routes, "factor_is_within_reach", lambda *_: False)
-    monkeypatch.setattr(conjugate_gradients, "_MOST_SETS", 0)
+    monkeypatch.setattr(probes, "_MOST_SETS", 0)
+    monkeypatch.setattr(inverse, "_BLOCK", n_probes)
     X, y = dependent_problem("levels and numbers")
+    X = np.c_[X, X[:, :45] @ np.random.default_rng(1).normal(size=(45, 3))]
     model = LinearRegression().fit(sparse.csr_array(X), y)
     assert_allclose(model.coef_, shortest(X, y)[0], atol=1e-8)
 

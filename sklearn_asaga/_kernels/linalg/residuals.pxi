@@ -168,6 +168,11 @@ cdef void residuals_of_sparse_rows(void* residuals, int worker) noexcept nogil:
             add_plain_rows(job.X, job.points, start, stop, product, squares)
 
 
+cdef int workers_within_room(const Matrix* X, int64_t width, int64_t n_cells) noexcept:
+    """For a pass in which each has `n_cells` of its own."""
+    return min(pass_team(X, width), 1 + max(RESIDUAL_BYTES, 8 * X.n_stored) // (8 * n_cells))
+
+
 def residual_product(Rows rows not None, points, targets=None, origins=None):
     """Return the product, shaped like `points`, and each point's weighted sum of squared residuals.
 
@@ -179,8 +184,7 @@ def residual_product(Rows rows not None, points, targets=None, origins=None):
     if job.width % 4 or not job.width >= max(job.n_targets, 1) or job.X.skips_columns:
         raise ValueError("The points must fill whole lanes, on all columns, for all targets.")
     cdef int64_t n_cells = job.X.n_slots * job.width, cell
-    cdef int64_t room = max(RESIDUAL_BYTES, 8 * job.X.n_stored)
-    cdef int n_workers = min(pass_team(&job.X, job.width), 1 + room // (8 * n_cells)), worker
+    cdef int n_workers = workers_within_room(&job.X, job.width, n_cells), worker
     origins = np.zeros(job.n_targets) if origins is None else origins
     job.points, job.origins = reading(points, n_cells), reading(origins, job.n_targets)
     job.targets = reading(targets, job.X.n_rows * job.n_targets)

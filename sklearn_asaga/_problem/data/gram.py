@@ -10,6 +10,7 @@ from ..._kernels import kernels
 from ..resources import blas_thread_count, blas_threads, fits_in_memory
 from .design import Design
 
+LANES = 4  # doubles in the kernels' vectors
 # Rows are made dense for BLAS in blocks that stay in the cache.
 _BLOCK_CELLS = 2**18
 # From this many dense columns on, BLAS is quicker than the kernel.
@@ -93,17 +94,38 @@ def dense_copy(design: Design, slots: np.ndarray, scales: np.ndarray | None) -> 
     return rows
 
 
-def sparse_copy(design: Design, slots: np.ndarray) -> sparse.csr_array:
-    """These slots, centred where the design centres them."""
+def sparse_copy(
+    design: Design, slots: np.ndarray, order: np.ndarray | None = None
+) -> sparse.csr_array:
+    """These slots of sparse rows, centred where the design centres them; the rows in this order."""
     if design.dense:
         return sparse.csr_array(dense_copy(design, slots, None))
-    is_centred = slots < len(design.centres)
-    rows = design.source.sparse_columns(design.columns[slots[~is_centred]])
-    if not is_centred.any():
-        return rows
-    leading = sparse.csr_array(dense_copy(design, slots[is_centred], None))
-    places = np.argsort(np.argsort(~is_centred, kind="stable"))
-    return sparse.hstack([leading, rows], format="csr")[:, places]
+    values, places, starts = kernels.copy_sparse(
+        kernels.Chosen(design.compiled, slots, None), order
+    )
+    # SciPy gives both arrays of indices the wider type.
+    starts = starts.astype(np.int32) if len(values) < 2**31 else starts
+    return sparse.csr_array((values, places, starts), (design.n_rows, len(slots)))
+
+
+def in_lanes(points: np.ndarray) -> np.ndarray:
+    """With zeros for columns, up to whole lanes."""
+    if not points.shape[1] % LANES:
+        return np.ascontiguousarray(points)
+    padded = np.zeros((len(points), LANES * (1 + points.shape[1] // LANES)))
+    padded[:, : points.shape[1]] = points
+    return padded
+
+
+def residual_product(
+    rows: "kernels.Rows",
+    points: np.ndarray,
+    targets: np.ndarray | None = None,
+    origins: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """X' S (X points - (targets - origins)), and each point's sum of S x its squared residuals."""
+    product, squares = kernels.residual_product(rows, in_lanes(points), targets, origins)
+    return product[:, : points.shape[1]], squares[: points.shape[1]]
 
 
 def sparse_self_product(rows: sparse.csr_array) -> np.ndarray:

@@ -137,14 +137,6 @@ class Source:
             lengths -= False if field.n_levels else field.cells == 0
         return self.select(lengths)
 
-    def sparse_columns(self, columns: np.ndarray) -> sparse.csr_array:
-        """Of the sparse rows that are fitted on."""
-        if self.table:
-            return self.table[slice(None) if self.subset is None else self.subset, columns]
-        shape = self.n_stored_rows, self.n_columns
-        rows = sparse.csr_array((self.values, self.indices, self.indptr), shape=shape)
-        return self.select(rows)[:, columns].astype(np.float64, copy=False)
-
     def first_row(self) -> np.ndarray:
         stored = 0 if self.subset is None else self.subset[0]
         if self.table:

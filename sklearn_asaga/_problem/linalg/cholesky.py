@@ -64,5 +64,5 @@ def cholesky(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         np.fill_diagonal(balanced, 1 + jitter)
         root = lower_root(balanced.copy())
         if root is not None and root.diagonal().min() ** 2 > _JITTERS[0] / 2:
-            return lambda right: scale * solve_with(root, scale * right)
+            return lambda right: (scale * solve_with(root, (scale * right.T).T).T).T
     return np.zeros_like

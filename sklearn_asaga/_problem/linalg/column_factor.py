@@ -1,4 +1,4 @@
-"""Least squares without a penalty, from a Gram matrix, to the digits of a QR factorisation.
+"""The factor of a Gram or Hessian matrix, with its rank, to the digits of a QR factorisation.
 
 The matrix squares the condition number, so it says little of a *weak* direction, in which columns
 nearly cancel. Those are measured again on the rows, and each turns out to be real or null. The
@@ -6,22 +6,18 @@ solution is then refined on the rows too, which takes out the error that the mat
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from ..data.design import Design
 from ..intercept import EPSILON
 from ..objective import TINY, WEAK_PIVOT
-from .centred import CentredColumns, Times, dots
 from .cholesky import solve_with
+from .null_space import NullSpace
 
-# Columns of float32 that cancel to this many units in their last place differ by rounding alone.
-_SINGLE_ROUNDINGS = 4
-# In float64 the allowance includes the rounding of the scores.
-_DOUBLE_ROUNDINGS = 32
 # What is left of a weak direction's square, once the others are taken out, is known to this share
 # of the whole.
 _RESOLVED_SHARE = 1e-5
@@ -30,11 +26,20 @@ _MOST_PASSES = 32
 # An entry of a null vector counts as zero if rounding could account for it, but never above this.
 _LARGEST_NOISE = 1e-3
 # Refinement ends at a step of this relative size, which leaves an error of its square.
-_LAST_STEP = 1e-8
+LAST_STEP = 1e-8
 # That step must also gain at most this share of the loss, since its gain is the bound on the gap.
 _LAST_GAIN = 1e-13
 # Refinement that needs more steps is not converging.
-_MOST_STEPS = 10
+MOST_REFINEMENTS = 10
+
+
+# Gives the products of vectors, which are rows, with a matrix; and their scores' sums of squares.
+Times = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of each row with its counterpart."""
+    return np.einsum("kj,kj->k", first, second)
 
 
 class Refined(NamedTuple):
@@ -44,44 +49,31 @@ class Refined(NamedTuple):
 
 
 class ColumnFactor:
-    """`squares` give the columns' scales. `roundings` and `times` are as in CentredColumns.
+    """`squares` give the columns' scales, and `noise` is theirs by `noise_of`.
 
-    Inside, the columns are scaled to unit length and put in the order of their pivots.
+    `times` multiplies by the same matrix on `n_rows` rows. Inside, the columns are scaled to unit
+    length and put in the order of their pivots.
     """
 
     def __init__(
-        self,
-        gram: np.ndarray,
-        squares: np.ndarray,
-        roundings: np.ndarray,
-        times: Times,
-        design: Design,
+        self, gram: np.ndarray, squares: np.ndarray, noise: np.ndarray, times: Times, n_rows: int
     ) -> None:
-        units = np.maximum(squares, roundings**2 / WEAK_PIVOT) ** -0.5
-        scaled = gram * units * units[:, None]
+        units = np.maximum(squares, noise**2 / WEAK_PIVOT + TINY) ** -0.5
+        scaled = gram * units
+        scaled *= units[:, None]
         has_pivot = scaled.diagonal().max() > WEAK_PIVOT  # LAPACK never refuses the first
         root, order, n_firm, _ = lapack.dpstrf(scaled.T, tol=WEAK_PIVOT, lower=1, overwrite_a=1)
         self._order, self._units, self._n_firm = order - 1, units[order - 1], n_firm * has_pivot
         self._root = np.tril(root[:, : self._n_firm])
         self._firm_root = np.asfortranarray(self._root[: self._n_firm])
-        is_single = design.source.values.itemsize == 4
-        self._noise = self._enter(roundings) * (
-            _SINGLE_ROUNDINGS if is_single else _DOUBLE_ROUNDINGS
-        )
+        self._noise = self._enter(noise)
         # The real weak directions, whose scores are orthonormal, and the null ones.
         self._real = self._null = np.zeros((0, len(gram)))
-        self._null_basis = np.zeros((len(gram), 0))
-        if self._n_firm < len(gram):
-            self._resolve(times, design.n_rows)
-        self.rank = len(gram) - len(self._null)
-        if len(self._null):
-            # Elimination keeps unrelated sets of columns apart, in a well-conditioned basis.
-            self._null_basis = linalg.lu(self._leave(self._without_noise()).T, permute_l=True)[0]
-            self._null_inverse = linalg.pinvh(self._null_basis.T @ self._null_basis)
-
-    @classmethod
-    def of(cls, columns: CentredColumns, gram: np.ndarray) -> Self:
-        return cls(gram, columns.squares, columns.roundings, columns.times, columns.design)
+        self.has_weak_directions = self._n_firm < len(gram)
+        if self.has_weak_directions:
+            self._resolve(times, n_rows)
+        self.rank, self.is_singular = len(gram) - len(self._null), bool(len(self._null))
+        self.nearly_cancels = bool(len(self._real))
 
     def _enter(self, gradients: np.ndarray) -> np.ndarray:
         return gradients[..., self._order] * self._units
@@ -137,12 +129,30 @@ class ColumnFactor:
         self._real = np.concatenate([self._real, real])
         return weak[count:] - root[count:, :count] @ real / units[count:]
 
-    def _without_noise(self) -> np.ndarray:
-        """The null vectors. Errors there would tie a small column's coefficient to the others."""
+    @cached_property
+    def null_vectors(self) -> np.ndarray:
+        """With exact zeros: errors there would tie a small column's coefficient to the others."""
+        if not self.is_singular:
+            return self._null
         variances = np.square(self._real).sum(axis=0)  # the diagonal of the matrix's inverse
         variances[: self._n_firm] += np.square(self._firm_inverse()).sum(axis=0)
         errors = np.outer(np.linalg.norm(self._null * self._noise, axis=1), np.sqrt(variances))
-        return np.where(np.abs(self._null) < np.minimum(errors, _LARGEST_NOISE), 0.0, self._null)
+        is_noise = np.abs(self._null) < np.minimum(errors, _LARGEST_NOISE)
+        return self._leave(np.where(is_noise, 0.0, self._null))
+
+    def longest_null_vector(self) -> np.ndarray:
+        """The sum of the null vectors, each so long that rounding may give it scores of size 1."""
+        lengths = np.linalg.norm(self._null * self._noise, axis=1, keepdims=True)
+        return self._leave(self._null / lengths).sum(axis=0)
+
+    def independent_columns(self) -> np.ndarray:
+        """As many as the rank, rising."""
+        weak = linalg.qr(self._null[:, self._n_firm :], mode="r", pivoting=True)[1]
+        return np.sort(np.delete(self._order, self._n_firm + weak[: len(self._null)]))
+
+    @cached_property
+    def _null_space(self) -> NullSpace:
+        return NullSpace(self.null_vectors, np.ones(len(self._order)))
 
     def solve(self, gradients: np.ndarray) -> np.ndarray:
         """Each row times the matrix's inverse, on a set of independent columns."""
@@ -150,10 +160,7 @@ class ColumnFactor:
 
     def shortest(self, coef: np.ndarray) -> np.ndarray:
         """For each row, the coefficients of least norm that have the same scores."""
-        # The first time leaves an error in proportion to what it took away.
-        for _ in range(2 if len(self._null) else 0):
-            coef = coef - (coef @ self._null_basis @ self._null_inverse) @ self._null_basis.T
-        return coef
+        return self._null_space.shortest(coef) if self.is_singular else coef
 
     def fit(
         self, cross: np.ndarray, residuals: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -161,12 +168,12 @@ class ColumnFactor:
         """`cross` is X' y for each target; `residuals` gives the gradients and losses of models."""
         coef, last = self.shortest(self.solve(cross)), np.inf
         is_done = np.zeros(len(coef), dtype=bool)
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_REFINEMENTS):
             gradients, losses = residuals(coef)
             steps = self.solve(gradients)
             coef, gains, lengths = coef - steps, np.abs(dots(steps, gradients)), self._lengths(coef)
             sizes = self._lengths(steps) / (lengths + TINY)
-            is_done |= (sizes <= _LAST_STEP) & (gains <= _LAST_GAIN * losses)
+            is_done |= (sizes <= LAST_STEP) & (gains <= _LAST_GAIN * losses)
             is_done |= (sizes <= EPSILON) | ~(sizes < last / 2)
             if is_done.all():
                 break

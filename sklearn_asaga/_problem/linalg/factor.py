@@ -1,29 +1,24 @@
-"""Solve with the Hessian, however nearly collinear its columns are.
-
-Forming X' D X squares the condition number, so a direction in which the columns cancel to 1e-8 is
-lost in it. Where the matrix has such weak directions, it is measured again on the rows, in a basis
-that stretches them. This is repeated Cholesky QR, and like any sum over rows it works on shards.
-"""
+"""Newton's step from the Hessian matrix and a ridge, however nearly collinear the columns are."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from ..objective import WEAK_PIVOT, Objective
+from ..objective import Objective
 from .cholesky import cholesky
-from .null_space import NullSpace
+from .column_factor import ColumnFactor, dots
+from .null_space import NullSpace, noise_of
 
 T = TypeVar("T")
 
-# Each pass resolves as much as a weak pivot again, so three resolve columns that cancel to 3e-14 of
-# their size. Beyond that they differ by rounding alone.
-_PASSES = 3
-# Pivots above this share of their diagonal have enough digits not to be measured again.
-_SOUND_PIVOT = 1e-7
 # Among solutions with the least penalty, free columns are kept short too, at this share of a ridge.
 _FREE_WEIGHT = 1e-14
+# The intercept's scale is cut to this share, so that it is the first pivot. Each category then has
+# a null vector of its own.
+_INTERCEPT_SCALE = 1e-3
 
 
 def _kept(objective: Objective, name: str, inputs: list, make: Callable[[], T]) -> T:
@@ -35,52 +30,37 @@ def loss_hessian(objective: Objective, point: np.ndarray, slots: np.ndarray) -> 
     return _kept(objective, "hessian", [slots], lambda: objective.hessian_matrix(point, slots))
 
 
-class _Resolved(NamedTuple):
-    hessian: np.ndarray  # in the basis
-    basis: np.ndarray | None = None  # None for the slots themselves
-    null_vectors: np.ndarray | None = None  # what the basis leaves out
-
-
-def _resolve(
+def _column_factor(
     objective: Objective, point: np.ndarray, slots: np.ndarray, matrix: np.ndarray, ridge: Any
-) -> _Resolved:
-    """The loss's `matrix` plus the `ridge` matrix, in a basis that has no weak direction."""
-    n_classes, sizes = objective.n_outputs, objective.design.sizes_of(slots)
-    scale = (objective.curvature.largest * sizes + ridge.diagonal()) ** -0.5
+) -> ColumnFactor:
+    """Of the loss's `matrix`, summed over the classes, plus the `ridge` matrix."""
+    design, bound = objective.design, objective.curvature.largest
 
-    def with_ridge(loss_part: np.ndarray, ridge_part: Any) -> np.ndarray:
-        total = loss_part.copy()
-        np.einsum("ukvk->kuv", total.reshape((len(slots), n_classes) * 2))[...] += ridge_part
-        return total
+    def times(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, of_ridge = np.zeros((design.n_slots, len(vectors))), vectors @ ridge
+        points[slots] = vectors.T
+        products, squares = objective.gram_product(points, point)
+        return products[slots].T + of_ridge, squares + dots(vectors, of_ridge)
 
-    found = _Resolved(with_ridge(matrix, ridge.toarray() if sparse.issparse(ridge) else ridge))
-    basis, gram = np.diag(scale), _over_classes(found.hessian, n_classes) * scale * scale[:, None]
-    for done in range(1, _PASSES + 1):
-        order, root, rank = _pivoted_root(gram)
-        if rank == len(slots) or not np.isfinite(root).all():
-            break
-        stretched = linalg.solve_triangular(root, basis[:, order].T, trans="T").T
-        if done == _PASSES:
-            hessian = found.hessian[np.ix_(*[objective.cells(order[:rank])] * 2)]
-            return _Resolved(hessian, basis[:, order[:rank]], stretched[:, rank:])
-        basis = stretched
-        has_digits = root.diagonal()[:rank] ** 2 > _SOUND_PIVOT * gram.diagonal()[order[:rank]]
-        if has_digits.all() and (times := objective.hessian_product(point, slots)):
-            # The other directions are orthonormal already, to the digits that a step needs.
-            weak, hessian = basis[:, rank:], np.eye(len(slots))
-            hessian[:, rank:] = basis.T @ (times(weak) + ridge @ weak)
-            hessian[rank:, :rank] = hessian[:rank, rank:].T
-            hessian[rank:, rank:] = (hessian[rank:, rank:] + hessian[rank:, rank:].T) / 2
-        else:
-            matrix = objective.hessian_matrix(point, slots, basis)
-            hessian = with_ridge(matrix, basis.T @ (ridge @ basis))
-        found = _Resolved(hessian, basis)
-        gram = _over_classes(found.hessian, n_classes)
-    return found
+    squares = objective.curvature_bounds(slots) * np.where(slots > 0, 1.0, _INTERCEPT_SCALE)
+    return ColumnFactor(
+        _over_classes(matrix, objective.n_outputs) + ridge, squares + ridge.diagonal(),
+        noise_of(bound * design.sizes_of(slots) + ridge.diagonal()), times, design.n_rows,
+    )  # fmt: skip
+
+
+def _solve_by(columns: ColumnFactor, right: np.ndarray) -> np.ndarray:
+    return columns.solve(right.T).T
 
 
 class Factor:
     """The loss's Hessian over some slots, plus a ridge for each slot."""
+
+    # These two are None under a firm ridge. The second also is if the columns are independent.
+    columns: ColumnFactor | None = None
+    singular: ColumnFactor | None = None
+    # If dependent columns were taken out: the others, and the model of least penalty for each.
+    _spread: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(
         self,
@@ -90,48 +70,80 @@ class Factor:
         ridge: np.ndarray,
         matrix: np.ndarray,
     ) -> None:
-        n_classes, self.ridge = objective.n_outputs, ridge
-        self.null_space: NullSpace | None = None
-        # If dependent columns were taken out: the model of least penalty for each one that is left.
-        self.spread: np.ndarray | None = None
-        if objective.ridge_is_firm:
-            found = _Resolved(matrix.copy())
-            np.fill_diagonal(found.hessian, matrix.diagonal() + ridge.repeat(n_classes))
+        self.ridge, self._weights = ridge, 1.0 * (slots > 0)
+        self._solve: Callable[[np.ndarray], np.ndarray]
+        if not objective.ridge_is_firm and np.isfinite(matrix.trace()):
+            self.columns = _column_factor(
+                objective, point, slots, matrix, sparse.diags_array(ridge)
+            )
+            self.singular = self.columns if self.columns.is_singular else None
+        if self.columns is None or objective.n_outputs > 1:
+            self._solve = self._by_cholesky(objective, point, slots, matrix)
+            return
+        self._solve = partial(_solve_by, self.columns)
+        is_ridge = objective.is_least_squares and objective.penalty.is_smooth and ridge.any()
+        is_unshifted = np.array_equal(ridge, objective.penalty.ridge[slots])
+        if is_ridge and is_unshifted and self.has_weak_directions:
+            self._take_out_dependent_columns(objective, point, slots, matrix)
+
+    @property
+    def has_weak_directions(self) -> bool:
+        return self.columns is not None and self.columns.has_weak_directions
+
+    @cached_property
+    def _null_space(self) -> NullSpace:
+        assert self.singular
+        return NullSpace(self.singular.null_vectors, self._weights)
+
+    def _by_cholesky(
+        self, objective: Objective, point: np.ndarray, slots: np.ndarray, matrix: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """For any number of classes, in a basis of the columns that has no weak direction."""
+        n_classes, basis = objective.n_outputs, None
+        if self.columns and self.columns.nearly_cancels:
+            basis = self.columns.inverse_root().T
+            hessian = objective.hessian_matrix(point, slots, basis)
+        elif self.singular:
+            kept = self.singular.independent_columns()
+            basis, cells = np.eye(len(slots))[:, kept], objective.cells(kept)
+            hessian = matrix[cells].take(cells, axis=1)
         else:
-            found = _resolve(objective, point, slots, matrix, sparse.diags(ridge))
-            is_ridge = objective.is_least_squares and objective.penalty.is_smooth and ridge.any()
-            is_unshifted = np.array_equal(ridge, objective.penalty.ridge[slots])
-            if is_ridge and is_unshifted and found.basis is not None:
-                found = self._without_dependent_columns(objective, point, slots, matrix) or found
-            if found.null_vectors is not None and self.spread is None:
-                self.null_space = NullSpace(
-                    objective.design, slots, found.null_vectors, 1.0 * (slots > 0)
-                )
-        hessian, self.basis = np.ascontiguousarray(found.hessian), found.basis
+            hessian = matrix.copy()
+        by_class = hessian.reshape((len(hessian) // n_classes, n_classes) * 2)
+        if basis is None:
+            np.fill_diagonal(hessian, hessian.diagonal() + self.ridge.repeat(n_classes))
+        else:
+            np.einsum("ukvk->kuv", by_class)[...] += (basis.T * self.ridge) @ basis
         if n_classes > 1:
             # The loss is blind to what all classes share, which `step` leaves to the ridge alone.
-            shared = _over_classes(hessian, n_classes)[:, None, :, None] / n_classes**2
-            hessian.reshape((len(shared), n_classes) * 2)[...] += shared
-        self._solve = cholesky(hessian)
+            by_class += _over_classes(hessian, n_classes)[:, None, :, None] / n_classes**2
+        solve_cells = cholesky(hessian)
 
-    def _without_dependent_columns(
+        def solve(right: np.ndarray) -> np.ndarray:
+            right = right if basis is None else basis.T @ right
+            solution = solve_cells(right.ravel()).reshape(right.shape)
+            return solution if basis is None else basis @ solution
+
+        return solve
+
+    def _take_out_dependent_columns(
         self, objective: Objective, point: np.ndarray, slots: np.ndarray, matrix: np.ndarray
-    ) -> _Resolved | None:
+    ) -> None:
         """Where columns cancel, the gradient is rounding error, which a weak ridge would magnify.
 
         So the loss sees only the independent columns, and the ridge alone shares their
         coefficients out.
         """
         ridge = self.ridge
-        vectors = _resolve(objective, point, slots, matrix, sparse.diags(0 * ridge)).null_vectors
-        if vectors is None:
-            return None
-        weights = np.maximum(ridge, _FREE_WEIGHT * ridge[ridge > 0].min()) * (slots > 0)
-        self.null_space = NullSpace(objective.design, slots, vectors, weights)
-        kept = self.null_space.others
-        self.spread = spread = self.null_space.shortest(np.eye(len(slots))[:, kept])
-        own_ridge = (spread.T * ridge) @ spread
-        return _resolve(objective, point, slots[kept], matrix[np.ix_(kept, kept)], own_ridge)
+        alone = _column_factor(objective, point, slots, matrix, sparse.diags_array(0 * ridge))
+        if not (alone.is_singular and alone.rank):
+            return
+        self.singular, kept = alone, alone.independent_columns()
+        self._weights *= np.maximum(ridge, _FREE_WEIGHT * ridge[ridge > 0].min())
+        spread = self._null_space.shortest(np.eye(len(slots))[kept]).T
+        own_matrix, own_ridge = matrix[np.ix_(kept, kept)], (spread.T * ridge) @ spread
+        rest = _column_factor(objective, point, slots[kept], own_matrix, own_ridge)
+        self._spread, self._solve = (kept, spread), partial(_solve_by, rest)
 
     @classmethod
     def at(
@@ -145,34 +157,29 @@ class Factor:
         inputs = [slots, ridge, matrix_of(objective, point, slots)]
         return _kept(objective, "factor", inputs, lambda: cls(objective, point, *inputs))
 
+    def _shortest(self, moves: np.ndarray) -> np.ndarray:
+        return self._null_space.shortest(moves.T).T if self.singular else moves
+
     def step(self, start: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """Newton's step, as (slots, classes). Of several, the one that moves the columns least."""
-        null_space, ridge = self.null_space, self.ridge[:, None]
-        if null_space is not None and self.spread is not None:
-            of_loss = (slope - ridge * start)[null_space.others]
-            step = self.spread @ self._in_basis(-of_loss - self.spread.T @ (ridge * start))
-            return step + (null_space.shortest(start) - start)
-        is_softmax = slope.shape[1] > 1
-        step = self._in_basis(slope.mean(axis=1, keepdims=True) - slope if is_softmax else -slope)
-        step = step if null_space is None else null_space.shortest(step)
-        if is_softmax:
-            step -= (ridge > 0) * start.mean(axis=1, keepdims=True)
-        return step
+        ridge = self.ridge[:, None]
+        if self._spread:
+            kept, spread = self._spread
+            step = spread @ self._solve(-(slope - ridge * start)[kept] - spread.T @ (ridge * start))
+            return step + (self._shortest(start) - start)
+        if slope.shape[1] == 1:
+            return self._shortest(self._solve(-slope))
+        step = self._shortest(self._solve(slope.mean(axis=1, keepdims=True) - slope))
+        return step - (ridge > 0) * start.mean(axis=1, keepdims=True)
 
-    def _in_basis(self, right: np.ndarray) -> np.ndarray:
-        right = right if self.basis is None else self.basis.T @ right
-        solution = self._solve(right.ravel()).reshape(right.shape)
-        return solution if self.basis is None else self.basis @ solution
+    def sparsest(self, move: np.ndarray) -> np.ndarray:
+        """A move with the same scores, in which most of each set of dependent columns is zero."""
+        for vector in self.singular.null_vectors if self.singular else ():
+            if len(used := np.flatnonzero(vector * self._weights)):
+                median = np.sort(move[used] / vector[used])[(len(used) - 1) // 2]
+                move = move - vector * median
+        return move
 
 
 def _over_classes(hessian: np.ndarray, n_classes: int) -> np.ndarray:
     return np.einsum("ukvk->uv", hessian.reshape((len(hessian) // n_classes, n_classes) * 2))
-
-
-def _pivoted_root(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """R with R' R = gram[order][:, order], but WEAK_PIVOT I for what is left beyond the rank."""
-    root, order, rank, _ = linalg.lapack.dpstrf(gram, tol=WEAK_PIVOT)
-    rank *= bool(gram.diagonal().max() > WEAK_PIVOT)  # LAPACK never refuses the first pivot
-    root = np.triu(root)
-    root[rank:] = WEAK_PIVOT**0.5 * np.eye(len(gram))[rank:]
-    return order - 1, root, rank

@@ -1,57 +1,50 @@
 """The directions in which columns cancel, so that no score changes along them."""
 
-from functools import cached_property
-
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.sparse.linalg import cg
 
-from ..data.design import Design
-from ..objective import WEAK_PIVOT
+from ..intercept import EPSILON
+from .cholesky import cholesky
 
-# Columns that cancel to this share of their size differ by rounding alone.
-ROUNDING_SHARE = WEAK_PIVOT**1.5
-# The intercept is a pivot only where no column is a thousandth as good.
-_INTERCEPT_AS_PIVOT = 1e-3
+# Columns of float64 that cancel to this share of their size differ by rounding alone. It includes
+# the rounding of the scores.
+ROUNDING_SHARE = 128 * EPSILON
+# The same share for columns of float32: four units in their last place.
+_SINGLE_SHARE = 4 * float(np.finfo(np.float32).eps)
+# Stands in for a weight of zero, so that it can be divided by.
+_NO_WEIGHT = 1e-200
+# A sparse basis with at most this many cells is made dense, which keeps more digits.
+_DENSE_CELLS = 2**22
+
+
+def noise_of(sizes: np.ndarray, dtype: np.dtype | type = np.float64) -> np.ndarray:
+    """For columns with these sums of squares: the length of a change that is only rounding."""
+    return (_SINGLE_SHARE if dtype == np.float32 else ROUNDING_SHARE) * np.sqrt(sizes)
 
 
 class NullSpace:
-    """A basis in which each vector has a slot of its own, its pivot, where the others are zero.
+    """The rows of `vectors` span it. `weights` are those of the norm that `shortest` minimises."""
 
-    So unrelated sets of dependent columns get separate vectors, and any other column has exact
-    zeros. Rounding errors there would tie a small column's coefficient to those of large ones.
-    """
+    def __init__(self, vectors: np.ndarray | sparse.csr_array, weights: np.ndarray) -> None:
+        self._roots = np.sqrt(np.maximum(weights, _NO_WEIGHT))
+        if sparse.issparse(vectors) and np.prod(vectors.shape) > _DENSE_CELLS:
+            basis = vectors @ sparse.diags_array(self._roots)
+            self._basis = sparse.diags_array(basis.power(2).sum(axis=1) ** -0.5) @ basis
+            gram = self._basis @ self._basis.T
+            self._solve = lambda right: np.column_stack(
+                [cg(gram, each, rtol=EPSILON**0.5)[0] for each in right.T]
+            )
+            return
+        weighted = (vectors if isinstance(vectors, np.ndarray) else vectors.toarray()) * self._roots
+        # Elimination keeps unrelated sets of columns apart, in a well-conditioned basis.
+        self._basis = linalg.lu(weighted.T, permute_l=True, check_finite=False)[0].T
+        self._solve = cholesky(self._basis @ self._basis.T)
 
-    def __init__(
-        self, design: Design, slots: np.ndarray, vectors: np.ndarray, weights: np.ndarray
-    ) -> None:
-        """`weights` are those of the norm by which one model is shorter than another."""
-        self.as_found, self.roots = vectors, np.sqrt(weights)
-        sizes = np.sqrt(design.sizes_of(slots))[:, None]
-        scaled = linalg.qr(vectors * sizes, mode="economic", check_finite=False)[0]
-        preferred = scaled * np.where(slots > 0, 1.0, _INTERCEPT_AS_PIVOT)[:, None]
-        order = linalg.qr(preferred.T, mode="r", pivoting=True, check_finite=False)[1]
-        self.pivots, self.others = order[: vectors.shape[1]], np.sort(order[vectors.shape[1] :])
-        scaled = np.linalg.solve(scaled[self.pivots].T, scaled.T).T
-        effects = np.abs(scaled) * np.sqrt(design.squares[slots])[:, None] / sizes
-        scaled[(effects < ROUNDING_SHARE) & (slots > 0)[:, None]] = 0.0
-        scaled[self.pivots] = np.eye(len(self.pivots))
-        self.vectors = scaled / sizes
-
-    @cached_property
-    def _inverse(self) -> np.ndarray:
-        weighted = self.vectors * self.roots[:, None]
-        lengths = np.linalg.norm(weighted, axis=0)
-        lengths[lengths == 0] = 1.0
-        return linalg.pinv(weighted / lengths, check_finite=False) * self.roots / lengths[:, None]
-
-    def shortest(self, moves: np.ndarray) -> np.ndarray:
-        """For each column of `moves`, the shortest one with the same scores."""
-        return moves - self.vectors @ (self._inverse @ moves)
-
-    def sparsest(self, move: np.ndarray) -> np.ndarray:
-        """A move with the same scores, in which most of each set of dependent columns is zero."""
-        for vector in self.vectors.T:
-            if len(used := np.flatnonzero(vector * self.roots)):
-                median = np.sort(move[used] / vector[used])[(len(used) - 1) // 2]
-                move = move - vector * median
-        return move
+    def shortest(self, coef: np.ndarray) -> np.ndarray:
+        """For each row, the coefficients of least norm that have the same scores."""
+        # The first time leaves an error in proportion to what it took away.
+        for _ in range(2):
+            shares = self._solve(self._basis @ (coef * self._roots).T)
+            coef = coef - shares.T @ self._basis / self._roots
+        return coef

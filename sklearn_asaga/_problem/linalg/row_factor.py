@@ -13,7 +13,7 @@ from ..data.design import Design
 from ..data.gram import dense_copy, self_product
 from ..objective import WEAK_PIVOT
 from .cholesky import least_eigenvalue, lower_root, solve_with
-from .null_space import ROUNDING_SHARE
+from .null_space import ROUNDING_SHARE, noise_of
 
 # With so small an eigenvalue a solve keeps four digits, and three in a row reach rounding.
 _LEAST_EIGENVALUE = 1e-12
@@ -28,7 +28,7 @@ class RowFactor:
         self.rows = rows = dense_copy(design, slots, design.root_weights)
         if (units != 1).any():
             rows *= units
-        self._noise = ROUNDING_SHARE * units * np.sqrt(design.sizes_of(slots))
+        self._noise = units * noise_of(design.sizes_of(slots))
         self._roots = Cache()
         self._svd: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         # Orthonormal combinations of the rows that come to nothing.

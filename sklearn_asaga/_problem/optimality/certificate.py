@@ -81,18 +81,23 @@ class Certificate:
         point[0] = intercept
         return replace(self, point=point, value=self.value + loss, gap=self.gap + loss, given=None)
 
+    def given_gap(self, gap: float) -> "Certificate":
+        """With a bound that was found elsewhere, if that is smaller."""
+        if not (gap := gap + self.rounding_error) < self.gap:
+            return self
+        return replace(self, gap=gap, expected_gap=gap)
+
     def given_lower_bound(self, bound: float) -> "Certificate":
         """With the gap to a bound on the minimum that was found elsewhere, if that is smaller."""
-        gap = max(self.value - bound, 0.0) + self.rounding_error
-        if not gap < self.gap:
+        if (found := self.given_gap(max(self.value - bound, 0.0))) is self:
             return self
-        return replace(self, gap=gap, expected_gap=min(gap, self.expected_gap))
+        return replace(found, expected_gap=min(found.gap, self.expected_gap))
 
-    def _gap_excess(self, gap: float, tol: float) -> float:
+    def allowed_gap(self, tol: float) -> float:
         # Coefficients that cancel wildly make the value meaningless, which is no excuse.
         excusable = _EXCUSED_GAP * self.value + _EXCUSED_SIZE * self.objective.target_size
         floor = min(2 * self.rounding_error, excusable) + PERFECT_FIT * self.objective.null_value
-        return gap / (tol * self.value + floor + TINY)
+        return tol * self.value + floor + TINY
 
     def excess(self, tol: float, expected: bool = False, roundings: float = 1.0) -> float:
         """At most 1 if the point is good enough; it falls about as the suboptimality does.
@@ -107,12 +112,12 @@ class Certificate:
             # This test says when the decrement is worth its cost, whatever a column's units.
             relative = self.entry_violation / max(objective.constant.slope_size, TINY)
             violation = max(violation, relative)
-        asked = max(min(violation / tol, _LARGEST_EXCESS) ** 2, self._gap_excess(gap, tol))
+        asked = max(min(violation / tol, _LARGEST_EXCESS) ** 2, gap / self.allowed_gap(tol))
         rounding = min(self.over_rounding / roundings, _LARGEST_EXCESS) ** 2
-        return min(asked, max(rounding, self._gap_excess(gap, max(tol, _EXCUSED_GAP))))
+        return min(asked, max(rounding, gap / self.allowed_gap(max(tol, _EXCUSED_GAP))))
 
     def has_small_gap(self, tol: float) -> bool:
-        return self._gap_excess(self.gap, tol) <= 1
+        return self.gap <= self.allowed_gap(tol)
 
     def lacks_only_gap(self, tol: float) -> bool:
         """Whether the gap is further from `tol` than the violation, and too far."""

@@ -9,9 +9,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ..linalg.factor import Factor
+from ..linalg.inverse import CLOSEST_CANCELLATION, GramInverse, IterativeInverse
 from ..objective import TINY
 from ..resources import blas_threads
 from .certificate import Certificate, certify, measure
@@ -26,15 +26,10 @@ _ROUGH_STEP = 1.1
 _NO_GAIN = 1e-12
 # Along a Factor's null vector, rounding moves no margin this far.
 _NULL_MOVE = 1e4
-# Without the matrix, columns are assumed to cancel to no less than this share of their size. The
-# gradient's rounding error alone then accounts for about a millionth of the objective.
-CLOSEST_CANCELLATION = 1e-9
 # Terms whose sum is below this share of their sizes cancel.
 _LEVEL = 1e-12
 # A change of sign costs a factorisation, and few are left once the gradient is down to rounding.
 _MOST_CHANGES = 16
-# Of conjugate gradients in one check. A later check starts nearer to the optimum.
-_MOST_ITERATIONS = 1000
 
 
 def with_decrement(
@@ -66,11 +61,11 @@ def with_decrement(
         decrement = float(np.sum(slope**2 / (curvatures + ridge[:, None]), where=slope != 0))
         is_dual, separable = not l1_slope.any(), False
         if 0 < aim < decrement:
-            step[cells] = _step_without_matrix(here, slots, slope[:, 0], aim)[:, None]
-            product = objective.hessian_operator(here.point)(step)
-            gradient += product
-            left = np.sum((slope + product[cells]) ** 2 / curvatures)
-            decrement = float(np.sum(step * product) + left)
+            with blas_threads():
+                inverse = IterativeInverse(objective, slots, np.float64)
+                decrement, move = inverse.decrement(here.slope, aim)
+                step = inverse.columns.points(move, -here.slope)
+            gradient += objective.hessian_operator(here.point)(step)
     # The gradient that the step leaves on its own slots is known without rounding.
     gradient[cells] = -ridge[:, None] * (here.point + step)[cells] - l1_slope
     corrected = _remeasured(here, gradient)
@@ -79,28 +74,19 @@ def with_decrement(
     return replace(here, gap=gap, expected_gap=expected, separable=separable), step
 
 
-def _step_without_matrix(
-    here: Certificate, slots: np.ndarray, slope: np.ndarray, aim: float
-) -> np.ndarray:
-    """By conjugate gradients on unpenalised columns, until it leaves half of `aim` to gain."""
-    objective, direction = here.objective, here.objective.new_point(zeros=True)
-    times, units = objective.hessian_operator(here.point), objective.design.squares[slots] ** -0.5
-
-    def scaled_times(vector: np.ndarray) -> np.ndarray:
-        direction[slots, 0] = units * vector
-        return units * times(direction)[slots, 0]
-
-    hessian = LinearOperator((len(slots),) * 2, scaled_times, dtype=np.float64)
-    end = CLOSEST_CANCELLATION * (aim / 2) ** 0.5
-    with blas_threads():
-        return units * cg(hessian, -units * slope, rtol=0.0, atol=end, maxiter=_MOST_ITERATIONS)[0]
+def with_inverse(here: Certificate, inverse: GramInverse, tol: float) -> Certificate:
+    """For least squares without a penalty, at a point that `inverse` has found."""
+    if inverse.is_exact or not here.has_small_gap(tol):
+        here = here.given_gap(inverse.decrement(here.sums.gradient, here.allowed_gap(tol) / 2)[0])
+    # Refinement has gone on until it gained nothing, so what is left is rounding error.
+    return replace(here, over_rounding=min(here.over_rounding, 0.5)) if inverse.is_exact else here
 
 
 def _can_balance(factor: Factor, l1_slope: np.ndarray) -> bool:
     """The loss has no gradient where columns cancel, so the L1 term must be level there."""
-    if factor.null_space is None:
+    if not (factor.singular and l1_slope.any()):
         return True
-    vectors = factor.null_space.vectors.T
+    vectors = factor.singular.null_vectors
     return bool(np.all(abs(vectors @ l1_slope) <= _LEVEL * (abs(vectors) @ abs(l1_slope))))
 
 
@@ -115,13 +101,13 @@ def _examine_step(
         # Otherwise any step that matters may change the curvature beyond recognition. So may a
         # tiny one, if a row that it carries over a hinge had all the curvature in some direction.
         is_tiny = decrement <= here.rounding_error
-        nearly_cancel = factor.basis is not None and factor.null_space is None
+        nearly_cancel = factor.has_weak_directions and not factor.singular
         longest = _ROUGH_STEP * step if nearly_cancel else step
         return is_tiny and objective.keeps_slopes_possible(here.point, longest), False
     is_free = not factor.ridge.any()
-    if factor.null_space is not None and is_free:
+    if factor.singular and is_free:
         flat = objective.new_point(zeros=True)
-        flat[slots, 0] = factor.null_space.as_found.sum(axis=1)
+        flat[slots, 0] = factor.singular.longest_null_vector()
         if max(np.abs(objective.margin_range(flat))) > _NULL_MOVE:
             return False, True  # The only rows that it moves have lost all their curvature.
     is_dual = max(np.abs(objective.margin_range(step))) <= _SAFE_MOVE

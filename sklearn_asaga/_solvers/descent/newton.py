@@ -205,7 +205,8 @@ class Newton(DescentMethod):
         start, slope = here.point[slots, :n_classes], here.slope[slots, :n_classes]
         is_smooth = objective.penalty.is_smooth_on(slots)
         ridge = objective.penalty.ridge[slots]
-        eliminates = objective.eliminates_levels and objective.largest_category(slots) is not None
+        eliminates = objective.eliminates_levels and not has_matrix
+        eliminates = eliminates and objective.design.largest_category(slots) is not None
         # A factorisation needs no shift, which would hide weak directions, until a step has failed.
         if not (is_smooth and (has_matrix or eliminates)) or self.shift > _FIRST_SHIFT:
             ridge += self.shift * objective.curvature_bounds(slots)
@@ -215,7 +216,7 @@ class Newton(DescentMethod):
         with blas_threads():
             if is_smooth and has_matrix:
                 factor = Factor.at(objective, here.point, slots, ridge, self._matrix)
-                self.has_weak_directions = factor.basis is not None
+                self.has_weak_directions = factor.has_weak_directions
                 return factor.step(start, slope)
             if eliminates:
                 self.slots = _NO_SLOTS

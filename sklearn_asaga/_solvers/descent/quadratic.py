@@ -8,10 +8,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._kernels import kernels
 from ..._problem import LocalObjective, Objective
-from ..._problem.intercept import EPSILON
-from ..._problem.linalg.block_descent import descend
-from ..._problem.linalg.centred import dots
-from ..._problem.linalg.effects import effects_inverse
+from ..._problem.linalg.column_factor import dots
+from ..._problem.linalg.conjugate_gradients import conjugate_gradients
+from ..._problem.linalg.demeaned import DemeanedColumns
 from ..._problem.penalty import pulls
 
 # A violation of this share of tol x the L1 weight leaves the gap well within tol.
@@ -22,8 +21,6 @@ _ENOUGH_RESIDUAL = 0.02
 _MOST_ITERATIONS = 250
 # After an elimination each of their steps gains much, so they leave only this share of the gain.
 _ENOUGH_DECREMENT = 1e-4
-# The certificate resolves columns to float64's rounding whatever their type, so steps must too.
-_ENTRY_ERROR = 4 * EPSILON
 # They run once for each pattern of signs that is tried.
 _MOST_SOLVES = 2
 # Shares of a step to try beyond the first change of sign.
@@ -76,22 +73,18 @@ class HessianOperator:
 def step_by_elimination(
     objective: Objective, point: np.ndarray, slots: np.ndarray, ridge: np.ndarray, slope: np.ndarray
 ) -> np.ndarray:
-    """Newton's step, as a column, for slots among which the objective has a largest category."""
+    """Newton's step, as a column, for slots among which the design has a largest category."""
     assert isinstance(objective, LocalObjective)
-    curvatures, product = objective.curvatures(point).ravel(), objective.hessian_operator(point)
-    inverse = effects_inverse(objective, slots, curvatures, ridge, _ENTRY_ERROR)
-    assert inverse
-
-    def times(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        products = ridge * vectors
-        for vector, total in zip(vectors, products):
-            direction = objective.new_point(zeros=True)
-            direction[slots, 0] = vector
-            total += product(direction)[slots, 0]
-        return products, dots(vectors, products)
-
-    end = _ENOUGH_DECREMENT * dots(slope.T, inverse(slope.T))
-    return descend(times, slope.T, end, inverse)[0].T
+    right, ridges = objective.new_point(zeros=True), np.zeros(objective.design.n_slots)
+    right[slots], ridges[slots] = -slope, ridge
+    curvatures = objective.curvatures(point).ravel()
+    # The certificate resolves columns to float64's rounding whatever their type, so steps must too.
+    columns = DemeanedColumns.of(objective, slots, curvatures, ridges, np.float64)
+    assert columns
+    gradient, precondition = -columns.centred(right), columns.preconditioner(objective)
+    end = _ENOUGH_DECREMENT * dots(gradient, precondition(gradient))
+    step, _ = conjugate_gradients(columns.times, gradient, end, precondition)
+    return columns.points(step, right)[slots]
 
 
 def minimise(

@@ -4,8 +4,6 @@ It works on the rows, and so resolves what a Gram matrix alone cannot. An epoch 
 after the first refines it.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._problem import Certificate, LocalObjective, Objective, certify
@@ -73,7 +71,4 @@ class Direct(Method):
         here = certify(objective, point)
         # The dual point is l2 x dual, plus whatever of the targets no model can reach.
         gap = np.sum(missed**2) + l2 * np.sum((coef - self.dual @ factor.rows) ** 2)
-        gap += here.rounding_error
-        if factor.is_exact and gap < here.gap:
-            return replace(here, gap=gap, expected_gap=gap)
-        return here
+        return here.given_gap(gap) if factor.is_exact else here

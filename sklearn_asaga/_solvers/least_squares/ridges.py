@@ -9,8 +9,8 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from ..._problem import Design
-from ..._problem.linalg.centred import dots
 from ..._problem.linalg.cholesky import least_eigenvalue, lower_root, solve_with
+from ..._problem.linalg.column_factor import dots
 from ..._problem.linalg.row_kernel import RowKernel
 from ..._problem.objective import WEAK_PIVOT
 from ..._problem.optimality.batch import Verdicts

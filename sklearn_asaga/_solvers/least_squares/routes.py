@@ -12,8 +12,6 @@ _USUAL_EPOCHS = 10
 _PATH_EPOCHS = 1
 # Without a penalty, conjugate gradients take as long as this many epochs.
 _UNPENALISED_EPOCHS = 300
-# A factorisation that finds the null space costs this multiple of a plain one.
-_FACTORISATIONS = 4
 # The epochs that they take on categories.
 _CATEGORY_EPOCHS = 30
 
@@ -68,10 +66,7 @@ def factor_is_within_reach(design: Design, n_problems: int = 1) -> bool:
         return smaller_side_fits(design)
     if not matrix_fits(design, design.n_slots - 1):
         return False
-    cost = costs.gram(design, design.n_slots) + _FACTORISATIONS * costs.factorisation(
-        design.n_slots
-    )
-    epochs = cost / (n_problems * costs.epoch(design))
+    epochs = costs.gram_with_rank(design, design.n_slots) / (n_problems * costs.epoch(design))
     if epochs <= _CATEGORY_EPOCHS or epochs > _UNPENALISED_EPOCHS:
         return epochs <= _CATEGORY_EPOCHS
     return not design.is_categorical

@@ -5,34 +5,27 @@ given, since only that leads to the solution of least norm.
 """
 
 from abc import abstractmethod
-from dataclasses import replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from ..._problem import Certificate, Objective, certify
-from ..._problem.linalg.centred import CentredColumns, centred_gram, dots
-from ..._problem.linalg.column_factor import ColumnFactor
+from ..._problem.linalg.centred import CentredColumns
+from ..._problem.linalg.column_factor import LAST_STEP, MOST_REFINEMENTS
+from ..._problem.linalg.inverse import FactorInverse, GramInverse, IterativeInverse
+from ..._problem.optimality.decrement import with_inverse
 from ..._problem.resources import blas_threads
 from ..method import Method
 from ..settings import Settings
+from .shortest import ACCURACY, shortest_step
 
-COLUMN_FACTOR = "columns' factor"  # its name in the cache
-
-
-def factor_of(
-    objective: Objective, columns: CentredColumns, cached_as: str = COLUMN_FACTOR
-) -> ColumnFactor:
-    return objective.cache.get(
-        cached_as,
-        [columns.slots],
-        lambda: ColumnFactor.of(columns, centred_gram(objective, columns)),
-    )
+# Two models have the same scores if those differ by this share of the targets' squares.
+_SAME_SCORES = 1e-14
 
 
 class Unpenalised(Method):
-    cached_as = COLUMN_FACTOR
-    coef: np.ndarray | None
+    kind: ClassVar[type[GramInverse]]
 
     @classmethod
     def accepts(cls, objective: Objective, settings: Settings) -> bool:
@@ -40,63 +33,100 @@ class Unpenalised(Method):
         return objective.is_least_squares and is_free and bool(objective.design.usable[1:].any())
 
     @cached_property
-    def columns(self) -> CentredColumns:
-        return CentredColumns.of(self.objective)
+    def inverse(self) -> GramInverse:
+        return self.kind(self.objective)
 
     def start(self) -> None:
-        self.certificate = self.coef = None
+        self.certificate, self.current = None, self.objective.null_point()
 
     def resume(self, here: Certificate) -> None:
         self.start()
 
     def change_penalty(self, here: Certificate) -> None:
-        vars(self).pop("columns", None)  # they read the last objective's shards
+        vars(self).pop("inverse", None)  # it reads the last objective's shards
         super().change_penalty(here)
 
     def point(self) -> np.ndarray:
-        return self.objective.null_point() if self.coef is None else self._point(self.coef)
+        return self.current.copy()
 
-    def _point(self, coef: np.ndarray) -> np.ndarray:
-        return self.objective.null_point() + self.columns.points(coef, 1)
-
-    def _residuals(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sums = self.objective.along_intercept(self._point(coef))(np.zeros(1), True)
+    def _sums(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """The gradient and the loss."""
+        sums = self.objective.along_intercept(point)(np.zeros(1), True)
         self.passes += 1
-        return self.columns.centred(sums.gradient, 1), np.array([sums.loss])
-
-    def _factor(self, columns: CentredColumns) -> ColumnFactor:
-        return factor_of(self.objective, columns, self.cached_as)
+        return sums.gradient, sums.loss
 
     @abstractmethod
     def _solve(self) -> np.ndarray:
-        """The coefficients, as one row: the first, or better ones."""
-
-    @abstractmethod
-    def _with_gap(self, here: Certificate, gradient: np.ndarray) -> Certificate:
-        """With what this method knows of the Hessian. `gradient` is along the centred columns."""
-
-    def _bounded(self, here: Certificate, decrement: float) -> Certificate:
-        intercept = here.sums.gradient[0, 0] ** 2 / self.objective.design.n_rows
-        gap = min(decrement + intercept + here.rounding_error, here.gap)
-        return replace(here, gap=gap, expected_gap=gap)
+        """The first point, or a better one."""
 
     def advance(self) -> float:
         with blas_threads():
-            self.coef, before = self._solve(), self.certificate
+            before, passes, self.current = self.certificate, self.inverse.passes, self._solve()
             here = certify(self.objective, self.point())
-            self.certificate = self._with_gap(here, self.columns.centred(here.sums.gradient, 1))
+            self.certificate = with_inverse(here, self.inverse, self.settings.tol)
+        self.passes += self.inverse.passes - passes
         self.stalled = before is not None and not here.over_rounding < before.over_rounding / 2
         return self.certificate.expected_gap
 
 
 class Factorisation(Unpenalised):
-    name = "direct"
+    name, kind = "direct", FactorInverse
+    inverse: FactorInverse
 
     def _solve(self) -> np.ndarray:
-        gradient, _ = self._residuals(np.zeros((1, len(self.columns.slots))))
-        return self._factor(self.columns).fit(-gradient, self._residuals).coef
+        columns, start = self.inverse.columns, self.objective.null_point()
 
-    def _with_gap(self, here: Certificate, gradient: np.ndarray) -> Certificate:
-        decrement = abs(dots(gradient, self._factor(self.columns).solve(gradient))[0])
-        # Refinement has gone on until it gained nothing, so what is left is rounding error.
-        return replace(self._bounded(here, decrement), over_rounding=min(here.over_rounding, 0.5))
+        def residuals(coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            gradient, loss = self._sums(start + columns.points(coef))
+            return columns.centred(gradient), np.array([loss])
+
+        cross = -columns.centred(self._sums(start)[0])
+        return start + columns.points(self.inverse.factor.fit(cross, residuals).coef)
+
+
+class ConjugateGradients(Unpenalised):
+    """Scaling the columns makes the iteration quick, and its result independent of their units.
+
+    But where columns depend on each other, it then ends at a solution that is not the shortest.
+    """
+
+    name, kind = "cg", IterativeInverse
+    inverse: IterativeInverse
+
+    @property
+    def _end(self) -> float:
+        return 2 * self.objective.null_value * ACCURACY**2
+
+    def _solve(self) -> np.ndarray:
+        point, is_wide = self.current, self.objective.design.is_wide
+        if self.certificate is None:
+            point = point + self._first_step(self._sums(point)[0])
+        lengths, last = np.sqrt(self.objective.design.squares), np.inf
+        for _ in range(MOST_REFINEMENTS):
+            step = self.inverse.step(self._sums(point)[0], self._end)
+            point = point + (step if is_wide else self.inverse.shortest(step))
+            size, whole = (np.linalg.norm(lengths[1:] * each[1:, 0]) for each in (step, point))
+            if not LAST_STEP * whole < size < last / 2:
+                break
+            last = size
+        return point
+
+    def _first_step(self, gradient: np.ndarray) -> np.ndarray:
+        if self.objective.design.is_wide:
+            columns = CentredColumns.of(self.objective)
+            return columns.points(self._unscaled(columns, columns.centred(gradient)))
+        step = self.inverse.shortest(self.inverse.step(gradient, self._end, with_probes=True))
+        if self.inverse.null.is_complete:
+            return step
+        # Fit the dependent columns' own scores again, without scaling; unless that fails.
+        is_tied = abs(self.inverse.null.vectors).sum(axis=0)
+        columns = CentredColumns.of(self.objective, np.flatnonzero(is_tied))
+        coef = step[columns.slots].T
+        change = self._unscaled(columns, -columns.times(coef)[0]) - coef
+        is_null = columns.times(change)[1][0] <= _SAME_SCORES * self.objective.null_value
+        return step + columns.points(change) if is_null else step
+
+    def _unscaled(self, columns: CentredColumns, gradient: np.ndarray) -> np.ndarray:
+        step, passes = shortest_step(columns, gradient, self._end)
+        self.passes += passes
+        return step

@@ -76,6 +76,5 @@ def _moved_by(objective: Objective, move: np.ndarray, has_matrix: bool) -> np.nd
         # With an indicator for every level, a factorisation spreads one level's move over them all.
         with blas_threads():
             factor = Factor.at(objective, objective.null_point(), slots, np.zeros(len(slots)))
-        if (null_space := factor.null_space) is not None:
-            moves[slots] = np.column_stack([null_space.sparsest(each) for each in moves[slots].T])
+        moves[slots] = np.column_stack([factor.sparsest(each) for each in moves[slots].T])
     return np.abs(moves).max(axis=1) * objective.design.squares**0.5 > _UNBOUNDED

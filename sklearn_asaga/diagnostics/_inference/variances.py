@@ -4,7 +4,6 @@ With H the Hessian and a the combination, u = X H^-1 a is how much each row's sl
 estimate. Every variance here is a sum of squares of those moves, alone or added up by cluster.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy import sparse
 from sklearn.utils import gen_batches
 
 from ..._problem import Design, LocalObjective, Penalty, Squared, Table, require_memory
-from ..._problem.linalg.centred import CentredColumns
 from ..._problem.linalg.inverse import GramInverse
 from .optimum import Optimum
 
@@ -38,54 +36,48 @@ class Hessian:
     ) -> None:
         self.X, weights = optimum.X, optimum.weights * curvatures
         self.design = Design(self.X, weights, fit_intercept=fit_intercept, n_threads=n_threads)
-        self.objective = LocalObjective(self.design, Squared(np.zeros(len(weights))), Penalty())
-        self.columns = CentredColumns.of(self.objective)
-        self.used = self.design.columns[self.columns.slots]
-        self.inverse = GramInverse(self.objective, self.columns, n_reported)
+        objective = LocalObjective(self.design, Squared(np.zeros(len(weights))), Penalty())
+        slots = np.flatnonzero(self.design.usable)
+        self.used = self.design.columns[slots[slots > 0]]
+        self.inverse = GramInverse.quickest(objective, slots, n_reported)
+        self._centres = np.zeros(self.design.n_features)
+        self._centres[self.design.columns[1 : len(self.design.centres)]] = self.design.centres[1:]
 
     def rank(self, left_out: np.ndarray | None = None) -> int:
         """Of X with its intercept, but without the columns that are marked."""
-        inverse = self.inverse
-        if left_out is not None and left_out.any():
-            rest = self.columns.some(np.flatnonzero(~left_out[self.used]))
-            inverse = GramInverse(self.objective, rest)
-        return inverse.rank + self.design.fit_intercept
-
-    @cached_property
-    def _means(self) -> np.ndarray:
-        """Of X's columns, weighted by the curvatures; zeros without an intercept."""
-        design, means = self.design, np.zeros(self.design.n_features)
-        means[design.columns[1 : len(design.centres)]] = design.centres[1:]
-        means[self.used] += self.columns.means
-        return means
+        by_slot = np.zeros(self.design.n_slots, dtype=bool)
+        by_slot[1:] = False if left_out is None else left_out[self.design.columns[1:]]
+        return self.inverse.rank(by_slot)
 
     def _centred(self, combinations: sparse.csr_array) -> sparse.csr_array:
-        """Their weights on the columns, once the intercept is that of the centred columns."""
-        return combinations[:, 1:] - combinations[:, [0]] @ sparse.csr_array(self._means[None])
+        """Once the intercept is that of the centred columns."""
+        centres = sparse.csr_array(np.append(0.0, self._centres)[None])
+        return combinations - combinations[:, [0]] @ centres
 
     def determines(self, combinations: sparse.csr_array) -> np.ndarray:
         centred = self._centred(combinations)
         # The data say nothing of a column that is constant.
-        is_idle = np.ones(self.design.n_features)
-        is_idle[self.used] = 0.0
-        return self.inverse.determines(centred[:, self.used]) & (abs(centred) @ is_idle == 0)
+        is_idle = np.append(0.0, np.ones(self.design.n_features))
+        is_idle[1 + self.used] = 0.0
+        by_slot = centred[:, 1 + self.design.columns]
+        return self.inverse.determines(by_slot) & (abs(centred) @ is_idle == 0)
 
     def covariance(self, combinations: sparse.csr_array, meats: Meats) -> np.ndarray:
         """Without `meats` it is a' H^-1 a."""
         design, count = self.design, combinations.shape[0]
+        if not count:
+            return np.zeros((0, 0))
         require_memory(
             8 * _COPIES * count * design.n_features, f"a table of {count:,} coefficients"
         )
-        centred = self._centred(combinations)[:, self.used].toarray()
-        steps = self.inverse.solve(centred) / design.unit
-        shares = combinations[:, [0]].toarray()[:, 0]
-        levels = shares / (design.unit * design.n_rows)
+        by_slot = self._centred(combinations)[:, 1 + design.columns]
+        steps = self.inverse.solve(by_slot.T.toarray(order="C")) / design.unit
         if not meats:
-            covariance = centred @ steps.T + np.outer(shares, levels)
+            covariance = by_slot @ steps
             return (covariance + covariance.T) / 2
         coef = np.zeros((design.n_features, count))
-        coef[self.used] = steps.T
-        intercepts = levels - self._means @ coef
+        coef[design.columns[1:]] = steps[1:]
+        intercepts = steps[0] - self._centres @ coef
         terms = (sign * _products(self.X, sums, coef, intercepts) for sign, sums in meats)
         return sum(terms, np.zeros((count, count)))
 

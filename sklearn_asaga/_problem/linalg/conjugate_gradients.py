@@ -1,14 +1,9 @@
 """Block conjugate gradients: a few systems with one Gram matrix, which may be singular."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from ..data.design import MOST_FREQUENT
-from ..objective import Objective, Operator
-from .centred import CentredColumns, Times, dots
-from .column_factor import ColumnFactor
-from .effects import effects_inverse
+from ..objective import Operator
+from .column_factor import Times, dots
 
 # Exact arithmetic would need a step for each dimension. It gives up after this many for each.
 _STEPS_PER_DIMENSION = 4
@@ -16,52 +11,14 @@ _STEPS_PER_DIMENSION = 4
 _PATIENCE = 256
 # Progress is a cut of the squared gradient to this share.
 _PROGRESS = 0.9
-# A squared gradient within this factor of its goal is near rounding error.
-_NEAR_END = 1e4
-# There, a rise by this factor means that rounding has taken over.
+# Rounding has taken over if the squared gradient rises by this factor, and also by the factor that
+# it still had to fall.
 _RISE = 1e2
 # A mix of directions that has less than this share of their curvature is rounding error.
 _DEPENDENT = 1e-12
 
 
-class Preconditioner:
-    """Eliminates the largest category if there is one. Otherwise it scales each column.
-
-    Either way the `frequent` ones, which may be nearly collinear, get a factor of their own.
-    """
-
-    def __init__(
-        self,
-        objective: Objective,
-        columns: CentredColumns,
-        factorise: Callable[[CentredColumns], ColumnFactor],
-    ) -> None:
-        design = columns.design
-        squares = columns.squares - design.n_rows * columns.means**2
-        self.units = np.maximum(squares, columns.roundings**2) ** -0.5
-        places = np.flatnonzero(design.is_frequent(columns.slots))
-        self.frequent = places[: MOST_FREQUENT if len(places) > 1 else 0]
-        # Along centred columns, the intercept is a column that has no gradient.
-        self._n_intercepts = int(design.fit_intercept)
-        slots = np.pad(columns.slots, (self._n_intercepts, 0))
-        self._effects = effects_inverse(
-            objective, slots, design.source.weights, np.zeros(len(slots)), columns.precision
-        )
-        self.eliminates = self._effects is not None
-        has_factor = len(self.frequent) and not self.eliminates
-        self._factor = factorise(columns.some(self.frequent)) if has_factor else None
-
-    def __call__(self, gradients: np.ndarray) -> np.ndarray:
-        if self._effects:
-            steps = self._effects(np.pad(gradients, ((0, 0), (self._n_intercepts, 0))))
-            return steps[:, self._n_intercepts :]
-        steps = gradients * self.units**2
-        if self._factor is not None:
-            steps[:, self.frequent] = self._factor.solve(gradients[:, self.frequent])
-        return steps
-
-
-def descend(
+def conjugate_gradients(
     times: Times,
     gradients: np.ndarray,
     ends: np.ndarray,
@@ -85,7 +42,8 @@ def descend(
         better = running[is_better]
         best[better], lowest[better] = steps[is_better], errors[is_better]
         improved_at[better] = count
-        ceiling = np.where(low < _NEAR_END * end, _RISE * low, np.inf)
+        with np.errstate(all="ignore"):
+            ceiling = low * np.fmax(_RISE, low / end)
         goes_on = (end < errors) & (errors < ceiling)
         goes_on &= count - improved_at[running] < np.maximum(improved_at[running], _PATIENCE)
         goes_on |= not count  # one step still gains digits in a weak direction
