@@ -36,7 +36,7 @@ from benchmarks import machine, tables, workloads
 from benchmarks.objective import objective
 from sklearn_asaga import LogisticRegression
 from sklearn_asaga._problem import certify
-from sklearn_asaga._solvers import RECORDS, Result, many, solve
+from sklearn_asaga._solvers import HISTORY, Result, many, solve
 
 TARGET = 1e-5
 MOST_ITERATIONS = 2048
@@ -105,7 +105,7 @@ def lbfgs(problem: Any, *_: Any, goal: float, scaled: bool) -> Result:
         start, options = (problem.null_point() / scale).ravel(), {"ftol": 0, "gtol": 0}
         optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
     model = problem.to_model(seen[0].point)
-    return Result(model, seen[0].value, math.nan, 0, "", 0, 1, np.empty(0, RECORDS), None)
+    return Result(model, seen[0].value, math.nan, 0, "", 0, 1, np.empty(0, HISTORY), None)
 
 
 @dataclass

@@ -12,7 +12,7 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from .._problem import Model, Penalty
-from .._solvers import RECORDS, Solutions, Target, Targets
+from .._solvers import HISTORY, Solutions, Target, Targets
 from .arguments.inputs import Data
 from .core.base import Fit
 from .core.by_sklearn import fit_tweedie
@@ -186,7 +186,7 @@ class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
             unknown = np.full(1, np.nan)
             yield Solutions(
                 np.array([number]), model, unknown, np.array([n_iter]), unknown,
-                np.empty(0, RECORDS), f"sklearn-{solver}", n_threads=1,
+                np.empty(0, HISTORY), f"sklearn-{solver}", n_threads=1,
             )  # fmt: skip
 
     def get_metadata_routing(self) -> MetadataRouter:

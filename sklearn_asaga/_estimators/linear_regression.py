@@ -9,7 +9,7 @@ from sklearn.base import MultiOutputMixin
 
 from .._problem import Model, Penalty
 from .._problem.linalg.inverse import FactorInverse
-from .._solvers import Targets, singular_values
+from .._solvers import Mode, Targets, singular_values
 from .._solvers.leave_one_out import LARGEST_SPARSE_SIDE
 from .arguments.inputs import Data
 from .core.base import Fit
@@ -81,7 +81,7 @@ class LinearRegression(MultiOutputMixin, LinearRegressor):
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         tight = replace(fit.settings, tol=max(fit.settings.tol, _TIGHTEST_TOL))
         super()._run(
-            replace(fit, settings=tight) if tight.wants_only_the_answer else fit, targets, start
+            replace(fit, settings=tight) if tight.mode is Mode.AUTO else fit, targets, start
         )
         prepared, loss = targets.first.prepared, targets.first.loss
         has_lost_zeros = sparse.issparse(fit.data.X) and not sparse.issparse(fit.task.X)

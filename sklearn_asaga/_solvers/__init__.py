@@ -5,6 +5,6 @@ from .least_squares.routes import Route
 from .loop import OnEpoch, solve
 from .many import solve_many
 from .policy import SOLVERS
-from .settings import HISTORY, RECORDS, Progress, Result, Settings
+from .settings import HISTORY, Mode, Progress, Result, Settings
 from .solutions import Solutions
 from .targets import Target, Targets

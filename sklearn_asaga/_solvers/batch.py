@@ -15,19 +15,19 @@ from .._problem.data.moments import Moments
 from .._problem.intercept import EPSILON
 from .._problem.linalg.centred import CentredColumns
 from .._problem.linalg.cholesky import least_eigenvalue, lower_root
-from .._problem.linalg.column_factor import Refined, dots
+from .._problem.linalg.column_factor import dots
 from .._problem.linalg.inverse import COLUMN_FACTOR
 from .._problem.linalg.row_factor import ROW_FACTOR, RowFactor
 from .._problem.linalg.row_kernel import ROW_KERNEL, RowKernel
 from .._problem.objective import WEAK_PIVOT
-from .._problem.optimality.batch import Verdicts, certify_each
+from .._problem.optimality.batch import Verdicts, certify_each, certify_refined
 from .._problem.penalty import PenaltyStack
 from .._problem.resources import blas_threads
 from .least_squares.lassos import descend_on_gram, descend_on_working_sets
 from .least_squares.ridges import blas_threads_for, ridges_by_rows, solve_ridges
 from .least_squares.routes import Problems, Route
 from .policy import route_for
-from .settings import RECORDS, Settings
+from .settings import HISTORY, Settings
 from .solutions import Solutions
 from .stopping.endings import usual_rounding
 
@@ -43,12 +43,6 @@ def singular_values(prepared: Prepared) -> np.ndarray | None:
     factor = prepared.cache.peek(COLUMN_FACTOR) or prepared.cache.peek(ROW_FACTOR)
     with blas_threads_for(min(prepared.design.n_rows, prepared.design.n_slots)):
         return factor and factor.singular_values() * prepared.design.unit**0.5
-
-
-def _refined_verdicts(found: Refined, null_values: np.ndarray, n_rows: int) -> Verdicts:
-    """Refinement leaves a gradient that is rounding error."""
-    zeros = np.zeros(len(found.coef))
-    return Verdicts(found.losses / n_rows, found.gaps / n_rows, zeros, zeros + 1, null_values)
 
 
 class LeastSquaresBatch:
@@ -120,7 +114,7 @@ class LeastSquaresBatch:
 
         with blas_threads():
             found = factor.fit(design.n_rows * moments.cross, residuals)
-        verdicts = _refined_verdicts(found, moments.variances / 2, design.n_rows)
+        verdicts = certify_refined(found.losses, found.gaps, moments.variances / 2, design.n_rows)
         variances = np.maximum(moments.gram.diagonal(), 0.0)
         statistics = moments.column_means, variances, moments.target_means, moments.weight
         stack = PenaltyStack.of(penalties, self.columns, moments.weight)
@@ -134,9 +128,9 @@ class LeastSquaresBatch:
         _, coef, missed = factor.refine(targets, 0.0, 0 * targets, np.zeros((len(targets), size)))
         residuals = targets - coef @ factor.rows.T
         losses = dots(residuals, residuals) / 2
-        found = Refined(coef, losses, dots(missed, missed) if factor.is_exact else losses)
+        gaps = dots(missed, missed) if factor.is_exact else losses
         null_values = dots(targets, targets) / 2 / design.n_rows
-        return coef, _refined_verdicts(found, null_values, design.n_rows)
+        return coef, certify_refined(losses, gaps, null_values, design.n_rows)
 
     def _solve_rows(
         self,
@@ -223,7 +217,7 @@ class LeastSquaresBatch:
         if len(self.columns) < design.n_features:
             coef, used = np.zeros((len(coef), design.n_features)), coef
             coef[:, self.columns] = used
-        history = np.zeros(len(coef), RECORDS)
+        history = np.zeros(len(coef), HISTORY)
         history["epoch"], history["seconds"] = 1, time.perf_counter() - began
         history["objective"], history["gap"] = weight * verdicts.value, weight * verdicts.gap
         history["target"] = numbers = np.arange(len(coef))

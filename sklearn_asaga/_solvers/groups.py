@@ -9,7 +9,7 @@ import numpy as np
 from .._problem import Design, Model, Penalty
 from .._problem.optimality.group import GROUP_SIZE
 from .._problem.resources import fits_in_memory
-from .settings import Result, Settings
+from .settings import Mode, Result, Settings
 from .side_by_side import run_side_by_side
 from .stochastic.sdca_group import SdcaGroup, group_bytes
 from .targets import Target
@@ -26,7 +26,7 @@ def group_batches(
     """How many of `count` targets to take each time; nothing if groups do not suit them."""
     is_ridge = penalty.is_ridge and penalty.factors is None
     is_large = not design.dense and design.n_entries >= _FEWEST_ENTRIES
-    if not (is_ridge and is_large and design.spread.total > 0 and settings.wants_only_the_answer):
+    if not (is_ridge and is_large and design.spread.total > 0 and settings.mode is Mode.AUTO):
         return
     has_room = fits_in_memory(2 * (design.n_threads * group_bytes(design) + design.source.nbytes))
     while has_room and count >= SMALLEST_GROUP * design.n_threads:

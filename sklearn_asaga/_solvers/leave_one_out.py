@@ -9,15 +9,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 from sklearn.utils import gen_batches
 
 from .._problem import Design, require_memory
-from .._problem.data.gram import dense_blocks, dense_copy, sparse_copy
-from .._problem.intercept import EPSILON
-from .._problem.linalg.column_factor import ColumnFactor
-from .._problem.linalg.null_space import ROUNDING_SHARE
+from .._problem.data.gram import dense_blocks, sparse_copy
 from .._problem.linalg.row_kernel import RowKernel
+from .._problem.linalg.spectra import column_spectrum, row_spectrum
 from .._problem.resources import fits_in_memory
 from .batch import LeastSquaresBatch
 from .least_squares.ridges import blas_threads_for
@@ -26,9 +23,6 @@ from .least_squares.ridges import blas_threads_for
 _MATRICES_HELD = 8
 # Beyond this many rows a decomposition takes many minutes, where folds of sparse rows take seconds.
 LARGEST_SPARSE_SIDE = 12_288
-# Eigenvalues serve while their rounding errors are below this share of what they are added to.
-# Otherwise singular values are taken, which keep twice the digits.
-_LARGEST_ERROR = 1e-7
 # A leverage this near to 1 is 1: the rest is rounding error.
 _FULL_LEVERAGE = 1 - 1e-8
 # Residuals are made in blocks of this many cells, which stay in the cache.
@@ -106,10 +100,7 @@ def _outer_by_row(by_target: np.ndarray, by_strength: np.ndarray) -> np.ndarray:
 
 
 class _ByColumns(LeaveOneOut):
-    """In a basis where H + weakest x F is the identity and F, the factors, is diagonal.
-
-    Unlike the eigenvectors of the Gram matrix H itself, it loses nothing to the columns' scales.
-    """
+    """In a basis where the Gram matrix plus a ridge of any strength is diagonal."""
 
     def __init__(
         self,
@@ -127,20 +118,10 @@ class _ByColumns(LeaveOneOut):
         moments, ridge = batch.moments(table), self.weakest * factors
         columns = batch.centred_columns(moments)
 
-        def times(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            products, squares = columns.times(vectors)
-            return products + ridge * vectors, squares + vectors**2 @ ridge
-
         with blas_threads_for(len(ridge)):
-            gram, squares = design.n_rows * moments.gram + np.diag(ridge), columns.squares + ridge
-            root = ColumnFactor(gram, squares, columns.noise, times, design.n_rows).inverse_root()
-            penalised = root * np.sqrt(ridge)
-            if EPSILON * strengths.max() <= _LARGEST_ERROR * self.weakest:
-                shares, vectors = np.linalg.eigh(penalised @ penalised.T)
-            else:
-                vectors, values, _ = linalg.svd(penalised, full_matrices=False)
-                shares = values**2
-            self.basis, self.shares = root.T @ vectors, shares.clip(0.0, 1.0)
+            self.shares, self.basis, _ = column_spectrum(
+                columns, design.n_rows * moments.gram, ridge, strengths.max() / self.weakest
+            )
             self.cross = design.n_rows * (moments.cross @ self.basis).T
             self.offsets = columns.means @ self.basis
 
@@ -186,29 +167,10 @@ class _ByRows(LeaveOneOut):
         super().__init__(batch, table)
         self.kernel = kernel = RowKernel.kept(batch.cache, self.design, batch.slots, factors)
         with blas_threads_for(self.design.n_rows):
-            free, matrix = self._free_scores(kernel, batch.slots[factors == 0]), kernel.matrix
-            if not factors.all():
-                matrix = matrix - free @ (free.T @ matrix)
-                matrix -= (matrix @ free) @ free.T
-            # A negative eigenvalue sets those directions apart from any others that K lacks.
-            values, vectors = np.linalg.eigh(matrix - (kernel.size or 1.0) * free @ free.T)
-            values, vectors = values[free.shape[1] :].clip(0.0), vectors[:, free.shape[1] :]
-            least = values.min(initial=np.inf) + strengths.min()
-            self.lacks_digits = EPSILON * kernel.size > _LARGEST_ERROR * least
-            if self.lacks_digits:
-                root = kernel.dense_root(_LARGEST_ERROR * least / EPSILON)
-                rows = (vectors.T * self.roots) @ root
-                turn, singular, _ = linalg.svd(rows, full_matrices=False)
-                values, vectors = singular**2, vectors @ turn
-        self.values, self.vectors, self.cross = values, vectors, vectors.T @ self.targets
-
-    def _free_scores(self, kernel: RowKernel, slots: np.ndarray) -> np.ndarray:
-        """An orthonormal basis of what the intercept and the unpenalised columns can fit."""
-        design = self.design
-        if not len(slots):
-            return kernel.along[:, None][:, : int(design.fit_intercept)]
-        columns = dense_copy(design, slots, design.root_weights) / np.sqrt(design.squares[slots])
-        return linalg.orth(np.column_stack([kernel.along, columns]), rcond=ROUNDING_SHARE)
+            self.values, self.vectors, self.lacks_digits = row_spectrum(
+                self.design, kernel, batch.slots[factors == 0], strengths.min()
+            )
+        self.cross = self.vectors.T @ self.targets
 
     def _free_leverages(self, strongest: float) -> np.ndarray:
         return 1 - np.einsum("ij,ij->i", self.vectors, self.vectors)
@@ -224,10 +186,9 @@ class _ByRows(LeaveOneOut):
 
     def _refined(self, solved: np.ndarray, strengths: np.ndarray) -> np.ndarray:
         """G y, improved on X itself. It is tiny in a row that has a large column to itself."""
-        rows, roots = self.kernel.rows, self.roots[:, None]
         targets = self.targets.repeat(len(strengths), axis=1)
         strengths = np.tile(strengths, self.targets.shape[1])
         left = targets - strengths * solved
-        for columns in gen_batches(len(strengths), 1 + _BLOCK_CELLS // rows.shape[1]):
-            left[:, columns] -= roots * (rows @ (rows.T @ (roots * solved[:, columns])))
+        for columns in gen_batches(len(strengths), 1 + _BLOCK_CELLS // self.kernel.rows.shape[1]):
+            left[:, columns] -= self.kernel.times(solved[:, columns])
         return solved + self.vectors @ (self.vectors.T @ left / (self.values[:, None] + strengths))

@@ -19,10 +19,11 @@ from .._problem import (
 from .._problem.optimality.certificate import AS_GOOD_AS_ZERO
 from .path import guess_ahead
 from .policy import Policy
-from .settings import RECORDS, Progress, Result, Settings
-from .stopping.endings import Ending, is_spoilt, rounding_warning, separation_warning, warning
+from .settings import HISTORY, Mode, Progress, Result, Settings
+from .stopping.endings import Ending, separation_warning, warning
 from .stopping.monitor import Monitor
-from .stopping.polish import as_returned, polished
+from .stopping.polish import polished
+from .stopping.result import result_of
 from .stopping.unbounded import find_unbounded
 
 OnEpoch = Callable[[Progress], bool | None]
@@ -71,7 +72,7 @@ class _Fit:
 
         last = None
         if isinstance(start, _Fit):
-            last = start.method if settings.wants_only_the_answer else start.first_method
+            last = start.method if settings.mode is Mode.AUTO else start.first_method
         self.first_method = self.method = method = self.policy.first(last)
         self.solver = method.name  # of the method that found `here`
         self.here: Certificate | None = None  # of the current point, if this epoch checked it
@@ -80,7 +81,7 @@ class _Fit:
             self.here = start.returned.under(objective)
             (method.change_penalty if method is last else method.resume)(self.here)
             self.earlier = start.returned
-            if start.earlier and method is last and settings.wants_only_the_answer:
+            if start.earlier and method is last and settings.mode is Mode.AUTO:
                 self._look_ahead(start.earlier, start.returned, self.here)
         elif isinstance(start, Model):
             self.here = certify(objective, objective.to_start(start))
@@ -187,34 +188,22 @@ class _Fit:
             # The very model that the callback saw is returned, with the bound of a better one.
             better = polished(here, 0.0)
             gap = min(gap, here.value - better.value + better.gap)
-        here = replace(here, gap=gap)
-        model, loss = as_returned(here, settings.single)
-        if needs_double := settings.single and is_spoilt(here, settings, loss):
-            settings = replace(settings, single=False)
-            model, loss = as_returned(here, single=False)
-        rounding = rounding_warning(here, settings, loss)
-        here = replace(here, value=here.value + loss, gap=gap + loss)
         steps = [method.step for method in self.policy.methods.values() if method.step]
         step = steps[0] if steps else settings.step_size or 1.0
         name = next(iter(self.policy.methods)).name
         fault = None
         if self.method.has_constant_step and self.ending is not Ending.CONVERGED:
             fault = self.monitor.trend.fault(step, self.method.longest_step)
-        return Result(
-            model=model,
-            objective=objective.design.unit * here.value,
-            gap=objective.design.unit * here.gap,
-            n_iter=self.epoch,
-            solver=self.solver,
+        ending, epoch = self.ending, self.epoch
+        result = result_of(
+            replace(here, gap=gap), settings, self.solver, np.array(self.history, dtype=HISTORY),
+            lambda stored: message or warning(ending, stored, settings, name, step, epoch, fault),
+        )  # fmt: skip
+        return replace(
+            result,
             step_size=float(step),
-            n_threads=settings.simulated_threads or objective.n_threads,
-            history=np.array(self.history, dtype=RECORDS),
-            warning=message
-            or warning(self.ending, here, settings, name, step, self.epoch, fault)
-            or rounding,
             overlap=self.first_method.overlap,
             n_workers=self.first_method.n_workers,
             unbounded=columns,
-            has_diverged=self.ending is Ending.OVERFLOW,
-            needs_double=needs_double,
+            has_diverged=ending is Ending.OVERFLOW,
         )

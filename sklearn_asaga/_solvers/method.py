@@ -9,6 +9,8 @@ from .._problem import Certificate, LocalObjective, Objective, certify
 from .path import Guess
 from .settings import Settings
 
+# The `trial_epochs` of the methods that step on one coordinate, of the rows or of the columns.
+COORDINATE_TRIAL = 128
 # Rows enough to estimate a mean loss.
 _SAMPLE = 2000
 
@@ -21,6 +23,11 @@ class Method(ABC):
     reaches_optimum: ClassVar[bool] = True
     # True for the methods that are chosen because they keep nothing of size rows x classes.
     saves_memory: ClassVar[bool] = False
+    uses_hessian: ClassVar[bool] = False  # so that no other method can do better on least squares
+    # As L-BFGS does: an epoch is one pass, and a value that has settled may be far from the least.
+    creeps: ClassVar[bool] = False
+    # Once it has taken over, its gap may show no progress for this many epochs. 0 if it shows some.
+    trial_epochs: ClassVar[int] = 0
 
     longest_step = 1.0  # that is ever of use
     has_constant_step = False  # so nothing but its user can mend it
@@ -28,6 +35,7 @@ class Method(ABC):
     certificate: Certificate | None = None  # of its point, if it computes that anyway
     expected_gap: float | None = None  # of its point, if it can tell that without a pass
     stalled = False  # it has found no way to go on from its point
+    n_epochs = 0  # in all its turns, if it counts them
     passes = 0.0  # over the data, so far
     n_workers: int | None = None  # as in Result
     overlap = 1.0  # as in Result; only the lock-free row methods measure it

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import IntEnum, auto
+from functools import cached_property
 
 import numpy as np
 
@@ -12,12 +14,22 @@ from .._problem.resources import MOST_THREADS
 # The estimators' `history_`. They number the targets.
 HISTORY = np.dtype(
     {
-        "names": ["epoch", "seconds", "objective", "gap", "newton", "target"],
-        "formats": ["i8", "f8", "f8", "f8", "?", "i8"],
+        "names": ["epoch", "seconds", "objective", "gap", "newton", "target", "estimate"],
+        "formats": ["i8", "f8", "f8", "f8", "?", "i8", "f8"],
     }
 )
-# What the solvers record: also a figure that falls with the gap, and costs no pass.
-RECORDS = np.dtype([*HISTORY.descr, ("estimate", "f8")])
+
+
+class Mode(IntEnum):
+    """What the user has said of the method. Each leaves the policy less choice than the last."""
+
+    AUTO = auto()  # nothing, so only the answer counts
+    SAGA = auto()  # to begin with SAGA; whatever is quicker may take over
+    FIXED_STEPS = auto()  # the steps' length, their number, or that they be the published ones
+    NAMED = auto()  # its name, so it runs even where another would be quicker
+
+
+_OPEN_SOLVERS = {"auto": Mode.AUTO, "saga": Mode.SAGA}
 
 
 @dataclass(frozen=True)
@@ -42,27 +54,16 @@ class Settings:
         return self.variant == "tuned"
 
     @property
-    def names_a_method(self) -> bool:
-        """Such a method runs even where another would be quicker."""
-        return self.solver not in ("auto", "saga")
-
-    @property
     def names_steps(self) -> bool:
-        return self.names_a_method or not self.tuned or self.step_size is not None
+        return self.solver not in _OPEN_SOLVERS or not self.tuned or self.step_size is not None
 
-    @property
-    def leaves_the_method_open(self) -> bool:
-        """Whether the policy may choose whatever is quickest, at the start or later."""
-        return not self.names_steps and self.tol > 0 and self.max_iter > 0
-
-    @property
-    def wants_only_the_answer(self) -> bool:
-        """Whether nothing was said of the method, its steps or their number."""
-        return self.solver == "auto" and self.leaves_the_method_open
-
-    @property
-    def asks_for_lock_free_steps(self) -> bool:
-        return self.names_steps and self.solver != "sync-saga"
+    @cached_property
+    def mode(self) -> Mode:
+        if self.solver not in _OPEN_SOLVERS:
+            return Mode.NAMED
+        if self.names_steps or not (self.tol > 0 and self.max_iter > 0):
+            return Mode.FIXED_STEPS
+        return _OPEN_SOLVERS[self.solver]
 
     def blas_threads(self, n_threads: int) -> int:
         return n_threads if self.threads_were_chosen else MOST_THREADS

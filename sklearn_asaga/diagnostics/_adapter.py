@@ -20,7 +20,7 @@ from .._estimators.core.parameters import solver_settings, threads_for
 from .._estimators.frames.encoding import Encoding
 from .._estimators.frames.libraries import names_of
 from .._problem import LocalObjective, Model, Penalty, Prepared
-from .._solvers import RECORDS, OnEpoch, Settings, Solutions, Target, Targets, solve_many
+from .._solvers import OnEpoch, Settings, Solutions, Target, Targets, solve_many
 
 
 def check_ours(estimator: Any) -> None:
@@ -53,15 +53,6 @@ def names_in(estimator: Any, X: Any) -> list[str] | None:
         estimator = estimator[-1]
     names = getattr(estimator, "feature_names_in_", names)
     return None if names is None else list(map(str, names))
-
-
-def records_of(estimator: Any) -> np.ndarray:
-    """A fitted model's `history_`, with the solver's estimates of the gap."""
-    history = estimator.history_
-    records = np.empty(len(history), RECORDS)
-    records[list(history.dtype.names)] = history
-    records["estimate"] = getattr(estimator, "_gap_estimates", np.nan)
-    return records
 
 
 class Setup:

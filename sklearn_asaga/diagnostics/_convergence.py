@@ -11,7 +11,7 @@ from .._estimators.core.base import joined_history
 from .._estimators.core.parameters import one_of, threads_for
 from .._problem import LocalObjective, certify
 from .._solvers import OnEpoch, Progress, Solutions
-from ._adapter import Setup, last_step, records_of
+from ._adapter import Setup, last_step
 from ._docstrings import documented
 from ._plotting import Display, loggable
 from ._progress import Bar
@@ -91,7 +91,7 @@ class ConvergenceDisplay(Display):
         _AXES.check(against, "against")
         estimator, X = last_step(estimator, X)
         if X is None and y is None:
-            return cls(records_of(estimator)).plot(ax, against=against)
+            return cls(estimator.history_).plot(ax, against=against)
         setup = Setup.of_fitted(estimator, X, y, sample_weight, offset)
         settings, runs = setup.settings(), []
         problems = setup.problems(threads_for(estimator.n_jobs, settings, setup.data.X))
@@ -147,7 +147,7 @@ class ConvergenceDisplay(Display):
         """The solver's estimates fall with the gap, so each is scaled to meet the next true gap."""
         run = self.history[self.history["target"] == target]
         measured = np.flatnonzero(run["gap"] > 0)
-        if "estimate" not in run.dtype.names or len(measured) in (0, len(run)):
+        if len(measured) in (0, len(run)):
             return
         following = measured.take(measured.searchsorted(np.arange(len(run))), mode="clip")
         with np.errstate(all="ignore"):

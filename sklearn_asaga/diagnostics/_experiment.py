@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._estimators.core.parameters import COUNT, NON_NEGATIVE, warn
 from .._problem import TINY, LocalObjective, Model, threads_allowed
 from .._problem.resources import configured_jobs
-from .._solvers import Progress, Settings, Target, solve
+from .._solvers import Mode, Progress, Settings, Target, solve
 from ._adapter import Setup
 from ._progress import Bar
 
@@ -142,7 +142,7 @@ class Experiment(Setup):
 
         # One epoch to spare: in its last one a fit would certify its result, on the clock.
         tol, max_iter = 0.0, max_epochs + 1
-        if settings.leaves_the_method_open:
+        if settings.mode <= Mode.SAGA:
             # The choice depends on these two, and with tol=0 it would always be SAGA.
             tol = min(settings.tol, within / max(optimum, TINY))
             max_iter = max(settings.max_iter, max_iter)

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._estimators.core.parameters import COUNT
-from .._solvers import solve
+from .._solvers import Mode, solve
 from .._solvers.stochastic.asaga import Asaga
 from ._docstrings import documented
 from ._experiment import Experiment, repeated
@@ -73,7 +73,7 @@ def overlap_curve(
             "The overlap is measured for the lock-free solvers that step along rows, such as "
             f"'asaga', and not for {estimator.solver!r}."
         )
-    if not settings.names_a_method:
+    if settings.mode is not Mode.NAMED:
         settings = replace(settings, solver="asaga")
     # Under its automatic step ASAGA would claim whole blocks, and so measure no single steps.
     settings = replace(settings, step_size=settings.step_size or Asaga.published_step)

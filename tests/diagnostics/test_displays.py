@@ -110,7 +110,7 @@ def test_a_default_fit_shows_every_epoch_without_its_data(data):
     measured = ConvergenceDisplay.from_estimator(model, *data).history
     assert epochs.tolist() == measured["epoch"].tolist()
     assert np.abs(np.log10(estimates / measured["gap"])).max() < 0.5
-    del model._gap_estimates  # as in a pickle of an earlier release
+    model.history_["estimate"] = np.nan  # as in a pickle of an earlier release
     assert "solver's estimate" not in lines_of(ConvergenceDisplay.from_estimator(model).ax_)
 
 

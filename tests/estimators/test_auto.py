@@ -26,7 +26,7 @@ from sklearn_asaga import (
 )
 from sklearn_asaga._problem import Design
 from sklearn_asaga._problem.data import gram
-from sklearn_asaga._solvers import loop, many, policy
+from sklearn_asaga._solvers import conditions, loop, many
 from sklearn_asaga._solvers.descent.class_hessians import ClassHessians, sample_weights
 from sklearn_asaga._solvers.stochastic.partition import useful_workers
 from tests.reference import matrix_b
@@ -306,7 +306,7 @@ def peak_bytes(model, X, y):
 
 @pytest.mark.parametrize("model", [Ridge(), LassoCV(alphas=5), LogisticRegression()])
 def test_a_matrix_of_sparse_rows_is_formed_without_densifying(model, monkeypatch):
-    monkeypatch.setattr(policy, "_CHEAP_SPARSE_MATRIX", np.inf)
+    monkeypatch.setattr(conditions, "_CHEAP_SPARSE_MATRIX", np.inf)
     (X, y), model = matrix_b(2000, 120, 3), clone(model)
     X, y = sparse.vstack([X] * 50, format="csr"), np.tile(y, 50)
     assert peak_bytes(model, X, y) < 8 * np.prod(X.shape) / 6

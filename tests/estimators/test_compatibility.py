@@ -125,6 +125,7 @@ def test_public_members(cls):
         "gap",
         "newton",
         "target",
+        "estimate",
     )
 
 

@@ -81,7 +81,8 @@ def test_the_new_loss_is_minimised(checkout_with_the_new_loss, solver, l1, n_thr
 def test_the_new_method_runs_wherever_the_rows_lie(on_shards, monkeypatch):
     names = {"__package__": "sklearn_asaga._solvers.descent", "Start": policy.Start}
     exec(METHOD, names)
-    monkeypatch.setattr(policy, "STARTS", [eval(ROW, names), *policy.STARTS])
+    table = "SHARD_STARTS" if on_shards else "STARTS"
+    monkeypatch.setattr(policy, table, [eval(ROW, names), *getattr(policy, table)])
 
     X, y = matrix_b(500, 20)
     with dask.config.set(scheduler="synchronous"):

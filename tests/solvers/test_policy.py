@@ -71,5 +71,5 @@ def test_the_manual_shows_the_tables():
     shown = re.findall(r'^\| (.*?) \| `"([\w-]+)"`', section, re.M)
     assert shown == [
         (row.when, row.solver if isinstance(row, policy.AtOnce) else row.method.name)
-        for row in policy.STARTS + policy.HAND_OVERS
+        for row in policy.STARTS + policy.HAND_OVERS + policy.SHARD_STARTS + policy.SHARD_HAND_OVERS
     ]

@@ -140,7 +140,7 @@ def test_lock_free_solvers_keep_one_thread_by_default(options, monkeypatch):
 @pytest.mark.parametrize("reason", ["dense rows", "no room for a copy"])
 def test_a_default_fit_repeats_where_it_falls_back_on_lock_free_steps(reason, monkeypatch):
     pretend_cores(8, monkeypatch)
-    monkeypatch.setattr("sklearn_asaga._solvers.policy.copy_fits", lambda _: False)
+    monkeypatch.setattr("sklearn_asaga._solvers.conditions.copy_fits", lambda _: False)
     X, y = matrix_b(*LARGE_ENOUGH)
     model = LogisticRegression(solver="saga", random_state=0)
     X = X.toarray() if reason == "dense rows" else X

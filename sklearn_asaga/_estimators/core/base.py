@@ -17,7 +17,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Design, Model, Penalty, Prepared
-from ..._solvers import HISTORY, RECORDS, OnEpoch, Settings, Solutions, Target, Targets, solve_many
+from ..._solvers import HISTORY, OnEpoch, Settings, Solutions, Target, Targets, solve_many
 from ..arguments.coefficients import by_column, warm_start
 from ..arguments.inputs import Data, check_columns, check_prediction_set, naming_bad_columns
 from ..arguments.penalty_factor import column_names
@@ -41,10 +41,9 @@ from .progress import EpochReporter
 # multilabel classifiers, offsets and categories. Format 3 adds the effects of unseen levels.
 PICKLE_FORMAT = 3
 _PRIVATE_FITTED = {
-    "_checks_times", "_gap_estimates", "_has_diverged", "_has_offset", "_label_format",
+    "_checks_times", "_has_diverged", "_has_offset", "_label_format",
     "_label_names", "_on_arrow", "_reached", "_unseen_effects",
 }  # fmt: skip
-_HISTORY_FIELDS = list(HISTORY.names or ())
 
 
 @dataclass(frozen=True)
@@ -75,8 +74,9 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         The most threads that the fit could use.
     history_ : structured ndarray
         One record per epoch: `epoch`, `seconds`, `objective` and `gap` (NaN where not
-        computed), `newton` (whether it was a Newton step) and `target` (the index of the
-        target or one-vs-rest class, else 0).
+        computed), `newton` (whether it was a Newton step), `target` (the index of the
+        target or one-vs-rest class, else 0) and `estimate` (the solver's rough measure of
+        its error, which falls with the gap).
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -352,9 +352,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         self.n_iter_ = self._n_iter_attribute(epochs)
         self.dual_gap_, self.step_size_ = _one_or_array(gaps), _one_or_array(steps)
         self.solver_, self.n_threads_ = solver, n_threads
-        # Kept apart, since programs may unpack the records of `history_`. Older pickles lack it.
-        self._gap_estimates = history["estimate"].copy()
-        self.history_ = history[_HISTORY_FIELDS].astype(HISTORY)
+        self.history_ = history
 
     def _store_foreign(self, model: Model, data: Data, epochs: list[int], solver: str) -> None:
         """For a model that scikit-learn has found, and which has no certificate."""
@@ -362,7 +360,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         coefficients = self._coefficient_attributes(model, data, data.X.dtype)
         self._store(
             coefficients, epochs=epochs, gaps=unknown, steps=unknown, solver=f"sklearn-{solver}",
-            n_threads=1, history=np.empty(0, RECORDS),
+            n_threads=1, history=np.empty(0, HISTORY),
         )  # fmt: skip
 
     def _scores(self, X: Any) -> Any:
@@ -394,6 +392,10 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             )
         if version < 3 and "coef_" in state:
             state["_checks_times"] = False
+        if (history := state.get("history_")) is not None and history.dtype != HISTORY:
+            state["history_"] = np.empty(len(history), HISTORY)
+            state["history_"][list(history.dtype.names)] = history
+            state["history_"]["estimate"] = state.pop("_gap_estimates", np.nan)
         if isinstance(coef := state.get("coef_"), np.ndarray):
             state["coef_"] = by_column(coef, coef.dtype)  # it may have been stored by row
         super().__setstate__(state)

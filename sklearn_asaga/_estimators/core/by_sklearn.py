@@ -8,7 +8,7 @@ from sklearn.linear_model import TweedieRegressor
 from sklearn.svm import LinearSVC
 
 from ..._problem import Model, Table, check_sparse_structure
-from ..._solvers import Settings
+from ..._solvers import Mode, Settings
 from ..._solvers.targets import ABSENT_CLASS_MARGIN
 from ..arguments.family import Family
 from ..arguments.inputs import Data
@@ -30,7 +30,7 @@ def refuse_dask(choice: str, X: Any) -> None:
 def _column_units(choice: str, data: Data, settings: Settings) -> np.ndarray | None:
     """Refuse what scikit-learn cannot do. Under a ridge, a factor changes a column's unit."""
     subject = f"{choice} is fitted by scikit-learn, which"
-    if settings.names_a_method:
+    if settings.mode is Mode.NAMED:
         raise ValueError(f"{subject} has no solver={settings.solver!r}. Leave `solver` out.")
     if not settings.tuned or settings.step_size is not None or not settings.tol:
         raise ValueError(f"{subject} takes no variant='paper', numeric step_size or tol=0.")

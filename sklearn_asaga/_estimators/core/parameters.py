@@ -188,7 +188,8 @@ def names_no_steps(estimator: Any) -> bool:
 def threads_for(n_jobs: int | None, settings: Settings, X: Any) -> int:
     """Lock-free solvers repeat only on one thread. They, and small data, get more on request."""
     fewest = _FEWEST_DENSE_ENTRIES if isinstance(X, np.ndarray) else _FEWEST_SPARSE_ENTRIES
-    prefers_one = settings.asks_for_lock_free_steps or X.size < fewest
+    is_lock_free = settings.names_steps and settings.solver != "sync-saga"
+    prefers_one = is_lock_free or X.size < fewest
     return 1 if prefers_one and not settings.threads_were_chosen else threads_allowed(n_jobs)
 
 

@@ -12,7 +12,7 @@ from ..data.cache import Cache
 from ..data.design import Design
 from ..data.gram import dense_copy, self_product
 from ..objective import WEAK_PIVOT
-from .cholesky import least_eigenvalue, lower_root, solve_with
+from .cholesky import least_eigenvalue, lower_root, pivoted_root, solve_with
 from .null_space import ROUNDING_SHARE, noise_of
 
 # With so small an eigenvalue a solve keeps four digits, and three in a row reach rounding.
@@ -69,8 +69,8 @@ class RowFactor:
         """Write each row with a weak pivot in terms of the others, and check that on the rows."""
         kernel, rows = self._kernel, self.rows
         weak = WEAK_PIVOT * kernel.diagonal().max()
-        root, order, rank, _ = linalg.lapack.dpstrf(kernel, tol=weak, lower=True)
-        firm, rest, root = order[:rank] - 1, order[rank:] - 1, root[:rank, :rank].copy("F")
+        root, order = pivoted_root(kernel, weak)
+        (firm, rest), root = np.split(order, root.shape[1:]), root[: root.shape[1]].copy("F")
         if not (len(firm) and len(rest)):
             return False
         found = np.zeros((len(rows), len(rest)))

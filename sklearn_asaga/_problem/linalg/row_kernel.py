@@ -73,6 +73,11 @@ class RowKernel:
         values, vectors = np.linalg.eigh(sparse_self_product(self.rows[:, small]))
         return np.hstack([vectors * np.sqrt(values.clip(0.0)), self.rows[:, large].toarray()])
 
+    def times(self, duals: np.ndarray) -> np.ndarray:
+        """K times these columns, on the rows themselves; but for a part `along`."""
+        roots = self.roots[:, None]
+        return roots * (self.rows @ (self.rows.T @ (roots * duals)))
+
     def coefficients(self, duals: np.ndarray) -> np.ndarray:
         """A' a in the columns' own units, for each row a. They must have nothing `along`."""
         coef = np.ascontiguousarray((duals * self.roots) @ self.rows)

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import kernels
+from ..linalg.column_factor import dots
+from ..linalg.row_kernel import RowKernel
 from ..objective import TINY
 from ..penalty import PenaltyStack
-from .certificate import PERFECT_FIT, duality_gap, sum_rounding
+from .certificate import PERFECT_FIT, duality_gap, excess_of, sum_rounding
 
 
 class Verdicts(NamedTuple):
@@ -22,10 +24,38 @@ class Verdicts(NamedTuple):
     null_value: np.ndarray  # of the intercept-only model
 
     def meet(self, tol: float) -> np.ndarray:
-        """In large units no gradient comes down to `tol`, however exact the model is."""
-        is_level = (self.violation <= tol) | (self.is_at_rounding > 0)
-        is_close = self.gap <= tol * self.value + PERFECT_FIT * self.null_value
-        return is_close & is_level & np.isfinite(self.value + self.violation)
+        """Rounding excuses no gap here, since the loop can still work on the rows."""
+        gap = self.gap / (tol * self.value + PERFECT_FIT * self.null_value + TINY)
+        excess = excess_of(self.violation / tol, np.where(self.is_at_rounding, 0, np.inf), gap, gap)
+        return (excess <= 1) & np.isfinite(self.value + self.violation)
+
+
+def certify_refined(
+    losses: np.ndarray, gaps: np.ndarray, null_values: np.ndarray, n_rows: int
+) -> Verdicts:
+    """From sums over the rows. Refinement has left a gradient that is rounding error."""
+    zeros = np.zeros(len(losses))
+    return Verdicts(losses / n_rows, gaps / n_rows, zeros, zeros + 1, null_values)
+
+
+def certify_duals(
+    kernel: RowKernel, targets: np.ndarray, l2: np.ndarray, duals: np.ndarray, squares: np.ndarray
+) -> Verdicts:
+    """Of ridges by their rows, where (K + l2) a = y. `squares` are those of the columns.
+
+    l2 a is a dual point, whose gap is half the square of what that equation misses by.
+    """
+    n_rows, scores = targets.shape[1], duals @ kernel.matrix
+    residuals = targets - scores
+    missed = residuals - l2[:, None] * duals
+    size = kernel.size * np.sqrt(dots(duals, duals)) + np.sqrt(dots(targets, targets))
+    seen, unseen = np.sqrt(dots(missed, missed)), sum_rounding(len(squares)) * size
+    miss = seen + unseen
+    value = (dots(residuals, residuals) + l2 * dots(duals, scores)) / 2
+    return Verdicts(
+        value / n_rows, miss**2 / 2 / n_rows, miss * np.sqrt(squares.max()) / n_rows,
+        seen <= unseen, dots(targets, targets) / 2 / n_rows,
+    )  # fmt: skip
 
 
 def certify_each(

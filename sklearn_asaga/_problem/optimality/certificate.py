@@ -112,9 +112,8 @@ class Certificate:
             # This test says when the decrement is worth its cost, whatever a column's units.
             relative = self.entry_violation / max(objective.constant.slope_size, TINY)
             violation = max(violation, relative)
-        asked = max(min(violation / tol, _LARGEST_EXCESS) ** 2, gap / self.allowed_gap(tol))
-        rounding = min(self.over_rounding / roundings, _LARGEST_EXCESS) ** 2
-        return min(asked, max(rounding, gap / self.allowed_gap(max(tol, _EXCUSED_GAP))))
+        gaps = gap / self.allowed_gap(tol), gap / self.allowed_gap(max(tol, _EXCUSED_GAP))
+        return float(excess_of(violation / tol, self.over_rounding / roundings, *gaps))
 
     def has_small_gap(self, tol: float) -> bool:
         return self.gap <= self.allowed_gap(tol)
@@ -129,6 +128,16 @@ class Certificate:
         """Whether the gradient is down to rounding, and the gap is still too large."""
         is_stuck = self.over_rounding < AS_GOOD_AS_ZERO
         return is_stuck and not self.has_small_gap(max(tol, _EXCUSED_GAP))
+
+
+def excess_of(violation: Any, over_rounding: Any, gap: Any, excused_gap: Any) -> Any:
+    """The rule by which `tol` is met, for one problem or for arrays of them.
+
+    Each argument is a multiple of what is allowed. In large units no gradient comes down to `tol`,
+    so one that is down to rounding will do, with the gap that is allowed in that case.
+    """
+    asked = np.maximum(np.minimum(violation, _LARGEST_EXCESS) ** 2, gap)
+    return np.fmin(asked, np.maximum(np.minimum(over_rounding, _LARGEST_EXCESS) ** 2, excused_gap))
 
 
 def certify(

@@ -44,11 +44,10 @@ _MOST_DOUBLINGS = 20
 
 class DenseLbfgs(Lbfgs):
     objective: LocalObjective
-    most_pairs = 60
+    most_pairs, creeps = 60, True
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
-        self.step = 0.0  # there are no local solves to have one
         self.hessians = ClassHessians(self.objective)
         self.excesses: list[float] = []  # of each step since they were made
         self.wait, self.n_renewals, self.scale = _FIRST_WAIT, 0, 1.0
@@ -74,10 +73,6 @@ class DenseLbfgs(Lbfgs):
         while len(self.pairs) > most:
             self.pairs.popleft()
 
-    def precondition(self, slope: np.ndarray) -> np.ndarray:
-        has_hessians = self.hessians.roots is not None and self.objective.penalty.is_smooth
-        return self.hessians.solve(slope) if has_hessians else super().precondition(slope)
-
     def scale_of_guess(self, change: np.ndarray, curvature: float) -> float:
         if len(self.excesses) % _SCALE_PERIOD == 0 or self.hessians.roots is None:
             self.scale = super().scale_of_guess(change, curvature)
@@ -94,6 +89,8 @@ class DenseLbfgs(Lbfgs):
                 self._keep_pairs(_PAIRS_KEPT)
             if 1 < self.n_renewals <= 1 + _MOST_GROWTHS:
                 hessians.n_sampled *= _SAMPLE_GROWTH
+        if hessians.roots is not None and self.objective.penalty.is_smooth:
+            self.precondition = hessians.solve
         with blas_threads():
             super().advance()
             excess = self.certificate.excess(self.settings.tol, expected=True)

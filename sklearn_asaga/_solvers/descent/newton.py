@@ -92,7 +92,7 @@ def _is_fruitful(here: Certificate, there: Certificate) -> bool:
 
 
 class Newton(DescentMethod):
-    name = "newton"
+    name, uses_hessian = "newton", True
     # A Factor measures those on the rows, which works only beside an exact matrix.
     has_weak_directions = False
 

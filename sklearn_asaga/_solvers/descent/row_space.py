@@ -20,6 +20,7 @@ from ..._problem import (
     certify,
 )
 from ..._problem.data.gram import dense_blocks, dense_copy, self_product, smaller_side_fits
+from ..._problem.linalg.cholesky import pivoted_root
 from ..._problem.resources import blas_threads
 from ..method import DescentMethod, Method
 from ..settings import Settings
@@ -41,8 +42,8 @@ def _find_basis(design: Design, slots: np.ndarray, units: np.ndarray) -> _Basis:
     rows *= units
     kernel = self_product(rows)
     with blas_threads():
-        root, order, rank, _ = linalg.lapack.dpstrf(kernel, lower=True)
-    root, order = np.tril(root)[:, :rank], order - 1
+        root, order = pivoted_root(kernel)
+    rank = root.shape[1]
     own = Design(
         root[np.argsort(order)],
         design.source.weights,
@@ -53,7 +54,7 @@ def _find_basis(design: Design, slots: np.ndarray, units: np.ndarray) -> _Basis:
 
 
 class RowSpace(Method):
-    name = Newton.name
+    name, creeps = Newton.name, True
     objective: LocalObjective
 
     def __init__(self, objective: Objective, settings: Settings) -> None:

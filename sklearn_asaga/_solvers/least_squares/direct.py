@@ -1,7 +1,6 @@
 """Dense least squares under a weak ridge, or on wide rows under none, for what no batch certifies.
 
-It works on the rows, and so resolves what a Gram matrix alone cannot. An epoch is one solve. Any
-after the first refines it.
+It works on the rows, and so resolves what a Gram matrix alone cannot.
 """
 
 import numpy as np
@@ -11,11 +10,11 @@ from ..._problem.data.gram import smaller_side_fits
 from ..._problem.linalg.factor import Factor
 from ..._problem.linalg.row_factor import RowFactor
 from ..._problem.resources import blas_threads
-from ..method import Method
 from ..settings import Settings
+from .whole_solve import WholeSolve
 
 
-class Direct(Method):
+class Direct(WholeSolve):
     name = "direct"
     objective: LocalObjective
 
@@ -31,22 +30,13 @@ class Direct(Method):
         return bool(can_solve) and smaller_side_fits(design)
 
     def start(self) -> None:
-        self.certificate, self.current = None, self.objective.null_point()
+        super().start()
         self.dual = np.zeros(self.objective.design.n_rows)
 
-    def resume(self, here: Certificate) -> None:
-        self.start()  # Only a solve from zero gives the shortest solution.
-
-    def point(self) -> np.ndarray:
-        return self.current.copy()
-
-    def advance(self) -> float:
+    def _solve(self) -> Certificate:
+        self.passes += 1
         with blas_threads(self.settings.blas_threads(self.objective.n_threads)):
-            here = self._by_rows() if self.objective.design.is_wide else self._by_columns()
-        before = self.certificate
-        self.stalled = before is not None and not here.over_rounding < before.over_rounding / 2
-        self.certificate, self.current, self.passes = here, here.point, self.passes + 1
-        return here.expected_gap
+            return self._by_rows() if self.objective.design.is_wide else self._by_columns()
 
     def _by_columns(self) -> Certificate:
         objective, point, slope = self.objective, self.point(), self.objective.new_point()

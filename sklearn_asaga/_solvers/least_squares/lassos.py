@@ -31,7 +31,7 @@ _LONGEST_STRETCH = 32
 _BLOCK_ROWS = 64
 
 
-def _descend(
+def _coordinate_descent(
     gram: np.ndarray,
     cross: np.ndarray,
     counts: np.ndarray,
@@ -56,7 +56,9 @@ def descend_on_gram(moments: Moments, penalties: PenaltyStack, tol: float) -> np
     if len(firsts := np.flatnonzero(copies.is_first)) < len(gram):
         gram, cross = gram[np.ix_(firsts, firsts)], cross.take(firsts, axis=1)
     own, start = penalties.some(columns=firsts), np.zeros(len(firsts))
-    return copies.spread(firsts, _descend(gram, cross, copies.counts[firsts], own, tol, start))
+    return copies.spread(
+        firsts, _coordinate_descent(gram, cross, copies.counts[firsts], own, tol, start)
+    )
 
 
 def descend_on_working_sets(
@@ -91,7 +93,7 @@ def descend_on_working_sets(
         problems = slice(done, done + stretch)
         moments = Moments.of(design, columns[held], centred[:, None])
         counts, own = copies.counts[held], penalties.some(problems, held)
-        found = _descend(moments.gram, moments.cross, counts, own, tol, start[held])
+        found = _coordinate_descent(moments.gram, moments.cross, counts, own, tol, start[held])
         coef[problems] = copies.spread(held, found)
         loss, gradient = _loss_and_gradient(design, slots, centred, held, found * counts)
         own = penalties.some(problems)

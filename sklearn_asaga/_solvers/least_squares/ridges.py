@@ -10,11 +10,9 @@ import numpy as np
 
 from ..._problem import Design
 from ..._problem.linalg.cholesky import least_eigenvalue, lower_root, solve_with
-from ..._problem.linalg.column_factor import dots
 from ..._problem.linalg.row_kernel import RowKernel
 from ..._problem.objective import WEAK_PIVOT
-from ..._problem.optimality.batch import Verdicts
-from ..._problem.optimality.certificate import sum_rounding
+from ..._problem.optimality.batch import Verdicts, certify_duals
 from ..._problem.penalty import PenaltyStack
 from ..._problem.resources import blas_threads
 
@@ -61,8 +59,7 @@ def ridges_by_rows(
 ) -> tuple[np.ndarray, Verdicts]:
     """For rows that are fewer than the columns, and targets that have a row each.
 
-    With A the rows in units of their penalty and K = A A', w = A' a and (K + l2) a = y. Then l2 a
-    is a dual point, whose gap is half the square of what that equation misses by.
+    With A the rows in units of their penalty and K = A A', w = A' a and (K + l2) a = y.
     """
     n_rows, l2 = design.n_rows, penalties.l2 * design.n_rows
     targets, along, matrix = centred * kernel.roots, kernel.along, kernel.matrix
@@ -71,15 +68,5 @@ def ridges_by_rows(
     system += matrix
     duals = solve_ridges(system, targets, l2, np.ones(n_rows))
     duals -= np.outer(duals @ along, along)
-    coef, scores = kernel.coefficients(duals), duals @ matrix
-    residuals = targets - scores
-    missed = residuals - l2[:, None] * duals
-    size = kernel.size * np.sqrt(dots(duals, duals)) + np.sqrt(dots(targets, targets))
-    seen, unseen = np.sqrt(dots(missed, missed)), sum_rounding(len(slots)) * size
-    miss = seen + unseen
-    value = (dots(residuals, residuals) + l2 * dots(duals, scores)) / 2
-    violation = miss * np.sqrt(design.squares[slots].max())
-    return coef, Verdicts(
-        value / n_rows, miss**2 / 2 / n_rows, violation / n_rows, seen <= unseen,
-        dots(targets, targets) / 2 / n_rows,
-    )  # fmt: skip
+    verdicts = certify_duals(kernel, targets, l2, duals, design.squares[slots])
+    return kernel.coefficients(duals), verdicts

@@ -1,7 +1,6 @@
-"""The methods of the loop for least squares without a penalty. An epoch is one whole solve.
+"""The methods of the loop for least squares without a penalty.
 
-They need only an Objective, so they run on a cluster too. They start from zero whatever they are
-given, since only that leads to the solution of least norm.
+They need only an Objective, so they run on a cluster too.
 """
 
 from abc import abstractmethod
@@ -16,15 +15,15 @@ from ..._problem.linalg.column_factor import LAST_STEP, MOST_REFINEMENTS
 from ..._problem.linalg.inverse import FactorInverse, GramInverse, IterativeInverse
 from ..._problem.optimality.decrement import with_inverse
 from ..._problem.resources import blas_threads
-from ..method import Method
 from ..settings import Settings
 from .shortest import ACCURACY, shortest_step
+from .whole_solve import WholeSolve
 
 # Two models have the same scores if those differ by this share of the targets' squares.
 _SAME_SCORES = 1e-14
 
 
-class Unpenalised(Method):
+class Unpenalised(WholeSolve):
     kind: ClassVar[type[GramInverse]]
 
     @classmethod
@@ -36,18 +35,9 @@ class Unpenalised(Method):
     def inverse(self) -> GramInverse:
         return self.kind(self.objective)
 
-    def start(self) -> None:
-        self.certificate, self.current = None, self.objective.null_point()
-
-    def resume(self, here: Certificate) -> None:
-        self.start()
-
     def change_penalty(self, here: Certificate) -> None:
         vars(self).pop("inverse", None)  # it reads the last objective's shards
         super().change_penalty(here)
-
-    def point(self) -> np.ndarray:
-        return self.current.copy()
 
     def _sums(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         """The gradient and the loss."""
@@ -56,24 +46,22 @@ class Unpenalised(Method):
         return sums.gradient, sums.loss
 
     @abstractmethod
-    def _solve(self) -> np.ndarray:
-        """The first point, or a better one."""
+    def _next_point(self) -> np.ndarray: ...
 
-    def advance(self) -> float:
+    def _solve(self) -> Certificate:
         with blas_threads():
-            before, passes, self.current = self.certificate, self.inverse.passes, self._solve()
-            here = certify(self.objective, self.point())
-            self.certificate = with_inverse(here, self.inverse, self.settings.tol)
+            passes = self.inverse.passes
+            here = certify(self.objective, self._next_point())
+            here = with_inverse(here, self.inverse, self.settings.tol)
         self.passes += self.inverse.passes - passes
-        self.stalled = before is not None and not here.over_rounding < before.over_rounding / 2
-        return self.certificate.expected_gap
+        return here
 
 
 class Factorisation(Unpenalised):
     name, kind = "direct", FactorInverse
     inverse: FactorInverse
 
-    def _solve(self) -> np.ndarray:
+    def _next_point(self) -> np.ndarray:
         columns, start = self.inverse.columns, self.objective.null_point()
 
         def residuals(coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,15 +85,15 @@ class ConjugateGradients(Unpenalised):
     def _end(self) -> float:
         return 2 * self.objective.null_value * ACCURACY**2
 
-    def _solve(self) -> np.ndarray:
-        point, is_wide = self.current, self.objective.design.is_wide
+    def _next_point(self) -> np.ndarray:
+        point, is_wide = self.point(), self.objective.design.is_wide
         if self.certificate is None:
             point = point + self._first_step(self._sums(point)[0])
         lengths, last = np.sqrt(self.objective.design.squares), np.inf
         for _ in range(MOST_REFINEMENTS):
             step = self.inverse.step(self._sums(point)[0], self._end)
             point = point + (step if is_wide else self.inverse.shortest(step))
-            size, whole = (np.linalg.norm(lengths[1:] * each[1:, 0]) for each in (step, point))
+            size, whole = np.linalg.norm(lengths[1:] * [step[1:, 0], point[1:, 0]], axis=1)
             if not LAST_STEP * whole < size < last / 2:
                 break
             last = size

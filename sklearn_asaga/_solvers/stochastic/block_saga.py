@@ -16,7 +16,7 @@ from ..._problem.optimality.certificate import duality_gap
 from ..._problem.resources import fits_in_memory, require_memory, usable_cores
 from ..method import StochasticMethod
 from ..path import Guess
-from ..settings import Settings
+from ..settings import Mode, Settings
 from .active_slots import choose_slots, needs_other_slots
 from .partition import borrows_values, plan_rounds, useful_workers
 from .step_control import StepAdaptation, column_scales, steps_in_rounds
@@ -297,7 +297,7 @@ class BlockSaga(StochasticMethod):
         if last.design.has_long_tail and not (last.penalty.is_mostly_l1 or self.has_constant_step):
             # The right step follows the penalty, and quicker than adaptation would.
             self.step = first
-            if last.penalty.l2 and last.penalty.is_smooth and self.settings.wants_only_the_answer:
+            if last.penalty.l2 and last.penalty.is_smooth and self.settings.mode is Mode.AUTO:
                 dual = self.memory / last.penalty.l2, self.rounds.sums / last.penalty.l2
                 self.duals = [*self.duals[-1:], dual]
         self._scale_steps()

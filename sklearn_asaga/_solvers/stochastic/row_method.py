@@ -8,7 +8,7 @@ from ..._kernels import kernels
 from ..._problem import Certificate, LocalObjective, Objective, largest_row
 from ..._problem.resources import fits_in_memory
 from ..method import StochasticMethod
-from ..settings import Settings
+from ..settings import Mode, Settings
 from .sharing import plan_sharing
 from .step_control import Moves, StepAdaptation, column_scales, saga_steps
 
@@ -31,7 +31,7 @@ class RowMethod(StochasticMethod):
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
         design = objective.design
-        stands_in_for_newton = settings.wants_only_the_answer and design.dense
+        stands_in_for_newton = settings.mode is Mode.AUTO and design.dense
         if stands_in_for_newton or not (settings.threads_were_chosen or self.simulated):
             self.n_workers = 1  # so that the fit repeats
         self.sharing = plan = plan_sharing(

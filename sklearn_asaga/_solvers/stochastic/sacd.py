@@ -97,6 +97,7 @@ class PublishedSacd(_Sacd):
 
 
 class TunedSacd(_Sacd):
+    trial_epochs = COORDINATE_TRIAL
     columns: "kernels.Columns | None" = None
 
     def __init__(self, objective: Objective, settings: Settings) -> None:

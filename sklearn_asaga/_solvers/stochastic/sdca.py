@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._kernels import kernels
 from ..._problem import Certificate, Hessian, Objective
-from ..method import StochasticMethod
+from ..method import COORDINATE_TRIAL, StochasticMethod
 from ..settings import Settings
 
 # A step counts on this much less curvature than there is, which saves a third of the passes.
@@ -33,8 +33,7 @@ _EPOCHS_TO_CATCH_UP = 24
 
 
 class Sdca(StochasticMethod):
-    name = "sdca"
-    n_epochs = 0  # in all its turns
+    name, trial_epochs = "sdca", COORDINATE_TRIAL
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)

@@ -7,7 +7,6 @@ certified by itself. One that falls short is a start for the loop.
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +14,8 @@ from ..._kernels import kernels
 from ..._problem import Certificate, Design, Model, Objective
 from ..._problem.optimality.group import GROUP_SIZE, certify_group
 from ..._problem.optimality.memories import with_memories
-from ..settings import RECORDS, Result, Settings
-from ..stopping.endings import is_spoilt
-from ..stopping.polish import as_returned
+from ..settings import HISTORY, Result, Settings
+from ..stopping.result import result_of
 
 # A pass for a group costs as much as this many epochs of SAGA for one target.
 _PASS_COST = 2
@@ -98,19 +96,13 @@ class SdcaGroup:
         settings, unit = self.settings, here.objective.design.unit
         if not here.excess(settings.tol) <= 1:
             return None
-        model, loss = as_returned(here, settings.single)
-        if is_spoilt(here, settings, loss):
-            return None
-        here = replace(here, value=here.value + loss, gap=here.gap + loss)
-        history = np.zeros(len(self.seconds), RECORDS)
+        history = np.zeros(len(self.seconds), HISTORY)
         history["epoch"], history["seconds"] = 1 + np.arange(len(history)), self.seconds
         history["estimate"] = [unit * each[index] for each in self.variances]
         history["objective"], history["gap"] = np.nan, np.nan
-        history["objective"][-1], history["gap"][-1] = unit * here.value, unit * here.gap
-        return Result(
-            model, unit * here.value, unit * here.gap, n_iter=len(history), solver="sdca",
-            step_size=1.0, n_threads=1, history=history, warning=None,
-        )  # fmt: skip
+        result = result_of(here, settings, "sdca", history)
+        history["objective"][-1], history["gap"][-1] = result.objective, result.gap
+        return result
 
 
 def _passes_to_go(excesses: list[np.ndarray]) -> np.ndarray:

@@ -7,7 +7,7 @@ from ..._problem.optimality.certificate import NEAR_ROUNDING
 from ..._problem.optimality.memories import with_memories
 from ..descent.newton import step_cost
 from ..method import Method
-from ..settings import Settings
+from ..settings import Mode, Settings
 from .polish import bound_by_newton, polished
 from .trend import LONGEST_INTERVAL, Trend
 
@@ -60,7 +60,7 @@ class Monitor:
         self.excess_per_signal = math.nan
         # A bound on the minimum by Newton's steps, and the first epoch that may ask for another.
         self.lower_bound, self.next_detour = -math.inf, 1
-        self.may_take_detours = settings.wants_only_the_answer
+        self.may_take_detours = settings.mode is Mode.AUTO
         self.forget(0)
 
     def forget_signal(self) -> None:

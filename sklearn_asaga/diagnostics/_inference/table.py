@@ -18,7 +18,7 @@ from .clusters import cluster_numbers, intersections, nested_columns
 from .optimum import Optimum, find_optimum
 from .result import CoefficientTable
 from .terms import Terms
-from .variances import Hessian, Meats
+from .variances import InverseHessian, Meats
 
 # statsmodels' names mean the same.
 _ALIASES = {"nonrobust": "classical", "HC1": "robust", "cluster": "clustered"}
@@ -56,7 +56,9 @@ def _by_row(values: np.ndarray) -> sparse.csr_array:
     return sparse.diags_array(values, format="csr")
 
 
-def _classical(optimum: Optimum, hessian: Hessian, n_rows: float, dispersion: Any) -> _Errors:
+def _classical(
+    optimum: Optimum, hessian: InverseHessian, n_rows: float, dispersion: Any
+) -> _Errors:
     rank, how = hessian.rank(), ""
     if dispersion == "pearson" or (dispersion is None and optimum.has_dispersion):
         squares = np.divide(
@@ -76,7 +78,7 @@ def _classical(optimum: Optimum, hessian: Hessian, n_rows: float, dispersion: An
     return _Errors([], dispersion, rank, n_rows - rank, note, dispersion)
 
 
-def _robust(optimum: Optimum, hessian: Hessian, counts: np.ndarray) -> _Errors:
+def _robust(optimum: Optimum, hessian: InverseHessian, counts: np.ndarray) -> _Errors:
     freedom = _freedom(counts.sum(), rank := hessian.rank())
     sums = _by_row(optimum.weights * optimum.slopes / np.sqrt(counts))
     return _Errors(
@@ -86,7 +88,7 @@ def _robust(optimum: Optimum, hessian: Hessian, counts: np.ndarray) -> _Errors:
 
 def _clustered(
     optimum: Optimum,
-    hessian: Hessian,
+    hessian: InverseHessian,
     n_rows: float,
     ways: list[np.ndarray],
     is_absorbed: np.ndarray,
@@ -198,7 +200,9 @@ def coefficient_table(
 
     with blas_threads():
         curvatures = optimum.expected if kind == "classical" else optimum.observed
-        hessian = Hessian(optimum, curvatures, terms.fit_intercept, setup.n_threads, len(chosen))
+        hessian = InverseHessian(
+            optimum, curvatures, terms.fit_intercept, setup.n_threads, len(chosen)
+        )
         if not matrix_fits(hessian.design, len(chosen)):
             raise ValueError(
                 f"{len(chosen):,} coefficients are too many to report at once. Choose some with "
@@ -243,7 +247,7 @@ def coefficient_table(
 
 
 def _estimates(
-    optimum: Optimum, hessian: Hessian, errors: _Errors, combinations: sparse.csr_array
+    optimum: Optimum, hessian: InverseHessian, errors: _Errors, combinations: sparse.csr_array
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Some of the table's columns, and the covariance."""
     known = np.flatnonzero(identified := hessian.determines(combinations))
@@ -268,7 +272,7 @@ def _with_tests(table: dict[str, np.ndarray], law: Any, confidence: float) -> di
 
 def _caveats(
     optimum: Optimum,
-    hessian: Hessian,
+    hessian: InverseHessian,
     identified: np.ndarray,
     terms: Terms,
     references: dict[int, int],

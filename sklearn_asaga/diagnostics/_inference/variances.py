@@ -23,7 +23,7 @@ _COPIES = 4
 Meats = list[tuple[int, sparse.csr_array]]
 
 
-class Hessian:
+class InverseHessian:
     """A *combination* is a sparse row with a weight for the intercept and one for each column."""
 
     def __init__(
