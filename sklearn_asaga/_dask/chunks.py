@@ -11,7 +11,7 @@ from dask import is_dask_collection
 from dask.array import Array
 from scipy import sparse
 
-from .engine import Engine, Groups
+from .engine import Bundles, Engine
 from .order import RowLabels, check_reorderings, check_rows, reorderings
 
 
@@ -58,9 +58,9 @@ def _labels(chunks: list[tuple], n_threads: int) -> list[tuple[int, RowLabels]]:
 
 
 def _find_labels(engine: Engine, chunks: list[Any]) -> list[RowLabels]:
-    groups = engine.group(chunks, list(enumerate(chunks)))
-    found = engine.sum(_labels, groups)
-    engine.release(groups.handles)
+    bundles = engine.bundle(chunks, list(enumerate(chunks)))
+    found = engine.sum(_labels, bundles)
+    engine.release(bundles.handles)
     return [labels for _, labels in sorted(found)]
 
 
@@ -121,8 +121,8 @@ def _beside(
     return np.split(np.asarray(values), np.cumsum(X.lengths)[:-1])
 
 
-def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any, offset: Any) -> Groups:
-    """Compute the arguments of `fit` once; return groups of (position, X, y, weights, offset)."""
+def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any, offset: Any) -> Bundles:
+    """Compute the arguments of `fit` once; return bundles of (position, X, y, weights, offset)."""
     beside = {"y": y, "sample_weight": sample_weight, "offset": offset}
     lazy = _lazy_ones({"X": X, **beside})
     held = engine.hold([chunk for value in lazy.values() for chunk in value.chunks])
@@ -135,9 +135,9 @@ def gather_chunks(engine: Engine, X: Any, y: Any, sample_weight: Any, offset: An
     for name, values in beside.items():
         columns.append(_beside(lazy["X"], name, values, engine.submit, lazy.get(name)))
         held += columns[-1] if name in lazy else []
-    groups = engine.group(anchors, list(zip(range(len(anchors)), anchors, *columns)))
+    bundles = engine.bundle(anchors, list(zip(range(len(anchors)), anchors, *columns)))
     engine.release(held)
-    return groups
+    return bundles
 
 
 def delayed_pairs(X: Any, offset: Any) -> list[tuple[Any, float]]:

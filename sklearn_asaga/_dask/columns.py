@@ -1,6 +1,5 @@
 """One numbering and one centring of the columns for all shards."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from .._kernels import kernels
 from .._problem import Design
+from .._problem.data.design import Slots
 
 # A share of the weight above this is all of it, but for rounding.
 _ALL = 1 - 1e-12
@@ -18,7 +18,8 @@ class ColumnStats:
     """Statistics of the columns in use, which add up over shards without cancellation."""
 
     n_rows: int
-    weight: float
+    weight: float  # this and the next: as in Design.from_stats
+    total_weight: float
     dense: bool
     columns: np.ndarray
     counts: np.ndarray
@@ -35,6 +36,7 @@ class ColumnStats:
         return cls(
             design.n_rows,
             weight,
+            design.total_weight,
             design.dense,
             design.columns[1:],
             design.counts[1:],
@@ -59,6 +61,7 @@ class ColumnStats:
         return cls(
             sum(part.n_rows for part in parts),
             sum(part.weight for part in parts),
+            sum(part.total_weight for part in parts),
             any(part.dense for part in parts),
             columns,
             np.bincount(at, joined("counts")),
@@ -71,12 +74,8 @@ class ColumnStats:
         return ColumnStats.merge([self, other])
 
 
-def whole_design(stats: ColumnStats, template: Design) -> Design:
-    """The design of all the rows, as far as an `Objective` reads it without a pass over them.
-
-    `template` is that of the made-up rows. They give the total weight and the constant model.
-    """
-    design = copy.copy(template)
+def whole_design(stats: ColumnStats, no_rows: Any, fit_intercept: bool) -> Design:
+    """The design of all the rows, as far as an `Objective` reads it without a pass over them."""
     share = stats.centred_weights / stats.weight
     centres = share * stats.means
     offsets = stats.centred_weights * stats.means**2
@@ -86,26 +85,21 @@ def whole_design(stats: ColumnStats, template: Design) -> Design:
     centres[whole], squares[whole & leads] = stats.means[whole], stats.squares[whole & leads]
     order = np.argsort(~leads, kind="stable")
 
-    design.n_rows, design.unit = stats.n_rows, stats.weight / stats.n_rows
-    design.dense = stats.dense
-    design.columns = np.r_[-1, stats.columns[order]]
-    design.n_slots = len(design.columns)
-    design.counts = np.r_[float(stats.n_rows), np.where(leads, stats.n_rows, stats.counts)[order]]
-    design.squares = np.r_[stats.n_rows * design.fit_intercept, squares[order] / design.unit]
-    design.centres = np.r_[0.0, centres[leads]]
-    design.slot_of = _slots_of(design)
-    return design
-
-
-def _slots_of(design: Design) -> np.ndarray:
-    slot_of = np.full(design.n_features, -1, dtype=np.int32)
-    slot_of[design.columns[1:]] = np.arange(1, design.n_slots)
-    return slot_of
+    n_rows, unit = stats.n_rows, stats.weight / stats.n_rows
+    slots = Slots(
+        columns=np.r_[-1, stats.columns[order]],
+        counts=np.r_[float(n_rows), np.where(leads, n_rows, stats.counts)[order]],
+        squares=np.r_[n_rows * fit_intercept, squares[order] / unit],
+        centres=np.r_[0.0, centres[leads]],
+        tier_ends=np.array([1 + len(order)]),
+    )
+    return Design.from_stats(
+        no_rows, slots, dense=stats.dense, weight=stats.weight, total_weight=stats.total_weight
+    )
 
 
 def recentred(own: Design, whole: Design) -> tuple[Design, Any]:
     """A shard's design with the centres of the whole, and where its slots lie among the whole's."""
-    design = copy.copy(own)
     n_leading = len(whole.centres) if own.dense or own.fit_intercept else 1
     places = np.r_[0, whole.slot_of[own.columns[1:]]]
     is_rest = places >= n_leading
@@ -118,10 +112,11 @@ def recentred(own: Design, whole: Design) -> tuple[Design, Any]:
     squares += own.n_rows * (offsets - whole.centres[:n_leading]) ** 2
     counts[:] = own.n_rows
 
-    design.columns, design.n_slots = whole.columns[order], len(order)
-    design.slot_of = _slots_of(design)
-    design.counts = np.r_[counts, own.counts[is_rest]]
-    design.squares = np.r_[squares, (own.squares + own.n_rows * means**2)[is_rest]]
-    design.centres = whole.centres[: n_leading if own.dense or own.fit_intercept else 0]
-    design.tier_ends = n_leading + is_rest.cumsum()[own.tier_ends - 1]
-    return design, order
+    slots = Slots(
+        columns=whole.columns[order],
+        counts=np.r_[counts, own.counts[is_rest]],
+        squares=np.r_[squares, (own.squares + own.n_rows * means**2)[is_rest]],
+        centres=whole.centres[: n_leading if own.dense or own.fit_intercept else 0],
+        tier_ends=n_leading + is_rest.cumsum()[own.tier_ends - 1],
+    )
+    return own.with_slots(slots), order

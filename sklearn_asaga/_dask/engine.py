@@ -1,7 +1,7 @@
 """Run functions where the rows are, and add up what they return.
 
-Chunks on one worker form groups, at most one per thread unless they are many, and a task handles a
-whole group. So tasks are few, none waits in a queue from which Dask might move it with its rows,
+Chunks on one worker form bundles, at most one per thread unless they are many, and a task handles a
+whole bundle. So tasks are few, none waits in a queue from which Dask might move it with its rows,
 and the first level of every sum needs no network. Every task is pure and keeps its lineage: Dask
 itself recomputes what a lost worker held.
 """
@@ -22,19 +22,19 @@ from dask.base import get_scheduler
 
 from .._problem import threads_allowed
 from .._problem.resources import configured_jobs
-from .group import Group
+from .bundle import Bundle
 
 # Terms that one task adds up: few enough to hold at once, and enough for a shallow tree.
 _FAN_IN = 4
-# A group is also the unit that Dask spills to disk, and recomputes.
-_MOST_CHUNKS_PER_GROUP = 16
+# A bundle is also the unit that Dask spills to disk, and recomputes.
+_MOST_CHUNKS_PER_BUNDLE = 16
 # Beyond this many copies of a message, workers pass it on instead of the scheduler.
 _MOST_DIRECT_COPIES = 4
 
 
 @dataclass(frozen=True)
-class Groups:
-    """Handles of groups that lie on the workers, under the keys (name, 0), (name, 1), ..."""
+class Bundles:
+    """Handles of bundles that lie on the workers, under the keys (name, 0), (name, 1), ..."""
 
     name: str
     handles: list[Any]
@@ -42,23 +42,23 @@ class Groups:
 
 @dataclass(frozen=True)
 class _Call:
-    """Calls function(group, n_threads, *arguments), and hides the arguments from Dask's parser."""
+    """Calls function(bundle, n_threads, *arguments), and hides the arguments from Dask's parser."""
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     count_threads: Callable[[], int]
 
 
-def _run(group: Group, call: _Call) -> Any:
-    return call.function(group.members, call.count_threads(), *call.arguments)
+def _run(bundle: Bundle, call: _Call) -> Any:
+    return call.function(bundle.members, call.count_threads(), *call.arguments)
 
 
-def _run_and_keep(group: Group, call: _Call) -> Group:
-    return Group.made_from(group.members, _run(group, call))
+def _run_and_keep(bundle: Bundle, call: _Call) -> Bundle:
+    return Bundle.made_from(bundle.members, _run(bundle, call))
 
 
-def _collect(members: list[Any]) -> Group:
-    return Group.made_from(members, members)
+def _collect(members: list[Any]) -> Bundle:
+    return Bundle.made_from(members, members)
 
 
 def _add(*terms: Any) -> Any:
@@ -77,11 +77,11 @@ def _new_name(function: Callable[..., Any]) -> str:
 
 @dataclass(frozen=True)
 class _ThreadShare:
-    """`n_jobs`, within a group's share of the threads of the worker that it is on now."""
+    """`n_jobs`, within a bundle's share of the threads of the worker that it is on now."""
 
     n_jobs: int
     name: str
-    n_groups: int
+    n_bundles: int
 
     def __call__(self) -> int:
         from distributed import get_worker
@@ -89,7 +89,7 @@ class _ThreadShare:
         if self.n_jobs == 1:
             return 1
         state = get_worker().state
-        neighbours = sum((self.name, index) in state.tasks for index in range(self.n_groups))
+        neighbours = sum((self.name, index) in state.tasks for index in range(self.n_bundles))
         wanted = self.n_jobs if self.n_jobs > 0 else state.nthreads + 1 + self.n_jobs
         return threads_allowed(max(1, min(wanted, state.nthreads) // max(neighbours, 1)))
 
@@ -97,7 +97,7 @@ class _ThreadShare:
 class Engine:
     """One fit's use of a scheduler. `exchanges` counts the sums that it has waited for.
 
-    This one is for a fit without a client, where Dask's own pool runs the groups side by side.
+    This one is for a fit without a client, where Dask's own pool runs the bundles side by side.
     """
 
     def __init__(self, n_jobs: int | None) -> None:
@@ -139,45 +139,45 @@ class Engine:
             (list(range(len(handles))), dask.config.get("num_workers", 0) or threads_allowed(-1))
         ]
 
-    def _thread_counter(self, groups: Groups) -> Callable[[], int]:
-        share = max(1, threads_allowed(self.n_jobs) // len(groups.handles))
+    def _thread_counter(self, bundles: Bundles) -> Callable[[], int]:
+        share = max(1, threads_allowed(self.n_jobs) // len(bundles.handles))
         return lambda: share
 
-    def group(self, anchors: list[Any], items: list[Any]) -> Groups:
+    def bundle(self, anchors: list[Any], items: list[Any]) -> Bundles:
         """Collect each item, which may hold handles, on the worker that has its anchor."""
-        name, handles = _new_name(self.group), list[Any]()
+        name, handles = _new_name(self.bundle), list[Any]()
         for positions, n_threads in self._neighbours(anchors):
-            count = max(n_threads, -(-len(positions) // _MOST_CHUNKS_PER_GROUP))
+            count = max(n_threads, -(-len(positions) // _MOST_CHUNKS_PER_BUNDLE))
             for first in range(min(count, len(positions))):
                 members = [items[position] for position in positions[first::count]]
                 handles.append(self.submit(_collect, members, key=(name, len(handles))))
-        return Groups(name, handles)
+        return Bundles(name, handles)
 
     def _submit_each(
-        self, run: Callable, function: Callable, groups: Groups, *arguments: Any
-    ) -> Groups:
-        name, call = _new_name(function), _Call(function, arguments, self._thread_counter(groups))
-        relay = [self.submit(_same, call)] if len(groups.handles) > _MOST_DIRECT_COPIES else []
+        self, run: Callable, function: Callable, bundles: Bundles, *arguments: Any
+    ) -> Bundles:
+        name, call = _new_name(function), _Call(function, arguments, self._thread_counter(bundles))
+        relay = [self.submit(_same, call)] if len(bundles.handles) > _MOST_DIRECT_COPIES else []
         handles = [
             self.submit(run, handle, relay[0] if relay else call, key=(name, index))
-            for index, handle in enumerate(groups.handles)
+            for index, handle in enumerate(bundles.handles)
         ]
         self.release(relay)
-        return Groups(name, handles)
+        return Bundles(name, handles)
 
-    def map(self, function: Callable, groups: Groups, *arguments: Any, last: bool) -> Groups:
-        """Start function(group, n_threads, *arguments) on each group; the results stay there.
+    def map(self, function: Callable, bundles: Bundles, *arguments: Any, last: bool) -> Bundles:
+        """Start function(bundle, n_threads, *arguments) on each bundle; the results stay there.
 
-        If this is the `last` use of the groups, they are let go.
+        If this is the `last` use of the bundles, they are let go.
         """
-        results = self._submit_each(_run_and_keep, function, groups, *arguments)
-        self.release(groups.handles if last else [])
-        return Groups(results.name, self._keep(results.handles))
+        results = self._submit_each(_run_and_keep, function, bundles, *arguments)
+        self.release(bundles.handles if last else [])
+        return Bundles(results.name, self._keep(results.handles))
 
-    def sum(self, function: Callable[..., Any], groups: Groups, *arguments: Any) -> Any:
-        """Add up function(group, n_threads, *arguments) as a tree."""
+    def sum(self, function: Callable[..., Any], bundles: Bundles, *arguments: Any) -> Any:
+        """Add up function(bundle, n_threads, *arguments) as a tree."""
         self.exchanges += 1
-        level = self._submit_each(_run, function, groups, *arguments).handles
+        level = self._submit_each(_run, function, bundles, *arguments).handles
         while len(level) > _FAN_IN:
             below = level
             level = [
@@ -238,8 +238,8 @@ class _ClusterEngine(Engine):
             held[min(candidates, key=lambda worker: len(held[worker]))].append(position)
         return [(positions, threads.get(worker, 1)) for worker, positions in held.items()]
 
-    def _thread_counter(self, groups: Groups) -> Callable[[], int]:
-        return _ThreadShare(self.n_jobs, groups.name, len(groups.handles))
+    def _thread_counter(self, bundles: Bundles) -> Callable[[], int]:
+        return _ThreadShare(self.n_jobs, bundles.name, len(bundles.handles))
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 from .._problem import Design, LocalObjective, Loss, Objective, Penalty, Prepared
 from .._problem.data.cache import Cache
 from .._problem.intercept import AlongIntercept, RowSums
+from .._problem.losses import Constant
 from . import passes
 from .engine import Engine
 from .passes import Sums, add_by_slot
@@ -22,16 +23,20 @@ _FEW_CLASSES = 32
 
 
 class ShardedObjective(Objective):
-    """`design` has the columns of all shards, and with `loss` a few rows that stand for theirs."""
+    """`design` has the columns of all shards. Neither it nor `loss` holds a row."""
 
     is_sharded = True
 
     def __init__(self, shards: "PreparedShards", loss: Loss, penalty: Penalty) -> None:
         super().__init__(shards.design, loss, penalty, shards.cache)
-        self.engine, self.parts = shards.engine, shards.pose(shards.design, loss, penalty)
+        self.engine, self.parts = shards.engine, shards.pose(shards.design, penalty)
+        self._constant = shards.constant
         self.expected = np.zeros(0, dtype=np.intp)
         # The last exchange's point, the slots of its Hessian, and its sums.
         self.last: tuple[Any, ...] = (None, self.expected, None)
+
+    def _constant_without_offsets(self) -> Constant:
+        return self._constant
 
     def close(self) -> None:
         self.engine.release(self.parts.handles)
@@ -101,12 +106,15 @@ class ShardedObjective(Objective):
 
 
 class PreparedShards(Prepared):
-    """`pose` makes each shard's term of an objective, on its worker."""
+    """For one target. `pose` makes each shard's term of an objective, on its worker."""
 
     is_sharded = True
 
-    def __init__(self, design: Design, engine: Engine, pose: Callable, cache: Cache) -> None:
-        self.design, self.engine, self.pose, self.cache = design, engine, pose, cache
+    def __init__(
+        self, design: Design, cache: Cache, engine: Engine, pose: Callable, constant: Constant
+    ) -> None:
+        self.design, self.cache = design, cache
+        self.engine, self.pose, self.constant = engine, pose, constant
 
     def objective(self, loss: Loss, penalty: Penalty) -> Objective:
         return ShardedObjective(self, loss, penalty)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._problem import Design, LocalObjective, Loss, Penalty
+from .._solvers import Recipe
+from .bundle import total_size
 from .columns import ColumnStats, recentred
-from .group import total_size
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,14 @@ def prepare(
     n_threads: int,
     fit_intercept: bool,
     classes: np.ndarray | None,
-    class_weights: np.ndarray | None,
-    loss: Loss,
+    recipe: Recipe,
 ) -> list[Shard]:
+    """They serve all recipes that have the class weights of this one."""
     shards = []
     for block in blocks:
-        (y, offsets, emphasis), weights = loss.restate(block.y, block.offsets), block.weights
-        if classes is not None:
-            y = np.searchsorted(classes, y)
-        if class_weights is not None:
-            weights = class_weights[y] * (1.0 if weights is None else weights)
+        y, weights = block.y if classes is None else classes.searchsorted(block.y), block.weights
+        if recipe.class_weights is not None:
+            weights = recipe.class_weights[y] * (1.0 if weights is None else weights)
         weightless = weights is not None and not weights.any()
         # Rows without weight are still checked.
         design = Design(
@@ -62,10 +61,10 @@ def prepare(
             None if weightless else weights,
             fit_intercept=fit_intercept,
             n_threads=n_threads,
-            emphasis=emphasis,
+            emphasis=recipe.loss.restate(y, block.offsets).emphasis,
         )
         if not weightless:
-            shards.append(Shard(block.position, design, y, offsets))
+            shards.append(Shard(block.position, design, y, block.offsets))
     return shards
 
 
@@ -95,23 +94,6 @@ class Part:
 
 
 def pose(
-    shards: list[Shard],
-    n_threads: int,
-    column: int | None,
-    present: np.ndarray | None,
-    whole: Design,
-    loss: Loss,
-    penalty: Penalty,
+    shards: list[Shard], n_threads: int, recipe: Recipe, whole: Design, penalty: Penalty
 ) -> list[Part]:
-    """Pose the problem for a `column` of y, or for classes: made-up row k is of class k.
-
-    `present` marks the classes that the loss has, if it lacks some.
-    """
-    parts = []
-    for shard in shards:
-        y, offsets = shard.y, None if loss.offsets is None else shard.offsets
-        targets = loss.targets[y] if column is None else y.reshape(len(y), -1)[:, column]
-        if offsets is not None and present is not None:
-            offsets = offsets[:, present]
-        parts.append(Part(shard, whole, loss.with_targets(targets, offsets), penalty))
-    return parts
+    return [Part(each, whole, recipe.loss_on(each.y, each.offsets), penalty) for each in shards]

@@ -9,12 +9,12 @@ from scipy import sparse
 from sklearn.utils import Tags, check_consistent_length, column_or_1d
 
 from .._problem import Model, RateSums, Tweedie
-from .._solvers import Target, Targets
+from .._solvers import Recipe, Targets
 from .arguments.family import Family, Scored, explained_share
 from .arguments.inputs import Data, check_real_targets, check_sample_weight
 from .arguments.offsets import check_offset
 from .core.base import Fit
-from .core.by_sklearn import fit_tweedie, refuse_dask
+from .core.by_sklearn import fit_tweedie
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.lazy import on_dask_too
@@ -58,29 +58,21 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
         can_vanish = self._family.has_log_link and 0 < self.power < 2
         return sparse.csc_array(y[:, None] > 0) if can_vanish else None
 
+    def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
+        if not (family := self._family).has_log_link or not family.is_convex:
+            return super()._recipes(data, rows)
+        sums = data.summary or RateSums.of(data.y, data.weights, data.offsets, family.power)
+        return iter([Recipe(Tweedie(np.zeros(0), None, family.power, sums), takes_offsets=True)])
+
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
-        family = self._family
-        if family.is_least_squares:
-            y = data.y if data.offsets is None else data.y - data.offsets
-            return super()._targets(replace(data, y=y), n_threads, rows)
+        """For scikit-learn, they only hold the rows and their weight."""
+        if not self._family.is_least_squares:
+            return Targets(self._each_target(data, n_threads, rows))
+        y = data.y if data.offsets is None else data.y - data.offsets
+        return super()._targets(replace(data, y=y), n_threads, rows)
 
-        def each() -> Iterator[Target]:
-            if not family.is_convex:
-                raise ValueError(
-                    f"{family} is fitted by scikit-learn, so it cannot be studied here."
-                )
-            sums = data.rate_sums or RateSums.of(data.y, data.weights, data.offsets, family.power)
-            loss = Tweedie(data.y, data.offsets, family.power, sums)
-            yield Target(self._prepare(data, n_threads, rows, loss.emphasis), loss)
-
-        return Targets(each())
-
-    def _fit(
-        self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
-    ) -> None:
-        if not self._family.is_convex:
-            refuse_dask(str(self._family), X)
-        super()._fit(X, y, sample_weight, params, previous)
+    def _foreign_choice(self) -> str | None:
+        return None if self._family.is_convex else str(self._family)
 
     def _solve(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         if self._family.is_convex:

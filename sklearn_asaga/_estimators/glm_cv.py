@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.metrics import get_scorer
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from .._problem import Model, Penalty
 from .._solvers import HISTORY, Solutions, Target, Targets
@@ -19,12 +17,10 @@ from .core.by_sklearn import fit_tweedie
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.parameters import FRACTION, RULES, array_of
-from .core.regressor import LinearRegressor
 from .glm import TweedieModel, TweedieRegressor
-from .paths import PathRegressor
-from .search.cross_validation import CrossValidated, held_out_scores
-from .search.folds import FoldScorer, best_of, has_weight, held_out_rows
-from .search.scoring import KnownScores, scorer_metadata
+from .paths import PathSearch
+from .search.cross_validation import Search
+from .search.folds import FoldScorer, HeldOut, has_weight, model_by_model
 
 # An automatic grid ends at this share of a weak curvature, where the penalty hardly matters.
 _WEAKEST_RIDGE = 0.03
@@ -32,23 +28,9 @@ _WEAKEST_RIDGE = 0.03
 _WEAK_SHARE = 0.1
 
 
-class _FoldModel(KnownScores, TweedieRegressor):
-    _offsets: np.ndarray | None  # of the held-out rows
-
-    def _offset_of(self, X: Any, offset: Any) -> Any:
-        if offset is not None or self._offsets is None:
-            return offset
-        if X is not self._held_out:
-            raise ValueError(
-                "The scorer predicts for a copy or a part of its X, whose offsets are unknown. "
-                "Predict for X as it was given, and take rows from the result."
-            )
-        return self._offsets
-
-
 @documented
 @with_constructor
-class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
+class TweedieRegressorCV(TweedieModel, PathSearch):
     """`TweedieRegressor` with its penalty chosen by cross-validation.
 
     Parameters
@@ -97,31 +79,15 @@ class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
     scoring: Any = None
     fit_intercept: bool = True
 
-    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
-        """For scikit-learn, they only hold the rows and their weight."""
-        kind = TweedieModel if self._family.is_convex else LinearRegressor
-        return kind._targets(self, data, n_threads, rows)
-
-    def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
-        data, whole = fit.data, targets.first  # before the folds, for its check of all of X
+    def _penalties(self, fit: Fit, whole: Target) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(self.alphas, Integral) and not self._family.is_convex:
             raise ValueError(
                 f"{self._family} has no automatic grid. Pass the strengths as `alphas`."
             )
-        l1_ratios = np.array(self.l1_ratio, dtype=np.float64, ndmin=1)
-        alphas = self._grid(data, fit.settings, whole, l1_ratios)
-        self.alphas_ = alphas if np.ndim(self.alphas) == 0 and len(l1_ratios) > 1 else alphas[0]
-        folds = self._folds(fit)
+        return super()._penalties(fit, whole)
 
-        def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
-            train, test = folds[index]
-            return self._targets(data, n_threads, train), self._fold_scorer(fit, test)
-
-        self.scores_ = self._search(fit, len(folds), l1_ratios, alphas, open_fold).scores
-        means = self.scores_.mean(axis=0)
-        row, column = np.unravel_index(best_of(means.ravel()), means.shape)
-        self.alpha_, self.l1_ratio_ = float(alphas[row, column]), float(l1_ratios[row])
-        self._refit(fit, targets, None)
+    def _lay_out(self, search: Search) -> None:
+        self.scores_ = search.scores
 
     def _check_fold(self, data: Data, index: int, train: np.ndarray) -> None:
         needs_amounts = self.fit_intercept and self._family.has_log_link
@@ -141,25 +107,21 @@ class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
         weak = min(np.quantile(curvatures, _WEAK_SHARE), curvatures.max() / design.total_weight)
         return curvatures.max(), _WEAKEST_RIDGE * weak
 
-    def _fold_scorer(self, fit: Fit, test: np.ndarray) -> FoldScorer:
+    def _plain_model(self) -> TweedieRegressor:
+        return TweedieRegressor(power=self.power, link=self.link)
+
+    def _fold_scorer(self, fit: Fit, held_out: HeldOut) -> FoldScorer:
         data, family = fit.data, self._family
-        X, y = held_out_rows(data, test), data.y[test]
-        weights = None if data.weights is None else data.weights[test]
-        offsets = None if data.offsets is None else data.offsets[test]
-        scorer = None if self.scoring is None else get_scorer(self.scoring)
-        metadata = {} if scorer is None else scorer_metadata(fit, scorer, self.scoring, test)
+        y, weights, offsets = map(held_out.select, (data.y, data.weights, data.offsets))
 
-        @np.errstate(over="ignore")
-        def score_one(coef: np.ndarray, intercept: np.ndarray) -> float:
-            scores = held_out_scores(X, Model(coef, intercept))
-            if scorer is None:
-                means = family.means(scores if offsets is None else scores + offsets)
-                return -np.average(family.deviances(y, means), weights=weights)
-            fitted = _FoldModel(power=self.power, link=self.link)
-            fitted.coef_, fitted.intercept_, fitted._offsets = coef, intercept, offsets
-            return fitted.scored(scorer, X, scores, y, metadata)
+        def minus_deviance(model: Model) -> float:
+            scores = held_out.scores(model)[:, 0]
+            means = family.means(scores if offsets is None else scores + offsets)
+            return -np.average(family.deviances(y, means), weights=weights)
 
-        return lambda found: np.array(list(map(score_one, *found.model)))
+        is_own = self.scoring is None
+        score = model_by_model(minus_deviance) if is_own else super()._fold_scorer(fit, held_out)
+        return np.errstate(over="ignore")(score)
 
     def _solve_path(
         self,
@@ -188,10 +150,3 @@ class TweedieRegressorCV(TweedieModel, PathRegressor, CrossValidated):
                 np.array([number]), model, unknown, np.array([n_iter]), unknown,
                 np.empty(0, HISTORY), f"sklearn-{solver}", n_threads=1,
             )  # fmt: skip
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        router = super().get_metadata_routing()
-        if self.scoring is None:
-            return router
-        to_score = MethodMapping().add(caller="fit", callee="score")
-        return router.add(scorer=get_scorer(self.scoring), method_mapping=to_score)

@@ -4,7 +4,6 @@ from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import MultiOutputMixin
 
 from .._problem import Model, Penalty
@@ -16,6 +15,7 @@ from .core.base import Fit
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.regressor import LinearRegressor
+from .frames.zeros import FromDense
 
 # In scikit-learn `tol=0` asks for every digit, and not for `max_iter` epochs.
 _TIGHTEST_TOL = 1e-14
@@ -84,8 +84,7 @@ class LinearRegression(MultiOutputMixin, LinearRegressor):
             replace(fit, settings=tight) if tight.mode is Mode.AUTO else fit, targets, start
         )
         prepared, loss = targets.first.prepared, targets.first.loss
-        has_lost_zeros = sparse.issparse(fit.data.X) and not sparse.issparse(fit.task.X)
-        has_lost_zeros &= not prepared.is_sharded and not hasattr(fit.task.X, "sparse")
+        has_lost_zeros = isinstance(fit.data.X, FromDense)
         if has_lost_zeros and not self.positive and prepared.design.usable[1:].any():
             # A dense fit would have left it in the cache.
             _ = FactorInverse(prepared.objective(loss, Penalty())).factor

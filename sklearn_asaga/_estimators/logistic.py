@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import expit, log_expit, log_softmax, softmax
 
 from .._problem import Logistic, Penalty, Softmax
-from .._solvers.targets import ABSENT_CLASS_MARGIN, Target, constant_score
+from .._solvers import Recipe
 from .arguments.inputs import Data
-from .core.classifier import MarginClassifier
+from .core.classifier import MarginClassifier, constant_score
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.lazy import on_dask_too
@@ -24,14 +24,12 @@ class LogisticModel(MarginClassifier):
     penalty: str | None
     multi_class: str
 
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        data = super()._check_data(X, y, sample_weight)
+    def _check_shape(self, data: Data) -> None:
         if self.multi_class == "ovr" and len(self.classes_) > 2 and not data.is_multilabel:
             raise ValueError(
                 "multi_class='ovr' left scikit-learn in 1.8. To fit each class against the rest, "
                 "wrap the estimator in sklearn.multiclass.OneVsRestClassifier."
             )
-        return data
 
     def _shape(self, data: Data) -> tuple[int, int]:
         if data.is_multilabel:
@@ -51,34 +49,19 @@ class LogisticModel(MarginClassifier):
         # In a softmax, one class that a level lacks moves its effects on all.
         return np.all(marked[:, marked.any(axis=0)] > 0, axis=1)[:, None]
 
-    def _weighted_classes(self, data: Data, rows: Any = None) -> np.ndarray:
-        """Which classes have any weight in `rows`."""
-        if rows is None and data.weights is None:
-            return np.ones(len(self.classes_), dtype=bool)
-        chosen = slice(None) if rows is None else rows
-        weights = None if data.weights is None else data.weights[chosen]
-        return np.bincount(data.y[chosen], weights, len(self.classes_)) > 0
-
-    def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
-        if data.is_multilabel:
-            yield from self._binary_targets(self._each_label(data), Logistic, n_threads, rows)
-            return
-        present = self._weighted_classes(data, rows)
-        prepared = self._prepare(data, n_threads, rows)
-        if present.all() or not self.fit_intercept:
-            y, offsets = data.y, data.offsets
-            loss = Logistic(y, offsets) if len(present) == 2 else Softmax(y, len(present), offsets)
-            yield Target(prepared, loss)
-        elif len(present) == 2:
-            yield Target(
-                prepared, constant_score(prepared, ABSENT_CLASS_MARGIN * (2 * present[1] - 1))
-            )
-        elif present.sum() == 1:
-            yield Target(prepared, constant_score(prepared, 0.0), present)
+    def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
+        occurs, weights = self._occurring(data, rows), data.class_weights
+        classes = np.arange(len(occurs))
+        present = occurs if weights is None else occurs & (weights > 0)
+        if len(classes) == 2:
+            yield self._binary(Logistic, classes == 1, occurs, weights)
+        elif present.all() or not self.fit_intercept:
+            yield Recipe(Softmax(classes, len(classes)), class_weights=weights, takes_offsets=True)
+        elif present.sum() <= 1:
+            yield Recipe(constant_score(len(classes), 0.0), class_weights=weights, present=present)
         else:
-            renumbered = np.where(present, present.cumsum() - 1, 0)[data.y]
-            offsets = None if data.offsets is None else data.offsets[:, present]
-            yield Target(prepared, Softmax(renumbered, int(present.sum()), offsets), present)
+            loss = Softmax(np.where(present, present.cumsum() - 1, 0), int(present.sum()))
+            yield Recipe(loss, class_weights=weights, present=present, takes_offsets=True)
 
     def _ratios_under_penalty(self, name: str, ratios: Any) -> np.ndarray:
         """The L1 shares asked for. The older `penalty` parameter wins, as in scikit-learn 1.9."""

@@ -1,6 +1,5 @@
 """Logistic regression that chooses its penalty by cross-validation."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from numbers import Integral
 from typing import Any, ClassVar
@@ -8,21 +7,24 @@ from typing import Any, ClassVar
 import numpy as np
 import sklearn
 from numpy.typing import ArrayLike
+from scipy.special import log_expit, logsumexp
+from sklearn import metrics
 from sklearn.metrics import get_scorer
 from sklearn.utils import Tags
-from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
+from sklearn.utils.metadata_routing import UNUSED
 
 from .._problem import Model
-from .._solvers import HISTORY, Targets
+from .._solvers import HISTORY, Target
 from .core.base import Fit
 from .core.callbacks import route
+from .core.classifier import winning_class
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.parameters import RETIRED, RULES, is_set, one_of
-from .logistic import LogisticModel
+from .logistic import LogisticModel, LogisticRegression
 from .search.cross_validation import CrossValidated, Search
-from .search.folds import FoldScorer, best_of, held_out_rows
-from .search.scoring import classifier_scorer, scorer_metadata
+from .search.folds import FoldScorer, HeldOut, best_of, model_by_model
+from .search.scoring import Judge, scorer_metadata
 
 # The size of scikit-learn's default grid.
 _DEFAULT_N_ALPHAS = 10
@@ -32,6 +34,12 @@ _C_DECADES = (-4, 4)
 # The default is told from a given (0.0,) by the identity of its entry, which `clone` preserves.
 _UNASKED_L1_RATIO = 0.0
 _CHOSEN = "alpha_", "C_", "l1_ratio_"
+# Metrics that can score a fold which lacks a class, if they are told all the labels.
+_METRICS_WITH_LABELS = {
+    "neg_brier_score": (metrics.brier_score_loss, False),
+    "d2_brier_score": (metrics.d2_brier_score, True),
+    "d2_log_loss_score": (metrics.d2_log_loss_score, True),
+}
 
 
 @documented
@@ -50,7 +58,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     penalty : {"auto", "l1", "l2", "elasticnet"}, default="auto"
         For older code. "l1" and "l2" override `l1_ratios`.
     scoring : str or callable, default=None
-        A scikit-learn scorer or its name; As in `GridSearchCV`, it sees y's own labels and the
+        A scikit-learn scorer or its name. As in `GridSearchCV`, it sees y's own labels and the
         sample weights, but no class weights. None chooses by the model's own log loss, with both
         weights, and leaves `score` the accuracy.
     refit : bool, default=True
@@ -98,6 +106,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     """
 
     _rules = RULES | {"penalty": one_of("auto", "l1", "l2", "elasticnet", unlisted=(RETIRED,))}
+    _keeps_models = True
     # The scorer, not this class, says whether `score` wants weights.
     __metadata_request__score: ClassVar = {"sample_weight": UNUSED}
 
@@ -125,37 +134,33 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
     def _scoring_of_score(self) -> Any:
         return self.scoring if is_set(self.scoring) else "accuracy"
 
-    def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
-        _ = targets.first  # before the folds, for its check of all of X
+    def _given_grid(self) -> np.ndarray:
+        """The values of C if those were given, and otherwise of alpha."""
         grid = self.Cs if is_set(self.Cs) else self.alphas
         if isinstance(grid, Integral):
             grid = np.logspace(*_C_DECADES[:: 1 if is_set(self.Cs) else -1], int(grid))
-        grid = np.array(grid, dtype=np.float64)
-        self.alphas_, self.Cs_ = self._as_alpha_and_c(grid)
+        return np.array(grid, dtype=np.float64)
+
+    def _penalties(self, fit: Fit, whole: Target) -> tuple[np.ndarray, np.ndarray]:
+        self.alphas_, self.Cs_ = self._as_alpha_and_c(self._given_grid())
         self.l1_ratios_ = self._ratios_under_penalty("l1_ratios", self.l1_ratios)
+        return self.l1_ratios_, np.tile(self.alphas_, (len(self.l1_ratios_), 1))
 
-        alphas = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
-        folds = self._folds(fit)
-
-        def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
-            train, test = folds[index]
-            own, score = self._targets(fit.data, n_threads, train), self._fold_scorer(fit, test)
-            return own, lambda found: score(found.model)
-
-        search = self._search(fit, len(folds), self.l1_ratios_, alphas, open_fold, keep_models=True)
+    def _choose(self, fit: Fit, search: Search) -> Model:
         ratio_of, alpha_of = _best_cells(search.scores, shared=self.refit)
         mean = (lambda values: values[0]) if self.refit else np.mean
-        self.alpha_, self.C_ = map(float, self._as_alpha_and_c(mean(grid[alpha_of])))
+        self.alpha_, self.C_ = map(float, self._as_alpha_and_c(mean(self._given_grid()[alpha_of])))
         self.l1_ratio_ = float(mean(self.l1_ratios_[ratio_of]))
 
         assert search.models is not None
         best = search.models[np.arange(len(ratio_of)), ratio_of, alpha_of].mean(0, np.float64)
         coef, intercept = np.hsplit(best, [fit.data.X.shape[1]])
         average = Model(np.ascontiguousarray(coef), intercept.sum(axis=1))
-        if self.refit:
-            self._refit(fit, targets, average)
-        else:
+        if not self.refit:
             self._keep_average(fit, search, average)
+        return average
+
+    def _lay_out(self, search: Search) -> None:
         self.scores_, self.n_iter_, self.coefs_paths_ = search.scores, search.epochs, search.models
         if self._is_legacy():
             self.__dict__.update(self._legacy_attributes(search))
@@ -202,16 +207,26 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         self.solver_, self.n_threads_ = search.solvers[-1], max(search.n_threads)
         self.history_ = np.empty(0, HISTORY)
 
-    def _fold_scorer(self, fit: Fit, test: np.ndarray) -> Callable[[Model], float]:
-        data, scoring = fit.data, self.scoring
-        if is_set(scoring):
-            metadata = scorer_metadata(fit, get_scorer(scoring), scoring, test)
-        else:
-            # By accuracy, all models of a rare class would tie with the one that never predicts it.
-            scoring = "neg_log_loss"
-            metadata = {} if data.weights is None else {"sample_weight": data.weights[test]}
-        X = held_out_rows(data, test)
-        return classifier_scorer(scoring, X, data.y[test], self.classes_, metadata)
+    def _plain_model(self) -> LogisticRegression:
+        return LogisticRegression()
+
+    def _fold_scorer(self, fit: Fit, held_out: HeldOut) -> FoldScorer:
+        scoring, scorer = self.scoring, self._scorer()
+        if isinstance(scoring, str) and scoring in _METRICS_WITH_LABELS:
+            # Their values do not depend on what the labels are.
+            (metric, is_gain), labels = _METRICS_WITH_LABELS[scoring], np.arange(len(self.classes_))
+            scorer = metrics.make_scorer(
+                metric, response_method="predict_proba", greater_is_better=is_gain, labels=labels
+            )
+            return model_by_model(Judge(self, fit, held_out, scorer, labels).of_model)
+        if scorer and scoring not in ("accuracy", "neg_log_loss"):
+            return super()._fold_scorer(fit, held_out)
+        y, weights = map(held_out.select, (fit.data.y, fit.data.weights))
+        if scorer:
+            weights = scorer_metadata(fit, scorer, scoring, held_out.rows).get("sample_weight")
+        # By accuracy, all models of a rare class would tie with the one that never predicts it.
+        per_row = _is_right if scoring == "accuracy" else _log_likelihood
+        return lambda found: np.average(per_row(held_out.scores(found.model), y), weights=weights)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
         """Score the model by `scoring`, which gets `params` if metadata routing is enabled."""
@@ -227,12 +242,21 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
         tags.classifier_tags.multi_label = False
         return tags
 
-    def get_metadata_routing(self) -> MetadataRouter:
-        to_score = MethodMapping().add(caller="score", callee="score")
-        if is_set(self.scoring):
-            to_score.add(caller="fit", callee="score")
-        scorer = get_scorer(self._scoring_of_score())
-        return super().get_metadata_routing().add(scorer=scorer, method_mapping=to_score)
+    def _routed_scorer(self) -> tuple[Any, list[str]]:
+        callers = ["score", "fit"] if is_set(self.scoring) else ["score"]
+        return get_scorer(self._scoring_of_score()), callers
+
+
+def _is_right(scores: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return winning_class(scores) == y
+
+
+def _log_likelihood(scores: np.ndarray, y: np.ndarray) -> np.ndarray:
+    if scores.shape[1] == 1:
+        values = log_expit((2 * y - 1) * scores[:, 0])
+    else:
+        values = scores[np.arange(len(y)), y] - logsumexp(scores, axis=1)
+    return np.maximum(values, np.log(np.finfo(np.float64).eps))  # as log_loss clips
 
 
 def _best_cells(scores: np.ndarray, *, shared: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The lasso and the elastic net along a grid of strengths."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, replace
 from numbers import Integral
 from typing import Any
@@ -11,15 +12,17 @@ from sklearn.linear_model import enet_path as multi_task_path
 
 from .._problem import LocalObjective, Model, Penalty, check_sparse_structure
 from .._problem.penalty import pulls
-from .._solvers import Settings, Target, solve, solve_many
+from .._solvers import Settings, Solutions, Target, Targets, solve, solve_many
 from .arguments.inputs import Data
+from .core.base import Fit
 from .core.constructor import SolverParameters, with_constructor
 from .core.parameters import BOOLEAN, COUNT, RETIRED, is_set, solver_settings, threads_for
 from .core.progress import say, summary
 from .core.regressor import MeanSquaresRegressor
 from .frames.choice import chosen_places
 from .frames.libraries import is_lazy
-from .search.cross_validation import warn_of_path
+from .search.cross_validation import CrossValidated, Search, warn_of_path
+from .search.folds import best_of
 
 # The whole grid when no feature would enter at any strength, as in scikit-learn.
 _SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)
@@ -84,6 +87,35 @@ class PathRegressor(MeanSquaresRegressor):
         return float(np.max(entering, initial=0.0))
 
 
+class PathSearch(PathRegressor, CrossValidated):
+    """Chooses among the strengths of such a grid. Of equally good ones the first is taken."""
+
+    def _penalties(self, fit: Fit, whole: Target) -> tuple[np.ndarray, np.ndarray]:
+        l1_ratios = np.array(getattr(self, "l1_ratio", 1.0), dtype=np.float64, ndmin=1)
+        alphas = self._grid(fit.data, fit.settings, whole, l1_ratios)
+        self.alphas_ = alphas if np.ndim(self.alphas) == 0 and len(l1_ratios) > 1 else alphas[0]
+        return l1_ratios, alphas
+
+    def _choose(self, fit: Fit, search: Search) -> None:
+        means = search.scores.mean(axis=0)
+        row, column = np.unravel_index(best_of(means.ravel()), means.shape)
+        self.alpha_ = float(search.alphas[row, column])
+        if hasattr(self, "l1_ratio"):
+            self.l1_ratio_ = float(search.l1_ratios[row])
+
+
+def walk_path(
+    targets: Targets, penalties: list[Penalty], settings: Settings, start: Model | None = None
+) -> Iterator[Solutions]:
+    """The solutions in order, and at the end one warning for all that did not converge."""
+    warnings = []
+    for found in solve_many(targets, [penalties], settings, start):
+        warnings += [found.warning] if found.warning else []
+        yield found
+    if warnings:
+        warn_of_path(warnings, len(penalties))
+
+
 @with_constructor
 class Path(PathRegressor):
     """The arguments of `enet_path`, held as an estimator's so that they get the same checks."""
@@ -111,16 +143,13 @@ class Path(PathRegressor):
         weight, start = targets.total_weight, _start(coef_init, data.X.shape[1])
         penalties = [self._penalty(data, weight, alpha, self.l1_ratio) for alpha in alphas]
         coefs = np.empty((len(alphas), data.X.shape[1]), data.X.dtype)
-        gaps, epochs, warnings = np.empty(len(alphas)), [], []
-        for found in solve_many(targets, [penalties], settings, start):
+        gaps, epochs = np.empty(len(alphas)), []
+        for found in walk_path(targets, penalties, settings, start):
             coefs = coefs.astype(np.float64, copy=False) if found.needs_double else coefs
             coefs[found.numbers], gaps[found.numbers] = found.model.coef, found.gaps / weight
             epochs += found.epochs.tolist()
-            warnings += [found.warning] if found.warning else []
             for one in found.one_by_one() if self.verbose else ():
                 say(f"alpha {alphas[one.numbers[0]]:.3e}  {summary(one, 1 / weight)}")
-        if warnings:
-            warn_of_path(warnings, len(alphas))
         return alphas, coefs.T, gaps, epochs
 
 

@@ -1,28 +1,23 @@
 """The lasso and the elastic net, choosing their penalty by cross-validation."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._problem import Model
-from .._problem.data.moments import Moments
-from .._solvers import LeastSquaresBatch, Solutions, Targets
-from .arguments.inputs import Data
+from .._solvers import Solutions
 from .core.base import Fit
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.parameters import FRACTION, RULES, array_of
-from .paths import PathRegressor, enet_path, lasso_path
-from .search.cross_validation import CrossValidated, held_out_scores
-from .search.folds import FoldScorer, best_of, held_out_rows, squared_errors
+from .paths import PathSearch, enet_path, lasso_path
+from .search.cross_validation import Search
+from .search.folds import FoldScorer, HeldOut
 
 
 @with_constructor
-class RegressorCV(PathRegressor, CrossValidated):
+class RegressorCV(PathSearch):
     """Base of `LassoCV` and `ElasticNetCV`, which choose by held-out mean squared error.
 
     Attributes
@@ -41,48 +36,19 @@ class RegressorCV(PathRegressor, CrossValidated):
     precompute: bool | str | ArrayLike = "auto"
     selection: str = "cyclic"
 
-    def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
-        data, whole = fit.data, targets.first  # before the folds, for its check of all of X
-        l1_ratios = np.array(getattr(self, "l1_ratio", 1.0), dtype=np.float64, ndmin=1)
-        alphas = self._grid(data, fit.settings, whole, l1_ratios)
-        self.alphas_ = alphas if np.ndim(self.alphas) == 0 and len(l1_ratios) > 1 else alphas[0]
+    def _fold_scorer(self, fit: Fit, held_out: HeldOut) -> FoldScorer:
+        y, weights = map(held_out.select, (fit.data.y, fit.data.weights))
 
-        folds, batch = self._folds(fit), LeastSquaresBatch(whole.prepared, fit.settings)
-        typical = [self._penalty(data, targets.total_weight, alphas[0, 0], l1_ratios[0])]
-        parts = self._held_out_moments(fit, batch, folds, data.y[:, None], typical * alphas.size)
+        def score(found: Solutions) -> float | np.ndarray:
+            if found.at_once:
+                return -held_out.squared_errors(found.model)
+            # The loop's models come one by one, so the rows are copied once for them all.
+            return -np.average((held_out.scores(found.model)[:, 0] - y) ** 2, weights=weights)
 
-        def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
-            train, test = folds[index]
-            own = self._targets(data, n_threads, train)
-            if not parts:
-                return own, _scorer(data, test, partial(squared_errors, data, test))
-            own.summary = whole.prepared, Moments.joined(parts[:index] + parts[index + 1 :])
-            errors = parts[index].squared_errors
-            return own, _scorer(
-                data, test, lambda models: errors(models.coef[:, batch.columns], models.intercept)
-            )
+        return score
 
-        errors = -self._search(fit, len(folds), l1_ratios, alphas, open_fold).scores
-        self.mse_path_ = np.squeeze(np.moveaxis(errors, 0, -1))
-        row, column = np.unravel_index(best_of(-errors.mean(axis=0).ravel()), alphas.shape)
-        self.alpha_ = float(alphas[row, column])
-        if hasattr(self, "l1_ratio"):
-            self.l1_ratio_ = float(l1_ratios[row])
-        self._refit(fit, targets, None)
-
-
-def _scorer(data: Data, test: np.ndarray, of_batch: Callable[[Model], np.ndarray]) -> FoldScorer:
-    """The loop's models come one by one, so the held-out rows are copied once for them all."""
-    held_out = cache(lambda: held_out_rows(data, test))
-    weights = None if data.weights is None else data.weights[test]
-
-    def score(found: Solutions) -> float | np.ndarray:
-        if found.at_once:
-            return -of_batch(found.model)
-        residuals = held_out_scores(held_out(), found.model)[:, 0] - data.y[test]
-        return -np.average(residuals**2, weights=weights)
-
-    return score
+    def _lay_out(self, search: Search) -> None:
+        self.mse_path_ = np.squeeze(np.moveaxis(-search.scores, 0, -1))
 
 
 @documented

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.class_weight import compute_sample_weight
 
 from .._problem import Model, Squared, require_memory
-from .._solvers import Target, Targets
+from .._solvers import Recipe, Targets
 from .arguments.inputs import Data
-from .arguments.labels import rows_with
 from .core.alphas import AlphaPerTarget
 from .core.classifier import LinearClassifier
 from .core.constructor import with_constructor
@@ -50,17 +50,11 @@ class SquaresClassifier(LinearClassifier):
         is_one = len(self.classes_) <= 2 and not data.is_multilabel
         return 1 if is_one else len(self.classes_), 1
 
-    def _signs(self, data: Data, index: int) -> np.ndarray:
-        """One problem's targets, for all rows."""
-        if data.is_multilabel:
-            return 2.0 * rows_with(data.y, index) - 1.0
-        return 2.0 * (data.y == (index if len(self.classes_) > 2 else 1)) - 1.0
-
     def _sign_table(self, data: Data) -> np.ndarray:
         """All the problems' targets, of shape (n_rows, n_problems)."""
         n_rows, n_problems = data.X.shape[0], self._shape(data)[0]
         if n_problems == 1:
-            return self._signs(data, 0)[:, None]
+            return 2.0 * (data.y == 1)[:, None] - 1.0
         require_memory(
             8 * n_rows * n_problems, f"the targets of {n_rows:,} rows x {n_problems:,} classes"
         )
@@ -68,10 +62,10 @@ class SquaresClassifier(LinearClassifier):
         table[data.y.nonzero() if data.is_multilabel else (np.arange(n_rows), data.y)] = 1.0
         return table
 
-    def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
-        prepared = self._prepare(data, n_threads, rows)
-        for index in range(self._shape(data)[0]):
-            yield Target(prepared, Squared(self._signs(data, index)))
+    def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
+        classes = np.arange(2 if self._label_format else len(self.classes_))
+        for index in classes if len(classes) > 2 else [1]:
+            yield Recipe(Squared(2.0 * (classes == index) - 1.0), class_weights=data.class_weights)
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
         return Targets(self._each_target(data, n_threads, rows), lambda: self._sign_table(data))
@@ -88,12 +82,9 @@ class SquaresClassifier(LinearClassifier):
 
 def _balancing_weights(labels: Any) -> np.ndarray:
     """For each row, the product over the labels of the weight that balances its side of each."""
-    n_rows, counts = labels.shape[0], np.diff(labels.indptr)
-    sides = np.stack([n_rows - counts, counts])
-    logs = np.where(sides.all(axis=0), np.log(n_rows / (2 * np.maximum(sides, 1))), 0.0)
-    with np.errstate(over="ignore"):
-        weights = np.exp(logs[0].sum() + labels @ (logs[1] - logs[0]))
-    if not (weights.any() and weights.max() < np.finfo(np.float64).max / n_rows):
+    with np.errstate(over="ignore", invalid="ignore"):
+        weights = compute_sample_weight("balanced", labels.toarray())
+    if not (weights.any() and weights.max() < np.finfo(np.float64).max / len(weights)):
         raise ValueError(
             "class_weight='balanced' multiplies a row's weights over all labels, and with so many "
             "labels the product is out of range. Pass weights of your own as sample_weight."

@@ -3,27 +3,15 @@
 from dataclasses import KW_ONLY
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin
 
-from .._problem import Model
-from .arguments.inputs import Data
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.regressor import LinearRegressor
 from .regression import Ridge
 from .ridge_classifier import RidgeClassifier, SquaresClassifier
-from .search.ridge_search import DEFAULT_ALPHAS, Judge, RidgeSearch
-from .search.scoring import KnownScores
-
-
-class _ScoredRidge(KnownScores, Ridge):
-    pass
-
-
-class _ScoredRidgeClassifier(KnownScores, RidgeClassifier):
-    pass
+from .search.ridge_search import DEFAULT_ALPHAS, RidgeSearch
 
 
 @documented
@@ -63,18 +51,8 @@ class RidgeCV(MultiOutputMixin, RidgeSearch, LinearRegressor):
     gcv_mode: str | None = None
     alpha_per_target: bool = False
 
-    def _judge(self, data: Data, rows: Any, scorer: Any, metadata: dict[str, Any]) -> Judge:
-        y = data.y[rows]
-
-        def judge(X: Any, scores: np.ndarray, model: Model | None) -> Any:
-            if self.alpha_per_target:
-                pairs = zip(scores.T, y.reshape(scores.shape).T)
-                return [_ScoredRidge().scored(scorer, X, *pair, metadata) for pair in pairs]
-            known = _ScoredRidge()
-            known.__dict__.update(self._coefficient_attributes(model, data, float) if model else {})
-            return known.scored(scorer, X, scores.reshape(y.shape), y, metadata)
-
-        return judge
+    def _plain_model(self) -> Ridge:
+        return Ridge()
 
 
 @documented
@@ -110,14 +88,5 @@ class RidgeClassifierCV(RidgeSearch, SquaresClassifier):
     _: KW_ONLY
     class_weight: dict[Any, float] | str | None = None
 
-    def _judge(self, data: Data, rows: Any, scorer: Any, metadata: dict[str, Any]) -> Judge:
-        classes = self.classes_
-        y = data.y[rows].toarray().astype(int) if data.is_multilabel else classes[data.y[rows]]
-
-        def judge(X: Any, scores: np.ndarray, model: Model | None) -> Any:
-            known = _ScoredRidgeClassifier()
-            known.__dict__.update(self._coefficient_attributes(model, data, float) if model else {})
-            known.classes_, known._label_format = classes, "dense" if data.is_multilabel else None
-            return known.scored(scorer, X, scores, y, metadata)
-
-        return judge
+    def _plain_model(self) -> RidgeClassifier:
+        return RidgeClassifier()

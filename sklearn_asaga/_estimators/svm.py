@@ -1,16 +1,16 @@
 """The linear support vector classifier."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
 from .._problem import Model, SquaredHinge
-from .._solvers import Target, Targets
+from .._solvers import Recipe, Targets
 from .arguments.inputs import Data
 from .core.base import Fit
-from .core.by_sklearn import fit_by_liblinear, refuse_dask
+from .core.by_sklearn import fit_by_liblinear
 from .core.classifier import MarginClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
@@ -87,25 +87,16 @@ class LinearSVC(MarginClassifier):
                 "multi_class='ovr'."
             )
 
-    def _kinked_choice(self) -> str | None:
-        """The argument that asks for a loss which only scikit-learn can fit, if there is one."""
+    def _foreign_choice(self) -> str | None:
         if self.multi_class == "crammer_singer":
             return "multi_class='crammer_singer'"
         return "loss='hinge'" if self.loss == "hinge" else None
 
-    def _fit(
-        self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any], previous: dict[str, Any]
-    ) -> None:
-        if choice := self._kinked_choice():
-            refuse_dask(choice, X)
-        super()._fit(X, y, sample_weight, params, previous)
-
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
-        if not (choice := self._kinked_choice()):
+        if not (choice := self._foreign_choice()):
             return super()._run(fit, targets, start)
-        problems = self._each_label(fit.data) if fit.data.is_multilabel else [fit.data]
         models, epochs = zip(
-            *(fit_by_liblinear(self, choice, one, fit.settings) for one in problems)
+            *(fit_by_liblinear(self, choice, one, fit.settings) for one in self._parts(fit.data))
         )
         model = Model(*map(np.concatenate, zip(*models)))
         self._store_foreign(model, fit.data, list(epochs), "liblinear")
@@ -113,20 +104,15 @@ class LinearSVC(MarginClassifier):
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1 if len(self.classes_) == 2 and not data.is_multilabel else len(self.classes_), 1
 
-    def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
-        if choice := self._kinked_choice():
-            raise ValueError(f"{choice} is fitted by scikit-learn, so it cannot be studied here.")
-        problems = self._each_label(data) if data.is_multilabel else self._each_class(data)
-        yield from self._binary_targets(problems, SquaredHinge, n_threads, rows)
-
-    def _each_class(self, data: Data) -> Iterator[Data]:
-        if len(self.classes_) == 2:
-            yield data
+    def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
+        occurs, weights = self._occurring(data, rows), data.class_weights
+        classes = np.arange(len(occurs))
+        if len(classes) == 2:
+            yield self._binary(SquaredHinge, classes == 1, occurs, weights)
             return
-        for index in range(len(self.classes_)):
-            weights = data.class_weights
-            weights = None if weights is None else np.array([1.0, weights[index]])
-            yield replace(data, y=(data.y == index).view(np.uint8), class_weights=weights)
+        for index in classes:
+            own = None if weights is None else np.where(classes == index, weights, 1.0)
+            yield self._binary(SquaredHinge, classes == index, occurs, own)
 
     def _strength(self, target: int) -> tuple[float, float]:
         return 1.0, float(self.penalty == "l1")

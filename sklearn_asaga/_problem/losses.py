@@ -73,6 +73,13 @@ class Loss(ABC):
         """The same problem, for rows as a user gives them."""
         return Restated(y, offsets)
 
+    def on_rows(self, y: np.ndarray, offsets: np.ndarray | None) -> Self:
+        """The same loss on other rows, which are restated."""
+        targets, offsets, emphasis = self.restate(y, offsets)
+        other = self.with_targets(targets, offsets)
+        other.emphasis = emphasis
+        return other
+
     def with_targets(self, targets: np.ndarray, offsets: np.ndarray | None = None) -> Self:
         """The same loss on other rows. The targets are in the form of its own."""
         other = copy.copy(self)

@@ -190,10 +190,12 @@ class Objective(ABC):
         )
         return float(design.counts[1:].sum(where=is_contested[1:])) / max(design.n_entries, 1)
 
+    def _constant_without_offsets(self) -> Constant:
+        return self.loss.constant(self.design.source.weights, self.design.fit_intercept)
+
     @cached_property
     def constant(self) -> Constant:
-        design, loss = self.design, self.loss
-        guess = loss.constant(design.source.weights, design.fit_intercept)
+        loss, guess = self.loss, self._constant_without_offsets()
         if loss.offsets is None:
             return guess
         inputs = [loss.targets, loss.offsets, loss.power]

@@ -7,7 +7,7 @@ near 1, and the column statistics, which follow the weights, give each column th
 """
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from operator import add
 
 import numpy as np
@@ -67,6 +67,14 @@ class RateSums:
             return 1.0
         return min(self.rate, math.exp(self.log_total / self.positive_weight))
 
+    def constant(self, free: bool) -> Constant:
+        if free and not self.total:
+            raise ValueError(
+                "y is zero in every row that has weight, so the intercept has no optimum: "
+                "the fitted mean would be 0."
+            )
+        return Constant(np.array([math.log(self.rate) if free else 0.0]), 1.0, 1.0)
+
 
 class Tweedie(Loss):
     """Half the deviance of the target from exp(score). The design needs its `emphasis`."""
@@ -100,12 +108,8 @@ class Tweedie(Loss):
         return Restated(y / units, np.subtract(0 if offsets is None else offsets, logs), emphasis)
 
     def constant(self, weights: np.ndarray | None, free: bool) -> Constant:
-        if free and not self.targets.any():
-            raise ValueError(
-                "y is zero in every row that has weight, so the intercept has no optimum: "
-                "the fitted mean would be 0."
-            )
-        return Constant(np.array([math.log(self.sums.rate) if free else 0.0]), 1.0, 1.0)
+        # These rows may be only some of those that were summed.
+        return (self.sums if self.targets.any() else replace(self.sums, total=0.0)).constant(free)
 
     def margins(self, scores: np.ndarray) -> np.ndarray:
         """A row whose y is above zero loses by a move either way."""

@@ -7,4 +7,4 @@ from .many import solve_many
 from .policy import SOLVERS
 from .settings import HISTORY, Mode, Progress, Result, Settings
 from .solutions import Solutions
-from .targets import Target, Targets
+from .targets import Recipe, Target, Targets

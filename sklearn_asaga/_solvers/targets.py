@@ -8,7 +8,8 @@ from itertools import chain, tee
 
 import numpy as np
 
-from .._problem import Design, Loss, Model, Prepared, Squared
+from .._kernels import kernels
+from .._problem import Design, Loss, Model, Prepared
 from .._problem.data.moments import Moments
 
 # A class without weight has its optimal intercept at minus infinity. This far below the others
@@ -41,6 +42,25 @@ class Target:
         intercept = np.full(len(self.present), model.intercept.min() - ABSENT_CLASS_MARGIN)
         coef[self.present], intercept[self.present] = model.coef, model.intercept
         return Model(coef, intercept - intercept.mean())
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How one target is made from any rows: those of a fit, of a fold, or of a shard."""
+
+    loss: Loss  # with a target for each class if y numbers classes, and otherwise with none
+    column: int = 0  # of y, if that has several
+    class_weights: np.ndarray | None = None
+    present: np.ndarray | None = None  # as in Target
+    takes_offsets: bool = False
+
+    def loss_on(self, y: np.ndarray, offsets: np.ndarray | None) -> Loss:
+        if len(by_class := self.loss.targets):
+            y = by_class.take(y, out=kernels.allocate(y.shape), mode="clip")
+        if offsets is not None and self.present is not None:
+            offsets = offsets[:, self.present]
+        targets = y if y.ndim == 1 else y[:, self.column]
+        return self.loss.on_rows(targets, offsets if self.takes_offsets else None)
 
 
 class Targets:
@@ -91,8 +111,3 @@ class Targets:
     def total_weight(self) -> float:
         """Of the first target's rows."""
         return self.summary[1].weight if self.summary else self.first.design.total_weight
-
-
-def constant_score(prepared: Prepared, score: float) -> Squared:
-    """Stands in for the loss of rows that are all of one class: an intercept alone fits them."""
-    return Squared(np.full(prepared.design.source.n_stored_rows, score))

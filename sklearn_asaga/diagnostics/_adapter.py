@@ -13,8 +13,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.arguments.coefficients import dense_rows
-from .._estimators.arguments.inputs import check_columns, check_prediction_set
 from .._estimators.arguments.penalty_factor import on_indicators
+from .._estimators.arguments.rows import read_rows
 from .._estimators.core.base import LinearModel
 from .._estimators.core.parameters import solver_settings, threads_for
 from .._estimators.frames.encoding import Encoding
@@ -76,9 +76,8 @@ class Setup:
             raise ValueError("The model was fitted with an offset. Pass the same as offset=....")
         # Only the columns that the model took for categories may be encoded now.
         mask, encoding = getattr(estimator, "is_categorical_", None), Encoding.of(estimator)
-        X = check_columns(estimator, X) if encoding else X
-        if not encoding:
-            check_prediction_set(estimator, X)
+        rows = read_rows(estimator, X, to_fit=False, encoding=encoding)
+        X = rows if encoding else X
         twin = copy.copy(estimator).set_params(categorical_features=mask)
         setup = cls(twin, X, y, sample_weight, offset)
         if encoding and not encoding.has_levels_of(Encoding.of(setup.estimator)):
@@ -106,6 +105,8 @@ class Setup:
         return threads_for(self.estimator.n_jobs, Settings(threads_were_chosen=False), self.data.X)
 
     def targets(self, n_threads: int) -> Targets:
+        if choice := self.estimator._foreign_choice():
+            raise ValueError(f"{choice} is fitted by scikit-learn, so it cannot be studied here.")
         return self.estimator._targets(self.data, n_threads)
 
     def scale(self, target: Target) -> float:

@@ -8,8 +8,7 @@ from sklearn.base import is_classifier
 from sklearn.utils import Bunch
 
 from .._estimators.core.parameters import COUNT, is_set, threads_for
-from .._estimators.search.cross_validation import warn_of_path
-from .._solvers import solve_many
+from .._estimators.paths import walk_path
 from ._adapter import Setup, last_step
 from ._docstrings import documented
 from ._plotting import literal, pyplot
@@ -96,15 +95,12 @@ def regularization_path(
     settings = setup.settings()
     targets = setup.targets(threads_for(estimator.n_jobs, settings, setup.data.X))
     penalties = [setup.penalty(targets.first, alpha, l1_ratio) for alpha in alphas]
-    coefs, warnings = [], []
+    coefs = []
     with Bar("path", len(alphas), progress) as bar:
-        for found in solve_many(targets, [penalties], settings):
-            warnings += [found.warning] if found.warning else []
+        for found in walk_path(targets, penalties, settings):
             for one in found.one_by_one():
                 coefs.append(one.model.coef.astype(estimator.coef_.dtype, copy=False))
                 bar.finish_run()
-    if warnings:
-        warn_of_path(warnings, len(alphas))
     has_names = hasattr(estimator, "feature_names_in_") or hasattr(estimator, "categories_")
     return Bunch(
         alphas=alphas,

@@ -35,12 +35,16 @@ def check_offset(offset: Any, n_rows: int, n_scores: int) -> np.ndarray:
     values = offset_values(offset, n_rows)
     if np.isscalar(offset) and n_scores > 1:
         return np.repeat(values[:, None], n_scores, axis=1)
-    if values.size != n_rows * n_scores:
-        shape = (n_rows,) if n_scores == 1 else (n_rows, n_scores)
-        raise ValueError(
-            f"offset must have a value for each score, so shape {shape}. Got shape {values.shape}."
-        )
+    check_offset_shape(values.shape, n_scores)
     return values.ravel() if n_scores == 1 else values
+
+
+def check_offset_shape(shape: tuple[int, ...], n_scores: int) -> None:
+    if np.prod(shape[1:]) != n_scores:
+        wanted = shape[:1] if n_scores == 1 else (shape[0], n_scores)
+        raise ValueError(
+            f"offset must have a value for each score, so shape {wanted}. Got shape {shape}."
+        )
 
 
 def in_class_order(estimator: Any, values: np.ndarray, names: list[Any] | None) -> np.ndarray:

@@ -9,14 +9,6 @@ from .base import LinearModel
 from .parameters import NON_NEGATIVE, RULES, array_of
 
 
-def _check_alpha_count(alpha: Any, n_targets: int) -> None:
-    if np.size(alpha) not in (1, n_targets):
-        raise ValueError(
-            f"alpha has {np.size(alpha)} values, but y has {n_targets} target(s). For a penalty "
-            "per feature, use penalty_factor."
-        )
-
-
 def ridge_strength(alpha: Any, target: int) -> tuple[float, float]:
     """An estimator's `_strength` for alpha |w|^2, with one alpha for all targets or for each."""
     alphas: Any = [alpha] if isinstance(alpha, float) else np.ravel(alpha)
@@ -28,10 +20,12 @@ class AlphaPerTarget(LinearModel):
 
     alpha: Any
 
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        data = super()._check_data(X, y, sample_weight)  # type: ignore[safe-super]
-        _check_alpha_count(self.alpha, self._shape(data)[0])
-        return data
+    def _check_shape(self, data: Data) -> None:
+        if (count := np.size(self.alpha)) not in (1, n_targets := self._shape(data)[0]):
+            raise ValueError(
+                f"alpha has {count} values, but y has {n_targets} target(s). For a penalty per "
+                "feature, use penalty_factor."
+            )
 
     def _strength(self, target: int) -> tuple[float, float]:
         return ridge_strength(self.alpha, target)

@@ -3,11 +3,11 @@
 import math
 import statistics
 from abc import ABCMeta, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -17,10 +17,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Design, Model, Penalty, Prepared
-from ..._solvers import HISTORY, OnEpoch, Settings, Solutions, Target, Targets, solve_many
+from ..._solvers import HISTORY, OnEpoch, Recipe, Settings, Solutions, Target, Targets, solve_many
 from ..arguments.coefficients import by_column, warm_start
-from ..arguments.inputs import Data, check_columns, check_prediction_set, naming_bad_columns
+from ..arguments.inputs import Data
 from ..arguments.penalty_factor import column_names
+from ..arguments.rows import naming_bad_columns, read_rows
 from ..arguments.unseen import LevelCounts, settle_unseen, unpenalised_places
 from ..frames.encoding import CoefNames, Encoding
 from ..frames.libraries import is_lazy
@@ -55,6 +56,14 @@ class Fit:
     n_threads: int
     routed: Any
     task: Task
+
+
+class KnownScores(NamedTuple):
+    """A search's held-out rows, which the model that a scorer gets need not read again."""
+
+    X: Any
+    scores: np.ndarray
+    offsets: np.ndarray | None
 
 
 class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
@@ -94,6 +103,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     _unseen_effects: Mapping[int, np.ndarray] = {}
     # The rows' total weight, the objective and its error: they tell the training data from others.
     _reached: tuple[float, float, float] | None = None
+    _known: KnownScores | None = None
     _has_diverged = False
     _on_arrow = False  # whether its categories came in a pyarrow table
     # False before format 3, which read polars' dates as numbers and dropped its time zones.
@@ -113,8 +123,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         """The number of independent problems, and the rows of coefficients in each."""
 
     @abstractmethod
-    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
-        """The independent problems, on all rows or some."""
+    def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
+        """One for each independent problem, on all rows or some. On Dask `data` has no rows."""
 
     @abstractmethod
     def _strength(self, target: int) -> tuple[float, float]:
@@ -145,8 +155,35 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         raise TypeError(f"{type(self).__name__} takes no offset.")
 
     def _check_fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
-        data = self._check_data(X, y, sample_weight)
+        self._check_shape(data := self._check_data(X, y, sample_weight))
         return data if offset is None else self._with_offset(data, offset)
+
+    def _foreign_choice(self) -> str | None:
+        """The arguments that ask for a loss which only scikit-learn can fit, if there are any."""
+        return None
+
+    def _check_shape(self, data: Data) -> None:
+        """Refuse a number of targets or classes that the parameters do not suit."""
+
+    def _parts(self, data: Data) -> Iterable[Data]:
+        """Those that have recipes of their own, as each label of a multilabel y has."""
+        return [data]
+
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
+        """The independent problems, on all rows or some."""
+        return Targets(self._each_target(data, n_threads, rows))
+
+    def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
+        """Neighbours share their prepared rows, unless their class weights differ."""
+        prepared = weights = None
+        for part in self._parts(data):
+            for recipe in self._recipes(part, rows):
+                loss = recipe.loss_on(part.y, part.offsets)
+                if prepared is None or recipe.class_weights is not weights:
+                    weights = recipe.class_weights
+                    own = replace(part, class_weights=weights)
+                    prepared = self._prepare(own, n_threads, rows, loss.emphasis)
+                yield Target(prepared, loss, recipe.present)
 
     def _prepare(
         self, data: Data, n_threads: int, rows: Any, emphasis: np.ndarray | None = None
@@ -220,15 +257,14 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             if is_lazy(X):
                 from ..on_dask.fitting import open_shards
 
-                # `data` only stands for the rows, so callbacks get the weights as they were given.
                 shards = open_shards(self, settings, X, y, sample_weight, offset)
-                (data, targets), n_threads, weights = stack.enter_context(shards), 1, sample_weight
+                (data, targets), n_threads = stack.enter_context(shards), 1
+                weights = unmixed = sample_weight  # `data` has no rows
             else:
                 data = self._check_fit(X, y, sample_weight, offset)
                 n_threads, weights = threads_for(self.n_jobs, settings, data.X), data.weights
-                targets = self._targets(data, n_threads)
+                targets, unmixed = self._targets(data, n_threads), data.sample_weights
             start = warm_start(self, previous, data)
-            unmixed = sample_weight if is_lazy(X) else data.sample_weights
             routed = route(self, "fit", None if sample_weight is None else unmixed, params)
             task = Task.root(self, X, y, weights, routed, self._n_subtasks(data, settings)).begin()
             names, encoding = column_names(self, X), Encoding.of(self)
@@ -365,13 +401,15 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     def _scores(self, X: Any) -> Any:
         """X @ coef_.T + intercept_, from which every prediction is made."""
+        if self._known and X is self._known.X:
+            return self._known.scores
         check_is_fitted(self, "coef_")
         if encoding := Encoding.of(self):
             coef = self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_
-            products = encoding.products(check_columns(self, X), coef.T, self._unseen_effects)
-            return products + self.intercept_
+            rows = read_rows(self, X, to_fit=False, encoding=encoding)
+            return encoding.products(rows, coef.T, self._unseen_effects) + self.intercept_
         with naming_bad_columns(self, X):
-            products = check_prediction_set(self, X) @ self.coef_.T
+            products = read_rows(self, X, to_fit=False) @ self.coef_.T
         return (products.toarray() if sparse.issparse(products) else products) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:

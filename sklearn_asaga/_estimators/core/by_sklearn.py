@@ -12,7 +12,6 @@ from ..._solvers import Mode, Settings
 from ..._solvers.targets import ABSENT_CLASS_MARGIN
 from ..arguments.family import Family
 from ..arguments.inputs import Data
-from ..frames.libraries import is_lazy
 from .parameters import is_set
 
 # LIBLINEAR drops rows of weight zero, and would renumber the classes if one went with them. Such a
@@ -21,14 +20,11 @@ _NEGLIGIBLE_WEIGHT = 1e-30
 _TWEEDIE_SOLVERS = "lbfgs", "newton-cholesky", "newton-cg", "newton-cd", "newton-cd-gram"
 
 
-def refuse_dask(choice: str, X: Any) -> None:
-    """`choice` names, here and below, what brought the fit to scikit-learn."""
-    if is_lazy(X):
-        raise ValueError(f"{choice} is fitted by scikit-learn, which takes no Dask collection.")
-
-
 def _column_units(choice: str, data: Data, settings: Settings) -> np.ndarray | None:
-    """Refuse what scikit-learn cannot do. Under a ridge, a factor changes a column's unit."""
+    """Refuse what scikit-learn cannot do. Under a ridge, a factor changes a column's unit.
+
+    `choice` names, here and below, what brought the fit to scikit-learn.
+    """
     subject = f"{choice} is fitted by scikit-learn, which"
     if settings.mode is Mode.NAMED:
         raise ValueError(f"{subject} has no solver={settings.solver!r}. Leave `solver` out.")

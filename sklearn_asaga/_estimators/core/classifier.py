@@ -1,7 +1,6 @@
 """Labels, class weights and predictions of the linear classifiers."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -12,8 +11,8 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..._problem import Loss, Model
-from ..._solvers.targets import ABSENT_CLASS_MARGIN, Target, Targets, constant_score
+from ..._problem import Loss, Model, Squared
+from ..._solvers.targets import ABSENT_CLASS_MARGIN, Recipe, Targets
 from ..arguments.coefficients import as_csr, by_column
 from ..arguments.inputs import (
     Data,
@@ -80,8 +79,15 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         self._label_names = names_of(y)
         return X, labels
 
-    @abstractmethod
-    def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]: ...
+    def _parts(self, data: Data) -> Iterable[Data]:
+        if not data.is_multilabel:
+            return [data]
+        return (self._label(data, index) for index in range(len(self.classes_)))
+
+    def _label(self, data: Data, index: int) -> Data:
+        """One column of a multilabel y, as two classes."""
+        offsets = None if data.offsets is None else data.offsets[:, index]
+        return replace(data, y=rows_with(data.y, index).view(np.uint8), offsets=offsets)
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
         each = self._each_target(data, n_threads, rows)
@@ -150,33 +156,37 @@ class MarginClassifier(LinearClassifier):
         is_one_score = len(self.classes_) == 2 and not self._label_format
         return has_both_sides[:, 1:] if is_one_score else has_both_sides
 
-    def _each_label(self, data: Data) -> Iterator[Data]:
-        """The columns of a multilabel y, each as two classes with weights of their own."""
-        for index in range(len(self.classes_)):
-            y = rows_with(data.y, index).view(np.uint8)
-            weights = check_class_weight(self.class_weight, np.arange(2), y, data.sample_weights)
-            offsets = None if data.offsets is None else data.offsets[:, index]
-            yield replace(data, y=y, class_weights=weights, offsets=offsets)
+    def _label(self, data: Data, index: int) -> Data:
+        """Each label's two classes have weights of their own."""
+        own = super()._label(data, index)
+        weights = check_class_weight(self.class_weight, np.arange(2), own.y, own.sample_weights)
+        return replace(own, class_weights=weights)
 
-    def _binary_targets(
+    def _occurring(self, data: Data, rows: Any) -> np.ndarray:
+        """Which classes have a row with a sample weight, among all rows or these."""
+        if data.summary:
+            return data.summary.totals > 0
+        chosen = slice(None) if rows is None else rows
+        y, weights = data.y[chosen], data.sample_weights
+        weights = None if weights is None else weights[chosen]
+        if self._label_format or len(self.classes_) == 2:
+            y = y if weights is None else y[weights > 0]
+            return np.array([not y.all(), y.any()])  # several times as quick as a count
+        return np.bincount(y, weights, len(self.classes_)) > 0
+
+    def _binary(
         self,
-        problems: Iterable[Data],
-        loss: Callable[[np.ndarray, np.ndarray | None], Loss],
-        n_threads: int,
-        rows: Any,
-    ) -> Iterator[Target]:
-        """Each problem's y is 0 or 1. Without class weights they all share their rows."""
-        prepared = None
-        for data in problems:
-            if prepared is None or data.class_weights is not None:
-                prepared = self._prepare(data, n_threads, rows)
-            sides = prepared.design.source.select(data.y)
-            if self.fit_intercept and sides.min() == sides.max():
-                # With rows on one side only, an intercept alone fits them.
-                score = ABSENT_CLASS_MARGIN if sides[0] else -ABSENT_CLASS_MARGIN
-                yield Target(prepared, constant_score(prepared, score))
-            else:
-                yield Target(prepared, loss(data.y, data.offsets))
+        loss: Callable[[np.ndarray], Loss],
+        is_positive: np.ndarray,
+        occurs: np.ndarray,
+        weights: np.ndarray | None,
+    ) -> Recipe:
+        """The arrays have a value for each class."""
+        sides = is_positive[occurs if weights is None else occurs & (weights > 0)]
+        if self.fit_intercept and sides.all() == sides.any():
+            score = ABSENT_CLASS_MARGIN if sides.any() else -ABSENT_CLASS_MARGIN
+            return Recipe(constant_score(len(occurs), score), class_weights=weights)
+        return Recipe(loss(is_positive), class_weights=weights, takes_offsets=True)
 
     def sparsify(self) -> Self:
         """Store `coef_` as a CSR matrix, which saves memory when most is zero; return self."""
@@ -190,6 +200,11 @@ class MarginClassifier(LinearClassifier):
         if sparse.issparse(self.coef_):
             self.coef_ = self.coef_.toarray(order="F")
         return self
+
+
+def constant_score(n_classes: int, score: float) -> Squared:
+    """Stands in for the loss of rows that are all on one side: an intercept alone fits them."""
+    return Squared(np.full(n_classes, score))
 
 
 def winning_class(scores: np.ndarray) -> np.ndarray:

@@ -56,6 +56,13 @@ class OffsetModel(LinearModel):
 
     def _offset_of(self, X: Any, offset: Any) -> Any:
         """That of a prediction."""
+        if offset is None and self._known and self._known.offsets is not None:
+            if X is not self._known.X:
+                raise ValueError(
+                    "The scorer predicts for a copy or a part of its X, whose offsets are unknown. "
+                    "Predict for X as it was given, and take rows from the result."
+                )
+            return self._known.offsets
         if offset is None and self._has_offset:
             raise ValueError(
                 f"This {type(self).__name__} was fitted with an offset, so it needs one here too. "

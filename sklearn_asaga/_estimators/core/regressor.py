@@ -8,7 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import get_tags
 
 from ..._problem import Model, Squared
-from ..._solvers import Target, Targets
+from ..._solvers import Recipe, Targets
 from ..arguments.coefficients import by_column
 from ..arguments.inputs import (
     Data,
@@ -44,15 +44,11 @@ class LinearRegressor(RegressorMixin, LinearModel):
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1 if data.y.ndim == 1 else data.y.shape[1], 1
 
+    def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
+        return (Recipe(Squared(np.zeros(0)), column) for column in range(self._shape(data)[0]))
+
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
-        table = data.y.reshape(len(data.y), -1)
-
-        def each() -> Iterator[Target]:
-            prepared = self._prepare(data, n_threads, rows)
-            for column in table.T:
-                yield Target(prepared, Squared(column))
-
-        return Targets(each(), table)
+        return Targets(self._each_target(data, n_threads, rows), data.y.reshape(len(data.y), -1))
 
     def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
         coef = by_column(model.coef, dtype)

@@ -44,6 +44,10 @@ def is_number(kind: Any) -> bool:
     return str(kind).lower().startswith(("bool", "int", "uint", "float", "double", "halffloat"))
 
 
+def has_only_numbers(frame: Any) -> bool:
+    return all(map(is_number, set(types_of(frame))))
+
+
 def refuse_unread(X: Any) -> None:
     if hasattr(type(X), "collect_schema") and not hasattr(type(X), "shape"):
         raise TypeError(f"X is a {type(X).__name__}, which has no rows yet. Pass X.collect().")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .columns import Column, columns_of, is_missing
-from .libraries import is_number, library_of, types_of
+from .libraries import has_only_numbers, is_number, library_of, types_of
 
 # Python reads "00501" and "18_24" as numbers, but nobody writes a quantity so.
 _LIKE_A_CODE = re.compile(r"^\s*0\d|_")
@@ -65,7 +65,7 @@ def as_numbers(X: Any) -> np.ndarray | None:
     Converted whole, dates would become numbers in one library and an error in the next.
     """
     if library_of(X):
-        is_odd = not all(map(is_number, set(types_of(X))))
+        is_odd = not has_only_numbers(X)
     else:
         is_odd = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "MmUS"
     if not (is_odd and all(X.shape)):

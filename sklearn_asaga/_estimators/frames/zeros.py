@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .columns import columns_of
-from .libraries import is_number, library_of, types_of
+from .libraries import has_only_numbers, library_of
 
 # Below this share of non-zeros, sparse passes take a fifth of the time of dense ones, or less.
 _MOST_DENSITY = 1 / 16
@@ -18,6 +18,10 @@ _SAMPLED_ROWS = 64
 _BLOCK_CELLS = 2**22
 # Fetching a frame's column takes as long as reading about this many of its cells.
 _FEWEST_FRAME_ROWS = 1000
+
+
+class FromDense(sparse.csr_array):
+    """The entries of an X that the user gave as dense."""
 
 
 def _lines_to_csr(lines: np.ndarray, dtype: Any) -> sparse.csr_array:
@@ -48,12 +52,12 @@ def _columns_to_csr(columns: list[np.ndarray], dtype: Any) -> sparse.csr_array:
 
 def _has_plain_numbers(X: Any, library: str | None) -> bool:
     if library in ("polars", "pyarrow"):
-        return all(map(is_number, set(types_of(X))))
+        return has_only_numbers(X)
     kinds = set(X.dtypes) if library else {X.dtype}
     return all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
 
 
-def without_zeros(X: Any) -> sparse.csr_array | None:
+def without_zeros(X: Any) -> FromDense | None:
     """None unless X is large, plain numbers, and nearly all zeros."""
     library = library_of(X)
     if not (library or (type(X) in (np.ndarray, np.memmap) and X.ndim == 2)):
@@ -70,12 +74,12 @@ def without_zeros(X: Any) -> sparse.csr_array | None:
             return None
         kinds = {cells.dtype for cells in columns}
         if len(kinds) > 1 or columns[0].flags.c_contiguous:
-            return _columns_to_csr(columns, _float_type(np.result_type(*kinds)))
+            return FromDense(_columns_to_csr(columns, _float_type(np.result_type(*kinds))))
     if (array := np.asarray(X)).dtype == object:
         return None
     if array.flags.f_contiguous:
-        return _lines_to_csr(array.T, _float_type(array.dtype)).T.tocsr()
-    return _lines_to_csr(array, _float_type(array.dtype))
+        return FromDense(_lines_to_csr(array.T, _float_type(array.dtype)).T)
+    return FromDense(_lines_to_csr(array, _float_type(array.dtype)))
 
 
 def _float_type(dtype: np.dtype) -> type:

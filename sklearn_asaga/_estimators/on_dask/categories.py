@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._dask.engine import Engine, Groups
+from ..._dask.engine import Bundles, Engine
 from ..._dask.shards import Block
 from ..arguments.unseen import LevelCounts
 from ..frames.choice import chosen_places
@@ -42,7 +42,7 @@ def _values_in(chunks: list[tuple], n_threads: int, places: list[int]) -> _Value
     return total
 
 
-def find_encoding(engine: Engine, chunks: Groups, choice: Any, X: Any) -> Encoding | None:
+def find_encoding(engine: Engine, chunks: Bundles, choice: Any, X: Any) -> Encoding | None:
     """None, without an exchange, if X has no column that `categorical_features` may choose."""
     empty = (
         X._meta if hasattr(X, "columns") else np.empty((0, np.nan_to_num(X.shape[1]).astype(int)))

@@ -4,55 +4,68 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import is_classifier
 
 from ..._dask.chunks import gather_chunks
 from ..._dask.columns import whole_design
-from ..._dask.engine import Engine, Groups, open_engine
+from ..._dask.engine import Bundles, Engine, open_engine
 from ..._dask.objective import PreparedShards
 from ..._dask.shards import Block, gather_stats, pose, prepare
-from ..._problem import Design, RateSums
+from ..._problem.data.cache import Cache
 from ..._solvers import Settings, Target, Targets
-from ..arguments.inputs import Data, check_class_weight
-from ..arguments.offsets import in_class_order
+from ..arguments.inputs import Data, check_class_weight, check_classes, check_sample_weight
+from ..arguments.offsets import check_offset_shape, in_class_order
 from ..arguments.penalty_factor import check_penalty_factor
 from ..arguments.unseen import unpenalised_places
+from ..frames.encoding import Encoding
 from ..frames.libraries import names_of
 from .categories import count_levels, find_encoding
-from .summary import check_chunks, portable_copy, summarise
-
-
-def _class_weights(design: Design, data: Data) -> np.ndarray | None:
-    """The weight that each class has in one target, read off the made-up rows."""
-    if data.class_weights is None or data.sample_weights is None:
-        return None
-    source, rows = design.source, design.source.select(np.arange(len(data.y)))
-    weights = np.zeros(len(data.class_weights))
-    relative = 1.0 if source.weights is None else source.weights
-    weights[data.y[rows]] = design.unit * relative / data.sample_weights[rows]
-    return weights
+from .summary import Summary, check_chunks, portable_copy, summarise
 
 
 def _sharded_targets(
-    estimator: Any, data: Data, engine: Engine, blocks: Groups
+    estimator: Any, data: Data, summary: Summary, engine: Engine, blocks: Bundles
 ) -> Iterator[Target]:
+    """Neighbours share their shards, unless their class weights differ."""
     classes, intercept = getattr(estimator, "classes_", None), estimator.fit_intercept
-    targets = list(estimator._targets(data, 1))
-    for index, target in enumerate(targets):
-        if index == 0 or target.design is not targets[index - 1].design:
-            last = target.design is targets[-1].design
-            weights = _class_weights(target.design, data)
-            shards = engine.map(
-                prepare, blocks, intercept, classes, weights, target.loss, last=last
-            )
-            design = whole_design(engine.sum(gather_stats, shards), target.design)
-        is_last = target is targets[-1] or target.design is not targets[index + 1].design
-        column = index if classes is None else None
-        parts = partial(engine.map, pose, shards, column, target.present, last=is_last)
-        yield replace(target, prepared=PreparedShards(design, engine, parts, target.prepared.cache))
+    recipes = list(estimator._recipes(data, None))
+    for _, (*run,) in groupby(recipes, lambda recipe: id(recipe.class_weights)):
+        is_last = run[-1] is recipes[-1]
+        shards = engine.map(prepare, blocks, intercept, classes, run[0], last=is_last)
+        if (stats := engine.sum(gather_stats, shards)) is None:
+            raise ValueError("Weights must be finite, non-negative and not all zero.")
+        design, cache = whole_design(stats, data.X, intercept), Cache()
+        for recipe in run:
+            parts = partial(engine.map, pose, shards, recipe, last=recipe is run[-1])
+            constant = summary.constant(recipe, intercept)
+            prepared = PreparedShards(design, cache, engine, parts, constant)
+            yield Target(prepared, recipe.loss_on(data.y, data.offsets), recipe.present)
+
+
+def _without_rows(estimator: Any, summary: Summary, encoding: Encoding | None) -> Data:
+    """Record the columns and the classes, as `_check_data` does."""
+    estimator.n_features_in_, sums = summary.n_features, summary.targets
+    if encoding:
+        encoding.record(estimator)
+        estimator.n_features_in_ = len(encoding.sizes)
+    if summary.feature_names is not None:
+        estimator.feature_names_in_ = summary.feature_names
+    check_sample_weight([sums.weight], 1)
+    y, weights = np.zeros((0, *np.shape(getattr(sums, "mean", 0)))), None
+    if is_classifier(estimator):
+        classes = estimator.classes_ = check_classes(sums.labels, estimator._fewest_classes)
+        y, counted = y.astype(np.intp), sums.totals if estimator._balances_weights else sums.counts
+        weights = check_class_weight(
+            estimator.class_weight, classes, np.arange(len(classes)), counted
+        )
+    X = sparse.csr_array((0, summary.n_features), dtype=summary.dtype)
+    estimator._check_shape(data := Data(X, y, None, weights, None, summary=sums))
+    return data
 
 
 def _in_class_order(blocks: list[Block], n_threads: int, estimator: Any, names: Any) -> list[Block]:
@@ -66,8 +79,10 @@ def _in_class_order(blocks: list[Block], n_threads: int, estimator: Any, names: 
 def open_shards(
     estimator: Any, settings: Settings, X: Any, y: Any, sample_weight: Any, offset: Any
 ) -> Iterator[tuple[Data, Targets]]:
-    """Check the chunks on their workers; give made-up rows that stand for them, and the targets."""
+    """Check the chunks on their workers; give a `Data` without rows, and the targets."""
     name = type(estimator).__name__
+    if choice := estimator._foreign_choice():
+        raise ValueError(f"{choice} is fitted by scikit-learn, which takes no Dask collection.")
     if hasattr(estimator, "cv"):
         raise ValueError(
             f"{name} does not take Dask collections. Fit {name.removesuffix('CV')} for each "
@@ -81,37 +96,24 @@ def open_shards(
     with open_engine(estimator.n_jobs) as engine:
         chunks = gather_chunks(engine, X, y, sample_weight, offset)
         encoding = find_encoding(engine, chunks, estimator.categorical_features, X)
-        # The chunks and the made-up rows need neither of these.
         plain = portable_copy(estimator)
-        plain.categorical_features = plain.penalty_factor = None
-        refuses_codes = estimator.categorical_features is not None
-        blocks = engine.map(check_chunks, chunks, plain, encoding, refuses_codes, last=True)
+        plain.penalty_factor = None  # the chunks do not need it
+        blocks = engine.map(check_chunks, chunks, plain, encoding, last=True)
         summary = engine.sum(summarise, blocks, plain)
         if summary is None:
             raise ValueError("Found array with 0 sample(s) while a minimum of 1 is required.")
-        recorder = portable_copy(plain)
-        data = recorder._check_data(*summary.made_up_rows())
-        vars(estimator).update(portable_copy(recorder)._take_fitted_attributes())
-        if encoding:
-            encoding.record(estimator)
-            estimator.n_features_in_ = len(encoding.sizes)
+        data, fitted = _without_rows(estimator, summary, encoding), portable_copy(plain)
+        if is_classifier(estimator):
+            fitted.classes_ = estimator.classes_
+        n_targets, height = estimator._shape(data)
         if offset is not None:
-            zeros = np.zeros((len(data.y), *summary.offset_shape))
+            offsets = np.zeros((0, *summary.offset_shape))
             if (names := names_of(offset)) and is_classifier(estimator):
-                zeros = in_class_order(recorder, zeros, names)
-                blocks = engine.map(_in_class_order, blocks, recorder, names, last=True)
-            data = estimator._with_offset(data, zeros)
-        if isinstance(summary.targets, RateSums):
-            data.rate_sums = summary.targets
-        if is_classifier(estimator) and not estimator._balances_weights:
-            # The made-up rows have the classes' weights, but not their numbers of rows.
-            classes, counts = estimator.classes_, summary.targets.counts
-            data.class_weights = check_class_weight(
-                estimator.class_weight, classes, np.arange(len(classes)), counts
-            )
-        if summary.feature_names is not None:
-            estimator.feature_names_in_ = summary.feature_names
+                offsets = in_class_order(estimator, offsets, names)
+                blocks = engine.map(_in_class_order, blocks, fitted, names, last=True)
+            check_offset_shape((summary.n_rows, *offsets.shape[1:]), n_targets * height)
+            data.offsets, estimator._has_offset = offsets, True
         data.factors = check_penalty_factor(estimator, X)
-        if places := unpenalised_places(estimator, data.factors, estimator._shape(data)[0]):
-            data.level_counts = engine.sum(count_levels, blocks, recorder, places)
-        yield data, Targets(_sharded_targets(estimator, data, engine, blocks))
+        if places := unpenalised_places(estimator, data.factors, n_targets):
+            data.level_counts = engine.sum(count_levels, blocks, fitted, places)
+        yield data, Targets(_sharded_targets(estimator, data, summary, engine, blocks))

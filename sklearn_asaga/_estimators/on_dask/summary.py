@@ -1,38 +1,31 @@
-"""Check each chunk on its worker, and sum the targets up in a few made-up rows.
+"""Check each chunk on its worker, and sum up what the client must know of the targets.
 
-Those rows have the same classes, class totals, mean and variance as the whole of y. The estimator's
-own code for one machine, run on them, decides on classes, class weights, losses and the
-intercept-only model, and raises the same errors. With offsets or a log link they give only a guess
-of that model, which passes over the real rows then correct.
+That is enough for the estimator's recipes and for the intercept-only model. With offsets or a log
+link it gives only a guess of that model, which passes over the rows then correct.
 """
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.utils import get_tags
-from sklearn.utils.multiclass import check_classification_targets
 
 from ..._dask.shards import Block
 from ..._problem import RateSums
+from ..._problem.losses import Constant
+from ..._solvers import Recipe
 from ..arguments.family import Family
 from ..arguments.inputs import (
     check_real_targets,
     check_sample_weight,
     check_training_set,
-    encode_labels,
-    naming_bad_columns,
+    number_labels,
 )
 from ..arguments.labels import has_several_columns
 from ..arguments.offsets import check_offset, offset_values
+from ..arguments.rows import naming_bad_columns
 from ..frames.encoding import Encoding
-from ..frames.libraries import as_matrix
-from ..frames.numbers import refuse_codes
-
-# This many rows are not mistaken for a regression target, and are too many to double.
-_MANY_LABELS = 10_000
 
 
 def portable_copy(estimator: Any) -> Any:
@@ -50,11 +43,7 @@ def checked_weights(weights: Any, n_rows: int) -> np.ndarray | None:
 
 
 def check_chunks(
-    chunks: list[tuple],
-    n_threads: int,
-    estimator: Any,
-    encoding: Encoding | None,
-    refuses_codes: bool,
+    chunks: list[tuple], n_threads: int, estimator: Any, encoding: Encoding | None
 ) -> list[Block]:
     blocks = []
     for position, X, y, weights, offset in chunks:
@@ -67,11 +56,8 @@ def check_chunks(
                 "For multilabel targets fit each column in turn, or compute X and y first."
             )
         multi_output = not classifies and get_tags(estimator).target_tags.multi_output
-        table = encoding.table(as_matrix(X)) if encoding else None
-        if refuses_codes:
-            refuse_codes(X, encoding.levels if encoding else ())
         with naming_bad_columns(recorder, None if encoding else X):
-            X, y = check_training_set(recorder, X, y, multi_output=multi_output, read=table)
+            X, y = check_training_set(recorder, X, y, multi_output=multi_output, encoding=encoding)
         y = y if classifies else check_real_targets(y)
         offsets = None if offset is None else offset_values(offset, len(y))
         if family := getattr(estimator, "_family", None):
@@ -84,23 +70,12 @@ def check_chunks(
 def _within_family(
     family: Family, owner: str, y: np.ndarray, offsets: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Least squares takes its offsets off y here, since the made-up rows have y's variance."""
+    """Least squares takes its offsets off y here, since the summary needs the rest's variance."""
     family.check_targets(y, owner)
     if offsets is None:
         return y, None
     family.check_offsets(offsets := check_offset(offsets, len(y), 1))
     return (y - offsets, None) if family.is_least_squares else (y, offsets)
-
-
-def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Like `encode_labels`, but a chunk may hold one class only, or as many as it has rows."""
-    if (labels == labels[0]).all():
-        check_classification_targets(labels[:1])
-        return labels[:1].copy(), np.zeros(len(labels), np.intp)
-    if len(labels) > _MANY_LABELS:
-        return encode_labels(labels)
-    classes, indices = encode_labels(np.tile(labels, 2))
-    return classes, indices[: len(labels)]
 
 
 @dataclass(frozen=True)
@@ -113,16 +88,20 @@ class _Classes:
     def of(
         cls, y: np.ndarray, weights: np.ndarray | None, counts: np.ndarray | None = None
     ) -> "_Classes":
-        labels, indices = _distinct(y)
+        labels, indices = number_labels(y)
         totals = np.bincount(indices, weights).astype(np.float64)
         return cls(labels, totals, np.bincount(indices, counts))
 
     def __add__(self, other: "_Classes") -> "_Classes":
         return _Classes.of(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 
-    def rows(self) -> tuple[np.ndarray, np.ndarray]:
-        # With one row to a class, scikit-learn would suspect a regression target.
-        return np.tile(self.labels, 2), np.tile(self.totals / 2, 2)
+    @property
+    def weight(self) -> float:
+        return self.totals.sum()
+
+    def constant(self, recipe: Recipe, free: bool) -> Constant:
+        weights = self.totals * (1.0 if recipe.class_weights is None else recipe.class_weights)
+        return recipe.loss.constant(weights, free)
 
 
 @dataclass(frozen=True)
@@ -145,13 +124,15 @@ class MeanAndVariance:
         variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
         return MeanAndVariance(self.weight + other.weight, self.mean + share * gap, variance)
 
-    def rows(self) -> tuple[np.ndarray, np.ndarray]:
-        spread = np.sqrt(self.variance)
-        return np.stack([self.mean - spread, self.mean + spread]), np.full(2, self.weight / 2)
+    def constant(self, recipe: Recipe, free: bool) -> Constant:
+        mean, variance = (np.ravel(each)[recipe.column] for each in (self.mean, self.variance))
+        square = variance if free else variance + mean**2
+        return Constant(np.array([mean if free else 0.0]), square / 2, square**0.5)
 
 
 @dataclass(frozen=True)
 class Summary:
+    n_rows: int
     n_features: int
     feature_names: Any
     dtype: np.dtype
@@ -166,15 +147,17 @@ class Summary:
         if not np.array_equal(self.feature_names, other.feature_names):
             raise ValueError("The partitions of X differ in the names or order of their columns.")
         dtype = np.result_type(self.dtype, other.dtype)
-        return replace(self, dtype=dtype, targets=self.targets + other.targets)
+        return replace(
+            self,
+            n_rows=self.n_rows + other.n_rows,
+            dtype=dtype,
+            targets=self.targets + other.targets,
+        )
 
-    def made_up_rows(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        """X without entries, y and the weights."""
-        if isinstance(sums := self.targets, RateSums):
-            y, weights = np.full(2, sums.rate if sums.weight else 1.0), np.full(2, sums.weight / 2)
-        else:
-            y, weights = self.targets.rows()
-        return sparse.csr_array((len(y), self.n_features), dtype=self.dtype), y, weights
+    def constant(self, recipe: Recipe, free: bool) -> Constant:
+        if isinstance(self.targets, RateSums):
+            return self.targets.constant(free)
+        return self.targets.constant(recipe, free)
 
 
 def _summed_targets(block: Block, estimator: Any) -> Any:
@@ -189,6 +172,8 @@ def summarise(blocks: list[Block], n_threads: int, estimator: Any) -> Summary | 
     for block in blocks:
         X, targets = block.X, _summed_targets(block, estimator)
         offset_shape = () if block.offsets is None else block.offsets.shape[1:]
-        summary = Summary(X.shape[1], block.feature_names, X.dtype, targets, offset_shape)
+        summary = Summary(
+            X.shape[0], X.shape[1], block.feature_names, X.dtype, targets, offset_shape
+        )
         total = summary if total is None else total + summary
     return total

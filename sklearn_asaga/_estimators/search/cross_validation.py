@@ -1,15 +1,17 @@
 """The warm-started path over folds and penalties beneath the cross-validating estimators."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn import config_context, get_config
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
@@ -17,14 +19,15 @@ from ..._problem import Model, Penalty, Table
 from ..._problem.data.gram import matrix_fits
 from ..._problem.data.moments import Moments
 from ..._problem.resources import blas_threads
-from ..._solvers import LeastSquaresBatch, Route, Settings, Solutions, Targets, solve_many
+from ..._solvers import LeastSquaresBatch, Route, Settings, Solutions, Target, Targets, solve_many
 from ..._solvers.side_by_side import run_side_by_side
 from ..arguments.inputs import Data
 from ..core.base import Fit, LinearModel
-from ..core.parameters import warn
+from ..core.parameters import is_set, warn
 from ..core.progress import say, summary
-from .folds import FoldScorer, has_weight, partitions_rows
+from .folds import FoldScorer, HeldOut, has_weight, model_by_model, partitions_rows
 from .free_levels import FreeLevels
+from .scoring import Judge, as_given
 
 
 def warn_of_path(warnings: Sequence[str], n_fits: int, fits: str = "fits") -> None:
@@ -56,8 +59,37 @@ class CrossValidated(LinearModel):
         The chosen strength.
     """
 
+    _keeps_models: ClassVar[bool] = False  # those of the folds, for `_choose`
+
     cv: Any
     alpha_: float
+
+    @abstractmethod
+    def _penalties(self, fit: Fit, whole: Target) -> tuple[np.ndarray, np.ndarray]:
+        """The L1 shares to try, and a row of strengths for each."""
+
+    @abstractmethod
+    def _choose(self, fit: Fit, search: Search) -> Model | None:
+        """Record the best penalty. Return a start for the final fit, if there is one."""
+
+    def _lay_out(self, search: Search) -> None:
+        """Record the rest of the search, after the final fit."""
+
+    def _scorer(self) -> Any:
+        """scikit-learn's, unless the class scores the folds by a formula of its own."""
+        return get_scorer(scoring) if is_set(scoring := getattr(self, "scoring", None)) else None
+
+    def _fold_scorer(self, fit: Fit, held_out: HeldOut) -> FoldScorer:
+        """By `_scorer`. A class that has one must also have a `_plain_model` for the Judge."""
+        return model_by_model(Judge(self, fit, held_out, self._scorer()).of_model)
+
+    def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
+        # The first target comes before the folds, for its check of all of X.
+        search = self._search(fit, targets, *self._penalties(fit, targets.first))
+        start = self._choose(fit, search)
+        if getattr(self, "refit", True):
+            self._refit(fit, targets, start)
+        self._lay_out(search)
 
     def _strength(self, target: int) -> tuple[float, float]:
         # The legacy attributes of a classifier repeat these for each class.
@@ -69,9 +101,8 @@ class CrossValidated(LinearModel):
     def _folds(self, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each one's training rows, and those of its held-out rows that may choose the penalty."""
         data, free_levels = fit.data, FreeLevels.of(self, fit.data)
-        y = coded = data.y.toarray().astype(int) if data.is_multilabel else data.y
-        if is_classifier(self) and not data.is_multilabel:
-            y = vars(self)["classes_"][coded]
+        y = as_given(data, getattr(self, "classes_", None))
+        coded = y if data.is_multilabel else data.y
         splitter = check_cv(self.cv, coded, classifier=is_classifier(self))
         metadata = {} if fit.routed is None else fit.routed.splitter.split
         rows = np.arange(len(y))  # indexing it reads masks and lists, and checks the range
@@ -102,19 +133,26 @@ class CrossValidated(LinearModel):
         """Refuse training rows that have no optimum."""
 
     def _search(
-        self,
-        fit: Fit,
-        n_folds: int,
-        l1_ratios: np.ndarray,
-        alphas: np.ndarray,
-        open_fold: Callable[[int, int], tuple[Targets, FoldScorer]],
-        *,
-        keep_models: bool = False,
+        self, fit: Fit, whole: Targets, l1_ratios: np.ndarray, alphas: np.ndarray
     ) -> Search:
-        """Fit and score every penalty on every fold. `open_fold` takes its index and threads."""
+        """Fit and score every penalty on every fold."""
+        folds, batch = self._folds(fit), LeastSquaresBatch(whole.first.prepared, fit.settings)
+        typical = self._penalty(fit.data, whole.total_weight, alphas[0].max(), l1_ratios[0])
+        n_folds, parts = len(folds), []
+        if whole.has_table:
+            parts = self._held_out_moments(fit, batch, folds, whole, [typical] * alphas.size)
+
+        def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
+            train, test = folds[index]
+            targets, held_out = self._targets(fit.data, n_threads, train), HeldOut(fit.data, test)
+            if parts:
+                held_out.moments, held_out.columns = parts[index], batch.columns
+                targets.summary = batch.prepared, Moments.joined(parts[:index] + parts[index + 1 :])
+            return targets, self._fold_scorer(fit, held_out)
+
         shape = (n_folds, *alphas.shape)
         model_shape = (self._shape(fit.data)[1], fit.data.X.shape[1] + self.fit_intercept)
-        models = np.empty(shape + model_shape, fit.data.X.dtype) if keep_models else None
+        models = np.empty(shape + model_shape, fit.data.X.dtype) if self._keeps_models else None
         search = Search(
             l1_ratios, alphas, np.empty(shape), np.empty(shape, np.int32), models,
             warnings=[[] for _ in range(n_folds)], solvers=[""] * n_folds, n_threads=[1] * n_folds,
@@ -191,12 +229,7 @@ class CrossValidated(LinearModel):
         return solve_many(targets, [path], fit.settings, abandoned=abandoned)
 
     def _held_out_moments(
-        self,
-        fit: Fit,
-        whole: LeastSquaresBatch,
-        folds: list,
-        table: np.ndarray,
-        path: list[Penalty],
+        self, fit: Fit, whole: LeastSquaresBatch, folds: list, targets: Targets, path: list[Penalty]
     ) -> list[Moments]:
         """Each fold's test rows' moments, where those of its training rows are the others' sum."""
         design, data = whole.design, fit.data
@@ -208,7 +241,7 @@ class CrossValidated(LinearModel):
         with blas_threads(fit.settings.blas_threads(design.n_threads)):
             for _, test in folds:
                 own = self._prepare(data, fit.n_threads, test).design
-                parts.append(Moments.of(own, whole.columns, own.source.select(table)))
+                parts.append(Moments.of(own, whole.columns, own.source.select(targets.table)))
         return parts
 
     def _refit(self, fit: Fit, targets: Targets, start: Model | None) -> None:
@@ -227,10 +260,13 @@ class CrossValidated(LinearModel):
         to_split = MethodMapping().add(caller="fit", callee="split")
         # Not check_cv, which would use up a generator of folds.
         splitter = self.cv if hasattr(self.cv, "split") else None
-        return self._router().add(splitter=splitter, method_mapping=to_split)
+        router = self._router().add(splitter=splitter, method_mapping=to_split)
+        scorer, callers = self._routed_scorer()
+        to_score = MethodMapping()
+        for caller in callers:
+            to_score.add(caller=caller, callee="score")
+        return router.add(scorer=scorer, method_mapping=to_score) if scorer else router
 
-
-def held_out_scores(X: Any, model: Model) -> np.ndarray:
-    """The (rows, K) linear scores, on one thread."""
-    with blas_threads():
-        return X @ model.coef.T + model.intercept
+    def _routed_scorer(self) -> tuple[Any, list[str]]:
+        """And the methods that call it."""
+        return self._scorer(), ["fit"]

@@ -1,11 +1,16 @@
 """Which rows the folds of a cross-validation hold out, and models' squared errors there."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from sklearn.utils import gen_batches
 
 from ..._problem import Model
+from ..._problem.data.moments import Moments
+from ..._problem.resources import blas_threads
 from ..._solvers import Solutions
 from ..arguments.inputs import Data
 
@@ -15,28 +20,59 @@ FoldScorer = Callable[[Solutions], float | np.ndarray]
 _BLOCK_CELLS = 2**18
 
 
-def squared_errors(data: Data, test: np.ndarray, models: Model) -> np.ndarray:
-    """Each model's mean on the rows `test`, which are never copied all at once."""
-    used = np.flatnonzero(models.coef.any(axis=0))
-    coef = np.ascontiguousarray(models.coef[:, used].T)
-    weights = np.ones(len(test)) if data.weights is None else data.weights[test]
-    errors, height = np.zeros(len(models.coef)), 1 + _BLOCK_CELLS // (sum(coef.shape) + 1)
-    for first in range(0, len(test), height):
-        rows = test[first : first + height]
-        residuals = data.X[rows][:, used] @ coef + models.intercept - data.y[rows, None]
-        errors += weights[first : first + height] @ residuals**2
-    return errors / weights.sum()
+@dataclass
+class HeldOut:
+    """The rows on which one fold's models are scored."""
+
+    data: Data
+    rows: np.ndarray
+    moments: Moments | None = None  # theirs, if the folds are solved from such sums
+    columns: np.ndarray | None = None  # that those cover
+
+    @cached_property
+    def X(self) -> Any:
+        """In float64, since in float32 the terms of a score may cancel and leave only rounding."""
+        return self.data.X[self.rows].astype(np.float64, copy=False)
+
+    def select(self, per_row: Any) -> Any:
+        return None if per_row is None else per_row[self.rows]
+
+    def scores(self, model: Model) -> np.ndarray:
+        return linear_scores(self.X, model)
+
+    def squared_errors(self, models: Model) -> np.ndarray:
+        """Each model's mean. The rows are never copied all at once."""
+        if self.moments:
+            return self.moments.squared_errors(models.coef[:, self.columns], models.intercept)
+        data, used = self.data, np.flatnonzero(models.coef.any(axis=0))
+        coef = np.ascontiguousarray(models.coef[:, used].T)
+        weights = np.ones(len(self.rows)) if data.weights is None else data.weights[self.rows]
+        errors = np.zeros(len(models.coef))
+        for some in gen_batches(len(self.rows), 1 + _BLOCK_CELLS // (sum(coef.shape) + 1)):
+            rows = self.rows[some]
+            residuals = data.X[rows][:, used] @ coef + models.intercept - data.y[rows, None]
+            errors += weights[some] @ residuals**2
+        return errors / weights.sum()
+
+
+def linear_scores(X: Any, model: Model) -> np.ndarray:
+    """Of shape (rows, K), on one thread."""
+    with blas_threads():
+        return X @ model.coef.T + model.intercept
+
+
+def model_by_model(score: Callable[[Model], float]) -> FoldScorer:
+    def score_each(found: Solutions) -> np.ndarray:
+        models = map(Model, *(np.split(part, len(found)) for part in found.model))
+        return np.array(list(map(score, models)))
+
+    return score_each
 
 
 def has_weight(data: Data, rows: np.ndarray) -> np.ndarray:
     """By sample weight. Class weights shape the fit, and take no row from a scorer."""
     weights = data.sample_weights
     return np.ones(len(rows), dtype=bool) if weights is None else weights[rows] > 0
-
-
-def held_out_rows(data: Data, test: np.ndarray) -> Any:
-    """In float64, since in float32 the terms of a score may cancel and leave only rounding."""
-    return data.X[test].astype(np.float64, copy=False)
 
 
 def partitions_rows(folds: Sequence[tuple[np.ndarray, np.ndarray]], data: Data) -> bool:

@@ -1,10 +1,8 @@
 """Choose a ridge for any number of targets: by leave-one-out, or by folds."""
 
 import threading
-from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import KW_ONLY
-from functools import cache
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -12,12 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.metrics import get_scorer
 from sklearn.utils import check_scalar, gen_batches
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from ..._problem import Model, require_memory
-from ..._problem.data.moments import Moments
 from ..._problem.resources import blas_threads
-from ..._solvers import LeastSquaresBatch, Settings, Solutions, Targets, solve_many
+from ..._solvers import LeastSquaresBatch, Settings, Solutions, Target, Targets, solve_many
 from ..._solvers.leave_one_out import (
     LARGEST_SPARSE_SIDE,
     LeaveOneOut,
@@ -30,17 +26,14 @@ from ..core.base import Fit
 from ..core.callbacks import routing_enabled
 from ..core.constructor import with_constructor
 from ..core.parameters import NON_NEGATIVE, POSITIVE, RULES, Rule, array_of
-from .cross_validation import CrossValidated, held_out_scores
-from .folds import FoldScorer, best_of, has_weight, held_out_rows
-from .scoring import scorer_metadata
+from .cross_validation import CrossValidated, Search
+from .folds import FoldScorer, HeldOut, best_of, has_weight, linear_scores, model_by_model
+from .scoring import Judge
 
 DEFAULT_ALPHAS = (0.1, 1.0, 10.0)
 _LIST = Rule("a non-empty list of numbers", array_of(Rule("anything", lambda entry: True)).accepts)
 # A scorer needs all rows' predictions at once. This many are held, or else those of one penalty.
 _PREDICTION_CELLS = 2**24
-
-# Takes the rows as the scorer is to see them, their linear scores, and the model if there is one.
-Judge = Callable[[Any, np.ndarray, Model | None], Any]
 
 
 @with_constructor
@@ -70,10 +63,6 @@ class RidgeSearch(CrossValidated):
     cv: Any = None
     store_cv_results: bool = False
 
-    @abstractmethod
-    def _judge(self, data: Data, rows: Any, scorer: Any, metadata: dict[str, Any]) -> Judge:
-        """How `scorer` scores these rows: once, or once for each target."""
-
     def _check_parameters(self) -> None:
         super()._check_parameters()
         for name in ("store_cv_results", "alpha_per_target"):
@@ -101,22 +90,30 @@ class RidgeSearch(CrossValidated):
             scorer.set_score_request(sample_weight=True)
         return scorer
 
+    def _penalties(self, fit: Fit, whole: Target) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(1), np.array(self.alphas, dtype=np.float64, ndmin=2)
+
+    def _choose(self, fit: Fit, search: Search) -> None:
+        self._keep_best(search.alphas[0], search.scores.mean(axis=0))
+
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
-        alphas = np.array(self.alphas, dtype=np.float64, ndmin=1)
-        batch = LeastSquaresBatch(targets.first.prepared, fit.settings)
-        search = self._leave_one_out if self.cv is None else self._by_folds
-        scores = search(fit, batch, targets, alphas).reshape(len(alphas), -1)
+        if self.cv is not None:
+            return super()._run(fit, targets, start)
+        _, (alphas,) = self._penalties(fit, targets.first)
+        self._keep_best(alphas, self._leave_one_out(fit, targets, alphas))
+        self._refit(fit, targets, None)
+
+    def _keep_best(self, alphas: np.ndarray, scores: np.ndarray) -> None:
+        scores = scores.reshape(len(alphas), -1)
         best = best_of(scores.T)
         chosen = alphas[best], scores[best, np.arange(len(best))]
         self.alpha_, self.best_score_ = (
             each if len(best) > 1 else float(each[0]) for each in chosen
         )
-        self._refit(fit, targets, None)
 
-    def _leave_one_out(
-        self, fit: Fit, batch: LeastSquaresBatch, targets: Targets, alphas: np.ndarray
-    ) -> np.ndarray:
+    def _leave_one_out(self, fit: Fit, targets: Targets, alphas: np.ndarray) -> np.ndarray:
         """The scores of each penalty: one, or one for each target."""
+        batch = LeastSquaresBatch(targets.first.prepared, fit.settings)
         design, table = batch.design, np.asarray(targets.table)
         if is_too_large(design):
             raise ValueError(
@@ -142,13 +139,18 @@ class RidgeSearch(CrossValidated):
             rows = np.arange(len(table))
             alone = design.source.select(rows)[left_out.is_alone]
             rows = np.setdiff1d(rows[has_weight(fit.data, rows)], alone, assume_unique=True)
-            judge = self._judge_of(fit, rows)
+            judge = Judge(self, fit, HeldOut(fit.data, rows), self._scorer())
             predictions = self._predictions(fit, left_out, targets, alphas)
-            scores = np.array([judge(None, each[rows], None) for each in predictions], np.float64)
+            scores = np.array([self._scored(judge, each[rows]) for each in predictions], np.float64)
         if self.store_cv_results and fit.data.y.ndim == 1 and not hasattr(self, "classes_"):
             self.cv_results_ = self.cv_results_[:, 0]
         task.end()
         return scores
+
+    def _scored(self, judge: Judge, predictions: np.ndarray) -> Any:
+        if not getattr(self, "alpha_per_target", False):
+            return judge.of_scores(predictions)
+        return list(map(judge.of_scores, predictions.T, judge.y.reshape(predictions.shape).T))
 
     def _negative_squared_errors(
         self, left_out: LeaveOneOut, table: np.ndarray, alphas: np.ndarray
@@ -179,7 +181,7 @@ class RidgeSearch(CrossValidated):
             for index, each in enumerate(predictions, some.start):
                 if len(weightless):  # the model of all rows has never seen these
                     model, _ = self._solve_all(fit.data, fit.settings, targets, alphas[index])
-                    each[weightless] = held_out_scores(fit.data.X[weightless], model)
+                    each[weightless] = linear_scores(fit.data.X[weightless], model)
                 if self.store_cv_results:
                     self.cv_results_[..., index] = each
                 yield each
@@ -202,46 +204,13 @@ class RidgeSearch(CrossValidated):
             blocks.append(found.without_model())
         return model, blocks
 
-    def _judge_of(self, fit: Fit, rows: Any) -> Judge:
-        scorer = self._scorer()
-        return self._judge(fit.data, rows, scorer, scorer_metadata(fit, scorer, self.scoring, rows))
-
-    def _by_folds(
-        self, fit: Fit, batch: LeastSquaresBatch, targets: Targets, alphas: np.ndarray
-    ) -> np.ndarray:
-        data, folds, table = fit.data, self._folds(fit), np.asarray(targets.table)
-        typical = self._penalty(data, targets.total_weight, 2 * alphas.max(), 0.0)
-        parts = self._held_out_moments(fit, batch, folds, table, [typical] * len(alphas))
-
-        def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
-            train, test = folds[index]
-            own = self._targets(data, n_threads, train)
-            held_out = cache(lambda: held_out_rows(data, test))
-            if parts:
-                own.summary = batch.prepared, Moments.joined(parts[:index] + parts[index + 1 :])
-            judge = self._judge_of(fit, test)
-
-            def score(model: Model) -> float:
-                if parts and self._scores_by_moments(parts[index]):
-                    errors = parts[index].squared_errors(
-                        model.coef[:, batch.columns], model.intercept
-                    )
-                    return float(np.mean(1 - errors / parts[index].variances))
-                return judge(held_out(), held_out_scores(held_out(), model), model)
-
-            def score_each(found: Solutions) -> np.ndarray:
-                models = zip(*(np.split(part, len(found)) for part in found.model))
-                return np.array([score(Model(*parts)) for parts in models])
-
-            return own, score_each
-
-        search = self._search(fit, len(folds), np.zeros(1), alphas[None], open_fold)
-        return search.scores.mean(axis=0)
-
-    def _scores_by_moments(self, held_out: Moments) -> bool:
-        """Whether the score is R^2, and needs nothing else."""
-        is_r2 = self.scoring is None and self._default_scoring == "r2"
-        return is_r2 and held_out.n_rows > 1 and bool((held_out.variances > 0).all())
+    def _fold_scorer(self, fit: Fit, held_out: HeldOut) -> FoldScorer:
+        sums, is_r2 = held_out.moments, self.scoring is None and self._default_scoring == "r2"
+        if not (is_r2 and sums and sums.n_rows > 1 and (sums.variances > 0).all()):
+            return super()._fold_scorer(fit, held_out)
+        return model_by_model(
+            lambda model: float(np.mean(1 - held_out.squared_errors(model) / sums.variances))
+        )
 
     def _solve_path(
         self,
@@ -262,7 +231,3 @@ class RidgeSearch(CrossValidated):
             if abandoned.is_set():
                 return
             yield Solutions.as_one(number, model, blocks)
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        to_score = MethodMapping().add(caller="fit", callee="score")
-        return super().get_metadata_routing().add(scorer=self._scorer(), method_mapping=to_score)

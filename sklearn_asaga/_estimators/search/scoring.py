@@ -1,50 +1,60 @@
-"""Score models on a fold without checking the same rows again for each."""
+"""Call a scorer of scikit-learn's on held-out rows, without checking them again for each model."""
 
+import copy
 import inspect
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import log_expit, logsumexp
-from sklearn import metrics
+from sklearn.base import is_classifier
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from ..._problem import Model
-from ..core.base import Fit
-from ..core.classifier import winning_class
+from ..arguments.inputs import Data
+from ..core.base import Fit, KnownScores
 from ..core.parameters import is_set
-from ..logistic import LogisticRegression
-from .cross_validation import held_out_scores
-
-# Metrics that can score a fold which lacks a class, if they are told all the labels.
-_METRICS_WITH_LABELS = {
-    "neg_brier_score": (metrics.brier_score_loss, False),
-    "d2_brier_score": (metrics.d2_brier_score, True),
-    "d2_log_loss_score": (metrics.d2_log_loss_score, True),
-}
+from .folds import HeldOut
 
 
-class KnownScores:
-    """An estimator for a scorer, which answers for the held-out rows without checking them."""
-
-    _held_out: Any
-    _answer: np.ndarray
-
-    def _scores(self, X: Any) -> Any:
-        return self._answer if X is self._held_out else super()._scores(X)  # type: ignore[misc]
-
-    def scored(
-        self, scorer: Any, X: Any, scores: np.ndarray, y: np.ndarray, metadata: Mapping[str, Any]
-    ) -> Any:
-        """Without X the scores stand in for it, as in scikit-learn's leave-one-out."""
-        self._held_out, self._answer = scores if X is None else X, scores
-        if X is not None:
-            self.n_features_in_ = X.shape[1]
-        return scorer(self, self._held_out, y, **metadata)
+def as_given(data: Data, classes: np.ndarray | None, rows: Any = slice(None)) -> np.ndarray:
+    """y as a splitter or a scorer sees it."""
+    if data.is_multilabel:
+        return data.y[rows].toarray().astype(int)
+    return data.y[rows] if classes is None else classes[data.y[rows]]
 
 
-class _FoldModel(KnownScores, LogisticRegression):
-    pass
+class Judge:
+    """The scorer gets a model of the plain class whose penalty `search` chooses.
+
+    `classes` stand in for those of a classifier.
+    """
+
+    def __init__(
+        self, search: Any, fit: Fit, held_out: HeldOut, scorer: Any, classes: Any = None
+    ) -> None:
+        self.search, self.held_out, self.scorer = search, held_out, scorer
+        self.metadata = scorer_metadata(fit, scorer, search.scoring, held_out.rows)
+        self.plain, self.offsets = search._plain_model(), held_out.select(fit.data.offsets)
+        if is_classifier(search):
+            self.plain.classes_ = classes = search.classes_ if classes is None else classes
+            self.plain._label_format = "dense" if fit.data.is_multilabel else None
+        self.y = as_given(fit.data, classes, held_out.rows)
+
+    def of_model(self, model: Model) -> float:
+        held_out = self.held_out
+        attributes = self.search._coefficient_attributes(model, held_out.data, np.float64)
+        attributes["n_features_in_"] = held_out.X.shape[1]
+        return self._call(held_out.X, held_out.scores(model), self.y, attributes)
+
+    def of_scores(self, scores: np.ndarray, y: np.ndarray | None = None) -> float:
+        """They stand in for X too, as in scikit-learn's leave-one-out."""
+        return self._call(None, scores, self.y if y is None else y, {})
+
+    def _call(self, X: Any, scores: np.ndarray, y: np.ndarray, attributes: dict[str, Any]) -> float:
+        fitted = copy.copy(self.plain)
+        scores = scores if is_classifier(fitted) else scores.reshape(y.shape)
+        known = KnownScores(scores if X is None else X, scores, self.offsets)
+        vars(fitted).update(attributes, _known=known)
+        return self.scorer(fitted, known.X, y, **self.metadata)
 
 
 def scorer_metadata(fit: Fit, scorer: Any, scoring: Any, rows: np.ndarray) -> dict[str, Any]:
@@ -82,42 +92,3 @@ def _declines_weights(scorer: Any) -> bool:
     """Whether its metadata request refuses the weights, or asks for them under another name."""
     request = getattr(get_routing_for_object(scorer), "score", None)
     return getattr(request, "requests", {}).get("sample_weight") not in (None, True)
-
-
-def classifier_scorer(
-    scoring: Any, X: Any, y: np.ndarray, classes: np.ndarray, metadata: Mapping[str, Any]
-) -> Callable[[Model], float]:
-    """Score models on the held-out rows X, whose labels are `classes[y]`."""
-    if scoring in ("accuracy", "neg_log_loss"):
-        per_row = _is_right if scoring == "accuracy" else _log_likelihood
-        weights = metadata.get("sample_weight")
-        return lambda model: np.average(per_row(held_out_scores(X, model), y), weights=weights)
-
-    scorer = metrics.get_scorer(scoring)
-    if isinstance(scoring, str) and scoring in _METRICS_WITH_LABELS:
-        # Their values do not depend on what the labels are.
-        (metric, is_gain), classes = _METRICS_WITH_LABELS[scoring], np.arange(len(classes))
-        scorer = metrics.make_scorer(
-            metric, response_method="predict_proba", greater_is_better=is_gain, labels=classes
-        )
-    labels = classes[y]
-
-    def score_model(model: Model) -> float:
-        fitted = _FoldModel()
-        fitted.coef_, fitted.intercept_ = model.coef, model.intercept
-        fitted.classes_ = classes
-        return fitted.scored(scorer, X, held_out_scores(X, model), labels, metadata)
-
-    return score_model
-
-
-def _is_right(scores: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return winning_class(scores) == y
-
-
-def _log_likelihood(scores: np.ndarray, y: np.ndarray) -> np.ndarray:
-    if scores.shape[1] == 1:
-        values = log_expit((2 * y - 1) * scores[:, 0])
-    else:
-        values = scores[np.arange(len(y)), y] - logsumexp(scores, axis=1)
-    return np.maximum(values, np.log(np.finfo(np.float64).eps))  # as log_loss clips

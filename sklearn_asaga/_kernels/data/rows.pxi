@@ -76,7 +76,7 @@ cdef class Rows:
         X.n_columns, X.n_threads = n_columns, n_threads
         X.n_stored = values.size + n_stored_rows * X.n_fields
         X.fewest_parallel = fewest_parallel
-        X.row_length = X.n_stored // n_stored_rows + 1
+        X.row_length = X.n_stored // max(n_stored_rows, 1) + 1
         X.single = values.dtype == np.float32
         X.values = <const char*>memory_of(values, np.float32 if X.single else np.float64, 0)
         X.long_indices = indices is not None and indices.dtype == np.int64
@@ -99,7 +99,7 @@ cdef class Rows:
         X.counts = reading(counts, X.n_slots)
         X.squares = reading(squares, X.n_slots)
         X.row_capacity = round_up(longest_row + X.n_leading + 4, 4)
-        X.row_length = n_entries // X.n_rows + 4
+        X.row_length = n_entries // max(X.n_rows, 1) + 4
         X.intercept, X.skips_columns = intercept, skips_columns
         return self
 

@@ -49,6 +49,16 @@ class Spread(NamedTuple):
     most: float
 
 
+class Slots(NamedTuple):
+    """As in Design."""
+
+    columns: np.ndarray
+    counts: np.ndarray
+    squares: np.ndarray
+    centres: np.ndarray
+    tier_ends: np.ndarray
+
+
 class Design:
     """Checked rows with their column statistics. Never changed, so fits may share one.
 
@@ -98,6 +108,27 @@ class Design:
         if self.spread.least < _SMALLEST_SQUARES:
             self.squares[self.squares < _SMALLEST_SQUARES] = 0.0
             del self.spread
+
+    @classmethod
+    def from_stats(
+        cls, no_rows: Any, slots: Slots, *, dense: bool, weight: float, total_weight: float
+    ) -> "Design":
+        """Of rows that lie elsewhere. `no_rows` is a CSR matrix of their width and type.
+
+        `weight` is their total with any emphasis. The intercept's slot tells their number.
+        """
+        design = cls.__new__(cls)
+        design.source, design.n_features, design.n_threads = Source.of(no_rows), no_rows.shape[1], 1
+        design.n_rows, design.fit_intercept = int(slots.counts[0]), bool(slots.squares[0])
+        design.unit, design.total_weight, design.dense = weight / design.n_rows, total_weight, dense
+        design.n_entries = design.longest_row = 0  # of the rows that it holds
+        design._set_slots(slots)
+        return design
+
+    def _set_slots(self, slots: Slots) -> None:
+        self.columns, self.counts, self.squares, self.centres, self.tier_ends = slots
+        self.n_slots, self.slot_of = len(self.columns), np.full(self.n_features, -1, np.int32)
+        self.slot_of[self.columns[1:]] = np.arange(1, self.n_slots)
 
     @cached_property
     def spread(self) -> Spread:
@@ -277,16 +308,19 @@ class Design:
         rest.total_weight = self.total_weight
         return rest
 
+    def with_slots(self, slots: Slots) -> "Design":
+        """The same rows, with their columns numbered or centred otherwise."""
+        other = copy.copy(self)
+        vars(other).pop("has_long_tail", None)
+        other._set_slots(slots)
+        return other
+
     def on_slots(self, slots: np.ndarray) -> "Design":
         """The same sparse rows without the other slots. These rise, and hold the leading ones."""
-        some = copy.copy(self)
-        vars(some).pop("has_long_tail", None)
-        some.columns, some.counts = self.columns[slots], self.counts[slots]
-        some.squares, some.tier_ends = self.squares[slots], slots.searchsorted(self.tier_ends)
-        some.slot_of = np.full(self.n_features, -1, dtype=np.int32)
-        some.slot_of[some.columns[1:]] = np.arange(1, len(slots))
-        some.n_slots, some.n_entries = len(slots), int(some.counts[1:].sum())
-        some.skips_columns = True
+        columns, counts, squares = self.columns[slots], self.counts[slots], self.squares[slots]
+        tier_ends = slots.searchsorted(self.tier_ends)
+        some = self.with_slots(Slots(columns, counts, squares, self.centres, tier_ends))
+        some.n_entries, some.skips_columns = int(counts[1:].sum()), True
         return some
 
     def uncentred(self) -> "Design":

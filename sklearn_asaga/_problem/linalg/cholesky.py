@@ -37,7 +37,7 @@ def lower_root(matrix: np.ndarray) -> np.ndarray | None:
 
 
 def pivoted_root(matrix: np.ndarray, weak: float = -1.0) -> tuple[np.ndarray, np.ndarray]:
-    """L with a column for each pivot above `weak`, by default above rounding; and its rows' order."""
+    """L, with a column for each pivot above `weak` or else rounding; and its rows' order."""
     root, order, rank, _ = lapack.dpstrf(matrix, tol=weak, lower=True)
     return np.tril(root[:, :rank]), order - 1
 

@@ -12,7 +12,7 @@ from ..._kernels import kernels
 from ..._problem import Certificate, Design, Objective, certify, require_memory
 from ..descent.line_search import descend
 from ..descent.working_set import working_set
-from ..method import StochasticMethod
+from ..method import COORDINATE_TRIAL, StochasticMethod
 from ..path import Guess
 from ..settings import Settings
 

@@ -27,7 +27,7 @@ def total_size(values: Iterable[Any]) -> int:
 
 
 @dataclass(frozen=True)
-class Group:
+class Bundle:
     members: list[Any]
     counted: int = 0  # bytes of them that the worker counted when they were another value's
 
@@ -45,4 +45,4 @@ class Group:
 
     def __reduce__(self) -> tuple[type, tuple]:
         """What comes back from disk, or from another worker, shares nothing."""
-        return Group, (self.members,)
+        return Bundle, (self.members,)
