@@ -24,7 +24,7 @@ help:
 
 # The file's name goes through the environment, so that spaces and quotes in it survive.
 demo: export DEMO_FILE := $(patsubst ~/%,$(HOME)/%,$(value DATA))
-demo: $(VENV)/.built
+demo: $(VENV)/.with-demo
 	@$(BIN)/python -m examples.demo $${DEMO_FILE:+-- "$$DEMO_FILE"}
 
 test: $(VENV)/.with-test

@@ -8,9 +8,7 @@ clock. Whole `fit` calls are timed in turns, each library in a process of its ow
 """
 
 import argparse
-import multiprocessing
 import re
-import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -27,6 +25,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 import sklearn_asaga
 from benchmarks import machine, tables, workloads
+from benchmarks.running import Child, timed
 
 ACCURACY = 1e-4
 TOLS = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8
@@ -177,37 +176,25 @@ def _prepare(library: str, case: Case, folder: str | None) -> None:
 
 def run(case: Case, entrant: Entrant, folder: str | None) -> tuple[float, float]:
     """The seconds of one fit, and its objective."""
-    data, began = load(case.data, folder), time.perf_counter()
-    model, predict = FITS[entrant.library](case, data, entrant)
-    seconds, penalty = time.perf_counter() - began, case.alpha * np.sum(model.coef_**2) / 2
+    data = load(case.data, folder)
+    seconds, (model, predict) = timed(FITS[entrant.library], case, data, entrant)
+    penalty = case.alpha * np.sum(model.coef_**2) / 2
     if case.power is None:
         return seconds, log_loss(data.y, predict(), normalize=False) + penalty
     return seconds, mean_tweedie_deviance(data.y, predict(), power=case.power) / 2 + penalty
 
 
-class Process:
-    """One library's process, which is ended when a fit passes its limit."""
-
-    def __init__(self, case: Case, folder: str | None) -> None:
-        self.case, self.folder = case, folder
-        self.pool: Any = None
-
-    def run(self, entrant: Entrant, limit: float) -> tuple[float, float]:
-        if self.pool is None:
-            self.pool = multiprocessing.get_context("spawn").Pool(1)
-            self.pool.apply(_prepare, (entrant.library, self.case, self.folder))
-        try:
-            return self.pool.apply_async(run, (self.case, entrant, self.folder)).get(limit)
-        except multiprocessing.TimeoutError:
-            self.close()
-        except ValueError:  # a solver that this release lacks, or a fit that overflows
-            return 0.0, np.inf
+def run_in(
+    child: Child, case: Case, entrant: Entrant, folder: str | None, limit: float
+) -> tuple[float, float]:
+    if not child.is_running:
+        child.call(_prepare, entrant.library, case, folder)
+    try:
+        return child.call(run, case, entrant, folder, limit=limit)
+    except TimeoutError:
         return np.inf, np.inf
-
-    def close(self) -> None:
-        if self.pool is not None:
-            self.pool.terminate()
-        self.pool = None
+    except ValueError:  # a solver that this release lacks, or a fit that overflows
+        return 0.0, np.inf
 
 
 def _solver_names(library: str, X: Any) -> list[str]:
@@ -217,11 +204,11 @@ def _solver_names(library: str, X: Any) -> list[str]:
     return ["newton-cholesky"] * is_narrow + ["newton-cg", "lbfgs"]
 
 
-def quickest(process: Process, library: str, X: Any, goal: float, limit: float) -> Entrant | None:
+def quickest(fit: Callable, library: str, X: Any, goal: float, limit: float) -> Entrant | None:
     best = None
     for solver in _solver_names(library, X):
         for tol in TOLS:
-            seconds, value = process.run(entrant := Entrant(library, solver, tol), limit)
+            seconds, value = fit(entrant := Entrant(library, solver, tol), limit)
             if seconds >= limit:
                 break
             if value <= goal:
@@ -233,19 +220,19 @@ def quickest(process: Process, library: str, X: Any, goal: float, limit: float) 
 def race(case: Case, folder: str | None, limit: float, repeats: int) -> list[str]:
     X, ours = load(case.data, folder).X, Entrant("sklearn-asaga")
     with ExitStack() as stack:
-        processes = {library: Process(case, folder) for library in FITS}
-        for process in processes.values():
-            stack.callback(process.close)
-        optimum = processes[ours.library].run(ours._replace(tol=1e-8), 3600)[1]
+        children = {library: stack.enter_context(Child()) for library in FITS}
+
+        def fit(entrant: Entrant, limit: float) -> tuple[float, float]:
+            return run_in(children[entrant.library], case, entrant, folder, limit)
+
+        optimum = fit(ours._replace(tol=1e-8), 3600)[1]
         goal = (1 + ACCURACY) * optimum
         peers = {
-            library: quickest(processes[library], library, X, goal, limit)
+            library: quickest(fit, library, X, goal, limit)
             for library in ["scikit-learn", "glum"][: 2 if find_spec("glum") else 1]
         }
         entrants = [ours, *filter(None, peers.values())]
-        turns = [
-            [processes[e.library].run(e, 10 * limit) for e in entrants] for _ in range(repeats)
-        ]
+        turns = [[fit(e, 10 * limit) for e in entrants] for _ in range(repeats)]
     seconds = dict(zip(entrants, np.median(turns, axis=0)[:, 0]))
     cells = [
         f"{seconds[peer]:.3g} ({peer.solver})" if peer else f"over {limit:g}"

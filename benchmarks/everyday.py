@@ -10,10 +10,7 @@ are raced too, to that accuracy at the weakest penalty.
 """
 
 import argparse
-import multiprocessing
-import os
 import re
-import signal
 import statistics
 import time
 import warnings
@@ -35,6 +32,7 @@ from sklearn.preprocessing import PolynomialFeatures, normalize, scale
 
 import sklearn_asaga
 from benchmarks import machine, tables
+from benchmarks.running import Child, CrashError, timed
 from benchmarks.workloads import zipf
 
 Data = tuple[Any, np.ndarray]
@@ -46,7 +44,7 @@ SETTLING = 0.15
 
 
 def correlated(n: int, d: int, correlation: float) -> np.ndarray:
-    """Columns of unit variance, each correlated so much with its neighbour."""
+    """Columns of unit variance, each with this correlation to its neighbour."""
     noise = np.random.default_rng(0).standard_normal((n, d + 200))
     smooth = lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], noise)
     return np.ascontiguousarray(scale(smooth[:, 200:]))
@@ -259,53 +257,41 @@ def seconds_of(model: Any, data: Data, least: float = 0.05) -> float:
     time.sleep(SETTLING)
     times: list[float] = []
     while sum(times) < least:
-        began = time.perf_counter()
-        model.fit(*data)
-        times.append(time.perf_counter() - began)
+        times.append(timed(model.fit, *data)[0])
     return statistics.median(times)
 
 
-def _tighten(case: Case, model: Any, ceiling: float, pipe: Any) -> None:
-    os.setpgrp()  # so that its workers can be ended with it
+def _prepare(case: Case, model: Any) -> None:
     warnings.simplefilter("ignore")
-    data, caught = load(case.data), []
+    data = load(case.data)
     if isinstance(model, PathSearch):
         model.path(*data, path_alphas(*data, model.eps)[:2])  # skglm compiles itself
-    for tol in (None, 1e-4, 3e-5, 1e-5, 1e-6, 1e-8):
-        if tol == 1e-4 and not caught:
-            continue  # That is the default, which fell short without running out of iterations.
-        if tol:
-            more = {"max_iter": 20_000} if hasattr(model, "max_iter") else {}
-            model = clone(model).set_params(tol=tol, **more)
-        pipe.send(None)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ConvergenceWarning)
-            seconds = seconds_of(model, data)
-        if np.isinf(ceiling) or objective(case, model.coef_, model.intercept_) <= ceiling:
-            pipe.send((seconds, clone(model)))
-            return
+
+
+def _attempt(case: Case, model: Any, ceiling: float) -> tuple[float, bool, bool]:
+    """Its time, whether it gets below the ceiling, and whether it runs out of iterations."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        seconds = seconds_of(model, load(case.data))
+    is_close = np.isinf(ceiling) or objective(case, model.coef_, model.intercept_) <= ceiling
+    return seconds, is_close, bool(caught)
 
 
 def qualify(case: Case, model: Any, ceiling: float, limit: float) -> tuple[float, Any] | None:
     """Its time and the settings that get below the ceiling, unless a fit exceeds the limit."""
-    ours, theirs = multiprocessing.Pipe()
-    child = multiprocessing.get_context("spawn").Process(
-        target=_tighten, args=(case, model, ceiling, theirs)
-    )
-    child.start()
-    theirs.close()
-    try:
-        found = ours.recv()
-        while found is None and ours.poll(limit):
-            found = ours.recv()
-    except EOFError:
-        found = None
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(child.pid, signal.SIGTERM)
-        child.kill()
-        child.join()
-    return found
+    has_warned = False
+    with Child(case) as child, suppress(TimeoutError, CrashError, ValueError):
+        child.call(_prepare, model)
+        for tol in (None, 1e-4, 3e-5, 1e-5, 1e-6, 1e-8):
+            if tol == 1e-4 and not has_warned:
+                continue  # That is the default, which fell short with iterations to spare.
+            if tol:
+                more = {"max_iter": 20_000} if hasattr(model, "max_iter") else {}
+                model = clone(model).set_params(tol=tol, **more)
+            seconds, is_close, has_warned = child.call(_attempt, model, ceiling, limit=limit)
+            if is_close:
+                return seconds, clone(model)
+    return None
 
 
 def race(case: Case, jobs: int | None, repeats: int, limit: float) -> tuple[list, float] | None:

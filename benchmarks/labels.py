@@ -8,8 +8,6 @@ loose `tol`, with a label on each core. One-by-one fits are timed on at most 32 
 """
 
 import argparse
-import time
-from collections.abc import Callable
 from typing import Any
 
 import joblib
@@ -20,6 +18,7 @@ from sklearn.multiclass import OneVsRestClassifier
 
 import sklearn_asaga
 from benchmarks import machine, tables, workloads
+from benchmarks.running import timed
 
 PEER_LABELS = 32
 PEERS = {
@@ -43,12 +42,6 @@ def labels_of(scores: np.ndarray) -> np.ndarray:
     return np.column_stack([s > np.quantile(s, 1 - share) for s, share in zip(scores.T, shares)])
 
 
-def seconds_of(call: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    call()
-    return time.perf_counter() - began
-
-
 def race(name: str, X: Any, y: np.ndarray, jobs: int, repeats: int) -> list:
     """y has a column for each label, or else holds classes."""
     marks = y if y.ndim == 2 else y[:, None] == np.unique(y)
@@ -57,12 +50,12 @@ def race(name: str, X: Any, y: np.ndarray, jobs: int, repeats: int) -> list:
 
     def one_by_one(model: Any) -> float:
         with joblib.parallel_config(backend="threading"):
-            seconds = seconds_of(lambda: OneVsRestClassifier(model, n_jobs=jobs).fit(X, sample))
+            seconds, _ = timed(OneVsRestClassifier(model, n_jobs=jobs).fit, X, sample)
         return seconds * count / sample.shape[1]
 
     turns = [
         (
-            seconds_of(lambda: clone(ours).fit(X, y)),
+            timed(clone(ours).fit, X, y)[0],
             one_by_one(clone(ours).set_params(n_jobs=1)),
             one_by_one(PEERS[name]),
         )

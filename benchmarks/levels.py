@@ -7,7 +7,6 @@ One sweep raises the levels of a category, and the other the number of categorie
 
 import argparse
 import statistics
-import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import sklearn_asaga as ours
+from benchmarks.running import timed
 
 LEVELS = (10, 30, 100, 300, 1000, 3000, 10_000, 30_000, 100_000)
 COLUMNS = (1, 3, 10, 30, 100, 300, 1000)
@@ -55,11 +55,7 @@ def cost(name: str, X: pd.DataFrame, y: np.ndarray, repeats: int) -> tuple[float
     MODELS[name]().fit(X, y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        MODELS[name]().fit(X, y)
-        seconds.append(time.perf_counter() - began)
+    seconds = [timed(MODELS[name]().fit, X, y)[0] for _ in range(repeats)]
     return statistics.median(seconds), peak / 2**20
 
 

@@ -1,29 +1,13 @@
 """Read a user's LIBSVM file, however an editor has saved it."""
 
-import bz2
-import codecs
-import gzip
-import lzma
 import re
-import zlib
 from itertools import chain
+from json import detect_encoding
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
-_DECOMPRESSORS = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
-# UTF-32's marks begin with UTF-16's, so they go first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _REPLACEMENTS = {
     "\r\n": "\n",
     "\r": "\n",
@@ -38,15 +22,10 @@ _LINE = re.compile(rb"[^\s:]++(?:\s++\+?\d++:[^\s:]++)*+")
 
 
 def _plain_text(content: bytes) -> bytes:
-    for magic, decompress in _DECOMPRESSORS.items():
-        if content.startswith(magic):
-            content = decompress(content)
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            content = content.decode(encoding).encode()
+    text = content.decode(detect_encoding(content), errors="replace")  # a comment may be anything
     for written, meant in _REPLACEMENTS.items():
-        content = content.replace(written.encode(), meant.encode())
-    return content
+        text = text.replace(written, meant)
+    return text.encode()
 
 
 def _parse(lines: list[bytes]) -> tuple[sparse.csr_matrix, np.ndarray]:
@@ -91,15 +70,16 @@ def _first_bad_line(lines: list[bytes]) -> str:
 
 def read_libsvm(path: str | Path) -> tuple[sparse.csr_matrix, np.ndarray]:
     """Return the matrix and the labels of a file, plain or compressed by gzip, bzip2 or xz."""
-    content = Path(path).read_bytes()
-    try:
-        text = _plain_text(content)
-    except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
-        raise ValueError(f"{path} is damaged or cut short: {error}") from error
+    from xopen import xopen  # an extra, which generated data does not need
+
+    with open(path, "rb") as stored:
+        try:
+            with xopen(stored, "rb", threads=0) as file:
+                text = _plain_text(file.read())
+        except Exception as error:  # each decompressor has errors of its own
+            raise ValueError(f"{path} is damaged or cut short: {error}") from error
     if b"\0" in text:
-        raise ValueError(
-            f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8."
-        )
+        raise ValueError(f"{path} is binary, and a LIBSVM file is text.")
     text = _COMMENT.sub(b"", text)
     lines = (_QUERY.sub(b"", text) if b"qid:" in text else text).split(b"\n")
     try:

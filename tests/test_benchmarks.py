@@ -58,6 +58,7 @@ TEXT = "# café\n-1 1:0.5 3:-2\n+1 2:4\n"
     "content",
     [
         *(TEXT.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")),
+        TEXT.encode("utf-16-le"),
         *(module.compress(TEXT.encode()) for module in (gzip, bz2, lzma)),
         *(TEXT.replace("\n", ending).encode() for ending in ("\r\n", "\r", " \n\n")),
         *(TEXT.replace(" ", space).encode() for space in ("\t", "\N{NO-BREAK SPACE}")),
@@ -87,7 +88,7 @@ def test_libsvm_file_reads_the_same_however_it_was_saved(tmp_path, content):
         (b"1 1:1\n0 1:nan\n", "line 2.*NaN"),
         (b"1 99999999999999999999:1\n", "line 1"),
         (b"label,a,b\n1,2,3\n", "line 1.*index:value"),
-        (TEXT.encode("utf-16-le"), "UTF-16 without a byte-order mark"),
+        (bytes(range(1, 256)) + bytes(9), "binary"),
         (lzma.compress(TEXT.encode())[:-20], "cut short"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -6,13 +6,11 @@ of our time. Every fit runs on one thread, in a forked process, and is timed by 
 """
 
 import argparse
-import multiprocessing
-import signal
 import statistics
 import time
 import warnings
 from collections import defaultdict
-from multiprocessing.connection import Connection
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +18,7 @@ from sklearn.callback import FitCallback
 from threadpoolctl import threadpool_limits
 
 from benchmarks import machine, tables
+from benchmarks.running import Child, cpu_limit, timed
 from benchmarks.sweep.problems import Problem
 
 ALLOWED_EXCESS, TOO_SLOW = 1e-4, 3.0
@@ -43,7 +42,7 @@ class Outcome(NamedTuple):
 
 
 class Deadline(FitCallback):
-    """Stops each target's epochs after so many seconds."""
+    """Stops each target's epochs after these seconds."""
 
     def __init__(self, seconds: float) -> None:
         self.seconds, self.began = seconds, 0.0
@@ -56,33 +55,20 @@ class Deadline(FitCallback):
         return time.thread_time() > self.began + self.seconds
 
 
-def _fit(problem: Problem, model: Any, limit: float, pipe: Connection) -> None:
-    times: list[float] = []
-    with warnings.catch_warnings(record=True) as caught:
+def _fit(problem: Problem, model: Any, limit: float) -> Run:
+    with warnings.catch_warnings(record=True) as caught, cpu_limit(limit):
         warnings.simplefilter("always")
-        while len(times) < 3 and sum(times) < _BRIEF_SECONDS:
-            signal.setitimer(signal.ITIMER_PROF, limit + _BRIEF_SECONDS * (not times) / 10)
-            began = time.thread_time()
-            model.fit(problem.X, problem.y, problem.weights)
-            times.append(time.thread_time() - began)
-            signal.setitimer(signal.ITIMER_PROF, 0)
-            pipe.send(Run(min(times), problem.objective(model), bool(caught)))
+        seconds, _ = timed(model.fit, problem.X, problem.y, problem.weights, clock=time.thread_time)
+    return Run(seconds, problem.objective(model), bool(caught))
 
 
 def run(problem: Problem, model: Any, limit: float) -> Run:
     """A fit that is not done within the limit has an infinite objective."""
-    context, found = multiprocessing.get_context("fork"), Run(limit, np.inf, True)
-    ours, theirs = context.Pipe()
-    (child := context.Process(target=_fit, args=(problem, model, limit, theirs))).start()
-    theirs.close()
-    try:
-        while True:
-            found = ours.recv()
-    except EOFError:
-        child.join()
-    if child.exitcode not in (0, -signal.SIGPROF):
-        raise RuntimeError(f"{model} failed, with exit code {child.exitcode}.")
-    return found
+    runs: list[Run] = []
+    with Child(problem, model, method="fork") as child, suppress(TimeoutError):
+        while len(runs) < 3 and sum(each.seconds for each in runs) < _BRIEF_SECONDS:
+            runs.append(child.call(_fit, limit + _BRIEF_SECONDS * (not runs) / 10))
+    return min(runs, default=Run(limit, np.inf, True))
 
 
 def compare(problem: Problem, limit: float) -> Outcome:

@@ -157,6 +157,19 @@ def test_kept_pickles_predict_as_they_did(folder, name):
         assert json.loads(states.read_text())[name].items() <= pickles.state(model).items()
 
 
+@pytest.mark.parametrize("folder", ["format-1-651729f", "format-2", "format-3"])
+def test_estimates_that_were_kept_apart_move_into_the_history(folder, monkeypatch):
+    content = (Path(pickles.__file__).parent / folder / "LogisticRegression.pickle").read_bytes()
+    model = pickle.loads(content)
+    monkeypatch.setattr(
+        base.LinearModel, "__setstate__", lambda own, state: vars(own).update(state)
+    )
+    kept = getattr(pickle.loads(content), "_gap_estimates", np.nan)
+    assert np.isnan(kept).all() == folder.startswith("format-1")
+    assert_array_equal(model.history_["estimate"], kept)
+    assert not hasattr(model, "_gap_estimates")
+
+
 @pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
 def test_a_large_model_that_was_stored_by_row_opens(dtype):
     model = sklearn_asaga.Ridge()

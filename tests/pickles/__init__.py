@@ -40,6 +40,8 @@ def state(model):
     """The parameters and fitted attributes, as text."""
     fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
     values = model.get_params() | fitted
+    if "history_" in values:  # the fields that every format has
+        values["history_"] = values["history_"][list(values["history_"].dtype.names[:6])]
     levels = values.pop("categories_", [])  # of different lengths
     values |= {f"categories_[{place}]": each for place, each in enumerate(levels)}
     return {name: repr(np.asarray(value).tolist()) for name, value in values.items()}
