@@ -6,9 +6,10 @@ from pathlib import Path
 import dask
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.datasets import load_breast_cancer
 
-from sklearn_asaga import LogisticRegression
+from sklearn_asaga import Lasso, LinearRegression, LogisticRegression, Ridge
 from sklearn_asaga._solvers import policy
 from tests.cluster.shards import sharded
 from tests.core import LOSSES, example, fit
@@ -29,6 +30,27 @@ def test_auto_goes_by_the_shape_and_the_penalty(shape, l1, expected):
     result = fit(example(shape=shape, l1=l1, l2=0.1))
     assert result.solver == expected
     assert set(result.history["newton"]) == {expected == "newton"}
+
+
+@pytest.mark.parametrize(
+    ("shape", "expected"),
+    [
+        ((2000, 20, None), ["direct", "direct", "gram", "newton"]),
+        ((2000, 400, None), ["direct", "direct", "gram", "lbfgs"]),
+        ((60, 1000, None), ["direct", "direct", "newton", "newton"]),
+        ((20_000, 50, 5), ["direct", "direct", "gram", "sync-saga"]),
+        ((20_000, 5000, 10), ["cg", "sync-saga", "sync-saga", "sync-saga"]),
+    ],
+)
+def test_the_method_of_each_estimator_on_a_grid_of_shapes(shape, expected):
+    (n_rows, n_columns, per_row), rng = shape, np.random.default_rng(0)
+    X = rng.standard_normal((n_rows, per_row or n_columns)) / (per_row or n_columns) ** 0.5
+    if per_row:
+        cells = np.arange(n_rows).repeat(per_row), rng.integers(n_columns, size=X.size)
+        X = sparse.csr_array((X.ravel(), cells), (n_rows, n_columns))
+    y = rng.logistic(X @ rng.standard_normal(n_columns)) > 0
+    models = LinearRegression(), Ridge(), Lasso(alpha=0.1 / n_rows), LogisticRegression()
+    assert [model.set_params(n_jobs=1).fit(X, y).solver_ for model in models] == expected
 
 
 @pytest.mark.parametrize("l1", [0.0, 1.0])
