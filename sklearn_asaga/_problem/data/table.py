@@ -61,7 +61,7 @@ class Table:
         scores = np.zeros((self.shape[0], *coef.shape[1:]))
         for cells, first, n_levels in self.fields:
             own = coef[first : first + n_levels]
-            scores += own.take(cells, axis=0) if n_levels else np.multiply.outer(cells, coef[first])
+            scores += own.take(cells, axis=0) if n_levels else np.dot(cells[:, None], coef[[first]])
         return scores
 
     def __getitem__(self, key: Any) -> sparse.csr_array:

@@ -60,9 +60,15 @@ def _inverse_of(values: np.ndarray) -> np.ndarray:
     return np.divide(1.0, values, out=np.zeros(len(values)), where=values > TINY)
 
 
-def _weighted_transpose(rows: sparse.csr_array, weights: np.ndarray) -> sparse.csr_array:
-    entries = rows.data * np.repeat(weights, np.diff(rows.indptr)), rows.indices, rows.indptr
-    return sparse.csr_array(entries, rows.shape).T.tocsr()
+def _links(rows: sparse.csr_array, weights: np.ndarray | None) -> sparse.csr_array:
+    """rows' W rows, but for its diagonal, which is all that a row with one entry adds to."""
+    linking = np.diff(rows.indptr) > 1
+    if not linking.all():
+        rows, weights = rows[linking], None if weights is None else weights[linking]
+    transposed = rows.T.tocsr()
+    if weights is not None:
+        transposed.data *= weights[transposed.indices]
+    return transposed @ rows
 
 
 class DemeanedColumns(Columns):
@@ -199,7 +205,5 @@ class DemeanedColumns(Columns):
         rows = sparse_copy(self.design, self.slots[rare], self._copy.order)
         if costs.sparse_product(cross := self._sums_by_level(rows)) > budget:
             return None
-        weights = self._weights
-        matrix = (rows.T.tocsr() if weights is None else _weighted_transpose(rows, weights)) @ rows
-        matrix -= _weighted_transpose(cross, self._inverses) @ cross
+        matrix = _links(rows, self._weights) - _links(cross, self._inverses)
         return sparse_solver(sparse.csr_array(matrix * units * units[:, None]), budget)

@@ -98,8 +98,11 @@ def _clustered(
     for clusters in ways if is_absorbed.any() else ():
         nested |= nested_columns(optimum.X, clusters, is_absorbed)
     rank, counts = hessian.rank(nested), [int(clusters.max()) + 1 for clusters in ways]
-    slopes, rows = optimum.weights * optimum.slopes, np.arange(len(optimum.rows))
-    meats = [(sign, sparse.csr_array((slopes, (each, rows)))) for sign, each in intersections(ways)]
+    slopes, starts = optimum.weights * optimum.slopes, np.arange(len(optimum.rows) + 1)
+    meats = [
+        (sign, sparse.csc_array((slopes, each, starts)).tocsr())
+        for sign, each in intersections(ways)
+    ]
     factor = min(counts) / (min(counts) - 1) * (n_rows - 1) / _freedom(n_rows, rank)
     note = f"Standard errors clustered in {' and in '.join(f'{each:,}' for each in counts)} groups."
     return _Errors(meats, factor, rank, min(counts) - 1, note)
