@@ -23,6 +23,7 @@ from benchmarks import (
     labels,
     least_squares,
     levels,
+    panels,
     robustness,
     scaling,
     workloads,
@@ -351,3 +352,10 @@ def test_the_sweep_over_levels_marks_cliffs_and_runs(capsys):
     assert levels.cliffs(np.array([1.0, 5, 3, 2, 9])).tolist() == [False, True, False, False, False]
     levels.main(["--rows", "2000", "--repeats", "1", "--levels", "10", "100", "--columns", "2"])
     assert capsys.readouterr().out.count("| Poisson, free |") == 2
+
+
+def test_the_panels_have_the_slopes_that_within_finds(capsys):
+    panels.main(["--rows", "20000", "--repeats", "1"])
+    errors = [float(line.split("|")[-2]) for line in capsys.readouterr().out.splitlines()[2:]]
+    assert len(errors) == len(panels.CAREERS)
+    assert max(errors) < 1e-8

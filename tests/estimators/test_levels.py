@@ -207,3 +207,18 @@ def test_a_copy_without_missing_levels_goes_to_onnx():
     inputs = {name: frame[[name]].to_numpy() for name in frame}
     (found,) = onnxruntime.InferenceSession(graph).run(None, inputs)
     assert_allclose(found.ravel(), model.predict(frame), atol=1e-4)
+
+
+@pytest.mark.parametrize("container", [np.asarray, pd.DataFrame])
+@pytest.mark.parametrize("kind", ["i1", "u1", "i4", "i8", "u8"])
+@pytest.mark.parametrize("end", ["min", "max", "both"])
+def test_integers_at_the_ends_of_their_type_are_told_apart(container, kind, end):
+    lowest, highest = np.iinfo(kind).min, np.iinfo(kind).max
+    low, high = [lowest + k for k in (0, 1, 3, 7)], [highest - k for k in (7, 3, 1, 0)]
+    levels = {"min": low, "max": high, "both": low[:2] + high[2:]}[end]
+    codes = np.tile(CODES, 20)
+    X = container(np.array(levels, kind)[codes, None])
+    model = ours.LinearRegression(categorical_features=[0], fit_intercept=False)
+    assert_allclose(model.fit(X, EFFECTS[codes]).coef_, EFFECTS)
+    assert model.categories_[0].tolist() == levels
+    assert_allclose(model.predict(X[3:4]), EFFECTS[3])

@@ -48,6 +48,18 @@ def _coded(
     return Coded(codes, n_codes, used, values, (missing,) * bool(codes.min() < 0))
 
 
+def _coded_integers(cells: np.ndarray) -> Coded | None:
+    """Integers in a short range are their own codes, which needs neither sorting nor hashing."""
+    if cells.dtype.kind not in "iu" or not len(cells):
+        return None
+    n_codes = 1 + int(cells.max()) - int(lowest := cells.min())
+    if n_codes > len(cells):
+        return None
+    # Both sides wrap round alike, so the difference is right.
+    codes = np.subtract(cells, lowest, dtype=np.int32, casting="unsafe")
+    return _coded(codes, n_codes, cells.take, np.nan)
+
+
 def _in_utc(instants: np.ndarray) -> np.ndarray:
     """NumPy's times have no zone, so those that had one become Python's."""
     if ((rounded := instants.astype("M8[us]")) != instants).any():
@@ -76,6 +88,8 @@ class Column(ABC):
 class ArrayColumn(Column):
     def _coded(self) -> Coded:
         cells = self.cells
+        if coded := _coded_integers(cells):
+            return coded
         if cells.dtype.kind in "biufMm":
             values, codes = np.unique(cells, return_inverse=True)
             return _coded(codes, len(values), cells.take, np.nan)
@@ -92,6 +106,8 @@ class ArrayColumn(Column):
 class PandasColumn(Column):
     def _coded(self) -> Coded:
         array = self.cells.array
+        if isinstance(self.cells.dtype, np.dtype) and (coded := _coded_integers(self.as_array())):
+            return coded
         missing: float | None = np.nan
         if hasattr(array, "categories"):
             codes, n_codes = array.codes, len(array.categories)

@@ -4,8 +4,10 @@ The category's indicators share no row, so their block of the matrix is diagonal
 eliminated exactly. That amounts to demeaning every other column within the levels.
 """
 
+import operator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -60,15 +62,18 @@ def _inverse_of(values: np.ndarray) -> np.ndarray:
     return np.divide(1.0, values, out=np.zeros(len(values)), where=values > TINY)
 
 
-def _links(rows: sparse.csr_array, weights: np.ndarray | None) -> sparse.csr_array:
+def _links(rows: sparse.csr_array, weights: np.ndarray | None, n_threads: int) -> sparse.csr_array:
     """rows' W rows, but for its diagonal, which is all that a row with one entry adds to."""
-    linking = np.diff(rows.indptr) > 1
-    if not linking.all():
-        rows, weights = rows[linking], None if weights is None else weights[linking]
-    transposed = rows.T.tocsr()
-    if weights is not None:
-        transposed.data *= weights[transposed.indices]
-    return transposed @ rows
+
+    def product(numbers: np.ndarray) -> sparse.csr_array:
+        transposed = (some := rows[numbers]).T.tocsr()
+        if weights is not None:
+            transposed.data *= weights[numbers][transposed.indices]
+        return transposed @ some
+
+    parts = np.array_split(np.flatnonzero(np.diff(rows.indptr) > 1), n_threads)
+    with ThreadPoolExecutor(n_threads) as pool:
+        return reduce(operator.add, pool.map(product, parts))
 
 
 class DemeanedColumns(Columns):
@@ -205,5 +210,6 @@ class DemeanedColumns(Columns):
         rows = sparse_copy(self.design, self.slots[rare], self._copy.order)
         if costs.sparse_product(cross := self._sums_by_level(rows)) > budget:
             return None
-        matrix = _links(rows, self._weights) - _links(cross, self._inverses)
+        n_threads = self.design.n_threads
+        matrix = _links(rows, self._weights, n_threads) - _links(cross, self._inverses, n_threads)
         return sparse_solver(sparse.csr_array(matrix * units * units[:, None]), budget)

@@ -13,7 +13,7 @@ _PATH_EPOCHS = 1
 # Without a penalty, conjugate gradients take as long as this many epochs.
 _UNPENALISED_EPOCHS = 300
 # The epochs that they take on categories.
-_CATEGORY_EPOCHS = 30
+_CATEGORY_EPOCHS = 20
 
 
 class Problems(NamedTuple):

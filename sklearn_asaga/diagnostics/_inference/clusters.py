@@ -51,7 +51,8 @@ def nested_columns(X: Any, clusters: np.ndarray, is_absorbed: np.ndarray) -> np.
     """Mark the absorbed columns of those factors whose every level lies within one cluster."""
     if isinstance(X, Table):
         is_nested = np.zeros(X.shape[1], dtype=bool)
-        for cells, first, n_levels in (field for field in X.fields if field.n_levels):
+        last = clusters.max()  # a factor with fewer levels than clusters cannot lie within them
+        for cells, first, n_levels in (field for field in X.fields if field.n_levels > last):
             some = np.zeros(n_levels, clusters.dtype)
             some[cells] = clusters
             is_nested[first : first + n_levels] = np.array_equal(some[cells], clusters)
