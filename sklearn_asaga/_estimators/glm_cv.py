@@ -1,6 +1,5 @@
 """Tweedie regression, choosing its penalty by cross-validation."""
 
-import threading
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, replace
 from numbers import Integral
@@ -19,8 +18,9 @@ from .core.docstrings import documented
 from .core.parameters import FRACTION, RULES, array_of
 from .glm import TweedieModel, TweedieRegressor
 from .paths import PathSearch
-from .search.cross_validation import Search
+from .search.fold_fits import Leg
 from .search.folds import FoldScorer, HeldOut, has_weight, model_by_model
+from .search.grid import Search
 
 # An automatic grid ends at this share of a weak curvature, where the penalty hardly matters.
 _WEAKEST_RIDGE = 0.03
@@ -123,27 +123,20 @@ class TweedieRegressorCV(TweedieModel, PathSearch):
         score = model_by_model(minus_deviance) if is_own else super()._fold_scorer(fit, held_out)
         return np.errstate(over="ignore")(score)
 
-    def _solve_path(
-        self,
-        fit: Fit,
-        targets: Targets,
-        alphas: np.ndarray,
-        l1_ratio: float,
-        abandoned: threading.Event,
-    ) -> Iterator[Solutions]:
+    def _solve_path(self, fit: Fit, targets: Targets, leg: Leg) -> Iterator[Solutions]:
         if self._family.is_convex:
-            yield from super()._solve_path(fit, targets, alphas, l1_ratio, abandoned)
+            yield from super()._solve_path(fit, targets, leg)
             return
         data, rows, model = fit.data, targets.first.design.source.subset, None
         some = {name: vars(data)[name] for name in ("X", "y", "sample_weights", "offsets")}
         data = replace(
             data, **{name: each[rows] for name, each in some.items() if each is not None}
         )
-        for number, alpha in enumerate(alphas.tolist()):
-            if abandoned.is_set():
+        for number, alpha in enumerate(leg.alphas.tolist()):
+            if leg.abandoned.is_set():
                 return
             model, n_iter, solver = fit_tweedie(
-                self, self._family, data, fit.settings, (alpha, l1_ratio), model
+                self, self._family, data, fit.settings, (alpha, leg.l1_ratio), model
             )
             unknown = np.full(1, np.nan)
             yield Solutions(

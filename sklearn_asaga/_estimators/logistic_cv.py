@@ -22,8 +22,9 @@ from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.parameters import RETIRED, RULES, is_set, one_of
 from .logistic import LogisticModel, LogisticRegression
-from .search.cross_validation import CrossValidated, Search
+from .search.cross_validation import CrossValidated
 from .search.folds import FoldScorer, HeldOut, best_of, model_by_model
+from .search.grid import Search
 from .search.scoring import Judge, scorer_metadata
 
 # The size of scikit-learn's default grid.

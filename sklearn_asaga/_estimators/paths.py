@@ -21,8 +21,9 @@ from .core.progress import say, summary
 from .core.regressor import MeanSquaresRegressor
 from .frames.choice import chosen_places
 from .frames.libraries import is_lazy
-from .search.cross_validation import CrossValidated, Search, warn_of_path
+from .search.cross_validation import CrossValidated, warn_of_path
 from .search.folds import best_of
+from .search.grid import Search
 
 # The whole grid when no feature would enter at any strength, as in scikit-learn.
 _SMALLEST_ALPHA = float(np.finfo(np.float64).resolution)

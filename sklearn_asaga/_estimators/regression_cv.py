@@ -12,8 +12,8 @@ from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.parameters import FRACTION, RULES, array_of
 from .paths import PathSearch, enet_path, lasso_path
-from .search.cross_validation import Search
 from .search.folds import FoldScorer, HeldOut
+from .search.grid import Search
 
 
 @with_constructor

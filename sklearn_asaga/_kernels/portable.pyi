@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import TypedDict, type_check_only
+from typing import Any, TypedDict, type_check_only
 
 import numpy as np
 from numpy import ndarray
@@ -18,7 +18,7 @@ def avx2_supported() -> bool: ...
 
 # layout.pxi
 def copy_into_rows(source: ndarray, target: ndarray, n_threads: int) -> ndarray: ...
-def copy_of(array: ndarray, n_threads: int) -> ndarray: ...
+def copy_of(array: ndarray, n_threads: int, out: ndarray | None = None) -> ndarray: ...
 def spread_of(array: ndarray, n_threads: int) -> tuple[float, float, float]: ...
 def filled(shape: Sequence[int], value: float, n_threads: int) -> ndarray: ...
 
@@ -64,7 +64,7 @@ SOFTMAX: CompiledLoss
 class Problem:
     def __init__(
         self, rows: Rows, loss: CompiledLoss, n_outputs: int, largest_curvature: float,
-        targets: ndarray, l1: float, l2: float, positive: bool, factors: ndarray,
+        targets: ndarray | None, l1: float, l2: float, positive: bool, factors: ndarray,
         offsets: ndarray | None = None, power: float = 0.0,
     ) -> None: ...  # fmt: skip
 
@@ -77,6 +77,8 @@ class SweepKind(IntEnum):
     REMEMBERED_SLOPES = ...
     HESSIAN_PRODUCT = ...
     HESSIAN_DIAGONAL = ...
+    SCORES = ...
+    GIVEN_THETAS = ...
 
 @type_check_only
 class Measures(TypedDict):
@@ -96,11 +98,12 @@ def sweep(
     problem: Problem, kind: SweepKind, coef: ndarray | None, shift: ndarray | None = None, *,
     scores: ndarray | None = None, slopes: ndarray | None = None, curvatures: ndarray | None = None,
     product: ndarray | None = None, intercept_hessian: bool = False, scale: float = 1.0,
-    private_bytes: int = 0,
+    thetas: ndarray | None = None, private_bytes: int = 0,
 ) -> tuple[float, float, float, ndarray, ndarray]: ...  # fmt: skip
 def measure(
     problem: Problem, coef: ndarray, gradient: ndarray, zero_spurious: bool = False
 ) -> Measures: ...
+def largest_pulls(problem: Problem, coef: ndarray, gradient: ndarray) -> ndarray: ...
 def measure_each(
     coef: ndarray, gradient: ndarray, squares: ndarray, factors: ndarray,
     l1: ndarray, l2: ndarray, positive: bool,
@@ -173,7 +176,8 @@ class Partition:
         value_bytes: int, borrows: bool,
     ) -> None: ...  # fmt: skip
     def by_position(self, by_row: ndarray, n_threads: int) -> ndarray: ...
-    def by_row(self, by_position: ndarray, n_threads: int) -> ndarray: ...
+    def in_lanes(self, arrays: Sequence[ndarray], width: int, n_threads: int) -> ndarray: ...
+    def by_row(self, by_position: ndarray, n_threads: int, by_lane: bool = False) -> ndarray: ...
 
 class Rounds:
     point: ndarray
@@ -181,15 +185,15 @@ class Rounds:
     change: ndarray
     def __init__(
         self, problem: Problem, tier_ends: ndarray, mean_weight: float, team: int, *,
-        lock_free: bool, simulated: bool,
+        lock_free: bool, simulated: bool, single: bool = False,
     ) -> None: ...  # fmt: skip
     def release(self) -> None: ...
     def run_epoch(
         self, problem: Problem, partition: Partition, memory: ndarray, key: int, *,
         targets: ndarray, scales: ndarray, step: float, momentum: float, coherence: float,
         undamping: float, reach: float, batch_size: int, n_chunks: int,
-        offsets: ndarray | None = None,
-    ) -> tuple[float, float, float, float, float]: ...  # fmt: skip
+        offsets: ndarray | None = None, weights: ndarray | None = None,
+    ) -> tuple[float, Any, Any, float, float]: ...  # fmt: skip
 
 # coordinates.pxi
 class Columns:
@@ -220,13 +224,3 @@ def ascend_dual(
     key: int,
     drops_idle_rows: bool,
 ) -> tuple[int, float]: ...
-
-# group.pxi and dual_group.pxi
-GROUP_SIZE: int
-
-def group_scores(rows: Rows, coef: ndarray, intercept_value: float) -> ndarray: ...
-def group_gradients(rows: Rows, slopes: ndarray) -> ndarray: ...
-def ascend_group(
-    problem: Problem, coef: ndarray, slopes: ndarray, targets: ndarray, key: int,
-    intercept_value: float, relaxation: float,
-) -> tuple[ndarray, ndarray]: ...  # fmt: skip

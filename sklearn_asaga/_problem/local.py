@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +27,14 @@ _CHEAP_BYTES = 2**24
 _COSTLIEST_MATRIX = 300
 # Under L1, finding the signs costs about this many factorisations.
 _USUAL_FACTORISATIONS = 3
+
+
+class PerRow(NamedTuple):
+    """Each has an array, or None, for every problem."""
+
+    targets: list
+    offsets: list
+    weights: list
 
 
 class LocalObjective(Objective):
@@ -72,6 +80,14 @@ class LocalObjective(Objective):
             self.compiled, SweepKind.SLOPES, point,
             scores=scores, slopes=slopes, curvatures=curvatures, product=gradient,
         )[0]  # fmt: skip
+
+    def per_row(self) -> PerRow:
+        return PerRow([self.loss.targets], [self.loss.offsets], [self.design.source.weights])
+
+    def slopes_and_gradient(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slopes, gradient = self.per_row_array("the gradient memory"), self.new_point()
+        self.sweep(point, slopes=slopes, gradient=gradient)
+        return slopes, gradient
 
     def along_intercept(
         self, point: np.ndarray, curvatures: np.ndarray | None = None

@@ -5,6 +5,7 @@ sum_v factor_v (l1 |w_v| + l2 / 2 w_v^2),    where w_v >= 0 if `positive`
 Its proximal steps are in _kernels/objective/penalty.pxi.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -45,6 +46,15 @@ class Penalty:
     @property
     def is_none(self) -> bool:
         return self.is_smooth and not self.l2
+
+    @property
+    def strength(self) -> float:
+        return self.l1 + self.l2
+
+    def is_multiple_of(self, other: "Penalty") -> bool:
+        """To rounding error."""
+        is_same_kind = self.factors is other.factors and self.positive == other.positive
+        return is_same_kind and math.isclose(self.l1 * other.l2, self.l2 * other.l1, rel_tol=1e-14)
 
     def scaled(self, l1: float, l2: float) -> Self:
         """The same factors and bound at other strengths."""

@@ -2,7 +2,7 @@
 
 from .batch import LeastSquaresBatch, singular_values
 from .least_squares.routes import Route
-from .loop import OnEpoch, solve
+from .loop import Leeway, OnEpoch, no_leeway, solve
 from .many import solve_many
 from .policy import SOLVERS
 from .settings import HISTORY, Mode, Progress, Result, Settings

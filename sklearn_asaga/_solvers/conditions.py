@@ -191,16 +191,20 @@ def few_rows_matter(fit: Situation) -> bool:
     return bool(share < 1) and may_run and _is_too_slow(fit)
 
 
+def _newton_lacks_a_matrix(fit: Situation) -> bool:
+    """Without one, its steps under L1 alone change a few signs at a time."""
+    objective = fit.objective
+    is_l1 = objective.penalty.l1 > 0 and not objective.penalty.l2
+    return is_l1 and math.isinf(objective.hessian_cost(len(moving_slots(fit.monitor.best()))))
+
+
 def signs_are_slow_to_settle(fit: Situation) -> bool:
-    """Without a matrix, Newton's steps under L1 alone change a few signs at a time."""
     objective, penalty = fit.objective, fit.objective.penalty
     suits = penalty.l1 > 0 and not penalty.l2 and objective.width == 1
     suits &= fit.settings.mode is Mode.AUTO
     if not suits or objective.n_threads > _MOST_SACD_THREADS or TunedSacd in fit.methods:
         return False
-    if not _is_too_slow(fit):
-        return False
-    return math.isinf(objective.hessian_cost(len(moving_slots(fit.monitor.best()))))
+    return _is_too_slow(fit) and _newton_lacks_a_matrix(fit)
 
 
 def newton_would_finish_sooner(fit: Situation) -> bool:
@@ -229,7 +233,7 @@ def _is_too_slow(fit: Situation) -> bool:
         design, width = objective.design, objective.width
         cost *= costs.epoch(design, width) / costs.one_pass(design, width)
         trial = _LBFGS_TRIAL_SHARE * cost
-    elif method.trial_epochs and len(fit.methods) > 1:
+    elif method.trial_epochs and (len(fit.methods) > 1 or _newton_lacks_a_matrix(fit)):
         cost = trial = method.trial_epochs
     else:
         cost /= max(fit.passes_per_epoch, 1.0)

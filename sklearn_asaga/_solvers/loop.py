@@ -27,6 +27,12 @@ from .stopping.result import result_of
 from .stopping.unbounded import find_unbounded
 
 OnEpoch = Callable[[Progress], bool | None]
+# Asked before each penalty of a path, it gives the factor by which `tol` may be missed there.
+Leeway = Callable[[], float]
+
+
+def no_leeway() -> float:
+    return 1.0
 
 
 def solve(
@@ -48,11 +54,13 @@ def solve_path(
     settings: Settings,
     start: Model | None = None,
     on_epoch: OnEpoch | None = None,
+    leeway: Leeway = no_leeway,
 ) -> Iterator[Result]:
     """Solve under each penalty in turn, each time from the last solution and its memories."""
     prepared, fit = prepared if settings.tuned else prepared.uncentred(), None
     for penalty in penalties:
-        fit = _Fit(prepared.objective(loss, penalty), settings, fit or start)
+        own = replace(settings, tol=settings.tol * leeway())
+        fit = _Fit(prepared.objective(loss, penalty), own, fit or start)
         result = fit.run(on_epoch)
         fit.objective.close()
         yield result
@@ -94,7 +102,10 @@ class _Fit:
             self.ending, self.here = Ending.MAX_ITER, self._as_it_stands()
 
     def _look_ahead(self, earlier: Certificate, last: Certificate, here: Certificate) -> None:
-        if here.excess(self.settings.tol) > 1 and (guess := guess_ahead(earlier, last, here)):
+        if here.excess(self.settings.tol) <= 1:
+            return
+        penalties = [each.objective.penalty for each in (earlier, last, here)]
+        if guess := guess_ahead(self.objective, earlier.point, last.point, penalties):
             self.method.try_guess(guess, here)
 
     def run(self, on_epoch: OnEpoch | None) -> Result:

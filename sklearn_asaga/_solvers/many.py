@@ -1,7 +1,7 @@
 """Solve a fit, many targets, one class against the rest, a path or a fold.
 
 All are targets that have a path of one or more penalties each. Least squares is solved at once
-where the policy allows, and many targets on sparse rows in groups. Whatever those do not certify
+where the policy allows, and many targets on sparse rows in lanes. Whatever those do not certify
 goes to the loop.
 """
 
@@ -9,19 +9,21 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import groupby, islice
+from itertools import groupby
 from typing import cast
 
 import numpy as np
 
 from .._problem import Model, Penalty, Prepared
 from .batch import LeastSquaresBatch
-from .groups import SMALLEST_GROUP, group_batches, solve_groups
+from .lanes.groups import engine_for, solve_side_by_side
+from .lanes.walk import Lane, Solved
 from .least_squares.routes import Route
-from .loop import OnEpoch
-from .settings import Progress, Result, Settings
+from .loop import Leeway, OnEpoch, no_leeway
+from .settings import Progress, Settings
 from .side_by_side import gains_side_by_side, run_side_by_side
 from .solutions import Solutions
+from .stochastic.block_saga import BlockSaga
 from .targets import Target, Targets
 from .zero_levels import solve_around_zero_levels
 
@@ -38,14 +40,15 @@ def solve_many(
     start: Model | None = None,
     watch: Watch | None = None,
     abandoned: threading.Event | None = None,
+    leeway: Leeway = no_leeway,
 ) -> Iterator[Solutions]:
     """Yield the solutions as they are found. Those of one path come in order.
 
     `paths` has a path for each target, all of one length, and `start` has each target's rows.
     With `watch`, targets are solved and yielded one at a time and in order. Once `abandoned` is
-    set, nothing more is yielded.
+    set, nothing more is yielded. `leeway` is for a single target.
     """
-    job = _Job(targets, paths, settings, start, abandoned or threading.Event())
+    job = _Job(targets, paths, settings, start, abandoned or threading.Event(), leeway)
     found = job.solve_at_once()
     if found and not watch and len(found) == len(paths) * len(paths[0]):
         yield found
@@ -58,13 +61,11 @@ def solve_many(
         for index, target, own_start in numbered:
             yield from job.solve_rest(index, target, own_start, solved, watch(index, target))
         return
-    n_left = len(paths)
-    if not solved and start is None:
-        for found_in_groups, unsolved in job.solve_in_groups(numbered):
-            yield from found_in_groups
-            yield from job.solve_each(iter(unsolved), len(unsolved), solved)
-            n_left -= len(found_in_groups) + len(unsolved)
-    yield from job.solve_each(numbered, n_left, solved)
+    is_for_lanes = not solved and len(paths[0]) == 1
+    if is_for_lanes and (engine := engine_for(targets.first, paths[0][0], settings, len(paths))):
+        yield from job.solve_in_lanes(numbered, engine)
+    else:
+        yield from job.solve_each(numbered, len(paths), solved)
 
 
 def _as_progress(one: Solutions) -> Progress:
@@ -79,6 +80,7 @@ class _Job:
     settings: Settings
     start: Model | None
     abandoned: threading.Event
+    leeway: Leeway
 
     def solve_at_once(self) -> Solutions | None:
         """Those problems that least squares certifies."""
@@ -126,7 +128,7 @@ class _Job:
                 continue
             results = solve_around_zero_levels(
                 target.prepared, target.loss, [path[number - first] for number in numbers],
-                self.settings, start, on_epoch or (lambda _: self.abandoned.is_set()),
+                self.settings, start, on_epoch or (lambda _: self.abandoned.is_set()), self.leeway,
             )  # fmt: skip
             for number, result in zip(numbers, results, strict=True):
                 if self.abandoned.is_set():
@@ -144,13 +146,13 @@ class _Job:
         self, numbered: Iterator[Numbered], count: int, solved: dict[int, Solutions]
     ) -> Iterator[Solutions]:
         """Side by side where that gains. Each target is made only when a thread is free for it."""
-        if count < 2 or not gains_side_by_side(self.targets.first.prepared):
+        if count < 2 or not gains_side_by_side(self.targets.first.prepared.base):
             for each in numbered:
                 yield from self.solve_rest(*each, solved, None)
             return
         turn = threading.Lock()
         on_threads = lru_cache(maxsize=1)(Prepared.on_threads)  # so that they still share a cache
-        budget, found = self.targets.first.design.n_threads, []
+        budget, found = self.targets.first.prepared.base.design.n_threads, []
 
         def run(_: int, n_threads: int) -> None:
             with turn:
@@ -162,33 +164,17 @@ class _Job:
         while found:
             yield replace(found.pop(), n_threads=budget)
 
-    def solve_in_groups(
-        self, numbered: Iterator[Numbered]
-    ) -> Iterator[tuple[list[Solutions], list[Numbered]]]:
-        """Take a group of targets for each thread, again and again for as long as that pays.
-
-        Yield each time those that are solved, and the others.
-        """
-        penalty, *rest = self.paths[0]
-        if rest or len(self.paths) < SMALLEST_GROUP or not self.targets.share_rows:
-            return
-        prepared, settings = self.targets.first.prepared, self.settings
-        if prepared.is_sharded or any(path[0] is not penalty for path in self.paths):
-            return
-        budget = prepared.design.n_threads
-        for count in group_batches(prepared.design, penalty, settings, len(self.paths)):
-            batch = list(islice(numbered, count))
-            outcomes, was_slow = solve_groups(
-                [target for _, target, _ in batch], penalty, settings, self.abandoned
-            )
-            found, unsolved = [], []
-            for (index, target, _), outcome in zip(batch, outcomes):
-                if isinstance(outcome, Result):
-                    found.append(
-                        Solutions.of(index, replace(outcome, n_threads=budget), outcome.model)
-                    )
+    def solve_in_lanes(
+        self, numbered: Iterator[Numbered], engine: type[BlockSaga]
+    ) -> Iterator[Solutions]:
+        lanes = (Lane(index, target, self.paths[index], start) for index, target, start in numbered)
+        budget, count = self.targets.first.prepared.base.design.n_threads, len(self.paths)
+        for outcomes in solve_side_by_side(lanes, count, engine, self.settings, self.abandoned):
+            unsolved = []
+            for each in outcomes:
+                if isinstance(each, Solved):
+                    result = replace(each.result, n_threads=max(budget, each.result.n_threads))
+                    yield Solutions.of(each.lane.number, result, result.model)
                 else:
-                    unsolved.append((index, target, outcome))
-            yield found, unsolved
-            if was_slow:
-                return
+                    unsolved.append((each.lane.number, each.lane.target, each.start))
+            yield from self.solve_each(iter(unsolved), len(unsolved), {})

@@ -1,11 +1,12 @@
 """Where to start on a path, given its last two solutions."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._problem import TINY, Certificate
+from .._problem import Objective, Penalty
 
 # Unless the curvature asks for more, a guess goes at most this many times as far as the last two
 # solutions are apart.
@@ -17,13 +18,12 @@ class Guess(NamedTuple):
     length: float  # as a multiple of the last move
 
 
-def guess_ahead(earlier: Certificate, last: Certificate, here: Certificate) -> Guess | None:
-    """Go on in a straight line. `here` is the last solution under the next penalty."""
-    objective, move = here.objective, last.point - earlier.point
-    first, second, third = (
-        each.objective.penalty.l1 or each.objective.penalty.l2 for each in (earlier, last, here)
-    )
-    if not (first > second > third > 0 and move.any()):
+def guess_ahead(
+    objective: Objective, earlier: np.ndarray, last: np.ndarray, penalties: Sequence[Penalty]
+) -> Guess | None:
+    """Go on in a straight line from two solutions. `penalties` are theirs, and the objective's."""
+    first, second, third = (each.l1 or each.l2 for each in penalties)
+    if not (first > second > third > 0 and (move := last - earlier).any()):
         return None
     if objective.penalty.l1:
         # The lasso's path is straight between changes of sign.
@@ -34,12 +34,14 @@ def guess_ahead(earlier: Certificate, last: Certificate, here: Certificate) -> G
         length = math.log(second / third) / math.log(first / second)
     length = min(length, _FURTHEST)
     if not objective.penalty.l1:
-        change = (
-            last.sums.gradient - earlier.sums.gradient + objective.penalty.ridge[:, None] * move
-        )
-        fall, curvature = (np.einsum("vk,vk", move, each) for each in (-here.slope, change))
-        length = max(length, min(fall / max(curvature, TINY), second / third))
-    point = last.point + length * move
+        # At a solution the loss's gradient is minus the ridge's, so three norms are all it takes.
+        old, new, moved = (np.sum(objective.penalty_value(each)) for each in (earlier, last, move))
+        along_new, along_old = (new - old + moved) / 2, (new - old - moved) / 2
+        curvature = first * along_old - second * along_new + third * moved
+        if curvature > 0:
+            length = max(length, min((second - third) * along_new / curvature, second / third))
+    move *= length
+    point = np.add(move, last, out=move)
     if not objective.penalty.is_smooth:
-        point[1:] *= point[1:] * last.point[1:] > 0
+        point[1:] *= point[1:] * last[1:] > 0
     return Guess(point, float(length))

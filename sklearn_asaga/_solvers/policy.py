@@ -48,7 +48,7 @@ class Policy(Situation):
             self.accepted[kind] = kind.accepts(self.objective, self.settings)
         return self.accepted[kind] and kind not in self.stalled
 
-    def _first_of(self, rows: "Iterable[Start]") -> type[Method] | None:
+    def first_of(self, rows: "Iterable[Start]") -> type[Method] | None:
         suitable = (row for row in rows if self._can_run(row.method) and row.applies(self))
         return next((row.method for row in suitable), None)
 
@@ -62,7 +62,7 @@ class Policy(Situation):
             )
         if last and self.settings.mode is Mode.AUTO and self._suits_as_before(last):
             kind = type(last)  # Weaker penalties need whatever the last one came to need.
-        elif (kind := self._first_of(self.starts)) is None:
+        elif (kind := self.first_of(self.starts)) is None:
             needs = next(each.needs for each in NAMED if each.name == self.settings.solver)
             raise ValueError(f"solver={self.settings.solver!r} needs {needs}.")
         self.running = last if isinstance(last, kind) else kind(self.objective, self.settings)
@@ -77,9 +77,9 @@ class Policy(Situation):
         rows = (
             row for row in self.hand_overs if row.method is not kind and issubclass(kind, row.after)
         )
-        if successor := self._first_of(rows):
+        if successor := self.first_of(rows):
             return successor
-        return self._first_of(self.starts) if kind in self.stalled else kind
+        return self.first_of(self.starts) if kind in self.stalled else kind
 
     def next(self, here: Certificate, epoch: int, passes: float) -> Method | None:
         """The method to go on with from a check, moved if need be; None if none can."""
@@ -110,6 +110,16 @@ def route_for(problems: Problems, settings: Settings) -> Route | None:
     """None if they are better solved one by one."""
     rows = (row for row in STARTS if isinstance(row, AtOnce) and settings.mode is Mode.AUTO)
     return next((row.route for row in rows if row.applies(problems)), None)
+
+
+def engine_for_lanes(objective: Objective, settings: Settings) -> type[BlockSaga] | None:
+    """Problems like this one share lanes if SAGA on blocks would start it, or SACD before that."""
+    policy = Policy(objective, settings, Monitor(objective, settings))
+    if settings.step_size is not None:
+        return None
+    rows = (row for row in policy.starts if row.method is not TunedSacd)
+    kind = policy.first_of(rows)
+    return kind if kind and issubclass(kind, BlockSaga) else None
 
 
 class AtOnce(NamedTuple):

@@ -73,8 +73,6 @@ class Targets:
         For least squares on one design, all the targets' values. They may then be solved at once.
     summary : (Prepared, Moments), optional
         All rows, and the moments of those to be fitted. The latter may then never be prepared.
-    share_rows : bool
-        Whether all have one `Prepared` and no offsets, and so may be solved in groups.
     """
 
     def __init__(
@@ -82,11 +80,10 @@ class Targets:
         each: Iterable[Target],
         table: np.ndarray | Callable[[], np.ndarray | None] | None = None,
         summary: tuple[Prepared, Moments] | None = None,
-        share_rows: bool = True,
     ) -> None:
         self._each, self._table, self.summary = iter(each), table, summary
         self._first: Target | None = None
-        self.has_table, self.share_rows = table is not None, share_rows
+        self.has_table = table is not None
 
     @cached_property
     def table(self) -> np.ndarray | None:
@@ -110,4 +107,4 @@ class Targets:
     @property
     def total_weight(self) -> float:
         """Of the first target's rows."""
-        return self.summary[1].weight if self.summary else self.first.design.total_weight
+        return self.summary[1].weight if self.summary else self.first.prepared.total_weight

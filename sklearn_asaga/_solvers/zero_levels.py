@@ -15,7 +15,7 @@ from scipy import sparse
 from .._problem import LocalObjective, Loss, Model, Penalty, Prepared
 from .._problem.data.gram import sparse_copy
 from .._problem.optimality.separation import one_sided_slots
-from .loop import OnEpoch, solve_path
+from .loop import Leeway, OnEpoch, no_leeway, solve_path
 from .settings import Progress, Result, Settings
 from .stopping.endings import separation_warning
 from .stopping.unbounded import Unbounded
@@ -63,10 +63,11 @@ def solve_around_zero_levels(
     settings: Settings,
     start: Model | None,
     on_epoch: OnEpoch,
+    leeway: Leeway = no_leeway,
 ) -> Iterator[Result]:
     """`solve_path`, for penalties of which the first is the strongest."""
     if not (settings.tol and (found := _find(prepared, loss, penalties[0]))):
-        yield from solve_path(prepared, loss, penalties, settings, start, on_epoch)
+        yield from solve_path(prepared, loss, penalties, settings, start, on_epoch, leeway)
         return
     design, columns = prepared.design, np.sort(found.columns)
     rest = Prepared(design.without_rows(found.counts > 0))
@@ -84,7 +85,7 @@ def solve_around_zero_levels(
     def watch(progress: Progress) -> bool | None:
         return on_epoch(replace(progress, model=lambda: whole(progress.model())))
 
-    for result in solve_path(rest, loss, penalties, settings, start, watch):
+    for result in solve_path(rest, loss, penalties, settings, start, watch, leeway):
         unbounded = Unbounded(columns, True, len(columns) < design.n_features)
         warning = separation_warning(loss, unbounded, not result.warning, settings)
         warning += f" Among the other rows: {result.warning}" if result.warning else ""

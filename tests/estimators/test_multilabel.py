@@ -1,4 +1,4 @@
-"""Multilabel y gives the models of `OneVsRestClassifier`, also in groups of targets."""
+"""Multilabel y gives the models of `OneVsRestClassifier`, also in lanes."""
 
 import pickle
 
@@ -12,7 +12,6 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.preprocessing import normalize
 
 from sklearn_asaga import LinearSVC, LogisticRegression, LogisticRegressionCV, Ridge, to_sklearn
-from sklearn_asaga._solvers.stochastic import sdca_group
 from tests.reference import Reference
 
 from .cases import for_each, small_problem, some_weights
@@ -111,31 +110,29 @@ def assert_within_the_gaps(model, X, y, weights, loss, indices):
 )
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_groups_are_certified(cls, loss, fit_intercept, dtype):
+def test_lanes_are_certified(cls, loss, fit_intercept, dtype, lanes):
     X, y, weights = many_labels(7)
     X = X.astype(dtype)
     model = cls(fit_intercept=fit_intercept, n_jobs=1).fit(X, y, weights)
-    assert model.solver_ == "sdca" and model.coef_.dtype == dtype
+    assert len(lanes.solved) == 7 and model.coef_.dtype == dtype
     assert_within_the_gaps(model, X, y, weights, loss, [0, 6])
 
 
 @pytest.mark.parametrize(("n_jobs", "count"), [(1, 35), (8, 37), (40, 170)])
-def test_groups_on_many_threads_repeat(n_jobs, count):
+def test_lanes_on_many_threads_repeat(n_jobs, count, lanes):
     X, y, _ = many_labels(count)
     y[:, 1] = 0
     model, again = (LogisticRegression(n_jobs=n_jobs).fit(X, y) for _ in range(2))
-    assert model.solver_ == "sdca" and not model.predict(X)[:, 1].any()
+    assert len(lanes.solved) == 2 * (count - 1) and not model.predict(X)[:, 1].any()
     assert_array_equal(model.coef_, again.coef_)
     assert_array_equal(np.bincount(model.history_["target"], minlength=count), model.n_iter_)
     assert_within_the_gaps(model, X, y, None, "logistic", [0, 2, count - 1])
 
 
 @pytest.mark.parametrize("scale", [30.0, 1e25])
-def test_groups_that_are_slow_give_way_to_the_loop(scale, monkeypatch):
-    runs, run = [], sdca_group.SdcaGroup.run
-    monkeypatch.setattr(sdca_group.SdcaGroup, "run", lambda *each: runs.append(1) or run(*each))
+def test_lanes_with_a_large_column_are_certified_or_left_to_the_loop(scale, lanes):
     X, y, _ = many_labels(18)
     X = sparse.hstack([X, scale * X[:, :300].sum(axis=1)[:, None]], format="csr")
     model = LogisticRegression(n_jobs=1).fit(X, y)
-    assert len(runs) == 1 and model.solver_ != "sdca"
+    assert len(lanes.solved) + len(lanes.unsolved) == 18
     assert_within_the_gaps(model, X, y, None, "logistic", [0, 17])

@@ -179,4 +179,5 @@ def test_verbose_goes_through_python_stdout(cls, capfd):
     epochs = re.findall(r"^epoch +(\d+) +objective +\S+ +gap +\S+ +[\d.]+ s$", text, re.M)
     assert list(map(int, epochs)) == model.history_["epoch"].tolist()
     assert f"gap {model.dual_gap_:.2e}" in text.splitlines()[-1]
-    assert len(re.findall("^fold ", text, re.M)) == (4 if cls in CROSS_VALIDATED else 0)
+    done = re.findall(r"^\[(\d)/4  [\d.]+ s\]  fold ", text, re.M)
+    assert sorted(done) == list("1234" if cls in CROSS_VALIDATED else "")

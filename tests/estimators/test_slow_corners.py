@@ -100,7 +100,7 @@ def test_sdca_gives_way_if_it_does_not_catch_up(monkeypatch):
 
 def test_a_weak_l1_on_too_many_columns_for_a_matrix_goes_to_coordinate_descent():
     X, scores = one_hot(5000, (3, 12, 50, 200, 800, 3000, 3000))
-    model = LinearSVC("l1", C=10).fit(X, scores > 0)
+    model = LinearSVC("l1", C=10, random_state=3).fit(X, scores > 0)
     assert model.solver_ == "sacd"
     assert residual(model, X, 1 * (scores > 0)) <= 1e-4
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from benchmarks.workloads import zipf
 from sklearn_asaga._problem import Design, LocalObjective, Logistic, Penalty, Softmax
 from sklearn_asaga._solvers import Settings
-from sklearn_asaga._solvers.stochastic import block_saga
+from sklearn_asaga._solvers.stochastic import block_saga, precision
 from sklearn_asaga._solvers.stochastic.asaga import BlockAsaga
 from sklearn_asaga._solvers.stochastic.partition import Plan
 from sklearn_asaga._solvers.stochastic.sync_saga import SyncSaga
@@ -19,6 +19,11 @@ from tests.kernels.test_published import soft, splitmix
 from tests.kernels.test_threads import run, skewed
 from tests.kernels.test_tuned import Plain, permutation, uneven
 from tests.reference import Reference
+
+
+@pytest.fixture
+def in_doubles(monkeypatch):
+    monkeypatch.setattr(precision, "records_fit_single", lambda _: False)
 
 
 def started(problem, n_workers, engine=SyncSaga, **settings):
@@ -159,6 +164,7 @@ class PlainExchanges(PlainRounds):
         ("logistic", {}, 1),
         ("logistic", {"l1": 0.2}, 1),
         ("softmax", {}, 1),
+        ("softmax", {}, 4),
         ("softmax", {"l1": 0.2}, 1),
         ("squared", {"l1": 0.2, "positive": True}, 1),
         ("squared", {}, 4),
@@ -193,6 +199,7 @@ def assert_sums_match_memories(method, X, atol=1e-9):
 @pytest.mark.parametrize("n_workers", [1, 2, 7, 8, 40])
 @pytest.mark.parametrize("n_rows", [37, 1021, 16384 + 77])
 @pytest.mark.parametrize("storage", ["float32", "ones", "many columns", "softmax"])
+@pytest.mark.usefixtures("in_doubles")
 def test_an_epoch_visits_every_row_once_whichever_threads_run_it(storage, n_rows, n_workers):
     loss, n_columns = "softmax" if storage == "softmax" else "logistic", 4000
     n_columns = 10**6 if storage == "many columns" else n_columns
@@ -214,6 +221,7 @@ def test_an_epoch_visits_every_row_once_whichever_threads_run_it(storage, n_rows
     assert_array_equal(methods[0].point(), methods[1].point())
 
 
+@pytest.mark.usefixtures("in_doubles")
 def test_stress_no_lock_free_step_is_lost(monkeypatch):
     """More threads than cores are often stopped in the middle of a block or an exchange."""
     monkeypatch.setattr(block_saga, "usable_cores", lambda: 40)

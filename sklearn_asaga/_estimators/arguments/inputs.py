@@ -43,6 +43,10 @@ class Data:
         weights = self.class_weights[self.y]
         return weights if self.sample_weights is None else weights * self.sample_weights
 
+    def weight_of(self, rows: Any) -> float:
+        """The total of some rows."""
+        return float(len(self.y[rows]) if self.weights is None else self.weights[rows].sum())
+
 
 def check_training_set(
     estimator: Any, X: Any, y: Any, *, multi_output: bool = False, encoding: Encoding | None = None

@@ -6,7 +6,7 @@ from abc import ABCMeta, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -16,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..._problem import Design, Model, Penalty, Prepared
+from ..._problem import Design, Model, Penalty, Prepared, Reweighted
 from ..._solvers import HISTORY, OnEpoch, Recipe, Settings, Solutions, Target, Targets, solve_many
 from ..arguments.coefficients import by_column, warm_start
 from ..arguments.inputs import Data
@@ -99,6 +99,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     _rules: ClassVar[Mapping[str, Rule]] = RULES
     _takes_offset: ClassVar[bool] = False
+    _weighs_classes_by_target: ClassVar[bool] = False
     # By a category's position, what a level that the fit never saw adds to each score.
     _unseen_effects: Mapping[int, np.ndarray] = {}
     # The rows' total weight, the objective and its error: they tell the training data from others.
@@ -175,14 +176,22 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     def _each_target(self, data: Data, n_threads: int, rows: Any) -> Iterator[Target]:
         """Neighbours share their prepared rows, unless their class weights differ."""
-        prepared = weights = None
+        prepared: Prepared | None = None
+        weights = None
+        has_own_weights = self._shape(data)[0] > 1 and self._weighs_classes_by_target
+        base = cache(lambda: self._prepare(replace(data, class_weights=None), n_threads, rows))
         for part in self._parts(data):
             for recipe in self._recipes(part, rows):
                 loss = recipe.loss_on(part.y, part.offsets)
                 if prepared is None or recipe.class_weights is not weights:
                     weights = recipe.class_weights
                     own = replace(part, class_weights=weights)
-                    prepared = self._prepare(own, n_threads, rows, loss.emphasis)
+                    make = partial(self._prepare, own, n_threads, rows, loss.emphasis)
+                    if has_own_weights and weights is not None:
+                        total = own.weight_of(slice(None) if rows is None else rows)
+                        prepared = Reweighted(base(), weights[part.y], total, make)
+                    else:
+                        prepared = make()
                 yield Target(prepared, loss, recipe.present)
 
     def _prepare(

@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Loss, Model, Squared
-from ..._solvers.targets import ABSENT_CLASS_MARGIN, Recipe, Targets
+from ..._solvers.targets import ABSENT_CLASS_MARGIN, Recipe
 from ..arguments.coefficients import as_csr, by_column
 from ..arguments.inputs import (
     Data,
@@ -89,10 +89,6 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         offsets = None if data.offsets is None else data.offsets[:, index]
         return replace(data, y=rows_with(data.y, index).view(np.uint8), offsets=offsets)
 
-    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
-        each = self._each_target(data, n_threads, rows)
-        return Targets(each, share_rows=self.class_weight is None and data.offsets is None)
-
     def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
         return {"coef_": by_column(model.coef, dtype), "intercept_": model.intercept.astype(dtype)}
 
@@ -144,6 +140,8 @@ class LinearClassifier(ClassifierMixin, LinearModel):
 
 class MarginClassifier(LinearClassifier):
     """Base of the classifiers whose loss falls as a row's own class scores higher."""
+
+    _weighs_classes_by_target = True
 
     def _marks(self, y: Any) -> sparse.csc_array:
         if sparse.issparse(y):

@@ -1,14 +1,11 @@
 """The warm-started path over folds and penalties beneath the cross-validating estimators."""
 
-import threading
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn import config_context, get_config
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import get_scorer
@@ -20,34 +17,19 @@ from ..._problem.data.gram import matrix_fits
 from ..._problem.data.moments import Moments
 from ..._problem.resources import blas_threads
 from ..._solvers import LeastSquaresBatch, Route, Settings, Solutions, Target, Targets, solve_many
-from ..._solvers.side_by_side import run_side_by_side
 from ..arguments.inputs import Data
 from ..core.base import Fit, LinearModel
 from ..core.parameters import is_set, warn
-from ..core.progress import say, summary
+from .fold_fits import FoldFits, Leg
 from .folds import FoldScorer, HeldOut, has_weight, model_by_model, partitions_rows
 from .free_levels import FreeLevels
+from .grid import Search
 from .scoring import Judge, as_given
 
 
 def warn_of_path(warnings: Sequence[str], n_fits: int, fits: str = "fits") -> None:
     message = f"{len(warnings)} of the {n_fits} {fits} did not converge. The first: {warnings[0]}"
     warn(message, ConvergenceWarning)
-
-
-@dataclass
-class Search:
-    """The grid, and what the folds found on it. Each fold's thread fills in its own rows."""
-
-    l1_ratios: np.ndarray
-    alphas: np.ndarray  # (l1_ratios, alphas)
-    scores: np.ndarray  # (folds, l1_ratios, alphas)
-    epochs: np.ndarray  # (folds, l1_ratios, alphas)
-    models: np.ndarray | None  # (folds, l1_ratios, alphas, rows, features + intercept)
-    # By fold, so that nothing depends on which of them ends first.
-    warnings: list[list[str]]
-    solvers: list[str]
-    n_threads: list[int]
 
 
 class CrossValidated(LinearModel):
@@ -137,104 +119,59 @@ class CrossValidated(LinearModel):
     ) -> Search:
         """Fit and score every penalty on every fold."""
         folds, batch = self._folds(fit), LeastSquaresBatch(whole.first.prepared, fit.settings)
-        typical = self._penalty(fit.data, whole.total_weight, alphas[0].max(), l1_ratios[0])
-        n_folds, parts = len(folds), []
-        if whole.has_table:
-            parts = self._held_out_moments(fit, batch, folds, whole, [typical] * alphas.size)
+        typical = self._path(fit.data, whole.total_weight, alphas[0], l1_ratios[0])
+        parts, route = [], whole.has_table and batch.route(typical * len(alphas), is_path=True)
+        if route is Route.GRAM:
+            parts = self._held_out_moments(fit, batch, folds, whole)
 
-        def open_fold(index: int, n_threads: int) -> tuple[Targets, FoldScorer]:
-            train, test = folds[index]
-            targets, held_out = self._targets(fit.data, n_threads, train), HeldOut(fit.data, test)
+        def open_fold(index: int, n_threads: int) -> Targets:
+            targets = self._targets(fit.data, n_threads, folds[index][0])
             if parts:
-                held_out.moments, held_out.columns = parts[index], batch.columns
                 targets.summary = batch.prepared, Moments.joined(parts[:index] + parts[index + 1 :])
-            return targets, self._fold_scorer(fit, held_out)
+            return targets
 
-        shape = (n_folds, *alphas.shape)
+        def hold_out(index: int) -> HeldOut:
+            known = (parts[index], batch.columns) if parts else ()
+            return HeldOut(fit.data, folds[index][1], *known)
+
         model_shape = (self._shape(fit.data)[1], fit.data.X.shape[1] + self.fit_intercept)
-        models = np.empty(shape + model_shape, fit.data.X.dtype) if self._keeps_models else None
-        search = Search(
-            l1_ratios, alphas, np.empty(shape), np.empty(shape, np.int32), models,
-            warnings=[[] for _ in range(n_folds)], solvers=[""] * n_folds, n_threads=[1] * n_folds,
-        )  # fmt: skip
-
-        parent = fit.task.subtask("search", n_folds).begin()
-        tasks = [parent.subtask("fold") for _ in range(n_folds)]
-        config = get_config()  # it is local to each thread
-        abandoned = threading.Event()
-
+        search = Search.empty(
+            l1_ratios,
+            alphas,
+            len(folds),
+            model_shape if self._keeps_models else None,
+            fit.data.X.dtype,
+        )
         # The folds' models are scored before any rounding to float32.
         fit = replace(fit, settings=replace(fit.settings, single=False))
-
-        def run(index: int, n_threads: int) -> None:
-            with config_context(**config):
-                tasks[index].begin()
-                self._run_fold(fit, search, index, *open_fold(index, n_threads), abandoned)
-                if not abandoned.is_set():
-                    tasks[index].end()
-
-        # The user's own code is called from several threads only if the user asked for threads.
-        has_own_scorer = callable(getattr(self, "scoring", None))
-        is_watched = bool(self.verbose or fit.task.is_followed or has_own_scorer)
-        in_turn = is_watched and not fit.settings.threads_were_chosen
-        run_side_by_side(run, n_folds, fit.n_threads, fit.settings, abandoned, in_turn)
-        parent.end()
-        if warnings := list(chain.from_iterable(search.warnings)):
+        is_one_problem = self._shape(fit.data)[0] == 1 and not self._foreign_choice()
+        shared = whole.first if is_one_problem and not route else None
+        FoldFits(self, fit, search, open_fold, hold_out).run([train for train, _ in folds], shared)
+        if warnings := search.all_warnings():
             warn_of_path(warnings, search.scores.size, "fits in the folds")
         return search
 
-    def _run_fold(
-        self,
-        fit: Fit,
-        search: Search,
-        index: int,
-        targets: Targets,
-        scorer: FoldScorer,
-        abandoned: threading.Event,
-    ) -> None:
-        weight, n_features = targets.total_weight, fit.data.X.shape[1]
-        for row, (l1_ratio, alphas) in enumerate(zip(search.l1_ratios, search.alphas, strict=True)):
-            order = np.argsort(-alphas, kind="stable")  # each solution starts the next weaker one
-            for found in self._solve_path(fit, targets, alphas[order], l1_ratio, abandoned):
-                cells = index, row, order[found.numbers]
-                search.scores[cells] = scorer(found)
-                # Finding the last solution still optimal took a pass too.
-                search.epochs[cells] = np.maximum(found.epochs, 1)
-                if search.models is not None:
-                    models = np.column_stack(found.model)[:, : n_features + self.fit_intercept]
-                    search.models[cells] = models.reshape(len(found), *search.models.shape[-2:])
-                search.solvers[index] = found.solver
-                search.n_threads[index] = max(search.n_threads[index], found.n_threads)
-                if found.warning:
-                    search.warnings[index].append(found.warning)
-                for one, column in zip(found.one_by_one() if self.verbose else (), cells[-1]):
-                    score = search.scores[index, row, column]
-                    say(
-                        f"fold {index}  l1_ratio {l1_ratio:g}  alpha {alphas[column]:.3e}  "
-                        f"score {score:.5g}  {summary(one, self._scale(weight))}"
-                    )
-            if abandoned.is_set():
-                return
+    def _perfect_score(self) -> float:
+        """NaN for a scorer of the user's own, whose scale is unknown."""
+        scoring = getattr(self, "scoring", None)
+        name = scoring if is_set(scoring) else getattr(self, "_default_scoring", "neg_loss")
+        return float(not name.startswith("neg_")) if isinstance(name, str) else np.nan
 
-    def _solve_path(
-        self,
-        fit: Fit,
-        targets: Targets,
-        alphas: np.ndarray,
-        l1_ratio: float,
-        abandoned: threading.Event,
-    ) -> Iterator[Solutions]:
-        weight = targets.total_weight
-        path = [self._penalty(fit.data, weight, each, l1_ratio) for each in alphas.tolist()]
-        return solve_many(targets, [path], fit.settings, abandoned=abandoned)
+    def _path(
+        self, data: Data, weight: float, alphas: np.ndarray, l1_ratio: float
+    ) -> list[Penalty]:
+        return [self._penalty(data, weight, each, l1_ratio) for each in alphas.tolist()]
+
+    def _solve_path(self, fit: Fit, targets: Targets, leg: Leg) -> Iterator[Solutions]:
+        path = self._path(fit.data, targets.total_weight, leg.alphas, leg.l1_ratio)
+        return solve_many(targets, [path], fit.settings, leg.start, None, leg.abandoned, leg.leeway)
 
     def _held_out_moments(
-        self, fit: Fit, whole: LeastSquaresBatch, folds: list, targets: Targets, path: list[Penalty]
+        self, fit: Fit, whole: LeastSquaresBatch, folds: list, targets: Targets
     ) -> list[Moments]:
         """Each fold's test rows' moments, where those of its training rows are the others' sum."""
         design, data = whole.design, fit.data
-        is_wanted = whole.route(path, is_path=True) is Route.GRAM
-        is_wanted = is_wanted and matrix_fits(design, int(len(whole.columns) * len(folds) ** 0.5))
+        is_wanted = matrix_fits(design, int(len(whole.columns) * len(folds) ** 0.5))
         if not (is_wanted and partitions_rows(folds, data)):
             return []
         parts = []

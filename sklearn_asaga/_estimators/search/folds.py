@@ -28,6 +28,7 @@ class HeldOut:
     rows: np.ndarray
     moments: Moments | None = None  # theirs, if the folds are solved from such sums
     columns: np.ndarray | None = None  # that those cover
+    known: np.ndarray | None = None  # all rows' scores, if the solver gave them with its model
 
     @cached_property
     def X(self) -> Any:
@@ -38,7 +39,7 @@ class HeldOut:
         return None if per_row is None else per_row[self.rows]
 
     def scores(self, model: Model) -> np.ndarray:
-        return linear_scores(self.X, model)
+        return linear_scores(self.X, model) if self.known is None else self.known[self.rows, None]
 
     def squared_errors(self, models: Model) -> np.ndarray:
         """Each model's mean. The rows are never copied all at once."""

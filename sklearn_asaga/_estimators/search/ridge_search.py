@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.metrics import get_scorer
 from sklearn.utils import check_scalar, gen_batches
 
-from ..._problem import Model, require_memory
+from ..._problem import Model, Penalty, require_memory
 from ..._problem.resources import blas_threads
 from ..._solvers import LeastSquaresBatch, Settings, Solutions, Target, Targets, solve_many
 from ..._solvers.leave_one_out import (
@@ -26,8 +26,10 @@ from ..core.base import Fit
 from ..core.callbacks import routing_enabled
 from ..core.constructor import with_constructor
 from ..core.parameters import NON_NEGATIVE, POSITIVE, RULES, Rule, array_of
-from .cross_validation import CrossValidated, Search
+from .cross_validation import CrossValidated
+from .fold_fits import Leg
 from .folds import FoldScorer, HeldOut, best_of, has_weight, linear_scores, model_by_model
+from .grid import Search
 from .scoring import Judge
 
 DEFAULT_ALPHAS = (0.1, 1.0, 10.0)
@@ -212,22 +214,21 @@ class RidgeSearch(CrossValidated):
             lambda model: float(np.mean(1 - held_out.squared_errors(model) / sums.variances))
         )
 
-    def _solve_path(
-        self,
-        fit: Fit,
-        targets: Targets,
-        alphas: np.ndarray,
-        l1_ratio: float,
-        abandoned: threading.Event,
-    ) -> Iterator[Solutions]:
+    def _path(
+        self, data: Data, weight: float, alphas: np.ndarray, l1_ratio: float
+    ) -> list[Penalty]:
+        return super()._path(data, weight, 2 * alphas, l1_ratio)
+
+    def _solve_path(self, fit: Fit, targets: Targets, leg: Leg) -> Iterator[Solutions]:
         if self._shape(fit.data)[0] == 1:
-            yield from super()._solve_path(fit, targets, 2 * alphas, l1_ratio, abandoned)
+            yield from super()._solve_path(fit, targets, leg)
             return
         model = None
-        for number, alpha in enumerate(alphas):
+        for number, alpha in enumerate(leg.alphas):
+            settings = replace(fit.settings, tol=fit.settings.tol * leg.leeway())
             model, blocks = self._solve_all(
-                fit.data, fit.settings, targets, alpha, model, abandoned
+                fit.data, settings, targets, alpha, model, leg.abandoned
             )
-            if abandoned.is_set():
+            if leg.abandoned.is_set():
                 return
             yield Solutions.as_one(number, model, blocks)

@@ -36,6 +36,23 @@ static inline double shared_add(double *cell, double change) {
     return old + change;
 }
 
+static inline float shared_load_single(const float *cell) {
+    float value;
+    __atomic_load((float *)cell, &value, __ATOMIC_RELAXED);
+    return value;
+}
+
+static inline void shared_store_single(float *cell, float value) {
+    __atomic_store(cell, &value, __ATOMIC_RELAXED);
+}
+
+static inline void shared_add_single(float *cell, float change) {
+    float old = shared_load_single(cell), sum;
+    do {
+        sum = old + change;
+    } while (!__atomic_compare_exchange(cell, &old, &sum, 1, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
+}
+
 /* A counter alone on its cache line, so that claiming work evicts nothing else. */
 typedef struct {
     char before[64];

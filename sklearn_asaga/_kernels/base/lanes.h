@@ -16,7 +16,6 @@ typedef double Lanes __attribute__((vector_size(32), aligned(8)));
 typedef int64_t LaneMask __attribute__((vector_size(32), aligned(8)));
 typedef uint64_t LaneBits __attribute__((vector_size(32), aligned(8)));
 typedef float Singles __attribute__((vector_size(16), aligned(4)));
-typedef float EightSingles __attribute__((vector_size(32), aligned(4)));
 typedef int32_t Slots __attribute__((vector_size(16), aligned(4)));
 
 /* The state of four coefficients. One record holds these four fields in this order. */
@@ -42,10 +41,6 @@ LANES_INLINE Lanes lanes_widen(const float *from) {
 LANES_INLINE void lanes_narrow(float *to, Lanes value) {
     *(Singles *)to = __builtin_convertvector(value, Singles);
 }
-
-LANES_INLINE EightSingles eight_zeros(void) { return (EightSingles){0}; }
-LANES_INLINE EightSingles eight_load(const float *from) { return *(const EightSingles *)from; }
-LANES_INLINE void eight_store(float *to, EightSingles value) { *(EightSingles *)to = value; }
 
 /* The first `count` of four values, and zeros after them. */
 LANES_INLINE Lanes lanes_first(const double *from, int64_t count) {

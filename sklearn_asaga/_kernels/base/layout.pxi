@@ -34,19 +34,15 @@ def copy_into_rows(source, target, int n_threads):
     return target
 
 
-def copy_of(array, int n_threads):
-    """Of a C-ordered array of doubles. The threads share the page faults too."""
-    out = allocate(array.shape)
-    cdef int64_t size = array.size, block
-    cdef const double* source = reading(array, size)
+def copy_of(array, int n_threads, out=None):
+    """Of a C-ordered array, as doubles. The threads share the page faults too."""
+    out = allocate(array.shape) if out is None else out
+    cdef int64_t size = array.size, at
+    cdef const double* source = cells_of(array, size, False)
     cdef double* target = writing(out, size)
-    for block in prange(
-        count_blocks(size), nogil=True, num_threads=team_for(size, n_threads), schedule="static"
-    ):
-        memcpy(
-            target + block * SLOT_BLOCK, source + block * SLOT_BLOCK,
-            min(SLOT_BLOCK, size - block * SLOT_BLOCK) * sizeof(double),
-        )
+    cdef bint single = array.dtype == np.float32
+    for at in prange(size, nogil=True, num_threads=team_for(size, n_threads), schedule="static"):
+        target[at] = (<const float*>source)[at] if single else source[at]
     return out
 
 

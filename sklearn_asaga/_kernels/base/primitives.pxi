@@ -36,6 +36,9 @@ cdef extern from "base/atomics.h" nogil:
     double shared_swap(double* cell, double value)
     bint shared_replace(double* cell, double* expected, double value)
     double shared_add(double* cell, double change)
+    float shared_load_single(const float* cell)
+    void shared_store_single(float* cell, float value)
+    void shared_add_single(float* cell, float change)
     int64_t counter_read(Counter* counter)
     int64_t counter_claim(Counter* counter, int64_t amount)
 
@@ -47,7 +50,6 @@ cdef extern from "base/random.h" nogil:
 cdef extern from "base/lanes.h" nogil:
     # Declared as a number so that Cython passes +, -, * and / through to the C compiler.
     ctypedef double Lanes
-    ctypedef float EightSingles
     ctypedef struct Cells:
         Lanes coef
         Lanes sums
@@ -61,9 +63,6 @@ cdef extern from "base/lanes.h" nogil:
     double lanes_sum(Lanes value)
     Lanes lanes_widen(const float* source)
     void lanes_narrow(float* target, Lanes value)
-    EightSingles eight_zeros()
-    EightSingles eight_load(const float* source)
-    void eight_store(float* target, EightSingles value)
     Lanes lanes_first(const double* source, int64_t count)
     void pack_offsets(uint32_t* target, const int32_t* slots, int64_t count, int32_t spare)
     Lanes lanes_by_sign(Lanes test, Lanes negative, Lanes otherwise)
@@ -240,6 +239,10 @@ cdef inline void copy_doubles(double* target, const double* source, int64_t coun
         memcpy(target, source, count * sizeof(double))
 
 
+cdef inline void add_lanes(double* sums, Lanes terms) noexcept nogil:
+    lanes_store(sums, lanes_load(sums) + terms)
+
+
 cdef inline Lanes lanes_collect(const double* cells) noexcept nogil:
     """For values that were just stored one by one, which a single wide load would wait for."""
     return lanes_of(cells[0], cells[1], cells[2], cells[3])
@@ -259,10 +262,6 @@ cdef inline Lanes of_slots(const double* first, int count, bint has_classes) noe
 
 cdef inline Lanes lanes_counting(int64_t first) noexcept nogil:
     return lanes_of(0.0, 1.0, 2.0, 3.0) + <double>first
-
-
-cdef inline Lanes size_of(Lanes value) noexcept nogil:
-    return lanes_max(value, -value)
 
 
 cdef inline Lanes lanes_shared(const double* cells) noexcept nogil:

@@ -58,6 +58,7 @@ cdef struct Loss:
     Formulas formulas   # of a loss with one output
     int n_outputs
     int width           # n_outputs, rounded up to whole lanes unless it is 1
+    bint in_lanes       # whether the outputs are independent problems, and not classes
     double largest_curvature
     double power
     const double* targets

@@ -17,9 +17,9 @@ cdef struct Measures:
     double free_violation       # norm_violation of the unpenalised coefficients
 
 
-FIRST_MEASURES = (
+MEASURES = (
     "penalty", "penalty_gap", "alignment", "squared_scores", "n_spurious", "dual_norm", "violation",
-    "norm_violation",
+    "norm_violation", "entry_violation", "free_violation",
 )
 
 
@@ -71,60 +71,109 @@ cdef inline Lanes measure_cells(
     return lanes_if_positive(spurious, zero, x)
 
 
-cdef void measure_slots(
-    Matrix X, Loss loss, Penalty penalty, int64_t first, double* coef, const double* gradient,
-    bint zero_spurious, bint has_intercept, Measures* out,
-) noexcept nogil:
-    """Add a block of slots to `out`. The lanes are four slots, or four classes of one."""
-    cdef LaneMeasures total
-    cdef bint has_classes = loss.width > 1
-    cdef int64_t slot = first, stop = min(first + SLOT_BLOCK, X.n_slots), cell, field
-    cdef Lanes factor, squares, count, is_column, x
-    cdef int size, lane
-    memset(&total, 0, sizeof(total))
-    while slot < stop:
-        size = 4 if has_classes else min(4, stop - slot)
-        factor = of_slots(penalty.factors + slot, size, has_classes)
-        squares = of_slots(X.squares + slot, size, has_classes)
-        count, is_column = of_slots(X.counts + slot, size, has_classes), lanes_all(1.0)
-        if has_intercept and slot == 0:
-            is_column = lanes_all(0.0) if has_classes else lanes_of(0.0, 1.0, 1.0, 1.0)
-        for cell in range(slot * loss.width, (slot + 1) * loss.width, 4):
-            x = measure_cells(
-                &penalty, loss.largest_curvature, some_lanes(coef + cell, size),
-                some_lanes(gradient + cell, size), factor, squares, count, is_column, &total,
-            )
-            for lane in range(size if zero_spurious else 0):
-                coef[cell + lane] = lanes_at(x, lane)
-        slot += 1 if has_classes else 4
+cdef struct Measured:
+    double* coef
+    const double* gradient
+    bint single             # both
+    bint zero_spurious
+    bint has_intercept
+
+
+cdef inline void add_measures(Measures* out, const LaneMeasures* total, int lane) noexcept nogil:
     cdef double* fields = <double*>out
+    cdef double value
+    cdef size_t field
     for field in range(sizeof(Measures) // sizeof(double)):
-        x = (<Lanes*>&total)[field]
-        if field < N_SUMS:
-            fields[field] += lanes_sum(x)
-        else:
-            for lane in range(4):
-                fields[field] = max(fields[field], lanes_at(x, lane))
+        value = lanes_at((<const Lanes*>total)[field], lane)
+        fields[field] = fields[field] + value if field < N_SUMS else max(fields[field], value)
+
+
+cdef void measure_slots(
+    Matrix X, Loss loss, Penalty penalty, Measured job, int64_t first, Measures* out
+) noexcept nogil:
+    """Add a block of slots to `out`, which has an item for each problem in lanes.
+
+    The lanes are four slots, or four outputs of one.
+    """
+    cdef LaneMeasures total
+    cdef bint is_wide = loss.width > 1
+    cdef int64_t stop = min(first + SLOT_BLOCK, X.n_slots), slot, cell, k
+    cdef Lanes factor, squares, count, is_column, x, slope
+    cdef int size, lane
+    for k in range(0, loss.width, 4):
+        memset(&total, 0, sizeof(total))
+        slot = first
+        while slot < stop:
+            size, cell = 4 if is_wide else min(4, stop - slot), slot * loss.width + k
+            factor = of_slots(penalty.factors + slot, size, is_wide)
+            squares = of_slots(X.squares + slot, size, is_wide)
+            count, is_column = of_slots(X.counts + slot, size, is_wide), lanes_all(1.0)
+            if job.has_intercept and slot == 0:
+                is_column = lanes_all(0.0) if is_wide else lanes_of(0.0, 1.0, 1.0, 1.0)
+            if job.single:
+                x, slope = four_cells(job.coef, cell, True), four_cells(job.gradient, cell, True)
+            else:
+                x, slope = some_lanes(job.coef + cell, size), some_lanes(job.gradient + cell, size)
+            x = measure_cells(
+                &penalty, loss.largest_curvature, x, slope, factor, squares, count, is_column,
+                &total,
+            )
+            for lane in range(size if job.zero_spurious else 0):
+                job.coef[cell + lane] = lanes_at(x, lane)
+            slot += 1 if is_wide else 4
+        for lane in range(4):
+            add_measures(out + loss.in_lanes * (k + lane), &total, lane)
 
 
 def measure(Problem problem not None, coef, gradient, bint zero_spurious=False):
-    """Return the Measures as a dict; on request set the spurious non-zeros of `coef` to zero."""
+    """Return the Measures as a dict; on request set the spurious non-zeros of `coef` to zero.
+
+    For problems in lanes, the dict has an array of their values under each name.
+    """
     cdef int64_t n_cells = problem.X.n_slots * problem.loss.width, block
     cdef int64_t n_blocks = count_blocks(problem.X.n_slots)
-    cdef double* point = writing(coef, n_cells)
-    cdef const double* slopes = reading(gradient, n_cells)
-    blocks = np.zeros((n_blocks, sizeof(Measures) // sizeof(double)))
+    cdef int64_t n_lanes = problem.loss.width if problem.loss.in_lanes else 1
+    cdef Measured job = Measured(
+        cells_of(coef, n_cells, True), cells_of(gradient, n_cells, False),
+        coef.dtype == np.float32, zero_spurious, True,
+    )
+    if coef.dtype != gradient.dtype or job.single and (zero_spurious or problem.loss.width == 1):
+        raise TypeError("Floats must come in both arrays, have several outputs, and stay the same.")
+    blocks = np.zeros((n_blocks, n_lanes, sizeof(Measures) // sizeof(double)))
     cdef Measures* out = <Measures*>writing(blocks, 0)
     for block in prange(n_blocks, nogil=True, num_threads=team_for(n_cells, problem.X.n_threads)):
         measure_slots(
-            problem.X, problem.loss, problem.penalty, block * SLOT_BLOCK, point, slopes,
-            zero_spurious, True, out + block,
+            problem.X, problem.loss, problem.penalty, job, block * SLOT_BLOCK, out + block * n_lanes
         )
     if n_blocks > 1:
-        blocks[0] = *blocks[:, :N_SUMS].sum(axis=0), *blocks[:, N_SUMS:].max(axis=0)
-    out.entry_violation, out.norm_violation = sqrt(out.entry_violation), sqrt(out.norm_violation)
-    out.free_violation = sqrt(out.free_violation)
+        blocks[0] = np.hstack([blocks[..., :N_SUMS].sum(axis=0), blocks[..., N_SUMS:].max(axis=0)])
+    for block in range(n_lanes):
+        out[block].entry_violation = sqrt(out[block].entry_violation)
+        out[block].norm_violation = sqrt(out[block].norm_violation)
+        out[block].free_violation = sqrt(out[block].free_violation)
+    if problem.loss.in_lanes:
+        return dict(zip(MEASURES, blocks[0, :problem.loss.n_outputs].T))
     return out[0]
+
+
+def largest_pulls(Problem problem not None, coef, gradient):
+    """For each slot, what pulls its cells away from zero; infinite if one is not zero."""
+    cdef int64_t n_slots = problem.X.n_slots, width = problem.loss.width, slot, cell
+    cdef const char* point = <const char*>cells_of(coef, n_slots * width, False)
+    cdef const char* slopes = <const char*>cells_of(gradient, n_slots * width, False)
+    cdef bint has_floats = coef.dtype == np.float32, single = gradient.dtype == np.float32
+    cdef int team = team_for(n_slots * width, problem.X.n_threads)
+    cdef double most, pull
+    out = allocate([n_slots])
+    cdef double* pulls = writing(out, 0)
+    for slot in prange(n_slots, nogil=True, num_threads=team, schedule="static"):
+        most = -INFINITY
+        for cell in range(slot * width, slot * width + problem.loss.n_outputs):
+            pull = -value_at(slopes, cell, single)
+            most = max(most, pull if problem.penalty.positive and slot else fabs(pull))
+            most = INFINITY if value_at(point, cell, has_floats) != 0 else most
+        pulls[slot] = most
+    return out
 
 
 def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
@@ -139,7 +188,8 @@ def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
     cdef const double* all_l2 = reading(l2, count)
     cdef const double* weights = reading(factors, n_slots)
     cdef Loss loss
-    loss.width, loss.largest_curvature = 1, 1.0  # all that `measure_slots` reads of it
+    loss.width, loss.in_lanes, loss.largest_curvature = 1, False, 1.0  # all that is read of it
+    cdef Measured job
     cdef Penalty penalty
     cdef Matrix X
     X.n_slots, X.squares = n_slots, reading(squares, n_slots)
@@ -149,10 +199,8 @@ def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
     with nogil:
         for number in range(count):
             penalty = Penalty(all_l1[number], all_l2[number], positive, weights)
+            job = Measured(points + number * n_slots, slopes + number * n_slots, False, False, False)
             for block in range(count_blocks(n_slots)):
-                measure_slots(
-                    X, loss, penalty, block * SLOT_BLOCK, points + number * n_slots,
-                    slopes + number * n_slots, False, False, out + number,
-                )
+                measure_slots(X, loss, penalty, job, block * SLOT_BLOCK, out + number)
             out[number].norm_violation = sqrt(out[number].norm_violation)
-    return dict(zip(FIRST_MEASURES, table.T))
+    return dict(zip(MEASURES[:-2], table.T))

@@ -42,18 +42,18 @@ cdef inline Lanes packed_threshold(const Penalty* penalty, Lanes size, Lanes slo
     return lanes_by_sign(0.5 - slots, -size, size) if penalty.positive else size
 
 
-cdef inline Lanes held_back(Lanes u, Lanes threshold) noexcept nogil:
+cdef inline Vector held_back(Vector u, Vector threshold) noexcept nogil:
     """u - prox(u)."""
-    cdef Lanes lowest = lanes_by_sign(threshold, lanes_all(-DBL_MAX), -threshold)
-    return lanes_min(size_of(threshold), lanes_max(lowest, u))
+    cdef Vector lowest = by_sign(threshold, all_lanes(-INFINITY, &u), -threshold)
+    return lesser(size_of(threshold), greater(lowest, u))
 
 
-cdef inline Lanes beyond_threshold(Lanes u, Lanes move, Lanes threshold) noexcept nogil:
+cdef inline Vector beyond_threshold(Vector u, Vector move, Vector threshold) noexcept nogil:
     """Negative where prox(u) stays 0 after any change of u that is up to `move` long."""
-    return lanes_by_sign(threshold, u, size_of(u)) + move - size_of(threshold)
+    return by_sign(threshold, u, size_of(u)) + move - size_of(threshold)
 
 
-cdef inline Lanes before_prox(Lanes w, Lanes threshold, Lanes preferred) noexcept nogil:
+cdef inline Vector before_prox(Vector w, Vector threshold, Vector preferred) noexcept nogil:
     """A u whose prox is w. Where w is 0 there are many, and it is the nearest to `preferred`."""
-    cdef Lanes outwards = lanes_by_sign(w, -size_of(threshold), size_of(threshold))
-    return w + lanes_by_sign(0.0 - size_of(w), outwards, held_back(preferred, threshold))
+    cdef Vector outwards = by_sign(w, -size_of(threshold), size_of(threshold))
+    return w + by_sign(all_lanes(0.0, &w) - size_of(w), outwards, held_back(preferred, threshold))

@@ -1,6 +1,8 @@
 # An objective as the kernels see it: rows, a loss and a penalty.
 
 cdef class Problem:
+    """Without `targets`, the outputs are independent problems whose rows' values lie elsewhere."""
+
     cdef Matrix X
     cdef Loss loss
     cdef Penalty penalty
@@ -11,11 +13,12 @@ cdef class Problem:
         double largest_curvature, targets, double l1, double l2, bint positive, factors,
         offsets=None, double power=0.0,
     ):
-        if not (n_outputs == 1 if loss.has_one_output else n_outputs > 1):
+        cdef bint in_lanes = targets is None
+        if loss.has_one_output != (n_outputs == 1 or in_lanes):
             raise ValueError(f"This loss cannot have {n_outputs} output(s).")
         self.X, self.arrays = rows.X, (rows, targets, factors, offsets)
         self.loss = Loss(
-            loss.formulas, n_outputs, padded_width(n_outputs), largest_curvature, power,
+            loss.formulas, n_outputs, padded_width(n_outputs), in_lanes, largest_curvature, power,
             reading(targets, self.X.n_rows), reading(offsets, self.X.n_rows * n_outputs),
         )
         self.penalty = Penalty(l1, l2, positive, reading(factors, self.X.n_slots))

@@ -7,6 +7,9 @@ cpdef enum SweepKind:
     REMEMBERED_SLOPES   # from `slopes`; the loss's conjugate at them takes the place of the loss
     HESSIAN_PRODUCT
     HESSIAN_DIAGONAL    # this kind squares each entry as it is read
+    # For problems in lanes, whose `scores` and `thetas` have a line for each problem.
+    SCORES              # no theta, and no loss
+    GIVEN_THETAS
 
 
 cdef enum:
@@ -27,8 +30,9 @@ cdef struct Sweep:
     const double* coef      # NULL: `scores` already holds X w
     const double* shift     # added to every row's scores
     double scale            # of remembered slopes, where their conjugate is taken
-    double* scores          # this and the next three may be NULL
+    double* scores          # this and the next four may be NULL
     double* slopes
+    double* thetas          # with one output, they are written here
     double* curvatures      # for the softmax, the probabilities
     double* product         # X' theta
     int64_t n_private       # slots of the product that each thread sums by itself
@@ -176,6 +180,21 @@ cdef inline void exchange_scores(
         copy_doubles(theta, job.scores + first * width, count * width)
     elif job.scores != NULL:
         copy_doubles(job.scores + first * width, theta, count * width)
+
+
+cdef inline void exchange_lanes(
+    const Sweep* job, int64_t first, int64_t count, double* theta
+) noexcept nogil:
+    cdef int64_t width = job.loss.width, n_rows = job.X.n_rows, at, k
+    for k in range(job.loss.n_outputs):
+        for at in range(count):
+            if job.kind == SCORES:
+                job.scores[k * n_rows + first + at] = theta[at * width + k]
+            else:
+                theta[at * width + k] = job.thetas[k * n_rows + first + at]
+    for k in range(job.loss.n_outputs, width):
+        for at in range(count):
+            theta[at * width + k] = 0.0
 
 
 cdef inline void evaluate_rows(

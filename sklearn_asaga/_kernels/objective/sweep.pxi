@@ -6,7 +6,7 @@ cdef enum:
     FEWEST_PRIVATE_BYTES = 1 << 18  # for each thread: these stay in its cache
     # Dense rows with several classes are multiplied this many at once, which stay in the cache too.
     BLOCK_ROWS = 16
-    SUM_LEAD = 16  # entries that it takes to fetch a sum from memory
+    SUM_LEAD = 48  # entries that it takes to fetch a sum from memory
 
 
 cdef struct Sweeper:
@@ -18,31 +18,98 @@ cdef struct Sweeper:
     double* turn_thetas     # of the rows whose entries are in it
 
 
+cdef inline void send_entry(
+    const Sweeper* own, int64_t slot, const double* theta, double value
+) noexcept nogil:
+    own.outbox.listed[own.outbox.count] = BandEntry(slot, theta - own.turn_thetas, value)
+    own.outbox.count += 1
+
+
+cdef inline void prefetch_slots(
+    const Row* row, const double* cells, int64_t width, int64_t n_slots
+) noexcept nogil:
+    """Those of a row's first entries. The loops over it fetch the others."""
+    cdef int64_t at
+    for at in range(min(row.length, SUM_LEAD)):
+        prefetch(cells + min(row.slots[at], n_slots - 1) * width)
+
+
+cdef inline void score_vectors(
+    Row row, const double* coef, int64_t width, double* scores, int count
+) noexcept nogil:
+    """One or two vectors of a sparse row's scores. Two entries go together, for a short latency."""
+    cdef Lanes sums[2]
+    cdef const double* first
+    cdef const double* second
+    cdef int64_t at
+    cdef int k
+    sums[0] = sums[1] = lanes_all(0.0)
+    row.slots[row.length], row.values[row.length] = 0, 0.0
+    for at in range(0, row.length, 2):
+        for k in range(2 if at + SUM_LEAD < row.length else 0):
+            prefetch(coef + row.slots[at + SUM_LEAD + k] * width)
+        first, second = coef + row.slots[at] * width, coef + row.slots[at + 1] * width
+        for k in range(count):
+            sums[k] = sums[k] + (
+                row.values[at] * lanes_load(first + 4 * k)
+                + row.values[at + 1] * lanes_load(second + 4 * k)
+            )
+    for k in range(count):
+        lanes_store(scores + 4 * k, sums[k])
+
+
+cdef inline void wide_scores(
+    Row row, const double* coef, int64_t width, double* scores
+) noexcept nogil:
+    cdef int64_t k
+    for k in range(0, width - 4, 8):
+        score_vectors(row, coef + k, width, scores + k, 2)
+    if width % 8:
+        score_vectors(row, coef + width - 4, width, scores + width - 4, 1)
+
+
+cdef inline void add_wide_row(
+    Row row, const double* theta, const Sweeper* own, int64_t n_private, int64_t width
+) noexcept nogil:
+    cdef Lanes first = lanes_load(theta), last = lanes_load(theta + width - 4)
+    cdef double* partial = own.partial
+    cdef double* cells
+    cdef double value
+    cdef int64_t at, k
+    for at in range(row.length):
+        if at + SUM_LEAD < row.length:
+            prefetch_to_write(partial + min(row.slots[at + SUM_LEAD], n_private - 1) * width)
+        if row.slots[at] >= n_private:
+            send_entry(own, row.slots[at], theta, row.values[at])
+            continue
+        cells, value = partial + row.slots[at] * width, row.values[at]
+        add_lanes(cells, value * first)
+        for k in range(4, width - 4, 4):
+            add_lanes(cells + k, value * lanes_load(theta + k))
+        if width > 4:
+            add_lanes(cells + width - 4, value * last)
+
+
 cdef inline void add_row(
     const Sweep* job, const Row* row, const double* theta, const Sweeper* own
 ) noexcept nogil:
     cdef const double* values = row.values
     cdef const int32_t* slots = row.slots
-    cdef int64_t at, slot, n_private = job.n_private, width = job.loss.width, k
+    cdef int64_t at, n_private = job.n_private, width = job.loss.width
     cdef double scale = theta[0]
     cdef double* partial = own.partial
-    cdef double* cells
-    if n_private < job.X.n_slots or width > 1:
+    if width == 4:  # the usual widths have their own loops
+        add_wide_row(row[0], theta, own, n_private, 4)
+    elif width == 8:
+        add_wide_row(row[0], theta, own, n_private, 8)
+    elif width > 1:
+        add_wide_row(row[0], theta, own, n_private, width)
+    elif n_private < job.X.n_slots:
         for at in range(row.length):
-            slot = slots[at]
-            if slot >= n_private:
-                own.outbox.listed[own.outbox.count] = BandEntry(
-                    slot, theta - own.turn_thetas, values[at]
-                )
-                own.outbox.count += 1
-            elif width == 1:
-                partial[slot] += values[at] * scale
+            if slots[at] >= n_private:
+                send_entry(own, slots[at], theta, values[at])
             else:
-                cells = partial + slot * width
-                for k in range(0, width, 4):
-                    lanes_store(
-                        cells + k, lanes_load(cells + k) + values[at] * lanes_load(theta + k)
-                    )
+                partial[slots[at]] += values[at] * scale
     elif job.X.is_dense:
         for at in range(row.length):
             partial[at] += values[at] * scale
@@ -68,7 +135,7 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
     cdef int count, lane
     cdef double* theta = own.theta
     cdef Lanes sums[5]
-    cdef bint by_fields = job.direct and job.X.n_fields
+    cdef bint by_fields = job.direct and job.X.n_fields, is_wide = width > 1 and not job.X.is_dense
     for lane in range(5):
         sums[lane] = lanes_all(0.0)
     if by_fields and job.coef != NULL:
@@ -87,7 +154,14 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
                 read_row(&job.X, first + lane, own.rows + lane)
                 if job.kind == HESSIAN_DIAGONAL:
                     square_values(own.rows + lane)
-                if job.coef != NULL:
+                if is_wide and job.coef != NULL:
+                    prefetch_slots(own.rows + lane, job.coef, width, job.X.n_slots)
+                if is_wide and job.product != NULL:
+                    prefetch_slots(own.rows + lane, own.partial, width, job.n_private)
+            for lane in range(count if job.coef != NULL else 0):
+                if is_wide:
+                    wide_scores(own.rows[lane], job.coef, width, theta + lane * width)
+                else:
                     row_scores(
                         own.rows + lane, job.coef, width, job.X.is_dense, theta + lane * width
                     )
@@ -96,8 +170,12 @@ cdef void sweep_chunk(const Sweep* job, Sweeper* own, int64_t start, int64_t sto
             evaluate_scalar(job, first, count, theta, sums)
         elif width == 1 and job.kind == REMEMBERED_SLOPES:
             remember_scalar(job, first, count, theta, sums)
+        elif job.loss.in_lanes:
+            exchange_lanes(job, first, count, theta)
         else:
             evaluate_rows(job, first, count, theta, own.totals)
+        if width == 1 and job.thetas != NULL:
+            copy_doubles(job.thetas + first, theta, count)
 
         if job.product == NULL or by_fields:
             continue
@@ -292,7 +370,7 @@ cpdef int64_t private_cells(Problem problem):
 
 def sweep(
     Problem problem not None, SweepKind kind, coef, shift=None, *, scores=None, slopes=None,
-    curvatures=None, product=None, bint intercept_hessian=False, double scale=1.0,
+    thetas=None, curvatures=None, product=None, bint intercept_hessian=False, double scale=1.0,
     int64_t private_bytes=0,
 ):
     """Pass over all rows and fill the arrays that are given.
@@ -310,7 +388,13 @@ def sweep(
     job.kind, job.scale = kind, scale
     job.coef = reading(coef, n_cells)
     job.shift = reading(shift, width)
-    job.scores = writing(scores, job.X.n_rows * width)
+    if job.loss.in_lanes != (kind in (SCORES, GIVEN_THETAS)) or job.loss.in_lanes and (
+        job.X.is_dense or (scores if kind == SCORES else thetas) is None
+    ):
+        raise ValueError("Problems in lanes have their own sweeps, which need sparse rows.")
+    cdef int64_t n_lines = job.loss.n_outputs if job.loss.in_lanes else width
+    job.scores = writing(scores, job.X.n_rows * n_lines)
+    job.thetas = writing(thetas, job.X.n_rows * n_lines)
     job.slopes = writing(slopes, job.X.n_rows * width)
     job.curvatures = writing(curvatures, job.X.n_rows * width)
     job.product = writing(product, n_cells)

@@ -308,6 +308,23 @@ class Design:
         rest.total_weight = self.total_weight
         return rest
 
+    def reweighted(
+        self, multiples: np.ndarray | None, unit: float, total_weight: float
+    ) -> "Design":
+        """For a lane: the weights times `multiples`, one for each stored row, and over `unit`.
+
+        They may be zero, and need not average 1. The columns' statistics stay those of these rows,
+        and so can only guide steps and estimates of rounding.
+        """
+        other, source = copy.copy(self), self.source
+        vars(other).pop("root_weights", None)
+        weights = np.full(self.n_rows, self.unit / unit)
+        for each in (source.weights, None if multiples is None else source.select(multiples)):
+            weights *= 1.0 if each is None else each
+        other.source, other.unit = replace(source, weights=weights), unit
+        other.total_weight = total_weight
+        return other
+
     def with_slots(self, slots: Slots) -> "Design":
         """The same rows, with their columns numbered or centred otherwise."""
         other = copy.copy(self)

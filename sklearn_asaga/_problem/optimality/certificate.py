@@ -187,8 +187,18 @@ def measure(
     sums: RowSums,
     given: tuple[np.ndarray, float] | None = None,
 ) -> Certificate:
-    design, measures = objective.design, kernels.measure(objective.compiled, point, sums.gradient)
-    n_rows = design.n_rows
+    measures = kernels.measure(objective.compiled, point, sums.gradient)
+    return certificate_of(objective, point, sums, measures, given)
+
+
+def certificate_of(
+    objective: Objective,
+    point: np.ndarray,
+    sums: RowSums,
+    measures: Mapping[str, Any],
+    given: tuple[np.ndarray, float] | None = None,
+) -> Certificate:
+    design, n_rows = objective.design, objective.design.n_rows
     penalty, free_violation = measures["penalty"], measures["free_violation"]
     value, squared_scores = sums.loss + penalty, measures["squared_scores"]
     shared_square = float(point[0] @ point[0]) + objective.loss.score_floor**2

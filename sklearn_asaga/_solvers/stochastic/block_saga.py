@@ -6,17 +6,17 @@ _kernels/stochastic/blocks.
 """
 
 from collections.abc import Sequence
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from ..._kernels import kernels
-from ..._problem import Certificate, Design, Hessian, LocalObjective, Objective
-from ..._problem.optimality.certificate import duality_gap
+from ..._problem import Certificate, Design, Hessian, JointObjective, LocalObjective, Objective
 from ..._problem.resources import fits_in_memory, require_memory, usable_cores
 from ..method import StochasticMethod
 from ..path import Guess
 from ..settings import Mode, Settings
+from . import precision
 from .active_slots import choose_slots, needs_other_slots
 from .partition import borrows_values, plan_rounds, useful_workers
 from .step_control import StepAdaptation, column_scales, steps_in_rounds
@@ -31,11 +31,8 @@ _QUADRATIC_MEAN_WEIGHT = 1.4
 _MOST_MOMENTUM_WITH_BUFFERS = 0.4
 # A change of a row's slope counts as large from this multiple of their root mean square.
 _LARGE_PUSH = 2.0
-# Values are copied as float32 until the variance falls to this share of the targets' size, which is
-# a hundred times the square of their rounding. The certificate always reads X itself.
-_ROUNDING_SHOWS = 1e-12
-# Mean squares of columns between which float32 neither overflows nor loses digits.
-_SINGLE_SQUARES = 1e-50, 1e50
+# Sums in float32 drift from those of the memories, and are made again after this many epochs.
+_EPOCHS_PER_RENEWAL = 32
 # Reading rows in batches delays their steps, which costs epochs on fewer rows than this.
 _MANY_ROWS = 16384
 # Only rows of at most this many entries, on average, are read in batches.
@@ -67,6 +64,7 @@ class BlockSaga(StochasticMethod):
     is_lock_free: ClassVar[bool]
     # On a path, the memories and their sums over l2 at the last two solutions.
     duals: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+    copied_by: int | None = None  # the key of the order in which the rows' own values are
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
@@ -76,7 +74,7 @@ class BlockSaga(StochasticMethod):
         self.n_workers = useful_workers(design, objective.width, offered)
         self.shuffle_key, self.needs_exact_values = self._next_key(), False
         self._lay_out(None)
-        self.n_epochs = self.epochs_since_shuffle = 0
+        self.n_epochs = self.epochs_since_shuffle = self.epochs_since_renewal = 0
         self.has_stalled = False
         self.memory = self.objective.per_row_array("the gradient memory")
         first, self.longest_step = steps_in_rounds(objective, self.n_workers)
@@ -101,10 +99,11 @@ class BlockSaga(StochasticMethod):
         lock_free = self.is_lock_free and n_workers > 1
         self.plan = plan_rounds(design, active.width, n_workers, lock_free)
         is_smooth = active.loss.hessian is Hessian.SMOOTH
+        self.single = not self.needs_exact_values and precision.records_fit_single(active)
         self.rounds = kernels.Rounds(
             active.compiled, self.plan.tier_ends,
             _MEAN_WEIGHT if is_smooth else _QUADRATIC_MEAN_WEIGHT, min(design.n_threads, n_workers),
-            lock_free=lock_free, simulated=self.simulated,
+            lock_free=lock_free, simulated=self.simulated, single=self.single,
         )  # fmt: skip
         self.value_bytes = self._fewest_value_bytes()
         self.borrows = bool(self.value_bytes) and borrows_values(design)
@@ -112,7 +111,7 @@ class BlockSaga(StochasticMethod):
         self._copy_rows()
 
         is_short = design.n_entries <= _LONGEST_BATCHED_ROW * design.n_rows
-        is_batched = is_short and design.n_rows >= _MANY_ROWS and active.width == 1
+        is_batched = is_short and design.n_rows >= _MANY_ROWS
         self.batch_size = _BATCH if is_batched else 1
         # Few rows stay in the cache, so they can be shuffled one by one, which saves epochs.
         chunks = design.n_rows if design.n_rows < _MANY_ROWS else design.n_entries // _CHUNK_ENTRIES
@@ -125,7 +124,7 @@ class BlockSaga(StochasticMethod):
         is_l1 = objective.penalty.is_mostly_l1
         self.scales = column_scales(objective, steeply=is_l1 or not design.has_long_tail)
         self.adaptation.damps = not is_l1
-        if design.is_wide and not design.has_long_tail and objective.width == 1:
+        if design.is_wide and not design.has_long_tail and objective.loss.n_outputs == 1:
             # Workers shorten the intercept's step by this, and rare columns would stand in for it.
             self.scales[0] *= self.n_workers**0.5
             if self._has_buffers():
@@ -136,9 +135,8 @@ class BlockSaga(StochasticMethod):
         is_centred = len(design.centres) > 1
         if design.all_ones and not is_centred:
             return 0
-        smallest, largest = (design.n_rows * bound for bound in _SINGLE_SQUARES)
-        fits_single = smallest <= design.spread.least and design.spread.most <= largest
-        return 4 if fits_single and not self.needs_exact_values else 8
+        is_single = not self.needs_exact_values and precision.values_fit_single(self.objective)
+        return 4 if is_single else 8
 
     def _copy_rows(self) -> None:
         objective, plan = self.active, self.plan
@@ -147,11 +145,22 @@ class BlockSaga(StochasticMethod):
         self.partition = objective.cache.get(
             "partition", inputs, lambda: kernels.Partition(objective.compiled, *inputs)
         )
-        loss, by_position = objective.loss, self.partition.by_position
-        self.targets = by_position(loss.targets, objective.n_threads)
-        self.offsets = (
-            None if loss.offsets is None else by_position(loss.offsets, objective.n_threads)
-        )
+        if self.copied_by != self.shuffle_key:
+            self.targets, self.offsets, self.weights = map(self._by_position, objective.per_row())
+        self.copied_by = self.shuffle_key
+
+    def _by_position(self, arrays: list) -> Any:
+        """Of one array for each problem. Where all have the same, there is one copy."""
+        objective, first = self.objective, arrays[0]
+        if any(each is not first for each in arrays):
+            return self.partition.in_lanes(arrays, objective.width, objective.n_threads)
+        if first is self.objective.design.source.weights:
+            return None if first is None else self.partition.weights
+        return None if first is None else self.partition.by_position(first, objective.n_threads)
+
+    @property
+    def _has_lanes(self) -> bool:
+        return isinstance(self.objective, JointObjective)
 
     def _has_buffers(self) -> bool:
         return self.plan.n_copied < self.active.design.n_slots
@@ -175,54 +184,74 @@ class BlockSaga(StochasticMethod):
         """With zeros for the slots that are left out. If there are none, it is a view."""
         if self.slots is None:
             return self._by_slot(padded)
-        whole = self.objective.new_point(zeros=True)
+        whole = kernels.allocate(self.objective.shape, padded.dtype, zeros=True)
         whole[self.slots] = self._by_slot(padded)
         return whole
 
     def _choose_slots(self, point: np.ndarray, sums: np.ndarray) -> None:
         """Go on from this point and these sums of the memories, on the slots that may move."""
         slots = choose_slots(self.objective, self.slots, point, sums, self.reach)
-        if slots is None and self.slots is None:
-            return
-        state = point, sums, self._whole(self.rounds.change)
+        if slots is not None or self.slots is not None:
+            self._move(slots, point, sums)
+
+    def _move(
+        self, slots: np.ndarray | None, point: np.ndarray, sums: np.ndarray | None = None
+    ) -> None:
+        """Into a new layout. The arrays have all slots. Without `sums`, a pass finds them."""
+        change = self._whole(self.rounds.change)
         del self.partition, self.rounds
         self._lay_out(slots)
-        for padded, whole in zip((self.rounds.point, self.rounds.sums, self.rounds.change), state):
-            self._by_slot(padded)[:] = self._of_active(whole)
-
-    def _lacks_slots(self, here: Certificate) -> bool:
-        return self.slots is not None and needs_other_slots(
-            self.objective, self.slots, here.point, here.sums.gradient
+        self._by_slot(self.rounds.point)[:] = self._of_active(point)
+        self._by_slot(self.rounds.change)[:] = self._of_active(change)
+        self._by_slot(self.rounds.sums)[:] = (
+            self.active.product_with(self.memories()) if sums is None else self._of_active(sums)
         )
 
-    def correct(self, here: Certificate) -> bool:
-        if lacks_slots := self._lacks_slots(here):
-            sums = self.objective.product_with(self.memories())
-            self._choose_slots(self._whole(self.rounds.point), sums)
-            self.expected_gap = self.expected_gap and self.expected_gap + self._l1_gap()
+    def _lacks_slots(self, point: np.ndarray, gradient: np.ndarray) -> bool:
+        slots = self.slots
+        return slots is not None and needs_other_slots(self.objective, slots, point, gradient)
+
+    def bring_back_slots(self, point: np.ndarray, gradient: np.ndarray) -> bool:
+        """Those that were left out, and that a check finds to be needed. Return whether any is."""
+        if lacks_slots := self._lacks_slots(point, gradient):
+            own = self._whole(self.rounds.point)
+            self._move(choose_slots(self.objective, self.slots, own, gradient, self.reach), own)
         return lacks_slots
 
+    def correct(self, here: Certificate) -> bool:
+        if lacked_slots := self.bring_back_slots(here.point, here.sums.gradient):
+            self.expected_gap = self.expected_gap and self.expected_gap + self._l1_gap()
+        return lacked_slots
+
     def memories(self) -> np.ndarray:
-        return self.partition.by_row(self.memory, self.objective.n_threads)
+        return self.partition.by_row(self.memory, self.objective.n_threads, self._has_lanes)
 
     def point(self) -> np.ndarray:
         self.rounds.release()  # a check is about to need the room
-        return self.objective.copy_of(self._whole(self.rounds.point))
+        return self.write_point(self.objective.new_point())
+
+    def write_point(self, out: np.ndarray) -> np.ndarray:
+        if self.slots is None:
+            return kernels.copy_of(self._by_slot(self.rounds.point), self.objective.n_threads, out)
+        out.fill(0.0)
+        out[self.slots] = self._by_slot(self.rounds.point)
+        return out
 
     def start(self) -> None:
         self.rounds.point[0, : self.objective.n_outputs] = self.objective.constant.scores
         self.reach = _LARGE_PUSH * self.objective.constant.slope_size
 
     def resume(self, here: Certificate) -> None:
-        slopes = self.objective.per_row_array("the gradient memory")
-        sums = self.objective.new_point()
-        self.objective.sweep(here.point, slopes=slopes, gradient=sums)
-        if self._lacks_slots(here):
-            self._choose_slots(here.point, sums)
+        self.resume_at(here.point)
+
+    def resume_at(self, point: np.ndarray) -> None:
+        slopes, sums = self.objective.slopes_and_gradient(point)
+        if self._lacks_slots(point, sums):
+            self._choose_slots(point, sums)
         self._by_slot(self.rounds.sums)[:] = self._of_active(sums)
         slopes.take(self.partition.order, axis=0, out=self.memory, mode="clip")
         self.passes += 1
-        self._go_to(here.point)
+        self._go_to(point)
 
     def _go_to(self, point: np.ndarray) -> None:
         self._by_slot(self.rounds.point)[:] = self._of_active(point)
@@ -231,14 +260,14 @@ class BlockSaga(StochasticMethod):
         self.adaptation.restart()
         self.has_stalled = False
 
-    def _run_epoch(self) -> tuple[float, float, float, float, float]:
+    def _run_epoch(self) -> tuple[float, Any, Any, float, float]:
         return self.rounds.run_epoch(
             self.active.compiled, self.partition, self.memory, self._next_key(),
             targets=self.targets, scales=self._of_active(self.scales), step=self.step,
             momentum=self.adaptation.momentum, coherence=self.coherence,
             undamping=self.adaptation.undamping * (self.plan.n_workers > 1),
             reach=self.reach, batch_size=self.batch_size, n_chunks=self.n_chunks,
-            offsets=self.offsets,
+            offsets=self.offsets, weights=self.weights,
         )  # fmt: skip
 
     def advance(self) -> float:
@@ -248,18 +277,32 @@ class BlockSaga(StochasticMethod):
             self._shuffle_again()
         if self._may_leave_slots_out():
             self._choose_slots(self._by_slot(self.rounds.point), self._by_slot(self.rounds.sums))
-        noise, variance, pushes, move, cosine = self._run_epoch()
+        noise, self.variances, pushes, move, cosine = self._run_epoch()
+        variance = float(np.sum(self.variances))
         self.passes += 1
         self.n_epochs += 1
         self.epochs_since_shuffle += 1
         self.has_stalled = variance > _STALLED * (adaptation.last_variance or np.inf)
-        self.reach = _LARGE_PUSH * (pushes / objective.design.n_rows) ** 0.5
+        self.reach = _LARGE_PUSH * float(np.max(pushes) / objective.design.n_rows) ** 0.5
         if not self.has_constant_step:
             self.step = adaptation.step_by_noise(self.step, move, cosine, noise, variance)
-        self.expected_gap = variance + self._l1_gap() if objective.penalty.l1 else None
-        if self.value_bytes == 4 and variance < _ROUNDING_SHOWS * objective.target_size:
-            self._copy_exact_values()
+        self._keep_precision(variance)
+        has_own_l1 = objective.penalty.l1 and not self._has_lanes
+        self.expected_gap = variance + self._l1_gap() if has_own_l1 else None
         return variance
+
+    def _keep_precision(self, variance: float) -> None:
+        is_rounded = self.single or self.value_bytes == 4
+        self.epochs_since_renewal += self.single
+        if is_rounded and precision.rounding_shows(self.objective, variance, self.single):
+            self._go_on_exactly()
+        elif self.single and self.epochs_since_renewal >= _EPOCHS_PER_RENEWAL:
+            sums, self.epochs_since_renewal = self.active.product_with(self.memories()), 0
+            point, kept = map(self._by_slot, (self.rounds.point, self.rounds.sums))
+            if precision.sums_are_astray(self.active, point, kept, sums.astype(np.float32)):
+                self._go_on_exactly()
+            else:
+                kept[:] = sums
 
     def _may_leave_slots_out(self) -> bool:
         """After 1, 2, 4, ... epochs, in a fit that has checks to correct it."""
@@ -268,17 +311,16 @@ class BlockSaga(StochasticMethod):
 
     def _l1_gap(self) -> float:
         """The penalty's part of the memories' gap, which lags far behind the variance."""
-        objective, rounds = self.active, self.rounds
-        measures = kernels.measure(objective.compiled, rounds.point, rounds.sums)
-        return float(duality_gap(measures, 0.0, 0.0, True, objective.penalty.l2 > 0))
+        measures = kernels.measure(self.active.compiled, self.rounds.point, self.rounds.sums)
+        return float(precision.penalty_gap(self.active, measures))
 
-    def _copy_exact_values(self) -> None:
-        design = self.objective.design
-        self.value_bytes, self.needs_exact_values = 8, True
-        if design.source.values.itemsize == 8 or len(design.centres) > 1:
-            del self.partition
-            self._copy_rows()
-            self._by_slot(self.rounds.sums)[:] = self.active.product_with(self.memories())
+    def _go_on_exactly(self) -> None:
+        design, self.needs_exact_values, self.duals = self.objective.design, True, ()
+        is_exact = design.source.values.itemsize == 4 and len(design.centres) <= 1
+        if is_exact and not self.single:  # the copy has lost nothing
+            self.value_bytes = 8
+            return
+        self._move(self.slots, self._whole(self.rounds.point))
 
     def value_estimate(self) -> float:
         point = self._whole(self.rounds.point)
@@ -289,10 +331,18 @@ class BlockSaga(StochasticMethod):
         super().retreat(here)
 
     def change_penalty(self, here: Certificate) -> None:
-        last, self.objective = self.objective, cast(LocalObjective, here.objective)
+        self.go_on_under(cast(LocalObjective, here.objective), here.point, here.sums.gradient)
+
+    def go_on_under(
+        self, objective: LocalObjective, point: np.ndarray, gradient: np.ndarray
+    ) -> None:
+        """From the last solution, with its loss's gradient."""
+        last, self.objective = self.objective, objective
         self.active = self.objective if self.slots is None else self.objective.on_slots(self.slots)
         self.n_epochs = 0
-        self.correct(here)
+        if self.single and not precision.records_fit_single(self.objective):
+            self._go_on_exactly()
+        self.bring_back_slots(point, gradient)
         first, self.adaptation.highest = steps_in_rounds(self.objective, self.n_workers)
         if last.design.has_long_tail and not (last.penalty.is_mostly_l1 or self.has_constant_step):
             # The right step follows the penalty, and quicker than adaptation would.
@@ -302,15 +352,21 @@ class BlockSaga(StochasticMethod):
                 self.duals = [*self.duals[-1:], dual]
         self._scale_steps()
         # The loss is the same, so the memories still hold.
-        self._go_to(here.point)
+        self._go_to(point)
 
     def try_guess(self, guess: Guess, here: Certificate) -> None:
         if len(self.duals) < 2:
             super().try_guess(guess, here)
-            return
+        else:
+            self.jump(guess)
+
+    def jump(self, guess: Guess) -> None:
+        """Without a pass to see whether it is better."""
         # A rare column is held to -(its sum) / l2, so the memories must go along with the point.
-        self.memory, self.rounds.sums[:] = (
-            self.objective.penalty.l2 * (last + guess.length * (last - earlier))
-            for earlier, last in zip(*self.duals)
-        )
+        for own, *known in zip((self.memory, self.rounds.sums), *self.duals):
+            if len(known) == 2:
+                np.subtract(known[1], known[0], out=own)
+                own *= guess.length
+                own += known[1]
+                own *= self.objective.penalty.l2
         self._go_to(guess.point)

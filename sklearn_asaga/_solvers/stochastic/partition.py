@@ -30,8 +30,9 @@ _LARGEST_BLOCK = 2**24
 _LEAST_SHARED_WORK = 2**17
 # A column waits for about this many rows to touch it before it is merged.
 _TOUCHES_PER_MERGE = 2
-# A lock-free exchange costs three times as much as a merge. Where a long tail is copied, that is as
-# much as the steps cost. Its rows hardly disturb each other, so a column can wait for this many.
+# A lock-free exchange, or a wide record, costs three times as much as a plain merge. Where a long
+# tail is copied, that is as much as the steps cost. Its rows hardly disturb each other, so a column
+# can wait for this many.
 _TOUCHES_PER_TAIL_EXCHANGE = 8
 # A record in a buffer costs as much as merging this many copies of a column.
 _BUFFER_COST = 2
@@ -108,13 +109,13 @@ def _count_copied(design: Design, width: int, n_workers: int, n_rounds: int) -> 
     if n_workers > _FEW_WORKERS:
         worth_it = _slots_in(design, n_workers * n_rounds / _BUFFER_COST)
     room = max(_FREE_BYTES, _COPIES_SHARE * design.source.nbytes) / n_workers
-    return min(worth_it, _whole_lines(room / (8 * (2 if width == 1 else width + 4))))
+    return min(worth_it, _whole_lines(room / (8 * (2 if width == 1 else 1 + width // 2))))
 
 
 def plan_rounds(design: Design, width: int, n_workers: int, lock_free: bool) -> Plan:
     n_rounds = _count_rounds(design, width, n_workers)
     merges = n_rounds >> np.arange(n_rounds.bit_length())
-    waits_long = lock_free and design.has_long_tail and n_workers <= _FEW_WORKERS
+    waits_long = (lock_free or width > 1) and design.has_long_tail and n_workers <= _FEW_WORKERS
     touches = _TOUCHES_PER_TAIL_EXCHANGE if waits_long else _TOUCHES_PER_MERGE
     # A tier begins where the one above would be merged too often for its touches.
     ends = [_slots_in(design, touches * count / 2) for count in merges[:-1]]

@@ -87,7 +87,7 @@ def column_scales(objective: Objective, steeply: bool = False) -> np.ndarray:
     floor = _FEW_ROWS * curvature * usual
     kernels.precondition(objective.compiled, curvature, *same_units, floor, steeply, scales)
     if not design.dense:
-        room = _INTERCEPT_BOOST if design.has_long_tail else objective.n_outputs**0.5
+        room = _INTERCEPT_BOOST if design.has_long_tail else objective.loss.n_outputs**0.5
         scales[0] *= min(room, _INTERCEPT_BOOST)
     return scales
 

@@ -8,22 +8,32 @@ cdef enum:
 
 
 cdef inline void visit_run(
-    double* master, int phase, double* record, const int32_t* slots, int64_t count, double* sent,
-    int64_t width,
+    const Merge* job, int phase, double* copy, int64_t first, const int32_t* slots, int64_t count,
+    double* sent, bint is_wide,
 ) noexcept nogil:
-    """`sent` keeps each u as it went out, since a slot may be in several buffers."""
-    cdef int64_t stride = record_stride(width), number, k
+    """From record `first` on. `sent` keeps each u as it went out: a slot may be in many buffers."""
+    cdef int64_t words = job.words if is_wide else 1, stride = job.stride if is_wide else PAIR
+    cdef int64_t number, k
     cdef double* original
+    cdef double* record
+    cdef Lanes moved
     for number in range(count):
-        original = master + slots[number] * stride
-        if phase == FILL:
-            memcpy(record, original, (width + 1) * sizeof(double))
-        for k in range(width):
-            if phase == FILL:
-                sent[k] = original[k]
-            else:
-                original[k] += record[k] - sent[k]
-        record, sent = record + stride, sent + width
+        original, record = job.master + slots[number] * stride, copy + (first + number) * stride
+        if not is_wide and phase == FILL:
+            memcpy(record, original, PAIR * sizeof(double))
+            sent[0] = original[0]
+        elif not is_wide:
+            original[0] += record[0] - sent[0]
+        elif phase == FILL:
+            copy[job.steps_at + first + number] = job.steps[slots[number]]
+            for k in range(0, words, 2):
+                memcpy(record + k, original + k, 2 * sizeof(double))
+                memcpy(sent + k, original + k, 2 * sizeof(double))
+        else:
+            for k in range(0, job.width, 4):
+                moved = four_cells(record, k, job.single) - four_cells(sent, k, job.single)
+                store_cells(original, k, four_cells(original, k, job.single) + moved, job.single)
+        sent += words
 
 
 cdef inline const int64_t* buffer_bounds(
@@ -43,15 +53,15 @@ cdef inline void prefetch_run(
 
 
 cdef inline void visit_runs(
-    const Merge* shared, int phase, int owner, const int64_t* schedule, double* sent, int64_t width
+    const Merge* shared, int phase, int owner, const int64_t* schedule, double* sent, bint is_wide
 ) noexcept nogil:
     cdef Merge job = shared[0]
     cdef const Blocks* blocks = &job.blocks
-    cdef int64_t stride = record_stride(width), first, count, left = 0
+    cdef int64_t stride = job.stride if is_wide else PAIR, first, count, upcoming
+    cdef int64_t record = 0, left = 0
     cdef const int64_t* bounds
     cdef const int32_t* slots = NULL
-    cdef double* record = NULL
-    cdef double* upcoming
+    cdef double* copy = NULL
     cdef int worker
     for worker in range(blocks.n_workers):
         prefetch(buffer_bounds(blocks, schedule[worker], owner))
@@ -64,16 +74,17 @@ cdef inline void visit_runs(
         while first < bounds[1] - bounds[0]:
             # Each run is fetched while the one before it is worked on.
             count = min(bounds[1] - bounds[0] - first, BUFFER_RUN)
-            upcoming = job.copies + worker * job.copy_size
-            upcoming += buffer_record(blocks, owner, first) * stride
+            upcoming = buffer_record(blocks, owner, first)
             prefetch_run(
-                job.master, upcoming, blocks.buffer_slots + bounds[0] + first, count, stride
+                job.master, job.copies + worker * job.copy_size + upcoming * stride,
+                blocks.buffer_slots + bounds[0] + first, count, stride,
             )
-            visit_run(job.master, phase, record, slots, left, sent, width)
-            sent += left * width
-            record, slots, left = upcoming, blocks.buffer_slots + bounds[0] + first, count
+            visit_run(&job, phase, copy, record, slots, left, sent, is_wide)
+            sent += left * job.words
+            copy, record, left = job.copies + worker * job.copy_size, upcoming, count
+            slots = blocks.buffer_slots + bounds[0] + first
             first += BUFFER_RUN
-    visit_run(job.master, phase, record, slots, left, sent, width)
+    visit_run(&job, phase, copy, record, slots, left, sent, is_wide)
 
 
 cdef inline void visit_buffers(
@@ -81,6 +92,6 @@ cdef inline void visit_buffers(
 ) noexcept nogil:
     cdef double* sent = job.sent + owner * job.sent_size
     if job.blocks.has_buffers and job.width == 1:
-        visit_runs(job, phase, owner, schedule, sent, 1)
+        visit_runs(job, phase, owner, schedule, sent, False)
     elif job.blocks.has_buffers:
-        visit_runs(job, phase, owner, schedule, sent, job.width)
+        visit_runs(job, phase, owner, schedule, sent, True)

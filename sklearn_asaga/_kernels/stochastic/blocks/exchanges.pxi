@@ -27,61 +27,68 @@ cdef struct Copy:
 
 
 cdef inline void add_listed(
-    double* sums, const int64_t* cells, const double* changes, int count
+    double* sums, const int64_t* cells, const double* changes, int count, bint single
 ) noexcept nogil:
     cdef int at
     for at in range(count):
-        shared_add(sums + cells[at], changes[at])
+        add_to_shared(sums, cells[at], changes[at], single)
 
 
 cdef inline void publish_copied(
-    const Merge* shared, Copy own, int64_t n_slots, bint has_classes
+    const Merge* shared, Copy own, int64_t n_slots, bint is_wide
 ) noexcept nogil:
     cdef Merge job = shared[0]
     cdef int64_t slot = 0, k, cell
     cdef int64_t cells[LISTED_CHANGES + 4]
     cdef double changes[LISTED_CHANGES + 4]
     cdef int count = 0, lane
-    cdef const double* record
-    cdef Lanes steps, moved
+    cdef bint single = is_wide and job.single
+    cdef Cells seen
+    cdef Lanes moved
     while slot < n_slots:
-        record = own.records + slot * record_stride(job.width)
-        steps = lanes_max(steps_of(record, job.width, has_classes), lanes_all(DBL_MIN))
         for k in range(0, job.width, 4):
             cell = slot * job.width + k
-            prefetch_to_write(job.sums + cell + SHARED_LEAD)
-            moved = (lanes_load(own.bases + cell) - cells_in(record + k, has_classes)) / steps
+            if is_wide:
+                seen.coef = four_cells(own.records, cell, single)
+                seen.steps = lanes_all(job.steps[slot])
+            else:
+                seen = pairs_in(own.records + slot * PAIR)
+            prefetch_to_write(job.sums + (cell >> single) + SHARED_LEAD)
+            moved = four_cells(own.bases, cell, single) - seen.coef
+            moved = moved / lanes_max(seen.steps, lanes_all(DBL_MIN))
             for lane in range(4):
                 cells[count], changes[count] = cell + lane, lanes_at(moved, lane)
                 count += lanes_at(moved, lane) != 0
             if count >= LISTED_CHANGES:
-                add_listed(job.sums, cells, changes, count)
+                add_listed(job.sums, cells, changes, count, single)
                 count = 0
-        slot += 1 if has_classes else 4
-    add_listed(job.sums, cells, changes, count)
+        slot += 1 if is_wide else 4
+    add_listed(job.sums, cells, changes, count, single)
+
+
+cdef inline Lanes shared_u(const Merge* job, int64_t cell, Lanes h, bint single) noexcept nogil:
+    return four_shared(job.u, cell, single) - h * four_shared(job.sums, cell, single)
 
 
 cdef inline void refresh_copied(
-    const Merge* shared, Copy own, int64_t n_slots, bint has_classes
+    const Merge* shared, Copy own, int64_t n_slots, bint is_wide
 ) noexcept nogil:
     cdef Merge job = shared[0]
     cdef int64_t slot = 0, k, cell
-    cdef double* record
-    cdef Lanes steps, h, u
+    cdef bint single = is_wide and job.single
+    cdef Lanes u
     while slot < n_slots:
-        record = own.records + slot * record_stride(job.width)
-        steps, h = steps_of(record, job.width, has_classes), by_slot(job.h, slot, has_classes)
         for k in range(0, job.width, 4):
             cell = slot * job.width + k
-            prefetch(job.sums + cell + SHARED_LEAD)
-            prefetch(job.u + cell + SHARED_LEAD)
-            u = lanes_shared(job.u + cell) - h * lanes_shared(job.sums + cell)
-            lanes_store(own.bases + cell, u)
-            if has_classes:
-                lanes_store(record + k, u)
+            prefetch(job.sums + (cell >> single) + SHARED_LEAD)
+            prefetch(job.u + (cell >> single) + SHARED_LEAD)
+            u = shared_u(&job, cell, of_slots(job.h + slot, 4, is_wide), single)
+            store_cells(own.bases, cell, u, single)
+            if is_wide:
+                store_cells(own.records, cell, u, single)
             else:
-                store_pairs(record, u, steps)
-        slot += 1 if has_classes else 4
+                store_pairs(own.records + slot * PAIR, u, pairs_in(own.records + slot * PAIR).steps)
+        slot += 1 if is_wide else 4
 
 
 cdef void exchange_copied(
@@ -102,32 +109,55 @@ cdef void exchange_copied(
         refresh_copied(&job, own, n_slots, True)
 
 
+cdef inline void exchange_pair(
+    const Merge* job, int phase, int64_t slot, double* record, double* base
+) noexcept nogil:
+    if phase == FILL:
+        record[1] = job.master[slot * PAIR + 1]
+        record[0] = base[0] = shared_load(job.u + slot) - job.h[slot] * shared_load(job.sums + slot)
+    else:
+        shared_add(job.sums + slot, (base[0] - record[0]) / max(record[1], DBL_MIN))
+
+
+cdef inline void exchange_wide(
+    const Merge* job, int phase, int64_t slot, double* record, double* base
+) noexcept nogil:
+    cdef int64_t cell = slot * job.width, k
+    cdef Lanes u
+    cdef int lane
+    for k in range(0, job.width, 4):
+        if phase == FILL:
+            u = shared_u(job, cell + k, lanes_all(job.h[slot]), job.single)
+            store_cells(record, k, u, job.single)
+            store_cells(base, k, u, job.single)
+            continue
+        u = four_cells(base, k, job.single) - four_cells(record, k, job.single)
+        u = u / lanes_all(max(job.steps[slot], DBL_MIN))
+        for lane in range(4):
+            if lanes_at(u, lane) != 0:
+                add_to_shared(job.sums, cell + k + lane, lanes_at(u, lane), job.single)
+
+
 cdef void exchange_buffer(const Merge* shared, Copy own, int phase, int64_t block) noexcept nogil:
     """FILL a worker's buffer for a block, or COLLECT its changes."""
     cdef Merge job = shared[0]
     cdef const Blocks* blocks = &job.blocks
-    cdef int64_t width = job.width, stride = record_stride(width), at, slot, number, k, cell
+    cdef int64_t at, slot, number
     cdef const int64_t* bounds = buffer_bounds(blocks, block, 0)
     cdef double* record
-    cdef double* base
     cdef int owner
     for owner in range(blocks.n_workers):
         for at in range(bounds[owner], bounds[owner + 1]):
             slot = blocks.buffer_slots[min(at + BUFFER_LEAD, bounds[blocks.n_workers] - 1)]
-            prefetch_cells(job.sums + slot * width, width)
+            prefetch_cells(job.sums + slot * job.words, job.words)
             if phase == FILL:
-                prefetch(job.u + slot * width)
+                prefetch(job.u + slot * job.words)
                 prefetch(job.h + slot)
-                prefetch(job.master + slot * stride + width)
+                prefetch(job.master + slot * PAIR + 1 if job.width == 1 else job.steps + slot)
             slot, number = blocks.buffer_slots[at], buffer_record(blocks, owner, at - bounds[owner])
-            record, base = own.records + number * stride, own.bases + number * width
-            if phase == FILL:
-                record[width] = job.master[slot * stride + width]
-            for k in range(width):
-                cell = slot * width + k
-                if phase == FILL:
-                    record[k] = base[k] = (
-                        shared_load(job.u + cell) - job.h[slot] * shared_load(job.sums + cell)
-                    )
-                else:
-                    shared_add(job.sums + cell, (base[k] - record[k]) / max(record[width], DBL_MIN))
+            record = own.records + number * job.stride
+            if job.width == 1:
+                exchange_pair(&job, phase, slot, record, own.bases + number)
+            else:
+                own.records[job.steps_at + number] = job.steps[slot]
+                exchange_wide(&job, phase, slot, record, own.bases + number * job.words)

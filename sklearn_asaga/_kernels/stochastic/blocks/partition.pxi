@@ -13,10 +13,10 @@ cdef enum:
     OWNED_SLOTS = 8
     # Records of a buffer that lie together and have one owner: four cache lines, with one output.
     BUFFER_RUN = 16
-    # Entries that may be read beyond the last, to prefetch their records. A record of several
-    # classes takes longer to work on, so fewer will do.
+    # Entries that may be read beyond the last, to prefetch their records. A wide record
+    # takes longer to work on, so fewer will do.
     ENTRIES_AHEAD = 192
-    CLASS_ENTRIES_AHEAD = 12
+    WIDE_ENTRIES_AHEAD = 128
 
 
 cdef struct Blocks:
@@ -341,18 +341,40 @@ cdef class Partition:
                 target[position * width + k] = source[order[position] * width + k]
         return out
 
-    def by_row(self, by_position, int n_threads):
-        """An array with a line for each position, in the order of the rows."""
-        cdef int64_t n_rows = len(self.order), width = by_position.shape[1], position, k
+    def in_lanes(self, arrays, int64_t width, int n_threads):
+        """Arrays with a number for each row, side by side in the order of the positions.
+
+        The last one fills the lanes that are left.
+        """
+        cdef int64_t n_rows = len(self.order), position, k
         cdef const int32_t* order = <const int32_t*>memory_of(self.order, np.int32, 0)
-        cdef const double* source = reading(by_position, n_rows * width)
-        out = allocate([n_rows, width])
+        table, out = np.empty(width, np.uintp), allocate([n_rows, width])
+        cdef const double** sources = <const double**>memory_of(table, np.uintp, 0, True)
+        for k in range(width):
+            sources[k] = reading(arrays[min(k, len(arrays) - 1)], n_rows)
         cdef double* target = writing(out, 0)
         cdef int team = team_for(n_rows * width, n_threads)
         for position in prange(n_rows, nogil=True, num_threads=team, schedule="static"):
             for k in range(width):
-                target[order[position] * width + k] = source[position * width + k]
+                target[position * width + k] = sources[k][order[position]]
         return out
+
+    def by_row(self, by_position, int n_threads, bint by_lane=False):
+        """An array with a line for each position, in the order of the rows.
+
+        With `by_lane` it is in Fortran order.
+        """
+        cdef int64_t n_rows = len(self.order), width = by_position.shape[1], position, k
+        cdef const int32_t* order = <const int32_t*>memory_of(self.order, np.int32, 0)
+        cdef const double* source = reading(by_position, n_rows * width)
+        cdef int64_t down = 1 if by_lane else width, across = n_rows if by_lane else 1
+        out = allocate([width, n_rows] if by_lane else [n_rows, width])
+        cdef double* target = writing(out, 0)
+        cdef int team = team_for(n_rows * width, n_threads)
+        for position in prange(n_rows, nogil=True, num_threads=team, schedule="static"):
+            for k in range(width):
+                target[order[position] * down + k * across] = source[position * width + k]
+        return out.T if by_lane else out
 
 
 cdef int64_t buffer_entries(const Matrix* X, int64_t n_copied) noexcept nogil:

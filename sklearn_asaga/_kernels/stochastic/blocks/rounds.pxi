@@ -13,13 +13,6 @@ cdef struct EpochState:
     Claims claims
 
 
-cdef struct WorkerState:
-    Stepper stepper
-    Owned owned
-    double* values          # of a borrowed row
-    int round               # of a lock-free worker's last block
-
-
 cdef inline WorkerState* state_of(const EpochState* job, int worker) noexcept nogil:
     return <WorkerState*>(job.states + worker * job.state_size)
 
@@ -36,17 +29,19 @@ cdef void schedule_round(const EpochState* job, int round) noexcept nogil:
 
 cdef void begin_epoch(const EpochState* job, int worker) noexcept nogil:
     cdef WorkerState* state = state_of(job, worker)
-    cdef int64_t stride = record_stride(job.merge.width)
+    cdef int64_t width = job.merge.width, spare = job.local.blocks.n_copied
     cdef int round = 1 + worker
     while round < job.local.blocks.n_rounds:
         schedule_round(job, round)
         round += job.local.blocks.n_workers
     memset(state, 0, sizeof(WorkerState))
-    state.stepper.deltas = <double*>(state + 1)
-    state.stepper.spare = state.stepper.deltas + job.merge.width
-    state.values = state.stepper.spare + 2 * job.merge.width
+    state.stepper.spare = <double*>(state + 1)
+    state.wide = new_wide(state.stepper.spare + 2 * width, width)
+    state.values = state.stepper.spare + (2 + WIDE_ARRAYS) * width
     cdef double* copy = job.merge.copies + worker * job.merge.copy_size
-    memset(copy + job.local.blocks.n_copied * stride, 0, stride * sizeof(double))
+    memset(copy + spare * job.merge.stride, 0, job.merge.stride * sizeof(double))
+    if width > 1:
+        copy[job.merge.steps_at + spare] = 0.0
     visit_tiers(&job.merge, BEGIN, worker, job.merge.n_tiers, &state.owned)
     if job.merge.bases == NULL:
         visit_buffers(&job.merge, FILL, worker, schedule_at(job, 0))
@@ -56,11 +51,11 @@ cdef void run_round(const EpochState* job, int worker, int round) noexcept nogil
     cdef double* copy = job.merge.copies + worker * job.merge.copy_size
     cdef WorkerState* state = state_of(job, worker)
     cdef int n_tiers = 1 + trailing_zeros(round | job.local.blocks.n_rounds)
-    cdef int64_t merged = copied_in(&job.merge, n_tiers) * record_stride(job.merge.width), line
+    cdef int64_t merged = copied_in(&job.merge, n_tiers) * job.merge.stride, line
     # Other cores have just written these lines. The steps would wait for them one at a time.
     for line in range(count_lines(8 * merged) if job.local.blocks.n_workers > 1 else 0):
         prefetch_to_write(copy + line * DOUBLES_PER_LINE)
-    step_through_round(&job.local, copy, state.values, &state.stepper, worker, round)
+    step_through_round(&job.local, copy, state, worker, round)
 
 
 cdef void end_round(const EpochState* job, int owner, int round) noexcept nogil:
@@ -87,7 +82,7 @@ cdef void take_block(const EpochState* job, int worker, int64_t place) noexcept 
     state.round = round
     if merge.blocks.has_buffers:
         exchange_buffer(merge, own, FILL, block_at(&job.local, owner, round))
-    step_through_round(&job.local, own.records, state.values, &state.stepper, owner, round)
+    step_through_round(&job.local, own.records, state, owner, round)
     if merge.blocks.has_buffers:
         exchange_buffer(merge, own, COLLECT, block_at(&job.local, owner, round))
 
@@ -107,8 +102,18 @@ cdef void take_blocks_in_turn(void* epoch, int _) noexcept nogil:
         take_block(job, place % job.local.blocks.n_workers, place)
 
 
+cdef ByPosition by_position(Problem problem, array, int64_t width) except *:
+    """`width` is the array's, unless the problems are in lanes."""
+    if problem.loss.in_lanes:
+        width = 1 if array is None or array.ndim == 1 else problem.loss.width
+    return ByPosition(reading(array, problem.X.n_rows * width), width)
+
+
 cdef class Rounds:
-    """The model, its gradient sums and its last change, padded to whole lines of slots."""
+    """The model, its gradient sums and its last change, padded to whole lines of slots.
+
+    With several outputs they may be `single`, which is float32.
+    """
 
     cdef EpochState job
     cdef readonly object point, sums, change
@@ -118,7 +123,7 @@ cdef class Rounds:
 
     def __init__(
         self, Problem problem not None, tier_ends, double mean_weight, int team, *, bint lock_free,
-        bint simulated,
+        bint simulated, bint single=False,
     ):
         cdef Merge* merge = &self.job.merge
         cdef int64_t n_slots = round_up(problem.X.n_slots, OWNED_SLOTS)
@@ -129,9 +134,13 @@ cdef class Rounds:
         merge.width, merge.n_tiers = problem.loss.width, len(tier_ends)
         merge.mean_weight = mean_weight
         merge.tier_ends = <const int64_t*>memory_of(tier_ends, np.int64, 1)
-        self.point, self.sums, self.change = filled([3, n_slots, merge.width], 0.0, team)
-        merge.point, merge.sums = writing(self.point, 0), writing(self.sums, 0)
-        merge.change = writing(self.change, 0)
+        self.job.local.single = merge.single = single and merge.width > 1
+        merge.words = merge.width >> merge.single
+        merge.stride = PAIR if merge.width == 1 else merge.words
+        arrays = filled([3, n_slots, merge.words], 0.0, team)
+        self.point, self.sums, self.change = arrays.view(np.float32) if merge.single else arrays
+        merge.point, merge.sums = cells_of(self.point, 0, True), cells_of(self.sums, 0, True)
+        merge.change = cells_of(self.change, 0, True)
 
     def release(self):
         """Free what is needed only within an epoch."""
@@ -139,43 +148,52 @@ cdef class Rounds:
 
     cdef int _lay_out(self, Partition partition) except -1:
         cdef EpochState* job = &self.job
-        cdef int64_t n_slots = len(self.point), width = job.merge.width
+        cdef Merge* merge = &job.merge
+        cdef int64_t n_slots = len(self.point), width = merge.width, words = merge.words
         cdef int n_workers = partition.blocks.n_workers
-        job.local.blocks = job.merge.blocks = partition.blocks
-        cdef int64_t n_blocks = n_workers * partition.blocks.n_rounds, stride = record_stride(width)
-        cdef int64_t n_buffered = max(n_slots - partition.blocks.n_copied, 0)
-        job.state_size = padded(sizeof(WorkerState) // 8 + 3 * width + partition.borrowed_size)
-        job.merge.copy_size = in_odd_lines(padded(partition.n_records * stride))
-        job.merge.sent_size = padded(n_workers * partition.fullest_buffer * width)
+        job.local.blocks = merge.blocks = partition.blocks
+        cdef int64_t n_blocks = n_workers * partition.blocks.n_rounds, stride = merge.stride
+        cdef int64_t n_buffered = max(n_slots - partition.blocks.n_copied, 0), is_wide = width > 1
+        job.state_size = padded(
+            sizeof(WorkerState) // 8 + (2 + WIDE_ARRAYS) * width + partition.borrowed_size
+        )
+        job.local.steps_at = merge.steps_at = partition.n_records * stride
+        merge.copy_size = in_odd_lines(padded(partition.n_records * (stride + is_wide)))
+        merge.sent_size = padded(n_workers * partition.fullest_buffer * words)
         if self.lock_free:  # the bases take the place of what is sent
-            job.merge.sent_size = job.merge.bases_size = padded(partition.n_records * width)
-        size = n_slots * (width + 1) + n_buffered * stride + n_blocks + DOUBLES_PER_LINE
-        size += n_workers * (job.state_size + job.merge.copy_size + job.merge.sent_size)
+            merge.sent_size = merge.bases_size = padded(partition.n_records * words)
+        size = n_slots * (words + 1 + is_wide) + n_buffered * stride + n_blocks + DOUBLES_PER_LINE
+        size += n_workers * (job.state_size + merge.copy_size + merge.sent_size)
         if self.scratch is None or len(self.scratch) < size:
             self.scratch = allocate([size])
-        job.merge.u = <double*>round_up(<int64_t>writing(self.scratch, 0), LINE)
-        job.merge.h = job.merge.u + n_slots * width
-        job.states = job.merge.h + n_slots + n_buffered * stride
-        job.merge.master = job.states - n_slots * stride
-        job.merge.copies = job.states + n_workers * job.state_size
-        job.merge.sent = job.merge.copies + n_workers * job.merge.copy_size
-        job.merge.bases = job.merge.sent if self.lock_free else NULL
-        job.schedule = <int64_t*>(job.merge.sent + n_workers * job.merge.sent_size)
+        merge.u = <double*>round_up(<int64_t>writing(self.scratch, 0), LINE)
+        merge.h = merge.u + n_slots * words
+        merge.steps = merge.h + is_wide * n_slots
+        job.states = merge.steps + n_slots + n_buffered * stride
+        merge.master = job.states - n_slots * stride
+        merge.copies = job.states + n_workers * job.state_size
+        merge.sent = merge.copies + n_workers * merge.copy_size
+        merge.bases = merge.sent if self.lock_free else NULL
+        job.schedule = <int64_t*>(merge.sent + n_workers * merge.sent_size)
         return 0
 
     def run_epoch(
         self, Problem problem not None, Partition partition not None, memory, uint64_t key, *,
         targets, scales, double step, double momentum, double coherence, double undamping,
-        double reach, int batch_size, int64_t n_chunks, offsets=None,
+        double reach, int batch_size, int64_t n_chunks, offsets=None, weights=None,
     ):
-        """Return the Steppers' sums, and the squared move with its cosine to the one before."""
+        """Return the Steppers' sums, and the squared move with its cosine to the one before.
+
+        For problems in lanes, the variance and the pushes are arrays. Their `targets`, `offsets`
+        and `weights` may each have a line for every position; `weights` replace the rows' own.
+        """
         cdef EpochState* job = &self.job
         cdef const Matrix* X = &problem.X
         cdef int n_workers = partition.blocks.n_workers, n_rounds = partition.blocks.n_rounds
         cdef int worker
         cdef int64_t width = job.merge.width
         is_same = problem.loss.width == width and len(partition.order) == X.n_rows
-        is_same &= (offsets is None) == (problem.loss.offsets == NULL)
+        is_same &= problem.loss.in_lanes or (offsets is None) == (problem.loss.offsets == NULL)
         is_same &= 0 <= len(self.point) - X.n_slots < OWNED_SLOTS
         if not is_same or n_rounds != 1 << job.merge.n_tiers - 1:
             raise ValueError("The blocks, offsets or tiers are those of another problem.")
@@ -186,16 +204,15 @@ cdef class Rounds:
         job.merge.momentum, job.merge.coherence = momentum, coherence
         job.merge.undamping = undamping
         job.local.loss, job.local.memory = problem.loss, writing(memory, X.n_rows * width)
-        job.local.targets = reading(targets, X.n_rows)
-        job.local.offsets = reading(offsets, X.n_rows * problem.loss.n_outputs)
+        job.local.targets = by_position(problem, targets, 1)
+        job.local.offsets = by_position(problem, offsets, problem.loss.n_outputs)
+        job.local.weights = by_position(problem, partition.weights if weights is None else weights, 1)
         job.local.cursor = Cursor(
-            NULL, partition.blocks.records, partition.blocks.values, partition.blocks.record_bytes,
-            partition.blocks.value_bytes, record_stride(width),
-            not is_smooth(&problem.penalty),
-            job.merge.copy_size > PREFETCHED_COPY, reach, 0,
+            NULL, NULL, partition.blocks.records, partition.blocks.values,
+            partition.blocks.record_bytes, partition.blocks.value_bytes, job.merge.stride,
+            not is_smooth(&problem.penalty), job.merge.copy_size > PREFETCHED_COPY, reach, 0,
         )
-        is_batched = width == 1 and not partition.blocks.borrows
-        job.local.batch_size = min(max(batch_size, 1), BATCH) if is_batched else 1
+        job.local.batch_size = 1 if partition.blocks.borrows else min(max(batch_size, 1), BATCH)
         job.local.n_chunks = max(n_chunks, 1)
         schedule_round(job, 0)
 
@@ -240,9 +257,16 @@ cdef class Rounds:
         cdef double noise = 0.0, variance = 0.0, pushes = 0.0, move = 0.0, product = 0.0
         cdef double earlier = 0.0
         cdef const WorkerState* state
+        cdef int n_lanes = self.job.local.loss.in_lanes * self.job.local.loss.n_outputs, k
+        lanes = np.zeros((2, n_lanes))
+        cdef double* by_lane = writing(lanes, 0)
         for worker in range(self.job.local.blocks.n_workers):
             state = state_of(&self.job, worker)
             noise, variance = noise + state.stepper.noise, variance + state.stepper.variance
             pushes, move = pushes + state.stepper.pushes, move + state.owned.move
             product, earlier = product + state.owned.product, earlier + state.owned.earlier
-        return noise, variance, pushes, move, product / (sqrt(move) * sqrt(earlier) + TINY)
+            for k in range(n_lanes):
+                by_lane[k] += state.wide.variances[k]
+                by_lane[n_lanes + k] += state.wide.pushes[k]
+        cosine = product / (sqrt(move) * sqrt(earlier) + TINY)
+        return noise, *(lanes if n_lanes else (variance, pushes)), move, cosine
