@@ -78,6 +78,9 @@ class JointObjective(LocalObjective):
             [each.design.source.weights for each in members],
         )
 
+    def per_row_array(self, purpose: str) -> np.ndarray:
+        return kernels.filled((self.design.n_rows, self.n_outputs), 0.0, self.n_threads)
+
     def new_lines(self) -> np.ndarray:
         """Room for a value of every row, for each problem."""
         return kernels.allocate((self.n_outputs, self.design.n_rows))

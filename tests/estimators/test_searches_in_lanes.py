@@ -134,10 +134,11 @@ def test_a_candidate_that_had_leeway_and_wins_is_fitted_again(rows, monkeypatch,
 
 def test_leeway_follows_the_distance_from_the_best():
     trail, granted = Trail(Allowance(1e-4, perfect=0.0)), []
-    for score in [-0.7, -0.5, -0.501, -0.52, -0.6, -0.9, -1.0]:
+    for score in [-0.7, -0.5, -0.501, -0.52, -0.6, -0.9, -9.0, -50.0]:
         granted.append(trail.leeway())
         trail.scores.append(score)
-    assert granted[:4] == [1.0] * 4 and 1 < granted[4] < 100 == granted[5] == granted[6]
+    assert granted[:4] == [1.0] * 4 and 1 < granted[4] < 100 == granted[6]
+    assert granted[7] < 3, "a loss that explodes is no guide to its own error"
     assert Trail(Allowance(1e-4, np.nan), trail.scores).leeway() == 1.0
     assert Trail(Allowance(1e-4, 0.0), [np.nan, -np.inf]).leeway() == 1.0
 
@@ -207,7 +208,7 @@ TARGETS = {
     "offsets": (ours.LogisticRegression(), MANY, {"offset": RNG.normal(size=MANY.shape)}),
     "against the rest": (ours.LinearSVC(C=0.1, class_weight={0: 3, 1: 0.5}), MANY.sum(1) // 3, {}),
     "units": (ours.Ridge(), np.c_[REAL, 1e6 + COUNTS, 1e4 * REAL, 1e-5 * REAL], {}),
-    "lasso": (ours.Lasso(1e-4), np.c_[REAL, COUNTS, LABELS], {}),
+    "elastic net": (ours.ElasticNet(2e-4, l1_ratio=0.1), np.c_[REAL, COUNTS, LABELS], {}),
 }
 
 
@@ -220,7 +221,7 @@ def test_many_targets_in_lanes_are_those_of_the_loop(name, rows, lanes, monkeypa
     monkeypatch.setattr(many, "engine_for", lambda *_: None)
     exact = clone(model).set_params(tol=1e-8)
     exact.fit(rows if rows is FRAME else rows.astype(float), y, **params)
-    scale = np.abs(exact.coef_).max(axis=1, keepdims=True)
-    assert_allclose(model.coef_ / scale, exact.coef_ / scale, atol=0.05)
+    found, right = (X @ each.coef_.T.astype(float) + each.intercept_ for each in (model, exact))
+    assert (np.std(found - right, axis=0) < 0.02 * np.std(right, axis=0)).all()
     allowed = 2e-4 if model.coef_.dtype == np.float32 else 1e-4  # rounding may add another tol
     assert all(each.result.gap <= allowed * each.result.objective for each in lanes.solved)

@@ -9,8 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 # No candidate keeps more than this multiple of `tol`.
-MOST_LEEWAY = 100.0
-# A relative gap of g changes a held-out loss by up to about this share of it, times the root of g.
+_MOST_LEEWAY = 100.0
+# A smaller multiple would save nothing, and may cost a second fit.
+_LEAST_LEEWAY = 4.0
+# A relative gap of g changes the best held-out loss by about this share of it, times the root of g.
+# A loss that is k times the best rests on a few rows, and changes by k times that share.
 _ERROR_PER_ROOT = 0.2
 # That error may be this share of the distance.
 _ERROR_SHARE = 0.1
@@ -26,9 +29,10 @@ class Allowance:
     @np.errstate(all="ignore")
     def of(self, scores: np.ndarray, best: np.ndarray) -> np.ndarray:
         """The multiples of `tol` that candidates with these scores may keep."""
-        distances = np.clip((best - scores) / (self.perfect - scores), 0.0, 1.0)
-        gaps = (_ERROR_SHARE / _ERROR_PER_ROOT * distances) ** 2
-        return np.clip(np.nan_to_num(gaps / self.tol, nan=1.0), 1.0, MOST_LEEWAY)
+        ratios = np.clip((self.perfect - best) / (self.perfect - scores), 0.0, 1.0)
+        gaps = (_ERROR_SHARE / _ERROR_PER_ROOT * (1 - ratios) * ratios) ** 2
+        leeways = np.minimum(gaps / self.tol, _MOST_LEEWAY)
+        return np.where(leeways >= _LEAST_LEEWAY, leeways, 1.0)
 
     def too_rough(self, scores: np.ndarray, leeways: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Mark the fits that must meet `tol` after all. The penalties fall along the last axis."""
@@ -36,7 +40,7 @@ class Allowance:
         is_near = chosen.copy()
         is_near[..., 1:] |= chosen[..., :-1]
         is_near[..., :-1] |= chosen[..., 1:]
-        had_too_much = leeways > _TOO_MUCH * self.of(scores, best)
+        had_too_much = leeways > _TOO_MUCH * np.maximum(self.of(scores, best), _LEAST_LEEWAY)
         return (leeways > 1) & (is_near | had_too_much | ~np.isfinite(scores))
 
 

@@ -61,6 +61,7 @@ class Walk:
         )  # fmt: skip
         self.method, self.check = engine(joint, settings), JointCheck(joint)
         self.staying = list(range(len(lanes)))
+        self.watch: Watch | None = None
         self.values: np.ndarray | None = None  # at the last check
         self.earlier: np.ndarray | None = None  # the point before the last on the path
         if not any(lane.start for lane in lanes):
@@ -95,22 +96,23 @@ class Walk:
 
     def _solve(self, place: int, is_abandoned: Callable[[], bool]) -> Iterator[Solved | Unsolved]:
         tols = self.settings.tol * np.array([lane.leeway() for lane in self.lanes])
-        watch, waiting, seconds = Watch(tols, self.settings), list(self.staying), []
+        self.watch = watch = Watch(tols, self.settings, self.watch)
+        waiting, seconds = list(self.staying), []
+        n_later = len(self.lanes[0].path) - 1 - place
         while waiting and not is_abandoned():
             is_due = self._advance(watch, waiting)
             seconds.append(time.perf_counter() - self.began)
             if not is_due:
                 continue
-            is_last = place + 1 == len(self.lanes[0].path)
             # The next penalty's slots are chosen by the gradients of all.
-            found = self._certify(watch, waiting, waiting if is_last else self.staying)
+            found = self._certify(watch, waiting, self.staying if n_later else waiting)
             has_all_rows = self.joint.design.source.subset is None
             for index, here in found.items():
                 waiting.remove(index)
                 scores = self.check.scores[index] if has_all_rows else None
                 result = self._result(here, [each[index] for each in watch.variances], seconds)
                 yield Solved(self.lanes[index], place, result, scores)
-            if waiting and self._gives_up(watch, waiting):
+            if waiting and self._gives_up(watch, waiting, n_later):
                 for index in waiting:
                     self.staying.remove(index)
                     yield Unsolved(self.lanes[index], place, self._start_of(index))
@@ -121,21 +123,21 @@ class Walk:
         """Return whether a check is due."""
         method = self.method
         method.advance()
-        watch.note_epoch(method.variances)
         rounds, active = method.rounds, method.active
         cost = share_of_work(self.joint, active.design.n_entries, active.design.n_slots)
+        watch.note_epoch(method.variances, cost)
         values = self.values
         if values is None:
             values = np.array([each.null_value for each in self.joint.members])
-        if not (watch.is_near(waiting, values, cost) or watch.is_late):
+        if not (watch.is_near(waiting, values) or watch.is_late):
             return False  # by the loss's part alone, which spares a pass over the slots
         measures = kernels.measure(active.compiled, rounds.point, rounds.sums)
         watch.add_to_estimates(penalty_gap(active, measures))
         if self.values is None:
-            sizes = np.abs(method.memory[:: 1 + len(method.memory) // _SAMPLE, : len(self.lanes)])
+            sizes = np.abs(method.memory[:: 1 + len(method.memory) // _SAMPLE])
             losses = self.joint.loss.at_slopes(sizes).mean(axis=0) * len(method.memory)
             values = np.minimum(values, losses + measures["penalty"])
-        return watch.is_near(waiting, values, cost) or watch.is_late
+        return watch.is_near(waiting, values) or watch.is_late
 
     @np.errstate(all="ignore")
     def _certify(
@@ -153,16 +155,14 @@ class Walk:
             excesses[index], self.values[index] = here.excess(tols[index]), here.value
             if index in waiting and excesses[index] <= 1 and not here.n_spurious:
                 found[index] = here
-        watch.note_check(np.maximum(excesses, 1.0), self.values)
+        watch.note_check(excesses, self.values)
         return found
 
     @np.errstate(all="ignore")
-    def _gives_up(self, watch: Watch, waiting: list[int]) -> bool:
-        if not np.isfinite(watch.estimates).all() or watch.is_too_slow(waiting):
-            return True
+    def _gives_up(self, watch: Watch, waiting: list[int], n_later: int) -> bool:
         if self.method.bring_back_slots(self.check.point, self.check.gradient):
             watch.forget()
-        return False
+        return watch.is_too_slow(waiting, n_later)
 
     def _start_of(self, index: int) -> Model | None:
         here = self.check.lanes[index]

@@ -153,7 +153,7 @@ class BlockSaga(StochasticMethod):
         """Of one array for each problem. Where all have the same, there is one copy."""
         objective, first = self.objective, arrays[0]
         if any(each is not first for each in arrays):
-            return self.partition.in_lanes(arrays, objective.width, objective.n_threads)
+            return self.partition.in_lanes(arrays, objective.n_threads)
         if first is self.objective.design.source.weights:
             return None if first is None else self.partition.weights
         return None if first is None else self.partition.by_position(first, objective.n_threads)

@@ -41,6 +41,7 @@ cdef struct LocalSteps:
     int64_t steps_at        # in a copy of wide records
     ByPosition targets, offsets, weights
     double* memory          # m, by position
+    int64_t memory_width    # problems in lanes have no padding there
     int batch_size
     int64_t n_chunks        # of a block; a chunk's rows keep their order
     uint64_t key            # of this epoch's order

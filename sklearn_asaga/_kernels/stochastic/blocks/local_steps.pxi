@@ -59,7 +59,7 @@ cdef inline void prefetch_chunk(const LocalSteps* local, Chunk chunk) noexcept n
         prefetch_once(local.targets.values + position * local.targets.width)
         if local.offsets.values != NULL:
             prefetch_once(local.offsets.values + position * local.offsets.width)
-        prefetch_to_write(local.memory + position * local.loss.width)
+        prefetch_to_write(local.memory + position * local.memory_width)
     for line in range(min(BLOCK_LEAD // LINE, 2 * (chunk.stop - chunk.first))):
         prefetch_once(blocks.records + start * blocks.record_bytes + line * LINE)
         if not blocks.borrows:

@@ -341,17 +341,14 @@ cdef class Partition:
                 target[position * width + k] = source[order[position] * width + k]
         return out
 
-    def in_lanes(self, arrays, int64_t width, int n_threads):
-        """Arrays with a number for each row, side by side in the order of the positions.
-
-        The last one fills the lanes that are left.
-        """
-        cdef int64_t n_rows = len(self.order), position, k
+    def in_lanes(self, arrays, int n_threads):
+        """Arrays with a number for each row, side by side in the order of the positions."""
+        cdef int64_t n_rows = len(self.order), width = len(arrays), position, k
         cdef const int32_t* order = <const int32_t*>memory_of(self.order, np.int32, 0)
         table, out = np.empty(width, np.uintp), allocate([n_rows, width])
         cdef const double** sources = <const double**>memory_of(table, np.uintp, 0, True)
         for k in range(width):
-            sources[k] = reading(arrays[min(k, len(arrays) - 1)], n_rows)
+            sources[k] = reading(arrays[k], n_rows)
         cdef double* target = writing(out, 0)
         cdef int team = team_for(n_rows * width, n_threads)
         for position in prange(n_rows, nogil=True, num_threads=team, schedule="static"):

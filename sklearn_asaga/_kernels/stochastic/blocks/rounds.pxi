@@ -105,7 +105,7 @@ cdef void take_blocks_in_turn(void* epoch, int _) noexcept nogil:
 cdef ByPosition by_position(Problem problem, array, int64_t width) except *:
     """`width` is the array's, unless the problems are in lanes."""
     if problem.loss.in_lanes:
-        width = 1 if array is None or array.ndim == 1 else problem.loss.width
+        width = 1 if array is None or array.ndim == 1 else problem.loss.n_outputs
     return ByPosition(reading(array, problem.X.n_rows * width), width)
 
 
@@ -203,10 +203,13 @@ cdef class Rounds:
         job.merge.scales, job.merge.step = reading(scales, X.n_slots), step
         job.merge.momentum, job.merge.coherence = momentum, coherence
         job.merge.undamping = undamping
-        job.local.loss, job.local.memory = problem.loss, writing(memory, X.n_rows * width)
+        job.local.loss = problem.loss
+        job.local.memory_width = problem.loss.n_outputs if problem.loss.in_lanes else width
+        job.local.memory = writing(memory, X.n_rows * job.local.memory_width)
         job.local.targets = by_position(problem, targets, 1)
         job.local.offsets = by_position(problem, offsets, problem.loss.n_outputs)
-        job.local.weights = by_position(problem, partition.weights if weights is None else weights, 1)
+        weights = partition.weights if weights is None else weights
+        job.local.weights = by_position(problem, weights, 1)
         job.local.cursor = Cursor(
             NULL, NULL, partition.blocks.records, partition.blocks.values,
             partition.blocks.record_bytes, partition.blocks.value_bytes, job.merge.stride,
@@ -265,8 +268,8 @@ cdef class Rounds:
             noise, variance = noise + state.stepper.noise, variance + state.stepper.variance
             pushes, move = pushes + state.stepper.pushes, move + state.owned.move
             product, earlier = product + state.owned.product, earlier + state.owned.earlier
-            for k in range(n_lanes):
-                by_lane[k] += state.wide.variances[k]
-                by_lane[n_lanes + k] += state.wide.pushes[k]
+            for k in range(BATCH * n_lanes):
+                by_lane[k % n_lanes] += state.wide.variances[k]
+                by_lane[n_lanes + k % n_lanes] += state.wide.pushes[k]
         cosine = product / (sqrt(move) * sqrt(earlier) + TINY)
         return noise, *(lanes if n_lanes else (variance, pushes)), move, cosine

@@ -4,27 +4,28 @@
 # double. What is computed once for a row is in doubles all the same.
 
 cdef struct Wide:
-    # A worker's arrays, each with a value for every lane.
-    double* scores          # this and the next three: for each row of a batch; p, and then s delta
+    # A worker's arrays. The first six have a value for each row of a batch and each output.
+    double* scores          # p, and then s delta
     double* norms           # q / s, and then q
     double* weights         # s
+    double* targets
+    double* memory          # m
     double* slopes          # l'(p), and then an estimate of delta
-    double* cells           # two vectors' worth, of the records' type
-    double* variances       # this and the next: sums for each problem, as in Stepper
+    double* variances       # this and the next: sums as in Stepper, for each such place
     double* pushes
+    double* cells           # two records' worth
 
 
 cdef enum:
-    WIDE_ARRAYS = 4 * BATCH + 4
+    WIDE_ARRAYS = 8 * BATCH + 2  # in units of the width
 
 
-cdef Wide new_wide(double* scratch, int64_t width) noexcept nogil:
-    memset(scratch, 0, WIDE_ARRAYS * width * sizeof(double))
+cdef Wide new_wide(double* at, int64_t width) noexcept nogil:
     cdef int64_t size = BATCH * width
-    cdef double* rest = scratch + 4 * size
+    memset(at, 0, WIDE_ARRAYS * width * sizeof(double))
     return Wide(
-        scratch, scratch + size, scratch + 2 * size, scratch + 3 * size, rest, rest + 2 * width,
-        rest + 3 * width,
+        at, at + size, at + 2 * size, at + 3 * size, at + 4 * size, at + 5 * size, at + 6 * size,
+        at + 7 * size, at + 8 * size,
     )
 
 
@@ -139,56 +140,66 @@ cdef double walk_wide(
     return walk_vectors(local.cursor, starts, <EightSingles*>cells, writes, by_lane)
 
 
-cdef inline Lanes lanes_of_row(ByPosition array, int64_t position, int64_t k) noexcept nogil:
-    if array.width == 1:
-        return lanes_all(array.values[position])
-    return lanes_load(array.values + position * array.width + k)
+cdef inline void lay_out_rows(
+    ByPosition array, int64_t first, int count, int64_t n_problems, double absent, double* out
+) noexcept nogil:
+    """A value for each row and problem, one row after another."""
+    cdef int64_t row, k
+    if array.width > 1:
+        memcpy(out, array.values + first * n_problems, count * n_problems * sizeof(double))
+        return
+    for row in range(count):
+        for k in range(0, n_problems, 4):
+            lanes_store(
+                out + row * n_problems + k,
+                lanes_all(array.values[first + row] if array.values else absent),
+            )
 
 
 cdef inline void solve_problems(
     const LocalSteps* local, Stepper* own, Wide wide, int64_t first, int count
 ) noexcept nogil:
-    """Turn a batch's p into s delta, where each lane is a problem.
+    """Turn a batch's p into s delta. Five problems on four rows are five vectors, and not eight.
 
     This is `implicit_deltas` in three loops, within which no vector waits for the one before.
     """
     cdef const Formulas* formulas = &local.loss.formulas
-    cdef int64_t width = local.loss.width, row, k, at
-    cdef double* memory = local.memory + first * width
+    cdef int64_t n_problems = local.loss.n_outputs, size = count * n_problems, at
     cdef double power = local.loss.power
     cdef Lanes zero = lanes_all(0.0), noise = zero, p, q, m, s, y, c, slope, delta
-    for row in range(count):
-        for k in range(0, width, 4):
-            at, s = row * width + k, lanes_all(1.0)
-            p, y = lanes_load(wide.scores + at), lanes_of_row(local.targets, first + row, k)
-            if local.offsets.values != NULL:
-                p = p + lanes_of_row(local.offsets, first + row, k)
-            if local.weights.values != NULL:
-                s = lanes_of_row(local.weights, first + row, k)
-            s = lanes_by_sign(lanes_counting(k) - <double>local.loss.n_outputs, s, zero)
-            lanes_store(wide.scores + at, p)
-            lanes_store(wide.weights + at, s)
-            lanes_store(wide.norms + at, s * lanes_load(wide.norms + at))
-            lanes_store(wide.slopes + at, formulas.slopes_at(p, y, power))
-    for row in range(count):
-        for k in range(0, width, 4):
-            at, y = row * width + k, lanes_of_row(local.targets, first + row, k)
-            slope, m = lanes_load(wide.slopes + at), lanes_load(memory + at)
-            c = formulas.curvature_between(lanes_load(wide.scores + at), slope, m, y, power)
-            s, q, delta = lanes_load(wide.weights + at), lanes_load(wide.norms + at), slope - m
-            add_lanes(wide.variances + k, s * delta * delta / (c + LEAST_CURVATURE))
-            lanes_store(wide.slopes + at, delta / (1.0 + q * c))
-    for row in range(count):
-        for k in range(0, width, 4):
-            at, y = row * width + k, lanes_of_row(local.targets, first + row, k)
-            p, q = lanes_load(wide.scores + at), lanes_load(wide.norms + at)
-            m, s = lanes_load(memory + at), lanes_load(wide.weights + at)
-            delta = formulas.refined(lanes_load(wide.slopes + at), p, q, m, y, power)
-            delta = lanes_if_positive(s, delta, zero)
-            lanes_store(memory + at, m + delta)
-            lanes_store(wide.scores + at, s * delta)
-            add_lanes(wide.pushes + k, s * delta * s * delta)
-            noise = noise + q * s * delta * delta
+    memcpy(wide.memory, local.memory + first * n_problems, size * sizeof(double))
+    lay_out_rows(local.targets, first, count, n_problems, 0.0, wide.targets)
+    lay_out_rows(local.weights, first, count, n_problems, 1.0, wide.weights)
+    if local.offsets.values != NULL:
+        lay_out_rows(local.offsets, first, count, n_problems, 0.0, wide.slopes)
+        for at in range(0, size, 4):
+            add_lanes(wide.scores + at, lanes_load(wide.slopes + at))
+    for at in range(0, size, 4):
+        s = lanes_first(wide.weights + at, size - at)
+        lanes_store(wide.weights + at, s)
+        lanes_store(wide.norms + at, s * lanes_load(wide.norms + at))
+        # A row without weight may have any score, and its slope might overflow.
+        p = lanes_if_positive(s, lanes_load(wide.scores + at), zero)
+        lanes_store(wide.scores + at, p)
+        lanes_store(wide.slopes + at, formulas.slopes_at(p, lanes_load(wide.targets + at), power))
+    for at in range(0, size, 4):
+        p, y = lanes_load(wide.scores + at), lanes_load(wide.targets + at)
+        slope, m = lanes_load(wide.slopes + at), lanes_load(wide.memory + at)
+        c = formulas.curvature_between(p, slope, m, y, power)
+        s, q, delta = lanes_load(wide.weights + at), lanes_load(wide.norms + at), slope - m
+        add_lanes(wide.variances + at, s * delta * delta / (c + LEAST_CURVATURE))
+        lanes_store(wide.slopes + at, delta / (1.0 + q * c))
+    for at in range(0, size, 4):
+        p, y = lanes_load(wide.scores + at), lanes_load(wide.targets + at)
+        q, m = lanes_load(wide.norms + at), lanes_load(wide.memory + at)
+        delta = formulas.refined(lanes_load(wide.slopes + at), p, q, m, y, power)
+        s = lanes_load(wide.weights + at)
+        delta = lanes_if_positive(s, delta, zero)
+        lanes_store(wide.memory + at, m + delta)
+        lanes_store(wide.scores + at, s * delta)
+        add_lanes(wide.pushes + at, s * delta * s * delta)
+        noise = noise + q * s * delta * delta
+    memcpy(local.memory + first * n_problems, wide.memory, size * sizeof(double))
     own.noise += lanes_sum(noise)
 
 
@@ -209,15 +220,16 @@ cdef inline void step_wide(
     int count,
 ) noexcept nogil:
     """Read up to four rows, solve for each, and write them."""
-    cdef int64_t width = local.loss.width, k, at
+    cdef int64_t width = local.loss.width, n_used = local.memory_width, k, at
     cdef bint by_lane = local.loss.in_lanes and local.cursor.has_prox
     cdef double norm
+    cdef Lanes s_deltas
     for at in range(count):
         norm = walk_wide(local, starts + at, wide.cells, False)
         for k in range(0, width, 4):
-            lanes_store(wide.scores + at * width + k, four_cells(wide.cells, k, local.single))
+            lanes_store(wide.scores + at * n_used + k, four_cells(wide.cells, k, local.single))
             lanes_store(
-                wide.norms + at * width + k,
+                wide.norms + at * n_used + k,
                 four_cells(wide.cells, width + k, local.single) if by_lane else lanes_all(norm),
             )
     if local.loss.in_lanes:
@@ -227,5 +239,6 @@ cdef inline void step_wide(
             solve_classes(local, own, first + at, wide.scores + at * width, wide.norms[at * width])
     for at in range(count):
         for k in range(0, width, 4):
-            store_cells(wide.cells, k, lanes_load(wide.scores + at * width + k), local.single)
+            s_deltas = lanes_first(wide.scores + at * n_used + k, n_used - k)
+            store_cells(wide.cells, k, s_deltas, local.single)
         walk_wide(local, starts + at, wide.cells, True)
