@@ -68,7 +68,9 @@ class Problem:
         offsets: ndarray | None = None, power: float = 0.0,
     ) -> None: ...  # fmt: skip
 
-def padded_width(n_outputs: int) -> int: ...
+MOST_LANES: int
+
+def padded_width(n_outputs: int, in_lanes: bool = False) -> int: ...
 
 # slopes.pxi, sweep.pxi and optimality.pxi
 class SweepKind(IntEnum):

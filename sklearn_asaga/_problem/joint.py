@@ -44,7 +44,7 @@ class JointObjective(LocalObjective):
             ]
         first = LocalObjective(designs[0], losses[0], penalties[0], base.cache)
         vars(self).update(vars(first), design=base.design, n_outputs=len(rows))
-        self.width = kernels.padded_width(len(rows))
+        self.width = kernels.padded_width(len(rows), in_lanes=True)
         self.shape = first.shape[0], self.width
         self.members = [copy.copy(first) for _ in rows]
         for member, design, loss in zip(self.members, designs, losses):

@@ -168,8 +168,9 @@ class _Job:
         self, numbered: Iterator[Numbered], engine: type[BlockSaga]
     ) -> Iterator[Solutions]:
         lanes = (Lane(index, target, self.paths[index], start) for index, target, start in numbered)
-        budget, count = self.targets.first.prepared.base.design.n_threads, len(self.paths)
-        for outcomes in solve_side_by_side(lanes, count, engine, self.settings, self.abandoned):
+        design, count = self.targets.first.prepared.base.design, len(self.paths)
+        budget, settings = design.n_threads, self.settings
+        for outcomes in solve_side_by_side(lanes, count, design, engine, settings, self.abandoned):
             unsolved = []
             for each in outcomes:
                 if isinstance(each, Solved):

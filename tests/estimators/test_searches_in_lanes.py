@@ -157,7 +157,7 @@ def test_a_scorer_of_the_users_own_gets_exact_models_and_their_rows(lanes):
     "cv",
     [
         TimeSeriesSplit(3),
-        KFold(11),
+        KFold(17),
         [(np.r_[train, train[:3000]], test) for train, test in FOLDS],
         [*FOLDS, (np.flatnonzero(~LABELS), np.flatnonzero(LABELS))],
     ],
@@ -175,8 +175,8 @@ def test_any_folds(name, cv, lanes, monkeypatch):
 
 
 def test_folds_that_are_slow_go_on_in_the_loop(lanes, monkeypatch):
-    monkeypatch.setattr(watch.Watch, "is_near", lambda self, *_: self.epoch > 5)
-    monkeypatch.setattr(watch.Watch, "is_too_slow", lambda *_: True)
+    monkeypatch.setattr(watch.Watch, "is_near", lambda *_: True)
+    monkeypatch.setattr(watch.Watch, "is_too_slow", lambda self, waiting, n_later: n_later < 6)
     search = ours.LogisticRegressionCV(alphas=ALPHAS, cv=FOLDS).fit(X, LABELS)
     assert len(lanes.unsolved) == 4 and all(each.place and each.start for each in lanes.unsolved)
     assert_scores_agree(scores_of(search), scores_of(one_by_one(monkeypatch, search, X, LABELS)))
@@ -208,7 +208,7 @@ TARGETS = {
     "offsets": (ours.LogisticRegression(), MANY, {"offset": RNG.normal(size=MANY.shape)}),
     "against the rest": (ours.LinearSVC(C=0.1, class_weight={0: 3, 1: 0.5}), MANY.sum(1) // 3, {}),
     "units": (ours.Ridge(), np.c_[REAL, 1e6 + COUNTS, 1e4 * REAL, 1e-5 * REAL], {}),
-    "elastic net": (ours.ElasticNet(2e-4, l1_ratio=0.1), np.c_[REAL, COUNTS, LABELS], {}),
+    "elastic net": (ours.ElasticNet(1e-3, l1_ratio=0.02), np.c_[REAL, COUNTS, LABELS], {}),
 }
 
 

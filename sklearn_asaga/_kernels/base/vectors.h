@@ -25,15 +25,16 @@ typedef int32_t EightMasks __attribute__((vector_size(32), aligned(4)));
 SINGLES_CHOICES(Singles, Slots, four, _mm)
 SINGLES_CHOICES(EightSingles, EightMasks, eight, _mm256)
 
+LANES_INLINE Singles four_all(float x) { return (Singles){x, x, x, x}; }
+LANES_INLINE EightSingles eight_all(float x) { return (EightSingles){x, x, x, x, x, x, x, x}; }
+
 /* One of four doubles in every lane. The compiler converts the four once for all their uses. */
 LANES_INLINE Singles four_from(Lanes values, int lane) {
-    float x = __builtin_convertvector(values, Singles)[lane];
-    return (Singles){x, x, x, x};
+    return four_all(__builtin_convertvector(values, Singles)[lane]);
 }
 
 LANES_INLINE EightSingles eight_from(Lanes values, int lane) {
-    float x = __builtin_convertvector(values, Singles)[lane];
-    return (EightSingles){x, x, x, x, x, x, x, x};
+    return eight_all(__builtin_convertvector(values, Singles)[lane]);
 }
 
 LANES_INLINE Lanes lanes_from(Lanes values, int lane) { return lanes_all(values[lane]); }

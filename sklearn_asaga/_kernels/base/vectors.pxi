@@ -8,6 +8,8 @@ cdef extern from "base/vectors.h" nogil:
     # Cython tells the kinds apart by these numbers, which the C compiler never sees.
     ctypedef float EightSingles
     ctypedef long double Singles
+    Singles four_all(float value)
+    EightSingles eight_all(float value)
     Lanes vector_min(Lanes a, Lanes b)
     Lanes vector_max(Lanes a, Lanes b)
     Lanes vector_by_sign(Lanes test, Lanes negative, Lanes otherwise)
@@ -42,6 +44,16 @@ cdef inline Vector from_lane(Lanes values, int lane, Vector* kind) noexcept nogi
 
 cdef inline Vector all_lanes(double value, Vector* kind) noexcept nogil:
     return from_lane(lanes_all(value), 0, kind)
+
+
+cdef inline Vector from_cell(const double* cells, int at, Vector* kind) noexcept nogil:
+    """One cell in all lanes."""
+    if Vector is Lanes:
+        return lanes_all(cells[at])
+    elif Vector is Singles:
+        return four_all((<const float*>cells)[at])
+    else:
+        return eight_all((<const float*>cells)[at])
 
 
 cdef inline Lanes four_cells(const double* cells, int64_t first, bint single) noexcept nogil:

@@ -1,5 +1,9 @@
 # An objective as the kernels see it: rows, a loss and a penalty.
 
+cpdef enum:
+    MOST_LANES = 16  # problems: a slot's floats are then a cache line
+
+
 cdef class Problem:
     """Without `targets`, the outputs are independent problems whose rows' values lie elsewhere."""
 
@@ -16,17 +20,20 @@ cdef class Problem:
         cdef bint in_lanes = targets is None
         if loss.has_one_output != (n_outputs == 1 or in_lanes):
             raise ValueError(f"This loss cannot have {n_outputs} output(s).")
+        if in_lanes and not 1 < n_outputs <= MOST_LANES:
+            raise ValueError(f"The lanes hold 2 to {MOST_LANES} problems.")
         self.X, self.arrays = rows.X, (rows, targets, factors, offsets)
         self.loss = Loss(
-            loss.formulas, n_outputs, padded_width(n_outputs), in_lanes, largest_curvature, power,
-            reading(targets, self.X.n_rows), reading(offsets, self.X.n_rows * n_outputs),
+            loss.formulas, n_outputs, padded_width(n_outputs, in_lanes), in_lanes,
+            largest_curvature, power, reading(targets, self.X.n_rows),
+            reading(offsets, self.X.n_rows * n_outputs),
         )
         self.penalty = Penalty(l1, l2, positive, reading(factors, self.X.n_slots))
 
 
-cpdef int padded_width(int n_outputs):
-    """Classes are padded with zeros to whole lanes."""
-    return 1 if n_outputs == 1 else round_up(n_outputs, 4)
+cpdef int padded_width(int n_outputs, bint in_lanes=False):
+    """Classes are padded with zeros to whole lanes, and problems to whole vectors of floats."""
+    return 1 if n_outputs == 1 else round_up(n_outputs, 8 if in_lanes and n_outputs > 4 else 4)
 
 
 cdef inline void scores_to_slopes(

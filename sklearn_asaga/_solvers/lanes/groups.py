@@ -6,7 +6,9 @@ from functools import lru_cache
 from itertools import chain, islice
 
 import numpy as np
+from sklearn.utils import gen_batches
 
+from ..._kernels import kernels
 from ..._problem import Design, Penalty, Prepared
 from ..._problem.resources import fits_in_memory
 from ..policy import engine_for_lanes
@@ -18,8 +20,8 @@ from .walk import Lane, Solved, Unsolved, Walk
 
 # Fewer problems are as quickly solved one by one.
 _FEWEST_LANES = 3
-# A slot's floats for this many are half a cache line.
-_MOST_LANES = 8
+# A thread is worth a group of its own for this many, which fill a vector of floats.
+_USUAL_LANES = 8
 # On an X with fewer entries, any problems are as quickly solved one by one.
 _FEWEST_ENTRIES = 2**16
 # A problem that leaves the lanes starts its count of epochs again, which must not matter.
@@ -30,9 +32,9 @@ _SLOT_BYTES = 56
 _ROW_BYTES = 56
 
 
-def _have_room(design: Design, n_groups: int) -> bool:
-    own = _MOST_LANES * (_SLOT_BYTES * design.n_slots + _ROW_BYTES * design.n_rows)
-    return fits_in_memory(2 * (n_groups * own + design.source.nbytes))
+def _have_room(design: Design, n_lanes: int) -> bool:
+    own = _SLOT_BYTES * design.n_slots + _ROW_BYTES * design.n_rows
+    return fits_in_memory(2 * (n_lanes * own + design.source.nbytes))
 
 
 def engine_for(
@@ -44,7 +46,9 @@ def engine_for(
     if count < _FEWEST_LANES or base.is_sharded or target.loss.n_outputs > 1 or not has_checks:
         return None
     design = base.design
-    if design.dense or design.n_entries < _FEWEST_ENTRIES or not _have_room(design, 1):
+    if design.dense or design.n_entries < _FEWEST_ENTRIES:
+        return None
+    if not _have_room(design, kernels.padded_width(min(count, kernels.MOST_LANES), in_lanes=True)):
         return None
     objective = base.objective(target.loss, penalty)
     is_suitable = objective.penalty.covers_all and design.spread.total > 0
@@ -90,8 +94,12 @@ def _walk(
         yield from Walk(alike, base, engine, settings).run(abandoned.is_set)
 
 
-def _sizes(count: int) -> list[int]:
-    return list(map(len, np.array_split(range(count), -(-count // _MOST_LANES))))
+def _sizes(count: int, n_at_once: int = 1) -> list[int]:
+    """Of the groups, such that all that run at once end together."""
+    n_groups = min(
+        -(-count // _USUAL_LANES), n_at_once * -(-count // (n_at_once * kernels.MOST_LANES))
+    )
+    return list(map(len, np.array_split(range(count), n_groups)))
 
 
 def solve_in_turn(
@@ -131,16 +139,18 @@ def _run_groups(
 def solve_side_by_side(
     lanes: Iterable[Lane],
     count: int,
+    design: Design,
     engine: type[BlockSaga],
     settings: Settings,
     abandoned: threading.Event,
 ) -> Iterator[list[Solved | Unsolved]]:
     """A group for each thread at a time, if there is room: then none waits for another's merges."""
-    lanes, sizes = iter(lanes), _sizes(count)
+    n_at_once = design.n_threads
+    while n_at_once > 1 and not _have_room(design, min(n_at_once * kernels.MOST_LANES, 2 * count)):
+        n_at_once //= 2
+    lanes, sizes = iter(lanes), _sizes(count, n_at_once)
     on_threads = lru_cache(maxsize=1)(Prepared.on_threads)  # so that they share one copy of X
-    while sizes and not abandoned.is_set():
-        groups = [list(islice(lanes, sizes.pop()))]
-        design = groups[0][0].target.prepared.base.design
-        while sizes and len(groups) < design.n_threads and _have_room(design, len(groups) + 1):
-            groups.append(list(islice(lanes, sizes.pop())))
-        yield _run_groups(groups, on_threads, engine, settings, abandoned)
+    for some in gen_batches(len(sizes), n_at_once):
+        if not abandoned.is_set():
+            groups = [list(islice(lanes, size)) for size in sizes[some]]
+            yield _run_groups(groups, on_threads, engine, settings, abandoned)

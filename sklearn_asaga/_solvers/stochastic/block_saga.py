@@ -35,6 +35,8 @@ _LARGE_PUSH = 2.0
 _EPOCHS_PER_RENEWAL = 32
 # Reading rows in batches delays their steps, which costs epochs on fewer rows than this.
 _MANY_ROWS = 16384
+# Wide records leave the cache sooner, and can be fetched ahead only for rows that lie in order.
+_MANY_WIDE_ROWS = 8192
 # Only rows of at most this many entries, on average, are read in batches.
 _LONGEST_BATCHED_ROW = 127
 # The rows of a batch fill a vector register.
@@ -111,10 +113,10 @@ class BlockSaga(StochasticMethod):
         self._copy_rows()
 
         is_short = design.n_entries <= _LONGEST_BATCHED_ROW * design.n_rows
-        is_batched = is_short and design.n_rows >= _MANY_ROWS
-        self.batch_size = _BATCH if is_batched else 1
+        has_many = design.n_rows >= (_MANY_ROWS if active.width == 1 else _MANY_WIDE_ROWS)
+        self.batch_size = _BATCH if is_short and has_many else 1
         # Few rows stay in the cache, so they can be shuffled one by one, which saves epochs.
-        chunks = design.n_rows if design.n_rows < _MANY_ROWS else design.n_entries // _CHUNK_ENTRIES
+        chunks = design.n_entries // _CHUNK_ENTRIES if has_many else design.n_rows
         chunks = max(chunks, design.has_long_tail * design.n_rows // _LONG_TAIL_CHUNK)
         self.n_chunks = 1 + min(chunks, design.n_rows) // (n_workers * self.plan.n_rounds)
 

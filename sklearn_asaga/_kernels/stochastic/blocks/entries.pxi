@@ -41,6 +41,7 @@ cdef struct LocalSteps:
     int64_t steps_at        # in a copy of wide records
     ByPosition targets, offsets, weights
     double* memory          # m, by position
+    uint8_t row_of[BATCH * MOST_LANES]  # of each place in a batch of problems in lanes
     int64_t memory_width    # problems in lanes have no padding there
     int batch_size
     int64_t n_chunks        # of a block; a chunk's rows keep their order
@@ -49,13 +50,9 @@ cdef struct LocalSteps:
 
 cdef inline int64_t number_of(const Cursor* row, int64_t at) noexcept nogil:
     """Of an entry's record."""
-    cdef uint32_t word = 0
-    if row.record_bytes == 2:
-        memcpy(&word, row.records + 2 * at, 2)
-    else:
-        memcpy(&word, row.records + at * row.record_bytes, 4)
-        word &= 0xFFFFFF if row.record_bytes == 3 else 0x7FFFFFFF
-    return word
+    cdef uint32_t word
+    memcpy(&word, row.records + at * row.record_bytes, 4)
+    return word & (0xFFFFFFFFu >> (32 - 8 * row.record_bytes))
 
 
 cdef inline double* record_at(const Cursor* row, int64_t at) noexcept nogil:

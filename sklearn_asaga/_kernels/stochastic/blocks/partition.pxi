@@ -16,7 +16,7 @@ cdef enum:
     # Entries that may be read beyond the last, to prefetch their records. A wide record
     # takes longer to work on, so fewer will do.
     ENTRIES_AHEAD = 192
-    WIDE_ENTRIES_AHEAD = 128
+    WIDE_ENTRIES_AHEAD = 96
 
 
 cdef struct Blocks:

@@ -37,7 +37,7 @@ cdef void begin_epoch(const EpochState* job, int worker) noexcept nogil:
     memset(state, 0, sizeof(WorkerState))
     state.stepper.spare = <double*>(state + 1)
     state.wide = new_wide(state.stepper.spare + 2 * width, width)
-    state.values = state.stepper.spare + (2 + WIDE_ARRAYS) * width
+    state.values = state.stepper.spare + 2 * width + wide_size(&job.local.X, width)
     cdef double* copy = job.merge.copies + worker * job.merge.copy_size
     memset(copy + spare * job.merge.stride, 0, job.merge.stride * sizeof(double))
     if width > 1:
@@ -155,7 +155,8 @@ cdef class Rounds:
         cdef int64_t n_blocks = n_workers * partition.blocks.n_rounds, stride = merge.stride
         cdef int64_t n_buffered = max(n_slots - partition.blocks.n_copied, 0), is_wide = width > 1
         job.state_size = padded(
-            sizeof(WorkerState) // 8 + (2 + WIDE_ARRAYS) * width + partition.borrowed_size
+            sizeof(WorkerState) // 8 + 2 * width + wide_size(&merge.X, width)
+            + partition.borrowed_size
         )
         job.local.steps_at = merge.steps_at = partition.n_records * stride
         merge.copy_size = in_odd_lines(padded(partition.n_records * (stride + is_wide)))
@@ -190,22 +191,24 @@ cdef class Rounds:
         cdef EpochState* job = &self.job
         cdef const Matrix* X = &problem.X
         cdef int n_workers = partition.blocks.n_workers, n_rounds = partition.blocks.n_rounds
-        cdef int worker
+        cdef int worker, place
         cdef int64_t width = job.merge.width
         is_same = problem.loss.width == width and len(partition.order) == X.n_rows
         is_same &= problem.loss.in_lanes or (offsets is None) == (problem.loss.offsets == NULL)
         is_same &= 0 <= len(self.point) - X.n_slots < OWNED_SLOTS
         if not is_same or n_rounds != 1 << job.merge.n_tiers - 1:
             raise ValueError("The blocks, offsets or tiers are those of another problem.")
-        self._lay_out(partition)
         job.local.key, job.merge.penalty = key, problem.penalty
         job.local.X = job.merge.X = problem.X
+        self._lay_out(partition)
         job.merge.scales, job.merge.step = reading(scales, X.n_slots), step
         job.merge.momentum, job.merge.coherence = momentum, coherence
         job.merge.undamping = undamping
         job.local.loss = problem.loss
         job.local.memory_width = problem.loss.n_outputs if problem.loss.in_lanes else width
         job.local.memory = writing(memory, X.n_rows * job.local.memory_width)
+        for place in range(BATCH * MOST_LANES):
+            job.local.row_of[place] = place // problem.loss.n_outputs
         job.local.targets = by_position(problem, targets, 1)
         job.local.offsets = by_position(problem, offsets, problem.loss.n_outputs)
         weights = partition.weights if weights is None else weights
