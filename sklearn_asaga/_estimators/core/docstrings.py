@@ -90,7 +90,8 @@ random_state : int or RandomState, default=None
     Seeds the order of the steps. Under "auto", None is a fixed seed. The same seed and number
     of threads give the same bits, unless a lock-free solver runs on several threads.
 verbose : int, default=0
-    If positive, print the objective, duality gap and time as the fit goes.
+    If positive, print the objective, duality gap and time as the fit goes. A search also
+    counts its fits.
 """
 
 

@@ -40,7 +40,7 @@ class Solved(NamedTuple):
     lane: Lane
     place: int  # on its path
     result: Result
-    scores: np.ndarray | None  # of all stored rows, if none was left out; valid until the next one
+    scores: np.ndarray | None  # of all stored rows, if they are known; valid until the next check
 
 
 class Unsolved(NamedTuple):
@@ -109,7 +109,8 @@ class Walk:
             has_all_rows = self.joint.design.source.subset is None
             for index, here in found.items():
                 waiting.remove(index)
-                scores = self.check.scores[index] if has_all_rows else None
+                is_as_scored = has_all_rows and here is self.check.lanes[index]
+                scores = self.check.scores[index] if is_as_scored else None
                 result = self._result(here, [each[index] for each in watch.variances], seconds)
                 yield Solved(self.lanes[index], place, result, scores)
             if waiting and self._gives_up(watch, waiting, n_later):
