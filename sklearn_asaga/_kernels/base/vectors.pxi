@@ -93,7 +93,9 @@ cdef inline void share_four(double* cells, int64_t first, Lanes value, bint sing
         shared_store_single(<float*>cells + first + lane, lanes_at(value, lane))
 
 
-cdef inline void add_to_shared(double* cells, int64_t at, double change, bint single) noexcept nogil:
+cdef inline void add_to_shared(
+    double* cells, int64_t at, double change, bint single
+) noexcept nogil:
     if single:
         shared_add_single(<float*>cells + at, change)
     else:

@@ -199,7 +199,9 @@ def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
     with nogil:
         for number in range(count):
             penalty = Penalty(all_l1[number], all_l2[number], positive, weights)
-            job = Measured(points + number * n_slots, slopes + number * n_slots, False, False, False)
+            job = Measured(
+                points + number * n_slots, slopes + number * n_slots, False, False, False
+            )
             for block in range(count_blocks(n_slots)):
                 measure_slots(X, loss, penalty, job, block * SLOT_BLOCK, out + number)
             out[number].norm_violation = sqrt(out[number].norm_violation)

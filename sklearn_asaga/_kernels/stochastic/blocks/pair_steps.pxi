@@ -1,7 +1,7 @@
 # SAGA's tuned step with one output, in a worker's own copy of the model.
 #
 # It is the step of lock_free/step.pxi, with the same symbols. But the sums S and the mean-gradient
-# term are left to merging.pxi, so a record needs only u and its steps. For each column v of the row:
+# term are left to merging.pxi, so a record needs only u and its steps. For each column v of a row:
 #
 #     read    p     = sum a_v prox(u_v),    q = s sum k_v a_v^2
 #     solve   delta = (l'(p) - m) / (1 + q c),    m += delta
