@@ -139,6 +139,7 @@ def test_leeway_follows_the_distance_from_the_best():
         trail.scores.append(score)
     assert granted[:4] == [1.0] * 4 and 1 < granted[4] < 100 == granted[6]
     assert granted[7] < 3, "a loss that explodes is no guide to its own error"
+    assert Trail(Allowance(1e-6, 0.0), trail.scores[:6]).leeway() == 1.0
     assert Trail(Allowance(1e-4, np.nan), trail.scores).leeway() == 1.0
     assert Trail(Allowance(1e-4, 0.0), [np.nan, -np.inf]).leeway() == 1.0
 

@@ -10,6 +10,8 @@ import numpy as np
 
 # No candidate keeps more than this multiple of `tol`.
 _MOST_LEEWAY = 100.0
+# Whoever asks for less than this wants more exact scores too, so leeway shrinks in proportion.
+_USUAL_TOL = 1e-4
 # A smaller multiple would save nothing, and may cost a second fit.
 _LEAST_LEEWAY = 4.0
 # A relative gap of g changes the best held-out loss by about this share of it, times the root of g.
@@ -31,7 +33,8 @@ class Allowance:
         """The multiples of `tol` that candidates with these scores may keep."""
         ratios = np.clip((self.perfect - best) / (self.perfect - scores), 0.0, 1.0)
         gaps = (_ERROR_SHARE / _ERROR_PER_ROOT * (1 - ratios) * ratios) ** 2
-        leeways = np.minimum(gaps / self.tol, _MOST_LEEWAY)
+        leeways = np.minimum(gaps / max(self.tol, _USUAL_TOL), _MOST_LEEWAY)
+        leeways *= min(self.tol / _USUAL_TOL, 1.0)
         return np.where(leeways >= _LEAST_LEEWAY, leeways, 1.0)
 
     def too_rough(self, scores: np.ndarray, leeways: np.ndarray, chosen: np.ndarray) -> np.ndarray:
