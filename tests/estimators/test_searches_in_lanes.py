@@ -97,13 +97,14 @@ def test_the_chosen_penalty_and_its_neighbours_meet_tol(n_jobs, solver, tol, lan
     search = ours.LogisticRegressionCV(
         alphas=ALPHAS[:6], cv=FOLDS, tol=tol, solver=solver, n_jobs=n_jobs
     ).fit(X, LABELS)
-    assert len(lanes.solved) == 24 and lanes.engines[0].name == solver
+    # Without leeway, the weakest penalty is slow enough to go to the loop.
+    assert len(lanes.solved) >= (24 if tol == 1e-4 else 20) and lanes.engines[0].name == solver
     best = list(ALPHAS).index(search.alpha_)
     assert 0 < best < 4
     for (train, _), models in zip(FOLDS, search.coefs_paths_[:, 0, :, 0]):
         for place, model in enumerate(models):
             reference = Reference(X[train], LABELS[train], l2=ALPHAS[place])
-            allowed = tol if place <= best + 1 else 100 * tol
+            allowed = 100 * tol if place > best + 1 and tol == 1e-4 else tol
             assert reference.residual(model[:-1], model[-1]) <= allowed
 
 
