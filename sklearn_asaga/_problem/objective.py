@@ -218,9 +218,6 @@ class Objective(ABC):
     def new_point(self, zeros: bool = False) -> np.ndarray:
         return kernels.allocate(self.shape, zeros=zeros)
 
-    def copy_of(self, point: np.ndarray) -> np.ndarray:
-        return kernels.copy_of(point, self.n_threads)
-
     def null_point(self) -> np.ndarray:
         point = self.new_point(zeros=True)
         point[0, : self.n_outputs] = self.constant.scores

@@ -44,6 +44,10 @@ class Penalty:
         return self.is_smooth and self.l2 > 0
 
     @property
+    def is_lasso(self) -> bool:
+        return self.l1 > 0 and not self.l2
+
+    @property
     def is_none(self) -> bool:
         return self.is_smooth and not self.l2
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._problem import Hessian, LocalObjective, Objective, costs
 from .descent.dense_lbfgs import DenseLbfgs
 from .descent.lbfgs import Lbfgs
-from .descent.newton import Newton, moving_slots, step_cost
+from .descent.newton import Newton, creeps_over_signs, moving_slots, step_cost
 from .descent.row_space import RowSpace
 from .least_squares import routes
 from .method import Method
@@ -52,6 +52,8 @@ _LBFGS_TRIAL_SHARE = 1.0
 _VERY_FEW_ROWS = 0.25
 # Its one thread then takes about as long as this many epochs of SAGA would on one.
 _SDCA_EPOCHS = 30
+# The epochs that SAGA is expected to take under an L1 penalty that is too weak for SACD.
+_WEAK_L1_EPOCHS = 200
 # The share of the epochs left that a method may plan to use, since its rate is a guess.
 _PLANNED_SHARE = 0.7
 # The coefficients that Newton's method moves on shards from the start: a Hessian of 128 KiB.
@@ -192,16 +194,21 @@ def few_rows_matter(fit: Situation) -> bool:
 
 
 def _newton_lacks_a_matrix(fit: Situation) -> bool:
-    """Without one, its steps under L1 alone change a few signs at a time."""
-    objective = fit.objective
-    is_l1 = objective.penalty.l1 > 0 and not objective.penalty.l2
-    return is_l1 and math.isinf(objective.hessian_cost(len(moving_slots(fit.monitor.best()))))
+    return fit.objective.penalty.is_lasso and creeps_over_signs(fit.monitor.best())
+
+
+def coordinates_are_slow(fit: Situation) -> bool:
+    """On a path they may have come to move most columns, and then an epoch takes many passes."""
+    is_first = list(fit.methods) == [TunedSacd] and fit.settings.mode is Mode.AUTO
+    if not (is_first and fit.epoch >= _TRIAL_EPOCHS and _newton_lacks_a_matrix(fit)):
+        return False
+    passes = fit.monitor.epochs_to_go(False) * fit.passes_per_epoch
+    return passes > _WEAK_L1_EPOCHS and has_room_for_a_copy(fit)
 
 
 def signs_are_slow_to_settle(fit: Situation) -> bool:
-    objective, penalty = fit.objective, fit.objective.penalty
-    suits = penalty.l1 > 0 and not penalty.l2 and objective.width == 1
-    suits &= fit.settings.mode is Mode.AUTO
+    objective = fit.objective
+    suits = objective.penalty.is_lasso and objective.width == 1 and fit.settings.mode is Mode.AUTO
     if not suits or objective.n_threads > _MOST_SACD_THREADS or TunedSacd in fit.methods:
         return False
     return _is_too_slow(fit) and _newton_lacks_a_matrix(fit)
@@ -229,6 +236,7 @@ def _is_too_slow(fit: Situation) -> bool:
     is_near = monitor.has_settled and not method.creeps and mode is Mode.AUTO
     is_exact = objective.penalty.is_smooth and objective.hessian_cost(objective.shape[0]) < math.inf
     cost = (1 if is_near and is_exact else _NEWTON_STEPS) * step_cost(monitor.best())
+    is_patient = mode is Mode.NAMED
     if method.creeps:
         design, width = objective.design, objective.width
         cost *= costs.epoch(design, width) / costs.one_pass(design, width)
@@ -238,8 +246,11 @@ def _is_too_slow(fit: Situation) -> bool:
     else:
         cost /= max(fit.passes_per_epoch, 1.0)
         trial = _TRIAL_SHARE * cost
+        # No successor is much quicker then, and a gap under L1 rests for long between its falls.
+        if _newton_lacks_a_matrix(fit):
+            trial, is_patient = cost, True
     allowed = _PLANNED_SHARE * epochs_left
-    if mode is not Mode.NAMED:
+    if not is_patient:
         allowed = min(allowed, cost)
-    to_go = monitor.epochs_to_go(patiently=mode is Mode.NAMED)
+    to_go = monitor.epochs_to_go(patiently=is_patient)
     return tried >= min(trial, epochs_left) and to_go > allowed

@@ -19,11 +19,12 @@ class Guess(NamedTuple):
 
 
 def guess_ahead(
-    objective: Objective, earlier: np.ndarray, last: np.ndarray, penalties: Sequence[Penalty]
-) -> Guess | None:
+    objective: Objective, earlier: np.ndarray, last: np.ndarray, penalties: Sequence[Penalty],
+    out: np.ndarray | None = None,
+) -> Guess | None:  # fmt: skip
     """Go on in a straight line from two solutions. `penalties` are theirs, and the objective's."""
     first, second, third = (each.l1 or each.l2 for each in penalties)
-    if not (first > second > third > 0 and (move := last - earlier).any()):
+    if not (first > second > third > 0 and (move := np.subtract(last, earlier, out=out)).any()):
         return None
     if objective.penalty.l1:
         # The lasso's path is straight between changes of sign.

@@ -114,9 +114,9 @@ def route_for(problems: Problems, settings: Settings) -> Route | None:
 
 def engine_for_lanes(objective: Objective, settings: Settings) -> type[BlockSaga] | None:
     """Problems like this one share lanes if SAGA on blocks would start it, or SACD before that."""
-    policy = Policy(objective, settings, Monitor(objective, settings))
     if settings.step_size is not None:
         return None
+    policy = Policy(objective, settings, Monitor(objective, settings))
     rows = (row for row in policy.starts if row.method is not TunedSacd)
     kind = policy.first_of(rows)
     return kind if kind and issubclass(kind, BlockSaga) else None
@@ -183,6 +183,8 @@ HAND_OVERS = [
           Sdca, conditions.few_rows_matter, after=(BlockSaga, Asaga)),
     Start("L1 alone is slow on sparse rows, with one output and too many columns for a matrix",
           TunedSacd, conditions.signs_are_slow_to_settle, after=(SyncSaga,)),
+    Start("the same holds for SACD, and SAGA has not been tried",
+          SyncSaga, conditions.coordinates_are_slow, after=(TunedSacd,)),
     Start("the epochs still needed would cost more than Newton's steps, or miss `max_iter`",
           Newton, conditions.newton_would_finish_sooner),
     Start("on few dense rows, L-BFGS has cost as much as their Gram matrix",

@@ -190,13 +190,15 @@ def test_sparse_targets_run_side_by_side_each_on_its_own_thread(model):
     assert_array_equal(together.history_["target"], alone.history_["target"])
 
 
-def test_one_target_that_fails_ends_the_fit(monkeypatch):
+@pytest.mark.parametrize("n_targets", [2, 20], ids=["in the loop", "in lanes"])
+def test_one_target_that_fails_ends_the_fit(n_targets, monkeypatch):
     def fail(*_):
         raise MemoryError("no room")
 
-    monkeypatch.setattr("sklearn_asaga._solvers.many.solve_around_zero_levels", fail)
+    monkeypatch.setattr("sklearn_asaga._solvers.policy.BlockSaga.advance", fail)
+    X, y = matrix_b(600, 3000, 20, n_classes=n_targets)
     with pytest.raises(MemoryError, match="no room"):
-        LinearSVC(n_jobs=2).fit(*matrix_b(600, 3000, 20, n_classes=5))
+        Ridge(n_jobs=2).fit(X, np.eye(n_targets)[y])
 
 
 SPLITTERS = {

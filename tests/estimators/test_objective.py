@@ -68,7 +68,8 @@ def test_gap_and_history_are_in_the_units_of_the_documented_objective(cls):
 
 
 @pytest.mark.parametrize("cls", [ours.LinearSVC, ours.Ridge, ours.Lasso])
-def test_each_target_has_its_own_gap_and_history(cls):
+def test_each_target_has_its_own_gap_and_history(cls, monkeypatch):
+    monkeypatch.setattr("sklearn_asaga._solvers.many.engine_for", lambda *_: None)  # no lanes
     X, y = small_problem(cls, n_classes=3)
     columns = [y == k for k in range(3)] if cls is ours.LinearSVC else [y, -y, y**2]
     one_by_one = {"tol": 1e-3, "solver": "asaga"}

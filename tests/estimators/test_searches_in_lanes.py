@@ -178,7 +178,7 @@ def test_any_folds(name, cv, lanes, monkeypatch):
 
 def test_folds_that_are_slow_go_on_in_the_loop(lanes, monkeypatch):
     monkeypatch.setattr(watch.Watch, "is_near", lambda *_: True)
-    monkeypatch.setattr(watch.Watch, "is_too_slow", lambda self, waiting, n_later: n_later < 6)
+    monkeypatch.setattr(watch.Watch, "is_too_slow", lambda self, waiting, n_later, _: n_later < 6)
     search = ours.LogisticRegressionCV(alphas=ALPHAS, cv=FOLDS).fit(X, LABELS)
     assert len(lanes.unsolved) == 4 and all(each.place and each.start for each in lanes.unsolved)
     assert_scores_agree(scores_of(search), scores_of(one_by_one(monkeypatch, search, X, LABELS)))

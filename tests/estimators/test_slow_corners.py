@@ -6,10 +6,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import linear_model, svm
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.preprocessing import OneHotEncoder
 
 from benchmarks.sweep.problems import counts
-from sklearn_asaga import ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge, enet_path
+from sklearn_asaga import (
+    ElasticNet,
+    Lasso,
+    LinearSVC,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    TweedieRegressorCV,
+    enet_path,
+)
+from sklearn_asaga._estimators.search import fold_fits, grid
 from sklearn_asaga._solvers import Settings, batch, many, solve
 from sklearn_asaga._solvers.stochastic import sdca
 from tests.core import as_problem
@@ -103,6 +114,36 @@ def test_a_weak_l1_on_too_many_columns_for_a_matrix_goes_to_coordinate_descent()
     model = LinearSVC("l1", C=10, random_state=3).fit(X, scores > 0)
     assert model.solver_ == "sacd"
     assert residual(model, X, 1 * (scores > 0)) <= 1e-4
+
+
+def weak_counts():
+    """As many non-zeros as rows, and too many for a matrix."""
+    rng, (n_rows, n_columns, length) = np.random.default_rng(5), (1000, 8000, 40)
+    shares = 1 / np.arange(1, n_columns + 1)
+    words = rng.choice(n_columns, n_rows * length, p=shares / shares.sum())
+    cells = np.arange(n_rows).repeat(length), words
+    X = TfidfTransformer().fit_transform(sparse.csr_array((np.ones(len(words)), cells)))
+    y = rng.poisson(np.exp(X @ (rng.normal(size=X.shape[1]) * (rng.random(X.shape[1]) < 0.1))))
+    return X, y, np.abs(X.T @ (y - y.mean())).max() / n_rows
+
+
+def test_saga_is_not_given_up_while_its_gap_rests_under_a_weak_l1():
+    X, y, strongest = weak_counts()
+    model = PoissonRegressor(alpha=strongest / 300, l1_ratio=1.0, n_jobs=1).fit(X, y)
+    assert model.solver_ == "sync-saga" and not model.history_["newton"].any()
+    gradient = X.T @ (model.predict(X) - y) / len(y)
+    assert np.abs(gradient).max() <= 1.05 * model.alpha
+
+
+def test_a_path_leaves_coordinate_descent_once_that_creeps(monkeypatch):
+    X, y, _ = weak_counts()
+    monkeypatch.setattr(fold_fits, "engine_for", lambda *_: None)
+    solvers, record = [], grid.Search.record
+    monkeypatch.setattr(
+        grid.Search, "record", lambda *args: solvers.append(args[-1].solver) or record(*args)
+    )
+    TweedieRegressorCV(power=1, l1_ratio=1.0, cv=2, n_jobs=1).fit(X, y)
+    assert solvers[0] == "sacd" and "sync-saga" in solvers and "newton" not in solvers
 
 
 def test_a_negligible_l1_is_certified_without_finding_its_signs():

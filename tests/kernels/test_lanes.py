@@ -82,7 +82,8 @@ def test_each_lane_has_the_certificate_of_its_own_rows(loss, penalty):
     method, check = started(joint, 1), JointCheck(joint)
     for _ in range(6):
         method.advance()
-    check.measure(joint, method.point(), range(5))
+    method.write_point(check.point)
+    check.measure(joint, range(5))
     own_gaps, memories = {k: here.gap for k, here in check.lanes.items()}, method.memories()
     check.add_memories(memories, range(5))
     for lane, reference in enumerate(references):

@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._solvers import Settings
+
 # No candidate keeps more than this multiple of `tol`.
 _MOST_LEEWAY = 100.0
 # Whoever asks for less than this wants more exact scores too, so leeway shrinks in proportion.
-_USUAL_TOL = 1e-4
+_USUAL_TOL = Settings.tol
 # A smaller multiple would save nothing, and may cost a second fit.
 _LEAST_LEEWAY = 4.0
 # A relative gap of g changes the best held-out loss by about this share of it, times the root of g.

@@ -45,9 +45,9 @@ class JointCheck:
         self.point, self.gradient, self._spare = (joint.new_point() for _ in range(3))
         self.lanes: dict[int, Certificate] = {}
 
-    def measure(self, joint: JointObjective, point: np.ndarray, lanes: Sequence[int]) -> None:
-        """`point` is taken over. These lanes get their best intercepts."""
-        self.joint, self.point, found = joint, point, {}
+    def measure(self, joint: JointObjective, lanes: Sequence[int]) -> None:
+        """What has been written to `point`. These lanes get their best intercepts."""
+        self.joint, point, found = joint, self.point, {}
         joint.scores(point, self.scores)
         for lane, (member, scores) in enumerate(zip(joint.members, self.scores)):
             if lane not in lanes:

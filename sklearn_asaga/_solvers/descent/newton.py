@@ -81,6 +81,12 @@ def step_cost(here: Certificate) -> float:
     return _PASSES_COST + min(objective.hessian_cost(n_slots), without_matrix)
 
 
+def creeps_over_signs(here: Certificate) -> bool:
+    """Without a matrix, steps under L1 alone change a few signs at a time."""
+    is_lasso = here.objective.penalty.is_lasso
+    return is_lasso and math.isinf(here.objective.hessian_cost(len(moving_slots(here))))
+
+
 def _has_moved(here: Certificate, there: Certificate) -> bool:
     return here.value - there.value > _ROUNDINGS_MOVED * here.rounding_error
 

@@ -22,8 +22,6 @@ from .walk import Lane, Solved, Unsolved, Walk
 _FEWEST_LANES = 3
 # A thread is worth a group of its own for this many, which fill a vector of floats.
 _USUAL_LANES = 8
-# On an X with fewer entries, any problems are as quickly solved one by one.
-_FEWEST_ENTRIES = 2**16
 # A problem that leaves the lanes starts its count of epochs again, which must not matter.
 _FEWEST_EPOCHS = 50
 # For each lane and slot: the engine's state, and a check's point and gradients.
@@ -46,7 +44,7 @@ def engine_for(
     if count < _FEWEST_LANES or base.is_sharded or target.loss.n_outputs > 1 or not has_checks:
         return None
     design = base.design
-    if design.dense or design.n_entries < _FEWEST_ENTRIES:
+    if design.dense:
         return None
     if not _have_room(design, kernels.padded_width(min(count, kernels.MOST_LANES), in_lanes=True)):
         return None

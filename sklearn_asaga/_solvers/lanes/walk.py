@@ -13,9 +13,10 @@ import numpy as np
 from ..._kernels import kernels
 from ..._problem import Certificate, JointObjective, Model, Penalty, Prepared
 from ..._problem.optimality.joint import JointCheck
+from ..descent.newton import creeps_over_signs
 from ..loop import Leeway, no_leeway
 from ..path import guess_ahead
-from ..settings import HISTORY, Result, Settings
+from ..settings import HISTORY, Mode, Result, Settings
 from ..stochastic.active_slots import share_of_work
 from ..stochastic.block_saga import BlockSaga
 from ..stochastic.precision import penalty_gap
@@ -63,7 +64,7 @@ class Walk:
         self.staying = list(range(len(lanes)))
         self.watch: Watch | None = None
         self.values: np.ndarray | None = None  # at the last check
-        self.earlier: np.ndarray | None = None  # the point before the last on the path
+        self.points: list[np.ndarray] = []  # the solution before the last, and room for two more
         if not any(lane.start for lane in lanes):
             self.method.start()
             return
@@ -87,12 +88,19 @@ class Walk:
         self.joint = self.joint.under(path[place].in_slots(self.joint.members[0].design))
         self.method.go_on_under(self.joint, check.point, check.gradient)
         if self.joint.penalty.is_smooth:  # under L1 a guess saves no epochs
-            last = check.point.astype(self.method.rounds.point.dtype)
-            if self.earlier is not None and (
-                guess := guess_ahead(self.joint, self.earlier, last, path[place - 2 : place + 1])
-            ):
-                self.method.jump(guess)
-            self.earlier = last
+            self._guess(path[place - 2 : place + 1])
+
+    def _guess(self, penalties: Sequence[Penalty]) -> None:
+        """In arrays that are kept, since on wide data new memory costs as much as an epoch."""
+        is_first = not self.points
+        if is_first:
+            dtype = self.method.rounds.point.dtype
+            self.points = list(kernels.allocate((3, *self.joint.shape), dtype))
+        earlier, last, spare = self.points
+        last[:] = self.check.point
+        if not is_first and (guess := guess_ahead(self.joint, earlier, last, penalties, spare)):
+            self.method.jump(guess)
+        self.points = [last, earlier, spare]
 
     def _solve(self, place: int, is_abandoned: Callable[[], bool]) -> Iterator[Solved | Unsolved]:
         tols = self.settings.tol * np.array([lane.leeway() for lane in self.lanes])
@@ -146,7 +154,8 @@ class Walk:
     ) -> dict[int, Certificate]:
         """Those of the waiting lanes that have arrived."""
         check, tols, found = self.check, watch.tols, {}
-        check.measure(self.joint, self.method.write_point(check.point), measured)
+        self.method.write_point(check.point)
+        check.measure(self.joint, measured)
         if lacking := [k for k in waiting if check.lanes[k].lacks_only_gap(tols[k])]:
             check.add_memories(self.method.memories(), lacking)
         excesses, self.values = np.ones((2, len(self.lanes)))
@@ -163,7 +172,9 @@ class Walk:
     def _gives_up(self, watch: Watch, waiting: list[int], n_later: int) -> bool:
         if self.method.bring_back_slots(self.check.point, self.check.gradient):
             watch.forget()
-        return watch.is_too_slow(waiting, n_later)
+        is_named = self.settings.mode is Mode.NAMED
+        is_patient = is_named or creeps_over_signs(self.check.lanes[waiting[0]])
+        return watch.is_too_slow(waiting, n_later, is_patient)
 
     def _start_of(self, index: int) -> Model | None:
         here = self.check.lanes[index]

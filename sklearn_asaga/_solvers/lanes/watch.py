@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._problem import TINY
-from ..settings import Mode, Settings
+from ..settings import Settings
 
 # A check costs about three epochs, so it waits until gaps are expected to be this share of tol.
 _MARGIN = 0.7
@@ -72,8 +72,11 @@ class Watch:
         """Other slots have come in, so the checks so far say nothing of the future."""
         self._corrections, self._checks = np.ones(len(self.tols)), []
 
-    def is_too_slow(self, waiting: list[int], n_later: int) -> bool:
-        """At the rate since the last check that is well in the past. `n_later` penalties follow."""
+    def is_too_slow(self, waiting: list[int], n_later: int, is_patient: bool) -> bool:
+        """At the rate since the last check that is well in the past. `n_later` penalties follow.
+
+        With patience, only `max_iter` counts.
+        """
         most: float = self.settings.max_iter - self.epoch
         earlier = [each for each in self._checks if _CHECK_GROWTH * each[0] <= self.epoch + 1]
         if not np.isfinite(self.estimates).all() or most <= 0:
@@ -83,7 +86,7 @@ class Watch:
         (then, before), (now, after) = earlier[-1], self._checks[-1]
         # Two checks may show no progress by chance, so as many epochs again are trusted to gain e.
         rates = np.fmax(np.log(before[waiting] / after[waiting]) / (now - then), 1 / now)
-        if self.settings.mode is not Mode.NAMED:
+        if not is_patient:
             patience = _PATIENCE + _PATIENCE_PER_PENALTY * n_later
             most = min(most, patience * len(waiting) / self.epoch_cost - now)
         return not np.all(np.log(np.maximum(after[waiting], np.e)) < most * rates)

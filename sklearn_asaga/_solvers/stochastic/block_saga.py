@@ -18,7 +18,7 @@ from ..path import Guess
 from ..settings import Mode, Settings
 from . import precision
 from .active_slots import choose_slots, needs_other_slots
-from .partition import borrows_values, plan_rounds, useful_workers
+from .partition import borrows_values, plan_chunks, plan_rounds, useful_workers
 from .step_control import StepAdaptation, column_scales, steps_in_rounds
 
 # The weights of the mean-gradient term add up to this in an epoch. In plain SAGA they add up to 1,
@@ -33,18 +33,6 @@ _MOST_MOMENTUM_WITH_BUFFERS = 0.4
 _LARGE_PUSH = 2.0
 # Sums in float32 drift from those of the memories, and are made again after this many epochs.
 _EPOCHS_PER_RENEWAL = 32
-# Reading rows in batches delays their steps, which costs epochs on fewer rows than this.
-_MANY_ROWS = 16384
-# Wide records leave the cache sooner, and can be fetched ahead only for rows that lie in order.
-_MANY_WIDE_ROWS = 8192
-# Only rows of at most this many entries, on average, are read in batches.
-_LONGEST_BATCHED_ROW = 127
-# The rows of a batch fill a vector register.
-_BATCH = 4
-# Rows keep their order within a chunk of this many entries, so that memory is read as a stream.
-_CHUNK_ENTRIES = 4096
-# If most columns are rare, longer chunks than this many rows multiply the epochs.
-_LONG_TAIL_CHUNK = 8
 # With buffers, the rows of a block always step together. If most columns are rare that slows the
 # fit, so the rows are shuffled into new blocks when an epoch leaves this share of the variance.
 _STALLED = 0.3
@@ -112,13 +100,8 @@ class BlockSaga(StochasticMethod):
         self.value_bytes = 8 if self.borrows else self.value_bytes
         self._copy_rows()
 
-        is_short = design.n_entries <= _LONGEST_BATCHED_ROW * design.n_rows
-        has_many = design.n_rows >= (_MANY_ROWS if active.width == 1 else _MANY_WIDE_ROWS)
-        self.batch_size = _BATCH if is_short and has_many else 1
-        # Few rows stay in the cache, so they can be shuffled one by one, which saves epochs.
-        chunks = design.n_entries // _CHUNK_ENTRIES if has_many else design.n_rows
-        chunks = max(chunks, design.has_long_tail * design.n_rows // _LONG_TAIL_CHUNK)
-        self.n_chunks = 1 + min(chunks, design.n_rows) // (n_workers * self.plan.n_rounds)
+        self.batch_size, n_chunks = plan_chunks(design, active.width)
+        self.n_chunks = 1 + n_chunks // (n_workers * self.plan.n_rounds)
 
     def _scale_steps(self) -> None:
         # Under L1 the gap waits for the rarest column, so rare columns get longer steps.
@@ -350,11 +333,15 @@ class BlockSaga(StochasticMethod):
             # The right step follows the penalty, and quicker than adaptation would.
             self.step = first
             if last.penalty.l2 and last.penalty.is_smooth and self.settings.mode is Mode.AUTO:
-                dual = self.memory / last.penalty.l2, self.rounds.sums / last.penalty.l2
-                self.duals = [*self.duals[-1:], dual]
+                self._keep_dual(last.penalty.l2)
         self._scale_steps()
         # The loss is the same, so the memories still hold.
         self._go_to(point)
+
+    def _keep_dual(self, l2: float) -> None:
+        memory, sums = self.duals[0] if len(self.duals) == 2 else (None, None)
+        dual = np.divide(self.memory, l2, out=memory), np.divide(self.rounds.sums, l2, out=sums)
+        self.duals = [*self.duals[-1:], dual]
 
     def try_guess(self, guess: Guess, here: Certificate) -> None:
         if len(self.duals) < 2:
@@ -365,10 +352,10 @@ class BlockSaga(StochasticMethod):
     def jump(self, guess: Guess) -> None:
         """Without a pass to see whether it is better."""
         # A rare column is held to -(its sum) / l2, so the memories must go along with the point.
-        for own, *known in zip((self.memory, self.rounds.sums), *self.duals):
-            if len(known) == 2:
-                np.subtract(known[1], known[0], out=own)
+        if len(self.duals) == 2:
+            for own, earlier, last in zip((self.memory, self.rounds.sums), *self.duals):
+                np.subtract(last, earlier, out=own)
                 own *= guess.length
-                own += known[1]
+                own += last
                 own *= self.objective.penalty.l2
         self._go_to(guess.point)

@@ -47,6 +47,24 @@ _FEW_WORKERS = 4
 _LONG_ROW = 128
 # With fewer entries than this to a column, the model leaves no room in the size of X for values.
 _ENTRIES_PER_SLOT = 32
+# Reading rows in batches delays their steps, which costs epochs on fewer rows than this.
+_MANY_ROWS = 16384
+# Wide records leave the cache sooner, and can be fetched ahead only for rows that lie in order.
+_MANY_WIDE_ROWS = 8192
+# On rows of at most this many entries, solving for one at a time costs more than those epochs.
+_TINY_ROW = 32
+# That holds from this many rows on.
+_SOME_ROWS = 2048
+# Only rows of at most this many entries, on average, are read in batches.
+_LONGEST_BATCHED_ROW = 127
+# The rows of a batch fill a vector register.
+_BATCH = 4
+# Rows keep their order within a chunk of this many entries, so that memory is read as a stream.
+_CHUNK_ENTRIES = 4096
+# With fewer chunks than this, the order changes too little between epochs.
+_FEWEST_CHUNKS = 1024
+# If most columns are rare, longer chunks than this many rows multiply the epochs.
+_LONG_TAIL_CHUNK = 8
 
 
 @dataclass(frozen=True)
@@ -121,3 +139,17 @@ def plan_rounds(design: Design, width: int, n_workers: int, lock_free: bool) -> 
     ends = [_slots_in(design, touches * count / 2) for count in merges[:-1]]
     tier_ends = np.array([*ends, _whole_lines(design.n_slots)])
     return Plan(n_workers, _count_copied(design, width, n_workers, n_rounds), tier_ends)
+
+
+def plan_chunks(design: Design, width: int) -> tuple[int, int]:
+    """The rows of a batch, and the number of chunks that an epoch shuffles."""
+    n_rows, n_entries = design.n_rows, design.n_entries
+    has_many = n_rows >= (_MANY_ROWS if width == 1 else _MANY_WIDE_ROWS)
+    longest = _LONGEST_BATCHED_ROW if has_many else _TINY_ROW * (n_rows >= _SOME_ROWS)
+    batch_size = _BATCH if n_entries <= longest * n_rows else 1
+    # Few rows stay in the cache, so they can be shuffled one by one, which saves epochs.
+    n_chunks = n_rows
+    if has_many or batch_size > 1:
+        n_chunks = max(n_entries // _CHUNK_ENTRIES, _FEWEST_CHUNKS)
+    n_chunks = max(n_chunks, design.has_long_tail * n_rows // _LONG_TAIL_CHUNK)
+    return batch_size, min(n_chunks, n_rows)
