@@ -6,6 +6,7 @@ speed is drawn from the published tables.
 
 import re
 from pathlib import Path
+from typing import Any
 
 from benchmarks.publish import MANUAL
 
@@ -20,6 +21,7 @@ COUNTS_AND_FRAMES_ROWS = {
     "The same flights, as a data frame": "flights, as a frame",
     "Claim counts: 300,000 generated policies": "policies",
 }
+SEARCHES = {"The reviews": "imdb", "The sentences": "sentences", "The flights": "flights"}
 
 
 def code_of(page: Path) -> str:
@@ -61,25 +63,46 @@ def published_speeds() -> dict[str, tuple[float, float, str]]:
     return speeds
 
 
-def draw_speed() -> None:
-    from matplotlib.figure import Figure
+def published_searches() -> dict[str, tuple[float, float, float]]:
+    """By label: the seconds of ours, of scikit-learn's quickest solver, and of LIBLINEAR."""
+    page = (MANUAL / "benchmarks.md").read_text(encoding="utf-8")
+    table, found = page.partition("<!-- searches -->")[2].partition("<!-- end -->")[0], {}
+    for label, data in SEARCHES.items():
+        ours, *sklearn, liblinear = map(float, re.findall(rf"\n\| {data} \|[^|]+\| (\S+)", table))
+        found[label] = ours, min(sklearn), liblinear
+    return found
 
-    speeds = published_speeds()
-    ours, theirs, peers = zip(*speeds.values())
-    figure = Figure((8.5, 3.1), layout="constrained")
-    ax, rows = figure.subplots(), range(len(speeds))
-    bars = ax.barh([row - 0.2 for row in rows], ours, 0.38, label="sklearn-asaga")
-    ax.bar_label(bars, [f"{seconds:.2f} s" for seconds in ours], padding=3)
-    bars = ax.barh(
-        [row + 0.2 for row in rows], theirs, 0.38, color="0.7", label="fastest other library"
-    )
-    ax.bar_label(bars, [f"{each:.2f} s, {peer}" for each, peer in zip(theirs, peers)], padding=3)
-    ax.set_yticks(rows, list(speeds))
-    ax.set(xlabel="Seconds for one fit on two cores, to the same accuracy")
-    ax.set_xlim(0, 1.4 * max(theirs))
+
+def _draw_bars(
+    ax: Any, labels: list[str], bars: dict[str, list[tuple[float, str]]], title: str
+) -> None:
+    """For each name in the legend, `bars` has the seconds and a remark for each label."""
+    height = 0.8 / len(bars)
+    for place, ((name, own), colour) in enumerate(zip(bars.items(), ["C0", "0.7", "0.45"])):
+        rows = [row + (place + 0.5) * height - 0.4 for row in range(len(labels))]
+        drawn = ax.barh(rows, [each[0] for each in own], 0.95 * height, color=colour, label=name)
+        ax.bar_label(drawn, [f"{seconds:.2g} s{remark}" for seconds, remark in own], padding=3)
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set(xlabel=title, xlim=(0, 1.4 * max(max(own)[0] for own in bars.values())))
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="upper right")
+
+
+def draw_speed() -> None:
+    from matplotlib.figure import Figure
+
+    speeds, searches = published_speeds(), published_searches()
+    figure = Figure((8.5, 5.8), layout="constrained")
+    upper, lower = figure.subplots(2)
+    bars = {
+        "sklearn-asaga": [(ours, "") for ours, _, _ in speeds.values()],
+        "fastest other library": [(theirs, f", {peer}") for _, theirs, peer in speeds.values()],
+    }
+    _draw_bars(upper, list(speeds), bars, "Seconds for one fit on two cores, to the same accuracy")
+    names = "sklearn-asaga", "scikit-learn", "LIBLINEAR -C"
+    bars = {name: [(each, "") for each in own] for name, own in zip(names, zip(*searches.values()))}
+    _draw_bars(lower, list(searches), bars, "Seconds for each library's own search for the penalty")
     figure.savefig(MANUAL / "images" / "speed.png", dpi=DOTS_PER_INCH)
 
 

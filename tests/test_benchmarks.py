@@ -26,6 +26,8 @@ from benchmarks import (
     panels,
     robustness,
     scaling,
+    searches,
+    text_regression,
     workloads,
 )
 from benchmarks.libsvm import read_libsvm
@@ -337,6 +339,23 @@ def test_labels_are_raced(svm_file, capsys):
     assert [line.split(" | ")[1] for line in capsys.readouterr().out.splitlines()[4:]] == [
         "3 labels", "3 labels", "3 classes",
     ]  # fmt: skip
+
+
+def test_searches_are_raced(svm_file, capsys, monkeypatch):
+    ours_and_a_peer = dict(list(searches.SEARCHES.items())[:2])
+    monkeypatch.setattr(searches, "SEARCHES", ours_and_a_peer)
+    searches.main([str(svm_file), "--repeats", "1"])
+    ours, peer = (
+        line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()[4:]
+    )
+    assert ours[3] == "1.0" and ours[4] == peer[4] and float(ours[5]) < 1e-4
+
+
+def test_regressions_on_text_are_raced_to_the_target(svm_file, capsys, monkeypatch):
+    monkeypatch.setattr(text_regression, "find_spec", lambda _: None)
+    text_regression.main([str(svm_file), "--repeats", "1"])
+    excesses = [line.split(" | ")[4] for line in capsys.readouterr().out.splitlines()[4:]]
+    assert len(excesses) == 6 and max(map(float, excesses)) <= 1e-5
 
 
 def test_a_peer_that_stops_short_gets_a_tighter_tol():
