@@ -247,8 +247,7 @@ def _is_too_slow(fit: Situation) -> bool:
         cost /= max(fit.passes_per_epoch, 1.0)
         trial = _TRIAL_SHARE * cost
         # No successor is much quicker then, and a gap under L1 rests for long between its falls.
-        if _newton_lacks_a_matrix(fit):
-            trial, is_patient = cost, True
+        is_patient = is_patient or _newton_lacks_a_matrix(fit)
     allowed = _PLANNED_SHARE * epochs_left
     if not is_patient:
         allowed = min(allowed, cost)

@@ -113,11 +113,16 @@ def route_for(problems: Problems, settings: Settings) -> Route | None:
 
 
 def engine_for_lanes(objective: Objective, settings: Settings) -> type[BlockSaga] | None:
-    """Problems like this one share lanes if SAGA on blocks would start it, or SACD before that."""
+    """Problems like this one share lanes if SAGA on blocks would start it, or SACD before that.
+
+    Least squares stays with SACD, whose model of that loss is exact.
+    """
     if settings.step_size is not None:
         return None
     policy = Policy(objective, settings, Monitor(objective, settings))
-    rows = (row for row in policy.starts if row.method is not TunedSacd)
+    rows = (
+        row for row in policy.starts if row.method is not TunedSacd or objective.is_least_squares
+    )
     kind = policy.first_of(rows)
     return kind if kind and issubclass(kind, BlockSaga) else None
 

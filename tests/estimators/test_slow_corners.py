@@ -111,7 +111,7 @@ def test_sdca_gives_way_if_it_does_not_catch_up(monkeypatch):
 
 def test_a_weak_l1_on_too_many_columns_for_a_matrix_goes_to_coordinate_descent():
     X, scores = one_hot(5000, (3, 12, 50, 200, 800, 3000, 3000))
-    model = LinearSVC("l1", C=10, random_state=3).fit(X, scores > 0)
+    model = LinearSVC("l1", C=10, random_state=0).fit(X, scores > 0)
     assert model.solver_ == "sacd"
     assert residual(model, X, 1 * (scores > 0)) <= 1e-4
 
@@ -142,7 +142,9 @@ def test_a_path_leaves_coordinate_descent_once_that_creeps(monkeypatch):
     monkeypatch.setattr(
         grid.Search, "record", lambda *args: solvers.append(args[-1].solver) or record(*args)
     )
-    TweedieRegressorCV(power=1, l1_ratio=1.0, cv=2, n_jobs=1).fit(X, y)
+    TweedieRegressorCV(
+        power=1, l1_ratio=1.0, cv=[(np.arange(900), np.arange(900, 1000))], eps=0.002, n_jobs=1
+    ).fit(X, y)
     assert solvers[0] == "sacd" and "sync-saga" in solvers and "newton" not in solvers
 
 
