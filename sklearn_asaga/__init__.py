@@ -11,7 +11,9 @@ from ._estimators.regression import ElasticNet, Lasso, Ridge
 from ._estimators.regression_cv import ElasticNetCV, LassoCV
 from ._estimators.ridge_classifier import RidgeClassifier
 from ._estimators.ridge_cv import RidgeClassifierCV, RidgeCV
-from ._estimators.svm import LinearSVC
+from ._estimators.robust import HuberRegressor, QuantileRegressor
+from ._estimators.sgd import SGDClassifier, SGDRegressor
+from ._estimators.svm import LinearSVC, LinearSVR
 from ._show_versions import VERSION as _VERSION
 from ._show_versions import show_versions
 
@@ -21,17 +23,22 @@ __all__ = [
     "ElasticNet",
     "ElasticNetCV",
     "GammaRegressor",
+    "HuberRegressor",
     "Lasso",
     "LassoCV",
     "LinearRegression",
     "LinearSVC",
+    "LinearSVR",
     "LogisticRegression",
     "LogisticRegressionCV",
     "PoissonRegressor",
+    "QuantileRegressor",
     "Ridge",
     "RidgeCV",
     "RidgeClassifier",
     "RidgeClassifierCV",
+    "SGDClassifier",
+    "SGDRegressor",
     "TweedieRegressor",
     "TweedieRegressorCV",
     "enet_path",

@@ -23,6 +23,7 @@ from benchmarks import (
     labels,
     least_squares,
     levels,
+    losses,
     panels,
     robustness,
     scaling,
@@ -356,6 +357,13 @@ def test_regressions_on_text_are_raced_to_the_target(svm_file, capsys, monkeypat
     text_regression.main([str(svm_file), "--repeats", "1"])
     excesses = [line.split(" | ")[4] for line in capsys.readouterr().out.splitlines()[4:]]
     assert len(excesses) == 6 and max(map(float, excesses)) <= 1e-5
+
+
+@pytest.mark.parametrize("case", {case.name: case for case in losses.CASES}.values(), ids=str)
+def test_the_race_of_losses_judges_by_our_objective(case, svm_file):
+    X, y = losses.load(str(svm_file), case.estimator.endswith(("SVR", "Regressor")), None)
+    model = getattr(losses.sklearn_asaga, case.estimator)(**case.options).fit(X, y)
+    assert losses.objective(case, model, X, y) == pytest.approx(model.history_["objective"][-1])
 
 
 def test_a_peer_that_stops_short_gets_a_tighter_tol():

@@ -1,12 +1,14 @@
 """The objective of all the shards together. Each of its passes is an exchange."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, Self, cast
 
 import numpy as np
 
-from .._problem import Design, LocalObjective, Loss, Objective, Penalty, Prepared
+from .._problem import Clipped, Design, Form, LocalObjective, Loss, Objective, Penalty, Prepared
 from .._problem.data.cache import Cache
 from .._problem.intercept import AlongIntercept, RowSums
 from .._problem.losses import Constant
@@ -93,6 +95,20 @@ class ShardedObjective(Objective):
 
     def keeps_slopes_possible(self, point: np.ndarray, step: np.ndarray) -> bool:
         return not self.engine.sum(passes.count_impossible_slopes, self.parts, point, step)
+
+    def reshaped(
+        self, form: Form, usual_width: float, pull: float = 0.0, at: np.ndarray | None = None
+    ) -> Self:
+        other, arguments = copy.copy(self), (form, usual_width, pull, at)
+        other.loss = cast(Clipped, self.loss).reshaped(form, usual_width)
+        other.parts = self.engine.map(passes.reshape, self.parts, *arguments, last=False)
+        other.last = None, self.expected, None
+        return other
+
+    def _draw_sample(self) -> tuple[np.ndarray, np.ndarray]:
+        _, *columns = zip(*sorted(self.engine.sum(passes.sample, self.parts), key=itemgetter(0)))
+        targets, weights = map(np.concatenate, columns)
+        return targets, weights
 
     def hessian_cost(self, n_slots: int) -> float:
         size = n_slots * self.n_outputs

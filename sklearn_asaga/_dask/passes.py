@@ -1,5 +1,6 @@
 """The passes over their rows that workers make in a round."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import add
@@ -7,7 +8,7 @@ from operator import add
 import numpy as np
 
 from .._kernels import kernels
-from .._problem import LocalObjective
+from .._problem import Form, LocalObjective
 from .._problem.intercept import RowSums
 from .._problem.resources import blas_threads
 from .._solvers import Settings
@@ -100,6 +101,27 @@ def count_impossible_slopes(
         )
         for part in parts
     )
+
+
+def reshape(
+    parts: list[Part], n_threads: int, form: Form, usual_width: float, pull: float,
+    at: np.ndarray | None,
+) -> list[Part]:  # fmt: skip
+    others = list(map(copy.copy, parts))
+    for part in others:
+        own = None if at is None else at[part.slots]
+        part.objective = part.objective.reshaped(form, usual_width, pull, own)
+    return others
+
+
+def sample(parts: list[Part], n_threads: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    """Of each shard, with its position. Its rows weigh as much together as the shard does."""
+    found = []
+    for part in parts:
+        targets, weights = part.objective.sample
+        weight = part.scale * part.objective.design.n_rows
+        found.append((part.position, targets, weights * (weight / weights.sum())))
+    return found
 
 
 def hessian_product(objective: LocalObjective, point: np.ndarray, vector: np.ndarray) -> np.ndarray:

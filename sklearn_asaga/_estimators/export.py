@@ -4,6 +4,7 @@ import copy
 import io
 import math
 import pickle
+from inspect import getattr_static
 from types import FunctionType
 from typing import Any
 
@@ -35,23 +36,30 @@ from .regression import ElasticNet, Lasso, Ridge
 from .regression_cv import ElasticNetCV, LassoCV
 from .ridge_classifier import RidgeClassifier, SquaresClassifier
 from .ridge_cv import RidgeClassifierCV, RidgeCV
-from .svm import LinearSVC
+from .robust import HuberRegressor, QuantileRegressor
+from .sgd import SGDClassifier, SGDRegressor
+from .svm import LinearSVC, LinearSVR
 
 _SKLEARN_CLASSES: dict[Any, Any] = {
     ElasticNet: linear_model.ElasticNet,
     ElasticNetCV: linear_model.ElasticNetCV,
     GammaRegressor: linear_model.GammaRegressor,
+    HuberRegressor: linear_model.HuberRegressor,
     Lasso: linear_model.Lasso,
     LassoCV: linear_model.LassoCV,
     LinearRegression: linear_model.LinearRegression,
     LinearSVC: svm.LinearSVC,
+    LinearSVR: svm.LinearSVR,
     LogisticRegression: linear_model.LogisticRegression,
     LogisticRegressionCV: linear_model.LogisticRegressionCV,
     PoissonRegressor: linear_model.PoissonRegressor,
+    QuantileRegressor: linear_model.QuantileRegressor,
     Ridge: linear_model.Ridge,
     RidgeClassifier: linear_model.RidgeClassifier,
     RidgeClassifierCV: linear_model.RidgeClassifierCV,
     RidgeCV: linear_model.RidgeCV,
+    SGDClassifier: linear_model.SGDClassifier,
+    SGDRegressor: linear_model.SGDRegressor,
     TweedieRegressor: linear_model.TweedieRegressor,
     TweedieRegressorCV: linear_model.TweedieRegressor,
     enet_path: linear_model.enet_path,
@@ -71,9 +79,9 @@ def to_sklearn(model: Any, *, offset: float | None = None) -> Any:
     Each estimator of this package, however deep inside the model, becomes scikit-learn's class of
     the same name, with the same predictions. Exporters that look a model up by its class take the
     copy, and its pickle opens where this package is not installed. A multilabel
-    `LogisticRegression` or `LinearSVC` becomes a `OneVsRestClassifier`, and a `TweedieRegressorCV`
-    a `TweedieRegressor` with the chosen penalty. A model with categories becomes a pipeline of an
-    encoder and the model.
+    `LogisticRegression`, `LinearSVC` or `SGDClassifier` becomes a `OneVsRestClassifier`, and a
+    `TweedieRegressorCV` a `TweedieRegressor` with the chosen penalty. A model with categories
+    becomes a pipeline of an encoder and the model.
 
     Parameters
     ----------
@@ -157,7 +165,7 @@ class _Reader(pickle.Unpickler):
 def _as_sklearn(model: LinearModel) -> Any:
     own = next(kind for kind in type(model).__mro__ if kind in _SKLEARN_CLASSES)
     for name in _PREDICTIONS:
-        if getattr(type(model), name, None) is not getattr(own, name, None):
+        if getattr_static(type(model), name, None) is not getattr_static(own, name, None):
             raise TypeError(
                 f"{type(model).__name__} has its own {name}, so scikit-learn's {own.__name__} "
                 "would not predict the same."

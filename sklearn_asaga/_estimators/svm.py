@@ -1,42 +1,44 @@
-"""The linear support vector classifier."""
+"""Linear support vector machines."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
-from .._problem import Model, SquaredHinge
-from .._solvers import Recipe, Targets
+from .._problem import Clipped, Loss, Model, Squared, SquaredHinge
+from .._problem.clipped import hinge, symmetric
+from .._solvers import Targets
 from .arguments.inputs import Data
 from .core.base import Fit
 from .core.by_sklearn import fit_by_liblinear
-from .core.classifier import MarginClassifier
+from .core.classifier import OneAgainstRest
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.parameters import POSITIVE, RULES, one_of
+from .core.regressor import ClippedRegressor
 
 
 @documented
 @with_constructor
-class LinearSVC(MarginClassifier):
-    """Linear support vector classifier with the squared hinge loss, one class against the rest.
+class LinearSVC(OneAgainstRest):
+    """Linear support vector classifier, one class against the rest.
 
     With labels t of -1 or 1 and s the sample weight times the class weight, it minimises::
 
         C * sum_i s_i max(0, 1 - t_i (x_i . w + b))^2 + |w|^2 / 2
 
-    or the same with ``|w|_1`` as the last term. Unlike scikit-learn's `LinearSVC`, it does not
-    penalise the intercept b. With more than two classes, a class's weight applies only in that
-    class's own problem, as in scikit-learn. For multilabel y it fits each label by itself, as
-    `OneVsRestClassifier` would.
+    or the same without the square on the loss, or with ``|w|_1`` as the last term. Unlike
+    scikit-learn's `LinearSVC`, it does not penalise the intercept b. With more than two classes, a
+    class's weight applies only in that class's own problem, as in scikit-learn. For multilabel y it
+    fits each label by itself, as `OneVsRestClassifier` would.
 
     Parameters
     ----------
     penalty : {"l2", "l1"}, default="l2"
         The norm in the penalty.
     loss : {"squared_hinge", "hinge"}, default="squared_hinge"
-        "hinge" is fitted by scikit-learn: see Notes.
+        Under "hinge", `tol` bounds the duality gap alone.
     multi_class : {"ovr", "crammer_singer"}, default="ovr"
         "crammer_singer" is fitted by scikit-learn, with a loss of its own and the L2 penalty.
     C : float, default=1.0
@@ -49,10 +51,9 @@ class LinearSVC(MarginClassifier):
 
     Notes
     -----
-    The plain hinge and Crammer and Singer's loss are not smooth, as the solvers here require.
-    They are handed to scikit-learn's `LinearSVC`, on one thread, with its penalty on the intercept
-    and its meaning of `tol`. `solver_` is then "sklearn-liblinear", `dual_gap_` and `step_size_`
-    are NaN, and `history_` is empty.
+    Crammer and Singer's loss is handed to scikit-learn's `LinearSVC`, on one thread, with its
+    penalty on the intercept and its meaning of `tol`. `solver_` is then "sklearn-liblinear",
+    `dual_gap_` and `step_size_` are NaN, and `history_` is empty.
 
     Examples
     --------
@@ -66,6 +67,7 @@ class LinearSVC(MarginClassifier):
     _rules = RULES | {
         "penalty": one_of("l2", "l1"),
         "C": POSITIVE,
+        "loss": one_of("squared_hinge", "hinge"),
         "multi_class": one_of("ovr", "crammer_singer"),
     }
 
@@ -75,6 +77,7 @@ class LinearSVC(MarginClassifier):
     C: float = 1.0
     fit_intercept: bool = True
     class_weight: dict[Any, float] | str | None = None
+    warm_start: bool = False
     dual: bool | str = "auto"
     intercept_scaling: float = 1
     multi_class: str = "ovr"
@@ -88,9 +91,7 @@ class LinearSVC(MarginClassifier):
             )
 
     def _foreign_choice(self) -> str | None:
-        if self.multi_class == "crammer_singer":
-            return "multi_class='crammer_singer'"
-        return "loss='hinge'" if self.loss == "hinge" else None
+        return "multi_class='crammer_singer'" if self.multi_class == "crammer_singer" else None
 
     def _run(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         if not (choice := self._foreign_choice()):
@@ -101,18 +102,10 @@ class LinearSVC(MarginClassifier):
         model = Model(*map(np.concatenate, zip(*models)))
         self._store_foreign(model, fit.data, list(epochs), "liblinear")
 
-    def _shape(self, data: Data) -> tuple[int, int]:
-        return 1 if len(self.classes_) == 2 and not data.is_multilabel else len(self.classes_), 1
-
-    def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
-        occurs, weights = self._occurring(data, rows), data.class_weights
-        classes = np.arange(len(occurs))
-        if len(classes) == 2:
-            yield self._binary(SquaredHinge, classes == 1, occurs, weights)
-            return
-        for index in classes:
-            own = None if weights is None else np.where(classes == index, weights, 1.0)
-            yield self._binary(SquaredHinge, classes == index, occurs, own)
+    def _loss(self, is_positive: np.ndarray) -> Loss:
+        if self.loss == "hinge":
+            return Clipped(2.0 * is_positive - 1, hinge())
+        return SquaredHinge(is_positive)
 
     def _strength(self, target: int) -> tuple[float, float]:
         return 1.0, float(self.penalty == "l1")
@@ -124,5 +117,76 @@ class LinearSVC(MarginClassifier):
         attributes = super()._coefficient_attributes(model, data, dtype)
         return attributes if self.fit_intercept else attributes | {"intercept_": 0.0}
 
-    def _n_iter_attribute(self, epochs: list[int]) -> Any:
-        return max(epochs)
+
+@documented
+@with_constructor
+class LinearSVR(ClippedRegressor):
+    """Linear support vector regression, whose loss ignores errors of up to `epsilon`.
+
+    With sample weights s it minimises::
+
+        C * sum_i s_i max(0, |y_i - x_i . w - b| - epsilon) + |w|^2 / 2
+
+    or the same with each loss squared, or with ``|w|_1`` as the last term. Unlike scikit-learn's
+    `LinearSVR`, it does not penalise the intercept b. `tol` bounds the duality gap alone.
+
+    Parameters
+    ----------
+    epsilon : float, default=0.0
+        The largest error that costs nothing, in the units of y.
+    C : float, default=1.0
+        The weight of the loss against the penalty.
+    loss : {"epsilon_insensitive", "squared_epsilon_insensitive"}, default="epsilon_insensitive"
+        Whether what exceeds `epsilon` counts as it is, or squared.
+    penalty : {"l2", "l1"}, default="l2"
+        The norm in the penalty.
+
+    Attributes
+    ----------
+    intercept_ : ndarray of shape (1,)
+        The intercept; 0.0 if `fit_intercept` is False.
+    n_iter_ : int
+        The epochs run.
+
+    Examples
+    --------
+    >>> from sklearn_asaga import LinearSVR
+    >>> X, y = [[0], [1], [2], [3], [4]], [1, 3, 50, 7, 9]
+    >>> LinearSVR(C=10).fit(X, y).predict([[5]]).round(1)
+    array([11.])
+    """
+
+    _rules = RULES | {
+        "penalty": one_of("l2", "l1"),
+        "C": POSITIVE,
+        "loss": one_of("epsilon_insensitive", "squared_epsilon_insensitive"),
+    }
+
+    _: KW_ONLY
+    epsilon: float = 0.0
+    C: float = 1.0
+    loss: str = "epsilon_insensitive"
+    penalty: str = "l2"
+    fit_intercept: bool = True
+    warm_start: bool = False
+    dual: bool | str = "auto"
+    intercept_scaling: float = 1.0
+
+    def _loss(self) -> Loss:
+        if self.loss == "epsilon_insensitive":
+            return Clipped(np.zeros(0), symmetric(flat=self.epsilon))
+        if self.epsilon:
+            return Clipped(np.zeros(0), symmetric(math.inf, self.epsilon, width=1.0))
+        return Squared(np.zeros(0))
+
+    def _strength(self, target: int) -> tuple[float, float]:
+        return 1.0, float(self.penalty == "l1")
+
+    def _scale(self, total_weight: float) -> float:
+        return float(self.C) * (1 if self.loss == "epsilon_insensitive" else 2)
+
+    def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
+        attributes = super()._coefficient_attributes(model, data, dtype)
+        return attributes | {
+            "intercept_": model.intercept.astype(dtype) if self.fit_intercept else 0.0
+        }

@@ -57,6 +57,7 @@ class CompiledLoss: ...
 
 LOGISTIC: CompiledLoss
 SQUARED: CompiledLoss
+CLIPPED: CompiledLoss
 SQUARED_HINGE: CompiledLoss
 TWEEDIE: CompiledLoss
 SOFTMAX: CompiledLoss
@@ -65,7 +66,7 @@ class Problem:
     def __init__(
         self, rows: Rows, loss: CompiledLoss, n_outputs: int, largest_curvature: float,
         targets: ndarray | None, l1: float, l2: float, positive: bool, factors: ndarray,
-        offsets: ndarray | None = None, power: float = 0.0,
+        offsets: ndarray | None = None, form: tuple = ...,
     ) -> None: ...  # fmt: skip
 
 MOST_LANES: int

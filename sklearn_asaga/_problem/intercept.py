@@ -7,11 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .data.design import Design
-from .losses import Constant
+from .losses import Constant, Loss
 from .resources import blas_threads
 
 EPSILON = float(np.finfo(np.float64).eps)
-# Over this change of a score, a classifier's curvature changes beyond recognition.
+# This and the next are in the loss's `score_unit`. Beyond this, its curvature says little.
 _FIRST_RADIUS = 4.0
 # The search ends at a trust region too small to change the loss.
 _SMALLEST_RADIUS = 1e-9
@@ -55,6 +55,7 @@ class _Rows(Protocol):
     """What is needed here of an Objective."""
 
     design: Design
+    loss: Loss
     n_outputs: int
     width: int
 
@@ -88,7 +89,8 @@ def best_shift(
     objective: _Rows, sums_at: AlongIntercept, null_value: float
 ) -> tuple[np.ndarray, float]:
     """Return the change that makes the intercept optimal, and the loss without it."""
-    shift, radius = np.zeros(objective.width), _FIRST_RADIUS
+    unit = objective.loss.score_unit
+    shift, radius = np.zeros(objective.width), _FIRST_RADIUS * unit
     first = sums = sums_at(shift, False)
     for _ in range(_MOST_STEPS):
         if not np.isfinite(sums.loss):
@@ -99,9 +101,9 @@ def best_shift(
             break
         step = newton_step(sums, objective.n_outputs)
         size = np.abs(step).max()
-        if objective.is_least_squares or size < _LAST_STEP:
+        if objective.is_least_squares or size < _LAST_STEP * unit:
             return shift + step, first.loss
-        if slope <= noise or radius < _SMALLEST_RADIUS:
+        if slope <= noise or radius < _SMALLEST_RADIUS * unit:
             break
         step *= min(1.0, radius / size)
         trial = sums_at(shift + step, False)
@@ -112,12 +114,12 @@ def best_shift(
     return shift, first.loss
 
 
-def best_constant(objective: _Rows, guess: Constant) -> Constant:
-    """The best model without features, where offsets leave no formula for it."""
+def best_constant(objective: _Rows, guess: Constant, improves: bool = True) -> Constant:
+    """The best model without features where there is no formula for it, or the guess as it is."""
     n_rows, sums_at = objective.design.n_rows, objective.along_constants()
     scores = np.zeros(objective.width)
     scores[: objective.n_outputs] = guess.scores
-    if objective.design.fit_intercept:
+    if objective.design.fit_intercept and improves:
         scores += best_shift(
             objective, lambda shift, _: sums_at(scores + shift, False), n_rows * guess.mean_loss
         )[0]

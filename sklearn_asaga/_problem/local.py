@@ -3,17 +3,18 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
 from .._kernels import kernels
 from . import costs
+from .clipped import Clipped
 from .data.cache import Cache
 from .data.design import Design
 from .data.gram import dense_blocks, matrix_fits, products, residual_product, self_product
 from .intercept import AlongIntercept, RowSums
-from .losses import Squared
+from .losses import Form, Squared
 from .objective import POINTS_HELD, Model, Objective
 from .penalty import Penalty
 from .resources import require_memory
@@ -27,6 +28,8 @@ _CHEAP_BYTES = 2**24
 _COSTLIEST_MATRIX = 300
 # Under L1, finding the signs costs about this many factorisations.
 _USUAL_FACTORISATIONS = 3
+# Rows enough to tell the targets' middle and spread.
+_SAMPLE = 4096
 
 
 class PerRow(NamedTuple):
@@ -62,6 +65,30 @@ class LocalObjective(Objective):
 
     def uncentred(self) -> Self:
         return self._with_design(self.design.uncentred())
+
+    def reshaped(
+        self, form: Form, usual_width: float, pull: float = 0.0, at: np.ndarray | None = None
+    ) -> Self:
+        slopes = None
+        if at is not None:
+            self.sweep(at, slopes=(slopes := self.per_row_array("the slopes")))
+        return self.with_multipliers(form, usual_width, pull, slopes)
+
+    def with_multipliers(
+        self, form: Form, usual_width: float, pull: float, slopes: np.ndarray | None
+    ) -> Self:
+        """`reshaped`, from the slopes themselves."""
+        other, offsets = copy.copy(self), None if slopes is None else pull * slopes.ravel()
+        other.loss = cast(Clipped, self.loss).reshaped(form, usual_width, offsets)
+        other.kept = None
+        return other
+
+    def _draw_sample(self) -> tuple[np.ndarray, np.ndarray]:
+        n_rows, weights = self.design.n_rows, self.design.source.weights
+        rows = np.arange(n_rows)
+        if n_rows > _SAMPLE:
+            rows = np.random.default_rng(0).integers(n_rows, size=_SAMPLE)
+        return self.loss.targets[rows], np.ones(len(rows)) if weights is None else weights[rows]
 
     def expect_hessian(self, slots: np.ndarray) -> None:
         self.keeps_curvatures = bool(len(slots)) and not self.is_least_squares

@@ -33,6 +33,17 @@ class Constant(NamedTuple):
     slope_size: float  # root mean square
 
 
+class Form(NamedTuple):
+    """What picks a loss from its family. The Tweedie losses have a power; see clipped.py."""
+
+    power: float = 0.0
+    lowest: float = 0.0
+    highest: float = 0.0
+    flat: float = 0.0
+    width: float = 0.0
+    one_sided: bool = False
+
+
 class Restated(NamedTuple):
     """Rows in the units in which a loss wants them."""
 
@@ -49,7 +60,7 @@ class Loss(ABC):
 
     compiled: ClassVar["kernels.CompiledLoss"]
     hessian: ClassVar[Hessian]
-    curvature: ClassVar[Curvature]
+    curvature: Curvature
     # Whether it falls for ever as a row's margin grows, so that there may be no optimum.
     can_separate = False
     # For warnings: what some columns then do, and the sentence that names them.
@@ -62,7 +73,13 @@ class Loss(ABC):
     conjugate_floor: ClassVar[float] = 1.0
     # Even a score of zero is rounded like one of this size.
     score_floor: ClassVar[float] = 0.0
-    n_outputs, power = 1, 0.0
+    # Over this change of a score, its curvature may change beyond recognition.
+    score_unit = 1.0
+    # Whether its slope jumps, or as good as, within `score_unit`.
+    has_kink = False
+    # Whether `tol` bounds the gradient too.
+    tests_gradient: ClassVar[bool] = True
+    n_outputs, form = 1, Form()
     emphasis: np.ndarray | None = None  # of the rows that it was made for, as in Restated
 
     def __init__(self, targets: np.ndarray, offsets: np.ndarray | None = None) -> None:

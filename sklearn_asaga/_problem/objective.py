@@ -13,10 +13,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._kernels import kernels
+from .clipped import Clipped
 from .data.cache import Cache
 from .data.design import Design
 from .intercept import AlongIntercept, best_constant
-from .losses import Constant, Curvature, Hessian, Loss
+from .losses import Constant, Curvature, Form, Hessian, Loss
 from .penalty import Penalty, SlotPenalty
 from .resources import require_memory
 
@@ -107,6 +108,20 @@ class Objective(ABC):
     def keeps_slopes_possible(self, point: np.ndarray, step: np.ndarray) -> bool:
         """Whether the loss can have the slopes that its Hessian predicts after this step."""
 
+    @abstractmethod
+    def reshaped(
+        self, form: Form, usual_width: float, pull: float = 0.0, at: np.ndarray | None = None
+    ) -> Self:
+        """For a clipped loss: another one, with offsets of `pull` times the slopes `at` a point."""
+
+    @abstractmethod
+    def _draw_sample(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+    @cached_property
+    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """The targets and weights of some thousand rows."""
+        return self._draw_sample()
+
     @property
     def can_eliminate(self) -> bool:
         """Whether a solve with the Hessian may eliminate a category first."""
@@ -136,7 +151,7 @@ class Objective(ABC):
         return kernels.Problem(
             self.design.compiled, loss.compiled, loss.n_outputs, self.curvature.largest,
             loss.targets, penalty.l1, penalty.l2, penalty.positive, penalty.factors,
-            loss.offsets, loss.power,
+            loss.offsets, loss.form,
         )  # fmt: skip
 
     def under(self, penalty: SlotPenalty) -> Self:
@@ -195,10 +210,14 @@ class Objective(ABC):
 
     @cached_property
     def constant(self) -> Constant:
+        if isinstance(self.loss, Clipped):
+            targets, weights = self.sample
+            guess = self.loss.with_targets(targets).constant(weights, self.design.fit_intercept)
+            return best_constant(self, guess, improves=False)
         loss, guess = self.loss, self._constant_without_offsets()
         if loss.offsets is None:
             return guess
-        inputs = [loss.targets, loss.offsets, loss.power]
+        inputs = [loss.targets, loss.offsets, loss.form.power]
         return self.cache.get("constant", inputs, lambda: best_constant(self, guess))
 
     @property

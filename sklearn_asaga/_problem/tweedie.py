@@ -13,7 +13,7 @@ from operator import add
 import numpy as np
 
 from .._kernels import kernels
-from .losses import Constant, Curvature, Hessian, Loss, Restated, Squared
+from .losses import Constant, Curvature, Form, Hessian, Loss, Restated, Squared
 
 # Keeps a unit above zero, and its logarithm finite.
 _SMALLEST_UNIT = 1e-300
@@ -91,7 +91,7 @@ class Tweedie(Loss):
     ) -> None:
         if not 1 <= power <= 2:
             raise ValueError(f"The loss is convex only for powers from 1 to 2, not {power}.")
-        self.power, self.sums, self.can_separate = float(power), sums, power < 2
+        self.form, self.sums, self.can_separate = Form(float(power)), sums, power < 2
         if self.can_separate:
             self.vanishing_fall = min(_VANISHING_EXPONENT / (2 - power), _LARGEST_FALL)
         targets, offsets, self.emphasis = self.restate(y, offsets)
@@ -99,7 +99,7 @@ class Tweedie(Loss):
 
     def restate(self, y: np.ndarray, offsets: np.ndarray | None) -> Restated:
         """Each row's unit lies halfway between its y and what a low rate predicts."""
-        power, low_rate = self.power, self.sums.low_rate
+        power, low_rate = self.form.power, self.sums.low_rate
         units = y + (low_rate if offsets is None else low_rate * np.exp(offsets))
         units *= 0.5
         np.maximum(units, _SMALLEST_UNIT, out=units)

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from .._problem import Hessian, LocalObjective, Objective, costs
+from .._problem import Clipped, Hessian, LocalObjective, Objective, costs
 from .descent.dense_lbfgs import DenseLbfgs
 from .descent.lbfgs import Lbfgs
 from .descent.newton import Newton, creeps_over_signs, moving_slots, step_cost
@@ -42,6 +42,8 @@ _USUAL_PASSES = 15
 # Newton steps that a fit is expected to need once epochs have brought it near. One exact step is
 # enough once the value has settled, and only the gradient is still too large.
 _NEWTON_STEPS = 4
+# A rounded kink under L1 needs this many: hardly more rows have curvature than columns are in use.
+_CLIPPED_L1_STEPS = 20
 # The rate of epochs often improves, so it is not judged before this many.
 _TRIAL_EPOCHS = 8
 # Nor is it judged before the epochs have cost this share of Newton's steps.
@@ -237,6 +239,8 @@ def _is_too_slow(fit: Situation) -> bool:
     is_exact = objective.penalty.is_smooth and objective.hessian_cost(objective.shape[0]) < math.inf
     cost = (1 if is_near and is_exact else _NEWTON_STEPS) * step_cost(monitor.best())
     is_patient = mode is Mode.NAMED
+    if objective.penalty.l1 and isinstance(objective.loss, Clipped):
+        cost *= _CLIPPED_L1_STEPS / _NEWTON_STEPS
     if method.creeps:
         design, width = objective.design, objective.width
         cost *= costs.epoch(design, width) / costs.one_pass(design, width)

@@ -17,6 +17,7 @@ from .._problem import (
     certify,
 )
 from .._problem.optimality.certificate import AS_GOOD_AS_ZERO
+from .method import Method
 from .path import guess_ahead
 from .policy import Policy
 from .settings import HISTORY, Mode, Progress, Result, Settings
@@ -44,7 +45,7 @@ def solve(
     """Minimise the objective. `on_epoch` stops the fit by returning True."""
     if not settings.tuned:
         objective = objective.uncentred()
-    return _Fit(objective, settings, start).run(on_epoch)
+    return Fit(objective, settings, start).run(on_epoch)
 
 
 def solve_path(
@@ -60,17 +61,19 @@ def solve_path(
     prepared, fit = prepared if settings.tuned else prepared.uncentred(), None
     for penalty in penalties:
         own = replace(settings, tol=settings.tol * leeway())
-        fit = _Fit(prepared.objective(loss, penalty), own, fit or start)
+        fit = Fit(prepared.objective(loss, penalty), own, fit or start)
         result = fit.run(on_epoch)
         fit.objective.close()
         yield result
 
 
-class _Fit:
+class Fit:
     @np.errstate(all="ignore")
     def __init__(
-        self, objective: Objective, settings: Settings, start: "Model | _Fit | None"
-    ) -> None:
+        self, objective: Objective, settings: Settings, start: "Model | np.ndarray | Fit | None",
+        kind: type[Method] | None = None,
+    ) -> None:  # fmt: skip
+        """An array to start from is a point. `kind` is a method that suited a similar problem."""
         self.objective, self.settings, self.began = objective, settings, time.perf_counter()
         self.monitor = Monitor(objective, settings)
         self.policy = Policy(objective, settings, self.monitor)
@@ -79,20 +82,21 @@ class _Fit:
         self.ending: Ending | None = None
 
         last = None
-        if isinstance(start, _Fit):
+        if isinstance(start, Fit):
             last = start.method if settings.mode is Mode.AUTO else start.first_method
-        self.first_method = self.method = method = self.policy.first(last)
+        self.first_method = self.method = method = self.policy.first(last, kind)
         self.solver = method.name  # of the method that found `here`
         self.here: Certificate | None = None  # of the current point, if this epoch checked it
         self.earlier: Certificate | None = None  # the solution before this one on a path
-        if isinstance(start, _Fit):
+        if isinstance(start, Fit):
             self.here = start.returned.under(objective)
             (method.change_penalty if method is last else method.resume)(self.here)
             self.earlier = start.returned
             if start.earlier and method is last and settings.mode is Mode.AUTO:
                 self._look_ahead(start.earlier, start.returned, self.here)
-        elif isinstance(start, Model):
-            self.here = certify(objective, objective.to_start(start))
+        elif isinstance(start, Model | np.ndarray):
+            point = objective.to_start(start) if isinstance(start, Model) else start
+            self.here = certify(objective, point)
             method.resume(self.here if settings.tuned else self.here.as_given())
         else:
             method.start()
@@ -110,13 +114,13 @@ class _Fit:
 
     def run(self, on_epoch: OnEpoch | None) -> Result:
         while self.ending is None:
-            self._advance()
+            self.advance()
             if self._report(on_epoch) and self.ending is None:
                 self.ending, self.here = Ending.CALLBACK, self.here or self._as_it_stands()
         return self._result()
 
     @np.errstate(all="ignore")
-    def _advance(self) -> None:
+    def advance(self) -> None:
         method, settings = self.method, self.settings
         self.epoch, self.solver, passes = self.epoch + 1, method.name, method.passes
         signal = method.advance()
@@ -127,7 +131,7 @@ class _Fit:
         if self.ending is None and self.epoch >= settings.max_iter:
             self.ending = Ending.MAX_ITER
         if self.ending not in (None, Ending.CONVERGED):
-            self._salvage()
+            self.salvage()
 
     def _check(self, given: Certificate, signal: float, passes: float) -> None:
         if self.method.correct(given):
@@ -150,7 +154,7 @@ class _Fit:
     def _as_it_stands(self) -> Certificate:
         return certify(self.objective, self.method.point()).as_given()
 
-    def _salvage(self) -> None:
+    def salvage(self) -> None:
         """Choose the point to return from a fit that has ended without passing a check."""
         here, tol = self.here or certify(self.objective, self.method.point()), self.settings.tol
         self.monitor.trend.note(self.epoch, here)

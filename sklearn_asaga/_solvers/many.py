@@ -14,8 +14,9 @@ from typing import cast
 
 import numpy as np
 
-from .._problem import Model, Penalty, Prepared
+from .._problem import Clipped, Model, Penalty, Prepared
 from .batch import LeastSquaresBatch
+from .kinks.fit import solve_clipped
 from .lanes.groups import engine_for, solve_side_by_side
 from .lanes.walk import Lane, Solved
 from .least_squares.routes import Route
@@ -126,10 +127,14 @@ class _Job:
                     yield one
                 start = one.model
                 continue
-            results = solve_around_zero_levels(
+            arguments = (
                 target.prepared, target.loss, [path[number - first] for number in numbers],
-                self.settings, start, on_epoch or (lambda _: self.abandoned.is_set()), self.leeway,
+                self.settings, start, on_epoch or (lambda _: self.abandoned.is_set()),
             )  # fmt: skip
+            if isinstance(target.loss, Clipped):
+                results = solve_clipped(*arguments)
+            else:
+                results = solve_around_zero_levels(*arguments, self.leeway)
             for number, result in zip(numbers, results, strict=True):
                 if self.abandoned.is_set():
                     return

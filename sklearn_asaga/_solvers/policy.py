@@ -52,17 +52,20 @@ class Policy(Situation):
         suitable = (row for row in rows if self._can_run(row.method) and row.applies(self))
         return next((row.method for row in suitable), None)
 
-    def first(self, last: Method | None = None) -> Method:
-        """The method to begin with. On a path, `last` has solved for the penalty before."""
-        kind: type[Method] | None
+    def first(self, last: Method | None = None, kind: type[Method] | None = None) -> Method:
+        """The method to begin with. On a path, `last` has solved for the penalty before.
+
+        Under "auto", a `kind` that has suited a similar problem is taken too.
+        """
         if not (self.settings.tuned or self.objective.curvature.is_bounded):
             raise ValueError(
                 "variant='paper' takes its step from a bound on the loss's curvature, and under a "
                 "log link there is none. Use variant='tuned'."
             )
-        if last and self.settings.mode is Mode.AUTO and self._suits_as_before(last):
+        if last and self._suits_as_before(last):
             kind = type(last)  # Weaker penalties need whatever the last one came to need.
-        elif (kind := self.first_of(self.starts)) is None:
+        is_taken = kind is not None and self.settings.mode is Mode.AUTO and self._can_run(kind)
+        if (kind := kind if is_taken else self.first_of(self.starts)) is None:
             needs = next(each.needs for each in NAMED if each.name == self.settings.solver)
             raise ValueError(f"solver={self.settings.solver!r} needs {needs}.")
         self.running = last if isinstance(last, kind) else kind(self.objective, self.settings)
@@ -125,6 +128,15 @@ def engine_for_lanes(objective: Objective, settings: Settings) -> type[BlockSaga
     )
     kind = policy.first_of(rows)
     return kind if kind and issubclass(kind, BlockSaga) else None
+
+
+def engine_for_kinks(objective: Objective, settings: Settings) -> type[Asaga | BlockSaga] | None:
+    """The SAGA that would start a smooth loss. Only a penalty makes a dual point of its memories."""
+    if objective.is_sharded or not (objective.penalty.covers_all and settings.tuned):
+        return None
+    policy = Policy(objective, settings, Monitor(objective, settings))
+    kind = policy.first_of(row for row in policy.starts if row.method is not TunedSacd)
+    return kind if kind and issubclass(kind, Asaga | BlockSaga) else None
 
 
 class AtOnce(NamedTuple):

@@ -102,3 +102,4 @@ class Result:
     unbounded: Sequence[int] = ()  # the columns whose coefficients are known to have no optimum
     has_diverged: bool = False  # the model is then the best one before that
     needs_double: bool = False  # whether float32 was asked for, and would have spoilt the model
+    width: float = 0.0  # of a clipped loss, which may have been fitted

@@ -37,6 +37,11 @@ NAMESAKES = [cls for cls in ALL if cls is not ours.TweedieRegressorCV]
 CROSS_VALIDATED = [cls for cls in ALL if cls.__name__.endswith("CV")]
 SINGLE_FITS = [cls for cls in ALL if cls not in CROSS_VALIDATED]
 PENALISED = [cls for cls in ALL if cls is not ours.LinearRegression]
+# These have no gradient to judge them by, or may have none, and so have tests of their own.
+CLIPPED = [
+    ours.HuberRegressor, ours.LinearSVR, ours.QuantileRegressor, ours.SGDClassifier,
+    ours.SGDRegressor,
+]  # fmt: skip
 N_SAMPLES, N_FEATURES = 200, 20
 
 

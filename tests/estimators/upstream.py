@@ -21,6 +21,9 @@ FILES = [
     "linear_model/tests/test_coordinate_descent.py",
     "linear_model/tests/test_sparse_coordinate_descent.py",
     "linear_model/tests/test_ridge.py",
+    "linear_model/tests/test_huber.py",
+    "linear_model/tests/test_quantile.py",
+    "linear_model/tests/test_sgd.py",
     "svm/tests/test_svm.py",
 ]
 REPLACED = [name for name in sklearn_asaga.__all__ if name not in ("show_versions", "to_sklearn")]
@@ -39,6 +42,10 @@ DIFFERENCES = {
     "The intercept": ["dense_liblinear_intercept_handling"],
     "`tol`": [
         "lasso_dual_gap",
+        "asymmetric_error",
+        r"equivariance\[0\.2",
+        r"l1_ratio(?!\[)",
+        "sgd_reg",
         r"1d_multioutput_(enet|lasso)_and_multitask_\w+",
     ],
     "`max_iter`, `n_iter_`": [
@@ -50,6 +57,7 @@ DIFFERENCES = {
         "sparse_input_convergence_warning",
         "(sparse_enet_coordinate_descent|enet_coordinate_descent_sparse)",
         "linear_svm_convergence_warnings",
+        "huber_warm_start",
     ],
     "How to solve": [
         "check_solver_option",
@@ -62,7 +70,8 @@ DIFFERENCES = {
         r"regularization_limits_ridge_gcv\[csr_\w+-\w+-\w+-\w+-svd",
         r"inplace_data_preprocessing\[42-\w+-None",
         "lbfgs_solver_error",
-        r"linearsvc_parameters\[42-(True-l1-squared_hinge|False-l2-hinge)",
+        "error_interior_point_future",
+        r"linearsvc_parameters\[42-(True-l1-squared_hinge|False-l2-hinge|True-l1-hinge)",
         r"large_sparse_matrix\[.*saga",
         "elasticnet_precompute_incorrect_gram",
         "overridden_gram_matrix",
@@ -86,6 +95,21 @@ DIFFERENCES = {
         r"raises_value_error_if_sample_weights_greater_than_1d(?!\[)",
         r"linearsvc_parameters\[42-False-l1-hinge",
     ],
+    "SGD": [
+        r"warm_start\[\w+-\w*SGDClassifier",
+        "warm_start_multiclass",
+        r"\w*averag\w*(?<!late_onset_averaging_not_reached)(?=\[\w*SGD)",
+        "learning_rate_PA_raises",
+        "adaptive_longer_than_constant",
+        "validation_(set_not_used_for_training|mask_correctly_subsets)",
+        "not_enough_sample_for_early_stopping",
+        "sgd_error_on_zero_validation_weight",
+        "multi_thread_multi_class_and_early_stopping",
+        "(power_t_limits|tol_parameter|sgd_random_state|underflow_or_overflow)",
+        "(provide_coef|set_intercept_offset|set_coef_multiclass)",
+        "(sgd_predict_proba_method_access|loss_function_epsilon)",
+        r"sgd_proba\[SparseSGDClassifier",  # it breaks a tie between two probabilities of 0
+    ],
     "Several labels": ["ridge_classifier_cv_store_cv_results"],
     "Classes": [
         "logistic_cv_multinomial_score",
@@ -105,7 +129,7 @@ else:
 
 def pytest_configure(config):
     for name in REPLACED:
-        module = sklearn.svm if name == "LinearSVC" else sklearn.linear_model
+        module = sklearn.svm if name.startswith("LinearSV") else sklearn.linear_model
         setattr(module, name, getattr(sklearn_asaga, name))
 
 
@@ -113,10 +137,21 @@ def pytest_runtest_setup(item):
     np.random.seed(0)  # noqa: NPY002 (what random_state=None draws from)
 
 
+def is_about_our_sgd(item):
+    source = inspect.getsource(item.function)
+    names = item.name + source[source.index("def test_") :]
+    return bool(re.search("SGD(Classifier|Regressor)", names)) and not re.search(
+        "partial_fit|OneClass", names
+    )
+
+
 def in_scope(item):
     if item.path.name == "test_logistic.py":
         solver = OTHER_SOLVERS.search(item.name.partition("[")[2])
         return not (solver or OUT_OF_SCOPE.match(item.name))
+    if item.path.name == "test_sgd.py":
+        # It wraps the classes in functions of their names.
+        return is_about_our_sgd(item)
     # The other files also test classes that this package lacks.
     source = inspect.getsource(item.function)
     code = re.sub(r'(?s)""".*?"""|#[^\n]*', "", source[source.index("def test_") :])
@@ -127,7 +162,7 @@ def in_scope(item):
 
 
 def pytest_collection_modifyitems(items):
-    for module in {item.module for item in items}:
+    for module in {item.module for item in items if item.path.name != "test_sgd.py"}:
         names = vars(getattr(module, "svm", module)) | vars(module)
         assert all(names[name] is vars(sklearn_asaga)[name] for name in REPLACED if name in names)
     items[:] = filter(in_scope, items)

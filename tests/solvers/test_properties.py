@@ -99,10 +99,14 @@ CHOICES = {
 
 
 def cases(size):
+    choices = dict(zip(["n_rows", "n_columns", "density"], SIZES[size])) | CHOICES
+    return draw_cases(choices, round(N_CASES * SIZES[size][-1]))
+
+
+def draw_cases(choices, count):
     """Independent draws, since the tests bound the share of the fits that warn."""
     rng = np.random.default_rng(int(os.environ.get("PROPERTY_SEED", "0")))
-    choices = dict(zip(["n_rows", "n_columns", "density"], SIZES[size])) | CHOICES
-    for _ in range(round(N_CASES * SIZES[size][-1])):
+    for _ in range(count):
         case = {name: values[rng.integers(len(values))] for name, values in choices.items()}
         print(case)  # a failure's output ends with its case
         yield case

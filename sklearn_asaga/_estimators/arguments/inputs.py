@@ -30,6 +30,11 @@ class Data:
     # For a Dask collection the arrays have no rows. These sum up its targets, and its levels.
     summary: Any = None
     level_counts: Any = None
+    n_distant_rows: int = 0
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_distant_rows or self.X.shape[0]
 
     @property
     def is_multilabel(self) -> bool:

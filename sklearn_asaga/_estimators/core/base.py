@@ -28,6 +28,7 @@ from ..frames.libraries import is_lazy
 from .callbacks import EstimatorWithCallbacks, Task, route
 from .constructor import SolverParameters
 from .parameters import (
+    DEFAULT_MAX_ITER,
     RULES,
     Rule,
     check_parameters,
@@ -43,7 +44,7 @@ from .progress import EpochReporter
 PICKLE_FORMAT = 3
 _PRIVATE_FITTED = {
     "_checks_times", "_has_diverged", "_has_offset", "_label_format",
-    "_label_names", "_on_arrow", "_reached", "_unseen_effects",
+    "_label_names", "_n_rows", "_on_arrow", "_reached", "_unseen_effects",
 }  # fmt: skip
 
 
@@ -142,6 +143,10 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     def _scale(self, total_weight: float) -> float:
         """The documented objective divided by the summed one that the solvers minimise."""
         return 1.0
+
+    def _limits(self) -> tuple[float, int]:
+        """`tol` and `max_iter`, as the solvers get them."""
+        return self.tol, DEFAULT_MAX_ITER if self.max_iter is None else self.max_iter
 
     def _marks(self, y: Any) -> sparse.csc_array | None:
         """The rows that have each outcome, if a level's effect can lack an optimum without it."""
@@ -281,7 +286,11 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
             settings = replace(settings, single=data.X.dtype == np.float32, column_names=names)
             self._run(Fit(data, settings, n_threads, routed, task), targets, start)
         self._settle_unseen(data)
+        self._after_fit(X, y, data)
         task.end(dict)
+
+    def _after_fit(self, X: Any, y: Any, data: Data) -> None:
+        """Set the attributes that need the rows as well as the model."""
 
     def _settle_unseen(self, data: Data) -> None:
         n_targets, height = self._shape(data)

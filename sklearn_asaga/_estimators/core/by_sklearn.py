@@ -1,4 +1,4 @@
-"""Hand the losses that are not smooth, or not convex, to scikit-learn."""
+"""Hand Crammer and Singer's loss, and those that are not convex, to scikit-learn."""
 
 from typing import Any
 

@@ -1,15 +1,15 @@
 """Labels, class weights and predictions of the linear classifiers."""
 
-from collections.abc import Callable, Iterable
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from ..._problem import Loss, Model, Squared
 from ..._solvers.targets import ABSENT_CLASS_MARGIN, Recipe
@@ -26,6 +26,7 @@ from ..arguments.penalty_factor import check_penalty_factor
 from ..frames.libraries import names_of
 from .base import LinearModel
 from .lazy import on_dask_too
+from .sparse_coef import SparseCoef
 
 
 class LinearClassifier(ClassifierMixin, LinearModel):
@@ -138,7 +139,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         return tags
 
 
-class MarginClassifier(LinearClassifier):
+class MarginClassifier(SparseCoef, LinearClassifier):
     """Base of the classifiers whose loss falls as a row's own class scores higher."""
 
     _weighs_classes_by_target = True
@@ -186,18 +187,29 @@ class MarginClassifier(LinearClassifier):
             return Recipe(constant_score(len(occurs), score), class_weights=weights)
         return Recipe(loss(is_positive), class_weights=weights, takes_offsets=True)
 
-    def sparsify(self) -> Self:
-        """Store `coef_` as a CSR matrix, which saves memory when most is zero; return self."""
-        check_is_fitted(self, "coef_")
-        self.coef_ = as_csr(self.coef_)
-        return self
 
-    def densify(self) -> Self:
-        """Store `coef_` as an array again, after `sparsify`; return self."""
-        check_is_fitted(self, "coef_")
-        if sparse.issparse(self.coef_):
-            self.coef_ = self.coef_.toarray(order="F")
-        return self
+class OneAgainstRest(MarginClassifier):
+    """Base of the classifiers that fit each of several classes against all the others."""
+
+    @abstractmethod
+    def _loss(self, is_positive: np.ndarray) -> Loss:
+        """With a target for each class."""
+
+    def _shape(self, data: Data) -> tuple[int, int]:
+        return 1 if len(self.classes_) == 2 and not data.is_multilabel else len(self.classes_), 1
+
+    def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
+        occurs, weights = self._occurring(data, rows), data.class_weights
+        classes = np.arange(len(occurs))
+        if len(classes) == 2:
+            yield self._binary(self._loss, classes == 1, occurs, weights)
+            return
+        for index in classes:
+            own = None if weights is None else np.where(classes == index, weights, 1.0)
+            yield self._binary(self._loss, classes == index, occurs, own)
+
+    def _n_iter_attribute(self, epochs: list[int]) -> Any:
+        return max(epochs)
 
 
 def constant_score(n_classes: int, score: float) -> Squared:

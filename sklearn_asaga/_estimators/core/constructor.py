@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 _Class = TypeVar("_Class", bound=type)
 # scikit-learn's parameters that choose nothing here come last in a signature.
 _LAST = (
-    "dual intercept_scaling multi_class use_legacy_attributes copy_X precompute selection gcv_mode"
+    "dual intercept_scaling multi_class use_legacy_attributes copy_X precompute selection gcv_mode "
+    "solver_options learning_rate eta0 power_t shuffle early_stopping validation_fraction "
+    "n_iter_no_change average"
 )
 
 

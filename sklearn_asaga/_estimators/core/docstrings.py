@@ -6,7 +6,7 @@ from typing import TypeVar
 
 _Documented = TypeVar("_Documented")
 
-_PARAMETERS = """
+PARAMETERS = """
 X : {array-like, sparse matrix} of shape (n_samples, n_features)
     The rows to predict for.
 offset : float or array-like, default=None
@@ -51,7 +51,7 @@ selection : {"cyclic", "random"}, default="cyclic"
 dual : bool or "auto"
     Has no effect: the primal and the dual problem have the same optimum.
 intercept_scaling : float, default=1
-    Has an effect only on the fits that `LinearSVC` hands to scikit-learn.
+    Has an effect only on `LinearSVC(multi_class="crammer_singer")`, which scikit-learn fits.
 multi_class : {"auto", "multinomial"}, default="auto"
     For older code. Both mean the softmax for more than two classes. On two classes "multinomial"
     splits each coefficient between them, which halves the L2 penalty.
@@ -107,7 +107,7 @@ def _entries(text: str) -> dict[str, str]:
     return {name: entry for entry, name in found}
 
 
-def documented(subject: _Documented, glossary: str = _PARAMETERS) -> _Documented:
+def documented(subject: _Documented, glossary: str = PARAMETERS) -> _Documented:
     """Describe from `glossary` the parameters that the docstring leaves out.
 
     A class also gets the attributes that the docstrings of its bases in this package describe.

@@ -30,6 +30,7 @@ _SAGA_ALIASES = ("saga", "sag")
 _FOREIGN_SOLVERS = (
     *("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "newton-cd", "newton-cd-gram"),
     *("svd", "cholesky", "lsqr", "sparse_cg"),
+    *("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex"),
 )
 
 
@@ -56,7 +57,7 @@ def one_of(*options: Any, unlisted: tuple[Any, ...] = ()) -> Rule:
     )
 
 
-def _number(wording: str, within: Callable[[Any], bool], kind: type = Real) -> Rule:
+def number(wording: str, within: Callable[[Any], bool], kind: type = Real) -> Rule:
     return Rule(wording, lambda value: isinstance(value, kind) and within(value))
 
 
@@ -74,12 +75,12 @@ def _is_list(value: Any) -> bool:
 
 NONE = one_of(None)
 NOT_SET = one_of(None, unlisted=(RETIRED,))
-NON_NEGATIVE = _number("a finite number >= 0", lambda value: 0 <= value < math.inf)
-POSITIVE = _number("a finite number > 0", lambda value: 0 < value < math.inf)
-FRACTION = _number("a number in [0, 1]", lambda value: 0 <= value <= 1)
-_INVERSE_STRENGTH = _number("a number > 0", lambda value: value > 0)
-COUNT = _number("an integer >= 1", lambda value: value >= 1, Integral)
-_NATURAL = _number("an integer >= 0", lambda value: value >= 0, Integral)
+NON_NEGATIVE = number("a finite number >= 0", lambda value: 0 <= value < math.inf)
+POSITIVE = number("a finite number > 0", lambda value: 0 < value < math.inf)
+FRACTION = number("a number in [0, 1]", lambda value: 0 <= value <= 1)
+_INVERSE_STRENGTH = number("a number > 0", lambda value: value > 0)
+COUNT = number("an integer >= 1", lambda value: value >= 1, Integral)
+_NATURAL = number("an integer >= 0", lambda value: value >= 0, Integral)
 BOOLEAN = Rule("True or False", lambda value: isinstance(value, bool | np.bool_))
 _CHECKED_IN_FIT = Rule("", lambda value: True)
 
@@ -96,19 +97,19 @@ RULES: dict[str, Rule] = {
     "cv": _CHECKED_IN_FIT,
     "epoch_size": COUNT | NONE,
     "eps": POSITIVE,
+    "epsilon": NON_NEGATIVE,
     "fit_intercept": BOOLEAN,
     "l1_ratio": FRACTION,
     "l1_ratios": array_of(FRACTION) | one_of(None, unlisted=("warn",)),
     "link": one_of("auto", "identity", "log"),
-    "loss": one_of("squared_hinge", "hinge"),
     "max_iter": _NATURAL | NONE,
     "multi_class": one_of("auto", "multinomial", "ovr", unlisted=(RETIRED,)),
-    "n_jobs": _number("an integer other than 0", lambda value: value != 0, Integral) | NONE,
+    "n_jobs": number("an integer other than 0", lambda value: value != 0, Integral) | NONE,
     "penalty": one_of("auto", "l1", "l2", "elasticnet", None, unlisted=(RETIRED,)),
     "penalty_factor": _CHECKED_IN_FIT,
     "positive": BOOLEAN,
-    "power": _number("a finite number", math.isfinite),
-    "random_state": _number("an integer in [0, 2**32)", lambda value: 0 <= value < 2**32, Integral)
+    "power": number("a finite number", math.isfinite),
+    "random_state": number("an integer in [0, 2**32)", lambda value: 0 <= value < 2**32, Integral)
     | Rule("a RandomState", lambda value: isinstance(value, np.random.RandomState))
     | NONE,
     "refit": BOOLEAN,
@@ -128,6 +129,7 @@ RULES: dict[str, Rule] = {
     "gcv_mode": one_of("auto", "svd", "eigen", None),
     "intercept_scaling": POSITIVE | one_of(unlisted=(RETIRED,)),
     "precompute": BOOLEAN | one_of("auto") | Rule("a matrix", lambda value: np.ndim(value) == 2),
+    "solver_options": Rule("a dict", lambda value: isinstance(value, dict)) | NONE,
     "selection": one_of("cyclic", "random"),
 }
 
@@ -168,12 +170,13 @@ def solver_settings(estimator: Any) -> Settings:
         seed = _DEFAULT_SEED
     if not isinstance(seed, Integral):
         seed = check_random_state(seed).randint(2**32, dtype=np.uint64)
+    tol, max_iter = estimator._limits()
     return Settings(
         solver=solver,
         variant=estimator.variant,
         step_size=None if estimator.step_size == "auto" else float(estimator.step_size),
-        tol=float(estimator.tol),
-        max_iter=DEFAULT_MAX_ITER if estimator.max_iter is None else int(estimator.max_iter),
+        tol=float(tol),
+        max_iter=int(max_iter),
         epoch_size=None if estimator.epoch_size is None else int(estimator.epoch_size),
         seed=int(seed),
         threads_were_chosen=configured_jobs(estimator.n_jobs) is not None,

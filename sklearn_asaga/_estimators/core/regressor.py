@@ -1,5 +1,6 @@
 """Targets and predictions of the linear regressors."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import get_tags
 
-from ..._problem import Model, Squared
+from ..._problem import Loss, Model, Squared
 from ..._solvers import Recipe, Targets
 from ..arguments.coefficients import by_column
 from ..arguments.inputs import (
@@ -79,3 +80,22 @@ class MeanSquaresRegressor(LinearRegressor):
 
     def _n_iter_attribute(self, epochs: list[int]) -> Any:
         return epochs[0] if len(epochs) == 1 else epochs
+
+
+class ClippedRegressor(LinearRegressor):
+    """Base of the regressors of one target whose loss may have a clipped slope."""
+
+    @abstractmethod
+    def _loss(self) -> Loss:
+        """Without targets."""
+
+    def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
+        yield Recipe(self._loss())
+
+    def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
+        if isinstance(self._loss(), Squared):
+            return super()._targets(data, n_threads, rows)
+        return Targets(self._each_target(data, n_threads, rows))
+
+    def _n_iter_attribute(self, epochs: list[int]) -> Any:
+        return epochs[0]

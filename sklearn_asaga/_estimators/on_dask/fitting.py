@@ -64,7 +64,8 @@ def _without_rows(estimator: Any, summary: Summary, encoding: Encoding | None) -
             estimator.class_weight, classes, np.arange(len(classes)), counted
         )
     X = sparse.csr_array((0, summary.n_features), dtype=summary.dtype)
-    estimator._check_shape(data := Data(X, y, None, weights, None, summary=sums))
+    data = Data(X, y, None, weights, None, summary=sums, n_distant_rows=summary.n_rows)
+    estimator._check_shape(data)
     return data
 
 

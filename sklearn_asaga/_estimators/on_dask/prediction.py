@@ -158,3 +158,19 @@ def score(estimator: Any, X: Any, y: Any, sample_weight: Any = None, offset: Any
     variances = np.ravel(sums.null.variance)
     unexplained = np.divide(means, variances, out=np.sign(means), where=variances > 0)
     return float(1 - unexplained.mean())
+
+
+def _mark_errors(chunks: list[tuple], n_threads: int, estimator: Any, most: float) -> list[tuple]:
+    return [
+        (position, np.abs(np.ravel(y).astype(np.float64) - estimator.predict(X)) > most)
+        for position, X, y, *_ in chunks
+        if X.shape[0]
+    ]
+
+
+def errors_beyond(estimator: Any, X: Any, y: Any, most: float) -> np.ndarray:
+    """Mark the rows whose error is larger, in an array on this machine."""
+    with open_engine(None) as engine:
+        chunks = gather_chunks(engine, X, y, None, None)
+        marks = dict(engine.sum(_mark_errors, chunks, _for_workers(estimator, X, None), most))
+    return np.concatenate([marks[position] for position in sorted(marks)])

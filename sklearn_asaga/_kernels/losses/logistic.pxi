@@ -1,6 +1,6 @@
 # log(1 + exp(-y score)), where y is -1 or 1.
 
-cdef inline Losses logistic_at(Lanes score, Lanes y, double power) noexcept nogil:
+cdef inline Losses logistic_at(Lanes score, Lanes y, const Form* form) noexcept nogil:
     cdef Losses at
     cdef Lanes margin = score * y, small = lanes_exp(lanes_min(margin, -margin))
     cdef Lanes one = lanes_all(1.0), share = one / (one + small)
@@ -11,12 +11,12 @@ cdef inline Losses logistic_at(Lanes score, Lanes y, double power) noexcept nogi
     return at
 
 
-cdef Lanes logistic_slopes(Lanes score, Lanes y, double power) noexcept nogil:
-    return logistic_at(score, y, power).slope
+cdef Lanes logistic_slopes(Lanes score, Lanes y, const Form* form) noexcept nogil:
+    return logistic_at(score, y, form).slope
 
 
 cdef Lanes logistic_curvature_between(
-    Lanes score, Lanes slope, Lanes other, Lanes y, double power
+    Lanes score, Lanes slope, Lanes other, Lanes y, const Form* form
 ) noexcept nogil:
     slope, other = size_of(slope), size_of(other)
     cdef Lanes nearest_half = lanes_min(
@@ -41,7 +41,7 @@ cdef double exact_logistic(double level, double q) noexcept nogil:
 
 
 cdef Lanes logistic_refined(
-    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, double power
+    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, const Form* form
 ) noexcept nogil:
     cdef Lanes rough = lanes_min(q - LONG_ROW, q * size_of(delta) - LONG_MOVE)
     cdef double deltas[4]
@@ -57,11 +57,11 @@ cdef Lanes logistic_refined(
     return lanes_collect(deltas)
 
 
-cdef Lanes logistic_conjugates(Lanes slope, Lanes y, double power) noexcept nogil:
+cdef Lanes logistic_conjugates(Lanes slope, Lanes y, const Form* form) noexcept nogil:
     return x_log_x(-y * slope) + x_log_x(1.0 + y * slope)
 
 
-cdef Lanes logistic_shift_curvature(Lanes slope, Lanes y, double power) noexcept nogil:
+cdef Lanes logistic_shift_curvature(Lanes slope, Lanes y, const Form* form) noexcept nogil:
     return size_of(slope) * (1.0 - size_of(slope))
 
 

@@ -2,7 +2,7 @@
 #
 # A loss of one score is six functions, each of four rows at once. A row's *slope* is the loss's
 # derivative in its score. The kernels call them through pointers, so none asks which loss it has.
-# `power` is the parameter of a family of losses. A score already includes its row's offset.
+# A `Form` picks one of a family of losses. A score already includes its row's offset.
 # A loss of several scores is the softmax.
 
 cdef enum:
@@ -20,6 +20,12 @@ cdef double LONG_ROW = 16.0, LONG_MOVE = 0.7
 cdef double LAST_MOVE = 1e-3
 
 
+cdef struct Form:
+    # As in _problem/losses.py.
+    double power, lowest, highest, flat, width
+    bint one_sided
+
+
 cdef struct Losses:
     Lanes value
     Lanes slope
@@ -28,21 +34,21 @@ cdef struct Losses:
     Lanes shrink_cost
 
 
-ctypedef Losses (*LossesAt)(Lanes score, Lanes y, double power) noexcept nogil
+ctypedef Losses (*LossesAt)(Lanes score, Lanes y, const Form* form) noexcept nogil
 # The slopes alone, which are all that a step needs.
-ctypedef Lanes (*SlopesAt)(Lanes score, Lanes y, double power) noexcept nogil
+ctypedef Lanes (*SlopesAt)(Lanes score, Lanes y, const Form* form) noexcept nogil
 # A bound on the curvature between `score`, where the loss has `slope`, and where it has `other`.
 ctypedef Lanes (*CurvatureBetween)(
-    Lanes score, Lanes slope, Lanes other, Lanes y, double power
+    Lanes score, Lanes slope, Lanes other, Lanes y, const Form* form
 ) noexcept nogil
 # The delta for which m + delta = l'(p - q delta), given the estimate from that bound.
 ctypedef Lanes (*Refined)(
-    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, double power
+    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, const Form* form
 ) noexcept nogil
 # The convex conjugate; infinite at a slope that the loss cannot have.
-ctypedef Lanes (*Conjugates)(Lanes slope, Lanes y, double power) noexcept nogil
+ctypedef Lanes (*Conjugates)(Lanes slope, Lanes y, const Form* form) noexcept nogil
 # How far these slopes move for a small shift of the intercept. They must stay possible ones.
-ctypedef Lanes (*ShiftCurvature)(Lanes slope, Lanes y, double power) noexcept nogil
+ctypedef Lanes (*ShiftCurvature)(Lanes slope, Lanes y, const Form* form) noexcept nogil
 
 
 cdef struct Formulas:
@@ -60,7 +66,7 @@ cdef struct Loss:
     int width           # n_outputs, rounded up to whole lanes unless it is 1
     bint in_lanes       # whether the outputs are independent problems, and not classes
     double largest_curvature
-    double power
+    Form form
     const double* targets
     const double* offsets   # rows x n_outputs, added to the scores; NULL for zeros
 
@@ -86,7 +92,7 @@ cdef CompiledLoss loss_of_one_score(
 
 
 cdef Lanes keep_estimate(
-    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, double power
+    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, const Form* form
 ) noexcept nogil:
     """A `Refined` for a loss whose estimate is exact, or good enough."""
     return delta

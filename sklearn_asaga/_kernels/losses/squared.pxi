@@ -1,25 +1,25 @@
 # (score - y)^2 / 2.
 
-cdef Lanes squared_slopes(Lanes score, Lanes y, double power) noexcept nogil:
+cdef Lanes squared_slopes(Lanes score, Lanes y, const Form* form) noexcept nogil:
     return score - y
 
 
-cdef Losses squared_at(Lanes score, Lanes y, double power) noexcept nogil:
+cdef Losses squared_at(Lanes score, Lanes y, const Form* form) noexcept nogil:
     cdef Lanes slope = score - y, value = 0.5 * slope * slope
     return Losses(value=value, slope=slope, curvature=lanes_all(1.0), shrink_cost=value)
 
 
 cdef Lanes squared_curvature_between(
-    Lanes score, Lanes slope, Lanes other, Lanes y, double power
+    Lanes score, Lanes slope, Lanes other, Lanes y, const Form* form
 ) noexcept nogil:
     return lanes_all(1.0)
 
 
-cdef Lanes squared_conjugates(Lanes slope, Lanes y, double power) noexcept nogil:
+cdef Lanes squared_conjugates(Lanes slope, Lanes y, const Form* form) noexcept nogil:
     return slope * (0.5 * slope + y)
 
 
-cdef Lanes squared_shift_curvature(Lanes slope, Lanes y, double power) noexcept nogil:
+cdef Lanes squared_shift_curvature(Lanes slope, Lanes y, const Form* form) noexcept nogil:
     return lanes_all(1.0)
 
 

@@ -43,10 +43,10 @@ cdef inline Lanes above_tangent(Lanes term, Lanes level, Lanes miss, double rate
     )
 
 
-cdef Losses tweedie_at(Lanes score, Lanes y, double power) noexcept nogil:
-    cdef double a = 2.0 - power, b = power - 1.0
-    cdef Lanes rising = rising_term(score, power), falling = falling_term(score, y, power)
-    cdef Lanes best = log_or_least(y), level = level_of(y, best, power), miss = score - best
+cdef Losses tweedie_at(Lanes score, Lanes y, const Form* form) noexcept nogil:
+    cdef double a = 2.0 - form.power, b = form.power - 1.0
+    cdef Lanes rising = rising_term(score, form.power), falling = falling_term(score, y, form.power)
+    cdef Lanes best = log_or_least(y), level = level_of(y, best, form.power), miss = score - best
     cdef Losses at
     at.value = lanes_if_positive(
         y, above_tangent(rising, level, miss, a) + above_tangent(falling, level, -miss, b),
@@ -61,15 +61,15 @@ cdef Losses tweedie_at(Lanes score, Lanes y, double power) noexcept nogil:
     return at
 
 
-cdef Lanes tweedie_slopes(Lanes score, Lanes y, double power) noexcept nogil:
-    return rising_term(score, power) - falling_term(score, y, power)
+cdef Lanes tweedie_slopes(Lanes score, Lanes y, const Form* form) noexcept nogil:
+    return rising_term(score, form.power) - falling_term(score, y, form.power)
 
 
 cdef Lanes tweedie_curvature_between(
-    Lanes score, Lanes slope, Lanes other, Lanes y, double power
+    Lanes score, Lanes slope, Lanes other, Lanes y, const Form* form
 ) noexcept nogil:
-    cdef double a = 2.0 - power, b = power - 1.0
-    cdef Lanes here = a * rising_term(score, power) + b * falling_term(score, y, power)
+    cdef double a = 2.0 - form.power, b = form.power - 1.0
+    cdef Lanes here = a * rising_term(score, form.power) + b * falling_term(score, y, form.power)
     return here + lanes_max(a * (other - slope), b * (slope - other))
 
 
@@ -95,7 +95,7 @@ cdef double exact_tweedie(double p, double q, double m, double y, double power) 
 
 
 cdef Lanes tweedie_refined(
-    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, double power
+    Lanes delta, Lanes p, Lanes q, Lanes m, Lanes y, const Form* form
 ) noexcept nogil:
     cdef Lanes rough = q * size_of(delta) - TRUSTED_MOVE
     cdef double deltas[4]
@@ -104,14 +104,14 @@ cdef Lanes tweedie_refined(
     if not lanes_sum(lanes_max(rough, lanes_all(0.0))) > 0:
         return delta
     # The estimate is the change of the slope over 1 + q c.
-    cdef Lanes change = size_of(tweedie_slopes(p, y, power) - m)
+    cdef Lanes change = size_of(tweedie_slopes(p, y, form) - m)
     rough = lanes_min(rough, change - (1 + STIFF_ROW) * size_of(delta))
     lanes_store(deltas, delta)
     for lane in range(4):
         if lanes_at(rough, lane) > 0:
             own_p, own_q = lanes_at(p, lane), lanes_at(q, lane)
             deltas[lane] = (
-                own_p - exact_tweedie(own_p, own_q, lanes_at(m, lane), lanes_at(y, lane), power)
+                own_p - exact_tweedie(own_p, own_q, lanes_at(m, lane), lanes_at(y, lane), form.power)
             ) / own_q
     return lanes_collect(deltas)
 
@@ -135,19 +135,19 @@ cdef Lanes miss_with_slope(Lanes ratio, double power) noexcept nogil:
     return lanes_all(NAN)
 
 
-cdef Lanes tweedie_conjugates(Lanes slope, Lanes y, double power) noexcept nogil:
-    cdef Lanes best = log_or_least(y), level = level_of(y, best, power)
-    cdef Lanes score = best + miss_with_slope(lanes_if_positive(y, slope / level, y), power)
-    cdef Lanes conjugate = slope * score - tweedie_at(score, y, power).value
+cdef Lanes tweedie_conjugates(Lanes slope, Lanes y, const Form* form) noexcept nogil:
+    cdef Lanes best = log_or_least(y), level = level_of(y, best, form.power)
+    cdef Lanes score = best + miss_with_slope(lanes_if_positive(y, slope / level, y), form.power)
+    cdef Lanes conjugate = slope * score - tweedie_at(score, y, form).value
     return lanes_if_positive(
         y, lanes_if_positive(1.0 + size_of(score), conjugate, lanes_all(INFINITY)),
-        (x_log_x(slope) - slope) * (1.0 / max(2.0 - power, DBL_EPSILON)),
+        (x_log_x(slope) - slope) * (1.0 / max(2.0 - form.power, DBL_EPSILON)),
     )
 
 
-cdef Lanes tweedie_shift_curvature(Lanes slope, Lanes y, double power) noexcept nogil:
+cdef Lanes tweedie_shift_curvature(Lanes slope, Lanes y, const Form* form) noexcept nogil:
     """The curvature itself wherever the slopes have a bound, and elsewhere roughly."""
-    cdef double a = 2.0 - power, b = power - 1.0
+    cdef double a = 2.0 - form.power, b = form.power - 1.0
     cdef Lanes mixed = lanes_max(lanes_all(0.0), a * (y + slope) + b * (1.0 - slope))
     return lanes_if_positive(y, mixed, a * slope)
 

@@ -15,17 +15,19 @@ cdef class Problem:
     def __init__(
         self, Rows rows not None, CompiledLoss loss not None, int n_outputs,
         double largest_curvature, targets, double l1, double l2, bint positive, factors,
-        offsets=None, double power=0.0,
+        offsets=None, form=(0.0,) * 6,
     ):
         cdef bint in_lanes = targets is None
         if loss.has_one_output != (n_outputs == 1 or in_lanes):
             raise ValueError(f"This loss cannot have {n_outputs} output(s).")
         if in_lanes and not 1 < n_outputs <= MOST_LANES:
             raise ValueError(f"The lanes hold 2 to {MOST_LANES} problems.")
+        cdef Form own
+        own.power, own.lowest, own.highest, own.flat, own.width, own.one_sided = form
         self.X, self.arrays = rows.X, (rows, targets, factors, offsets)
         self.loss = Loss(
             loss.formulas, n_outputs, padded_width(n_outputs, in_lanes), in_lanes,
-            largest_curvature, power, reading(targets, self.X.n_rows),
+            largest_curvature, own, reading(targets, self.X.n_rows),
             reading(offsets, self.X.n_rows * n_outputs),
         )
         self.penalty = Penalty(l1, l2, positive, reading(factors, self.X.n_slots))
@@ -46,5 +48,5 @@ cdef inline void scores_to_slopes(
         subtract_label(loss, target, values)
     else:
         values[0] = lanes_at(
-            loss.formulas.slopes_at(lanes_all(values[0]), lanes_all(target), loss.power), 0
+            loss.formulas.slopes_at(lanes_all(values[0]), lanes_all(target), &loss.form), 0
         )

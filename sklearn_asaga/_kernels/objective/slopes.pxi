@@ -73,7 +73,7 @@ cdef inline void evaluate_scalar(
     if job.loss.offsets != NULL:
         # A missing row's loss must be finite, but need not be that of any row.
         score = score + some_lanes(job.loss.offsets + first, count)
-    cdef Losses at = job.loss.formulas.losses_at(score, target, job.loss.power)
+    cdef Losses at = job.loss.formulas.losses_at(score, target, &job.loss.form)
     lanes_store(theta, weight * at.slope)
     sums[0] = sums[0] + weight * at.value
     sums[1] = sums[1] + weight * at.shrink_cost
@@ -126,10 +126,10 @@ cdef inline void remember_scalar(
     cdef Lanes weight = some_lanes(job.X.weights + first if job.X.weights else ones, count)
     cdef Lanes slope = some_lanes(job.slopes + first, count)
     cdef Lanes y = some_lanes(job.loss.targets + first, count), conjugate
-    cdef Lanes curvature = job.loss.formulas.shift_curvature(slope, y, job.loss.power)
+    cdef Lanes curvature = job.loss.formulas.shift_curvature(slope, y, &job.loss.form)
     slope = slope + job.shift[0] * curvature
     if not job.intercept_hessian:
-        conjugate = job.loss.formulas.conjugates(job.scale * slope, y, job.loss.power)
+        conjugate = job.loss.formulas.conjugates(job.scale * slope, y, &job.loss.form)
         if job.loss.offsets != NULL:
             conjugate = conjugate - job.scale * slope * some_lanes(job.loss.offsets + first, count)
         sums[0] = sums[0] + weight * conjugate

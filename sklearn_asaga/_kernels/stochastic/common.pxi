@@ -57,10 +57,10 @@ cdef inline Lanes implicit_deltas(
     const Loss* loss, Stepper* own, Lanes p, Lanes q, Lanes m, Lanes s, Lanes target
 ) noexcept nogil:
     """The change of four rows' slopes in an implicit step."""
-    cdef Lanes slope = loss.formulas.slopes_at(p, target, loss.power)
-    cdef Lanes c = loss.formulas.curvature_between(p, slope, m, target, loss.power)
+    cdef Lanes slope = loss.formulas.slopes_at(p, target, &loss.form)
+    cdef Lanes c = loss.formulas.curvature_between(p, slope, m, target, &loss.form)
     cdef Lanes share = lanes_all(1.0) / (1.0 + q * c)
-    cdef Lanes delta = loss.formulas.refined((slope - m) * share, p, q, m, target, loss.power)
+    cdef Lanes delta = loss.formulas.refined((slope - m) * share, p, q, m, target, &loss.form)
     own.noise += lanes_sum(q * s * delta * delta)
     own.variance += lanes_sum(s * (slope - m) * (slope - m) / (c + LEAST_CURVATURE))
     own.curvature += lanes_sum(s * c * share)

@@ -22,7 +22,8 @@ cdef void ascend_rows(void* ascent, int _) noexcept nogil:
     cdef double* coef = job.coef
     cdef const double* reach = job.reach
     cdef int64_t stop = job.claims.stop, position, i, at
-    cdef double score, stiffness, weight, delta, power = job.loss.power
+    cdef double score, stiffness, weight, delta
+    cdef const Form* form = &job.loss.form
     cdef Lanes p, q, m, y, slope, curvature
     for position in range(job.claims.start, stop):
         prefetch_row(&job.X, job.order[min(position + 2, stop - 1)], True)
@@ -33,10 +34,10 @@ cdef void ascend_rows(void* ascent, int _) noexcept nogil:
             stiffness += row.values[at] * row.values[at] * reach[row.slots[at]]
         weight, p, m = weight_of(&job.X, i), lanes_all(score), lanes_all(job.slopes[i])
         q, y = lanes_all(weight * stiffness / job.relaxation), lanes_all(job.loss.targets[i])
-        slope = formulas.slopes_at(p, y, power)
-        curvature = formulas.curvature_between(p, slope, m, y, power)
+        slope = formulas.slopes_at(p, y, form)
+        curvature = formulas.curvature_between(p, slope, m, y, form)
         delta = lanes_at(
-            formulas.refined((slope - m) / (1.0 + q * curvature), p, q, m, y, power), 0
+            formulas.refined((slope - m) / (1.0 + q * curvature), p, q, m, y, form), 0
         )
         if delta != 0:
             job.variance += weight * lanes_at(

@@ -26,7 +26,7 @@ AS_GOOD_AS_ZERO = 1000
 # Within this multiple, a gradient that has stopped falling is done.
 NEAR_ROUNDING = 100
 # Rounding excuses a gap of at most this share of the objective.
-_EXCUSED_GAP = 1e-5
+EXCUSED_GAP = 1e-5
 # It excuses this share of the targets' size too, which matters where the fit is exact.
 _EXCUSED_SIZE = 1e-14
 # Where the minimum is 0, no relative gap can be met. This share of the intercept-only value leaves
@@ -95,7 +95,7 @@ class Certificate:
 
     def allowed_gap(self, tol: float) -> float:
         # Coefficients that cancel wildly make the value meaningless, which is no excuse.
-        excusable = _EXCUSED_GAP * self.value + _EXCUSED_SIZE * self.objective.target_size
+        excusable = EXCUSED_GAP * self.value + _EXCUSED_SIZE * self.objective.target_size
         floor = min(2 * self.rounding_error, excusable) + PERFECT_FIT * self.objective.null_value
         return tol * self.value + floor + TINY
 
@@ -107,12 +107,12 @@ class Certificate:
         objective, gap = self.objective, self.expected_gap if expected else self.gap
         if not math.isfinite(self.value + self.violation) or math.isnan(gap):
             return np.inf
-        violation = self.violation
+        violation = self.violation * objective.loss.tests_gradient
         if not objective.penalty.is_active:
             # This test says when the decrement is worth its cost, whatever a column's units.
             relative = self.entry_violation / max(objective.constant.slope_size, TINY)
             violation = max(violation, relative)
-        gaps = gap / self.allowed_gap(tol), gap / self.allowed_gap(max(tol, _EXCUSED_GAP))
+        gaps = gap / self.allowed_gap(tol), gap / self.allowed_gap(max(tol, EXCUSED_GAP))
         return float(excess_of(violation / tol, self.over_rounding / roundings, *gaps))
 
     def has_small_gap(self, tol: float) -> bool:
@@ -120,14 +120,13 @@ class Certificate:
 
     def lacks_only_gap(self, tol: float) -> bool:
         """Whether the gap is further from `tol` than the violation, and too far."""
-        return self.excess(tol, expected=True) > max(
-            min(self.violation / tol, _LARGEST_EXCESS) ** 2, 1
-        )
+        violation = self.violation * self.objective.loss.tests_gradient
+        return self.excess(tol, expected=True) > max(min(violation / tol, _LARGEST_EXCESS) ** 2, 1)
 
     def is_stuck_above(self, tol: float) -> bool:
         """Whether the gradient is down to rounding, and the gap is still too large."""
         is_stuck = self.over_rounding < AS_GOOD_AS_ZERO
-        return is_stuck and not self.has_small_gap(max(tol, _EXCUSED_GAP))
+        return is_stuck and not self.has_small_gap(max(tol, EXCUSED_GAP))
 
 
 def excess_of(violation: Any, over_rounding: Any, gap: Any, excused_gap: Any) -> Any:
@@ -205,10 +204,11 @@ def certificate_of(
     score_norm = (squared_scores + n_rows * shared_square) ** 0.5
 
     # A gradient's rounding error over its column's norm: from adding n terms, and from the scores.
-    score_error = _SCORE_ROUNDINGS * objective.curvature.largest * score_norm
-    rounding = sum_rounding(n_rows) * sums.squared_slopes**0.5 + EPSILON * score_error + TINY
-    slope_norm = sums.squared_slopes**0.5 + EPSILON * score_error
-    rounding_error = EPSILON * (_SUM_ROUNDINGS * value + score_error * slope_norm)
+    score_error = EPSILON * _SCORE_ROUNDINGS * score_norm
+    slope_error = objective.curvature.largest * score_error
+    rounding = sum_rounding(n_rows) * sums.squared_slopes**0.5 + slope_error + TINY
+    slope_norm = sums.squared_slopes**0.5 + slope_error
+    rounding_error = EPSILON * _SUM_ROUNDINGS * value + score_error * slope_norm
 
     expected = 0.0
     if objective.penalty.is_active:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..clipped import Clipped
 from ..linalg.factor import Factor
 from ..linalg.inverse import CLOSEST_CANCELLATION, GramInverse, IterativeInverse
 from ..objective import TINY
@@ -57,7 +58,12 @@ def with_decrement(
         is_dual, separable = _examine_step(here, step, decrement, factor, slots)
         is_dual &= _remeasured(here, gradient).has_dual_point and _can_balance(factor, l1_slope)
     else:
-        curvatures = objective.hessian_diagonal(here.point)[cells] * CLOSEST_CANCELLATION**2
+        curvatures = objective.hessian_diagonal(here.point)[cells]
+        if isinstance(objective.loss, Clipped):
+            # A column whose rows are all clipped has none. Its gradient must vanish just the same.
+            bounds = objective.curvature_bounds(slots) / objective.design.counts[slots]
+            curvatures = np.where(curvatures > 0, curvatures, bounds[:, None])
+        curvatures = curvatures * CLOSEST_CANCELLATION**2
         decrement = float(np.sum(slope**2 / (curvatures + ridge[:, None]), where=slope != 0))
         is_dual, separable = not l1_slope.any(), False
         if 0 < aim < decrement:

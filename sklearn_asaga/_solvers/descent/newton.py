@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._problem import Certificate, Hessian, Objective, certify, costs
+from ..._problem import Certificate, Clipped, Hessian, Objective, certify, costs
 from ..._problem.data.gram import extended_gram
 from ..._problem.linalg.factor import Factor, loss_hessian
 from ..._problem.resources import blas_threads
@@ -42,6 +42,13 @@ _LEAST_SHIFT = 1e-20
 _SHIFT_FALL = 30
 # A short step multiplies it by this, which is enough to matter within a few steps.
 _SHIFT_RISE = 100
+# Clipped rows have a slope and no curvature. A column that only they pull at moves its scores by
+# this many of the loss's units at first.
+_FIRST_REACH = 4.0
+# That reach grows by this factor after a full step.
+_REACH_GROWTH = 4.0
+# It is cut as the step was, but to no less than this share.
+_DEEPEST_REACH_CUT = 1 / 16
 # A step is short if the line search cuts it below this share.
 _SHORT_STEP = 0.2
 # A kept matrix serves for as long as each step cuts the violation to this share.
@@ -106,6 +113,7 @@ class Newton(DescentMethod):
         super().__init__(objective, settings)
         self.shift, self.fruitless = _FIRST_SHIFT, 0
         # The loss's Hessian over some slots, kept while it is costly and the steps go well.
+        self.reach = _FIRST_REACH
         self.slots, self.matrix, self.goes_well = _NO_SLOTS, np.zeros((0, 0)), True
 
     def start(self) -> None:
@@ -157,6 +165,8 @@ class Newton(DescentMethod):
             self.slots = _NO_SLOTS
         elif not is_constant:
             self._correct(here, there)
+        change = _REACH_GROWTH if length == 1 else max(length, _DEEPEST_REACH_CUT)
+        self.reach = max(change * self.reach, 1.0)
         if length == 1:
             self.shift = max(self.shift / _SHIFT_FALL, _LEAST_SHIFT)
         elif not length or (length < _SHORT_STEP and objective.loss.hessian is Hessian.SMOOTH):
@@ -216,6 +226,8 @@ class Newton(DescentMethod):
         # A factorisation needs no shift, which would hide weak directions, until a step has failed.
         if not (is_smooth and (has_matrix or eliminates)) or self.shift > _FIRST_SHIFT:
             ridge += self.shift * objective.curvature_bounds(slots)
+        if isinstance(objective.loss, Clipped):
+            ridge += self._damping(here, slots)
         if has_matrix and not objective.is_sharded and len(slots) * n_classes > _FEW_COEFFICIENTS:
             with blas_threads(self.settings.blas_threads(objective.n_threads)):
                 self._matrix(objective, here.point, slots)
@@ -238,6 +250,16 @@ class Newton(DescentMethod):
                 self.slots = _NO_SLOTS
                 found = minimise(HessianOperator(objective, here.point, slots, ridge), *model)
         return found.reshape(start.shape) - start
+
+    def _damping(self, here: Certificate, slots: np.ndarray) -> np.ndarray:
+        """It keeps each column's move within reach, and vanishes with the violations."""
+        design, l1 = self.objective.design, self.objective.penalty.l1_weights[slots]
+        signs, slope = np.sign(here.point[slots, 0]), here.slope[slots, 0]
+        pulls = np.where(signs == 0, np.maximum(abs(slope) - l1, 0.0), abs(slope + l1 * signs))
+        sizes = np.sqrt(design.squares[slots] / design.counts[slots])
+        # A column that is hardly pulled, as by rounding error, must hardly move.
+        pulls = np.maximum(pulls / sizes, np.mean(pulls / sizes))
+        return pulls * sizes**2 / (self.reach * self.objective.loss.score_unit)
 
     def _matrix(self, objective: Objective, point: np.ndarray, slots: np.ndarray) -> np.ndarray:
         places = np.searchsorted(self.slots, slots)

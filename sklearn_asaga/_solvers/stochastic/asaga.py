@@ -6,12 +6,16 @@ for sparse rows that can be copied. `Asaga` runs anywhere; its step is in
 _kernels/stochastic/lock_free.
 """
 
+from typing import cast
+
 import numpy as np
 
-from ..._problem import Certificate, Objective
+from ..._kernels import kernels
+from ..._problem import TINY, Certificate, Objective
 from ..path import Guess
 from ..settings import Settings
 from .block_saga import BlockSaga, copy_fits
+from .precision import penalty_gap
 from .row_method import RowMethod
 
 
@@ -55,7 +59,14 @@ class Asaga(RowMethod):
         if adaptation:
             noise, variance, _ = self.epoch_sums.tolist()
             move = self.moves.measure(adaptation.momentum)
-            self._change_step(adaptation.step_by_noise(self.step, *move, noise, variance))
+            step = adaptation.step_by_noise(self.step, *move, noise, variance)
+            if (objective := self.objective).loss.has_kink:
+                sums = objective.product_with(cast(np.ndarray, self.memory))
+                lag = penalty_gap(
+                    objective, kernels.measure(objective.compiled, self.point(), sums)
+                )
+                step = adaptation.step_at_kink(self.step, step, 2 * lag / (variance + TINY))
+            self._change_step(step)
 
     def value_estimate(self) -> float:
         assert self.memory is not None

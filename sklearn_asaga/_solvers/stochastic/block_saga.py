@@ -11,7 +11,15 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from ..._kernels import kernels
-from ..._problem import Certificate, Design, Hessian, JointObjective, LocalObjective, Objective
+from ..._problem import (
+    TINY,
+    Certificate,
+    Design,
+    Hessian,
+    JointObjective,
+    LocalObjective,
+    Objective,
+)
 from ..._problem.resources import fits_in_memory, require_memory, usable_cores
 from ..method import StochasticMethod
 from ..path import Guess
@@ -205,7 +213,7 @@ class BlockSaga(StochasticMethod):
 
     def correct(self, here: Certificate) -> bool:
         if lacked_slots := self.bring_back_slots(here.point, here.sums.gradient):
-            self.expected_gap = self.expected_gap and self.expected_gap + self._l1_gap()
+            self.expected_gap = self.expected_gap and self.expected_gap + self._penalty_gap()
         return lacked_slots
 
     def memories(self) -> np.ndarray:
@@ -269,11 +277,14 @@ class BlockSaga(StochasticMethod):
         self.epochs_since_shuffle += 1
         self.has_stalled = variance > _STALLED * (adaptation.last_variance or np.inf)
         self.reach = _LARGE_PUSH * float(np.max(pushes) / objective.design.n_rows) ** 0.5
-        if not self.has_constant_step:
-            self.step = adaptation.step_by_noise(self.step, move, cosine, noise, variance)
         self._keep_precision(variance)
-        has_own_l1 = objective.penalty.l1 and not self._has_lanes
-        self.expected_gap = variance + self._l1_gap() if has_own_l1 else None
+        is_lagging = (objective.penalty.l1 or objective.loss.has_kink) and not self._has_lanes
+        self.expected_gap = variance + (lag := self._penalty_gap()) if is_lagging else None
+        if not self.has_constant_step:
+            step = adaptation.step_by_noise(self.step, move, cosine, noise, variance)
+            if objective.loss.has_kink:
+                step = adaptation.step_at_kink(self.step, step, 2 * lag / (variance + TINY))
+            self.step = step
         return variance
 
     def _keep_precision(self, variance: float) -> None:
@@ -294,8 +305,8 @@ class BlockSaga(StochasticMethod):
         is_open = self.slots is None and self.settings.tol > 0 and not self.has_constant_step
         return is_open and self.objective.penalty.l1 > 0 and self.n_epochs.bit_count() == 1
 
-    def _l1_gap(self) -> float:
-        """The penalty's part of the memories' gap, which lags far behind the variance."""
+    def _penalty_gap(self) -> float:
+        """The penalty's part of the memories' gap, which may lag far behind the variance."""
         measures = kernels.measure(self.active.compiled, self.rounds.point, self.rounds.sums)
         return float(precision.penalty_gap(self.active, measures))
 

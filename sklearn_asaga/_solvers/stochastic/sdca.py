@@ -47,7 +47,7 @@ class Sdca(StochasticMethod):
         is_ridge = penalty.covers_all and penalty.is_smooth and bool(design.usable[1:].any())
         # On a smooth loss Newton's method does better.
         suits = is_ridge and objective.loss.hessian is not Hessian.SMOOTH and not design.dense
-        return suits and super().accepts(objective, settings)
+        return suits and objective.loss.offsets is None and super().accepts(objective, settings)
 
     def start(self) -> None:
         self.resume(self.evaluate(self.objective.null_point()))

@@ -57,6 +57,12 @@ _HELD_EPOCHS = 3
 # The share of the workers' damping that an epoch lifts if the moves agree, or restores if they
 # oscillate. Lifting it all at once would set well-conditioned problems oscillating.
 _UNDAMPING_CHANGE = 0.5
+# At a kink, more momentum than this only widens the iterates' circles.
+_KINK_MOMENTUM = 0.3
+# There the step follows this power of the ratio between the gap's two parts.
+_BALANCE_POWER = 0.25
+# It grows by at most this factor in an epoch.
+_MOST_BALANCING = 1.3
 # SVRG's moves run straight on if their cosine is above this.
 _STRAIGHT = 0.5
 # Its step then grows by this factor.
@@ -147,7 +153,7 @@ class StepAdaptation:
     """
 
     def __init__(self, highest: float) -> None:
-        self.highest = highest
+        self.lowest, self.highest = _LOWEST_STEP, highest
         self.damps = True  # whether moves that undo each other shorten SAGA's step
         self.most_momentum = 1.0
         self.restart()
@@ -179,6 +185,16 @@ class StepAdaptation:
         floor = 1.0 if self.streak and not has_risen else _DEEPEST_CUT
         return self._bounded(step * min(max((length / noise) ** _NOISE_POWER, floor), ceiling))
 
+    def step_at_kink(self, step: float, by_noise: float, imbalance: float) -> float:
+        """Noise never ends there, and short steps freeze the memories away from the dual optimum.
+
+        So the step grows while the penalty's part of the gap is an `imbalance` times the loss's.
+        """
+        self.momentum = min(self.momentum, _KINK_MOMENTUM)
+        if not imbalance > 1:
+            return by_noise
+        return self._bounded(step * min(imbalance**_BALANCE_POWER, _MOST_BALANCING))
+
     def step_by_direction(self, step: float, cosine: float) -> float:
         """For SVRG, whose noise depends on the age of its snapshot more than on its step."""
         self._set_momentum(cosine)
@@ -186,4 +202,4 @@ class StepAdaptation:
         return self._bounded(step * factor)
 
     def _bounded(self, step: float) -> float:
-        return min(max(step, _LOWEST_STEP), self.highest)
+        return min(max(step, self.lowest), self.highest)

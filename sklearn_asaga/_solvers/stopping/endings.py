@@ -76,6 +76,21 @@ def warning(
     )
 
 
+def gap_warning(
+    ending: Ending, gap: float, settings: Settings, name: str, n_iter: int
+) -> str | None:
+    """For a loss of which `tol` bounds only the gap, which is relative."""
+    if ending in (Ending.CONVERGED, Ending.CALLBACK) or not settings.tol:
+        return None
+    when, knobs = f" in max_iter={n_iter} epochs:", "max_iter or tol"
+    if ending is Ending.STALLED:
+        when, knobs = f": it stopped improving after {n_iter} epochs, where", "tol"
+    return (
+        f"{name} did not converge to tol={settings.tol:g}{when} the duality gap is {gap:.1e} of the "
+        f"objective. Raise {knobs}, strengthen the penalty, or put the columns on one scale."
+    )
+
+
 def separation_warning(
     loss: Loss, unbounded: Unbounded, has_converged: bool, settings: Settings
 ) -> str:

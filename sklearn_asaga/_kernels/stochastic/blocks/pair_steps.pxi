@@ -66,7 +66,8 @@ cdef inline void walk_rows(
     row.record_bytes, row.value_bytes, row.stride = record_bytes, value_bytes, PAIR
     if q == NULL:
         for lane in range(count):
-            write_pairs(&row, starts[lane], starts[lane + 1], p[lane])
+            if p[lane] != 0:  # most rows of a hinge keep their slope
+                write_pairs(&row, starts[lane], starts[lane + 1], p[lane])
     else:
         for lane in range(count):
             read_pairs(&row, starts[lane], starts[lane + 1], p + lane, q + lane)

@@ -173,7 +173,7 @@ cdef inline void solve_problems(
     cdef const Formulas* formulas = &local.loss.formulas
     cdef int64_t size = count * local.loss.n_outputs, at, lane
     cdef double* memory = local.memory + first * local.loss.n_outputs
-    cdef double power = local.loss.power
+    cdef const Form* form = &local.loss.form
     cdef Lanes zero = lanes_all(0.0), noise = zero, p, q, m, s, y, c, slope, delta
     for at in range(0, size, 4):
         p, y = lanes_load(wide.scores + at), of_batch(local.targets, first, at, size, local)
@@ -189,18 +189,18 @@ cdef inline void solve_problems(
         lanes_store(wide.targets + at, y)
         lanes_store(wide.weights + at, s)
         lanes_store(wide.norms + at, s * lanes_load(wide.norms + at))
-        lanes_store(wide.slopes + at, formulas.slopes_at(p, y, power))
+        lanes_store(wide.slopes + at, formulas.slopes_at(p, y, form))
     for at in range(0, size, 4):
         p, y = lanes_load(wide.scores + at), lanes_load(wide.targets + at)
         slope, m = lanes_load(wide.slopes + at), some_lanes(memory + at, min(size - at, 4))
-        c = formulas.curvature_between(p, slope, m, y, power)
+        c = formulas.curvature_between(p, slope, m, y, form)
         s, q, delta = lanes_load(wide.weights + at), lanes_load(wide.norms + at), slope - m
         add_lanes(wide.variances + at, s * delta * delta / (c + LEAST_CURVATURE))
         lanes_store(wide.slopes + at, delta / (1.0 + q * c))
     for at in range(0, size, 4):
         p, y = lanes_load(wide.scores + at), lanes_load(wide.targets + at)
         q, m = lanes_load(wide.norms + at), some_lanes(memory + at, min(size - at, 4))
-        delta = formulas.refined(lanes_load(wide.slopes + at), p, q, m, y, power)
+        delta = formulas.refined(lanes_load(wide.slopes + at), p, q, m, y, form)
         s = lanes_load(wide.weights + at)
         delta = lanes_if_positive(s, delta, zero)
         if at + 4 <= size:

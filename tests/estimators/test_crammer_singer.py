@@ -1,4 +1,4 @@
-"""The losses of `LinearSVC` that scikit-learn fits for it."""
+"""The loss of `LinearSVC` that scikit-learn fits for it."""
 
 import dask.array as da
 import numpy as np
@@ -14,9 +14,9 @@ from .cases import N_FEATURES, assert_same_model, small_problem, some_weights
 TIGHT = {"tol": 1e-9, "max_iter": 10**6, "random_state": 0}
 
 
-@pytest.fixture(params=[{"loss": "hinge"}, {"multi_class": "crammer_singer"}], ids=str)
-def kinked(request):
-    return request.param | TIGHT
+@pytest.fixture
+def kinked():
+    return {"multi_class": "crammer_singer"} | TIGHT
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])

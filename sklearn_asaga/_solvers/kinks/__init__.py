@@ -1,0 +1,1 @@
+"""Fits of the losses whose slope is clipped, which have a kink or nearly so."""
