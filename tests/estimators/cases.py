@@ -50,7 +50,7 @@ def for_each(classes):
 
 
 def make(cls, **parameters):
-    return cls(**{"tol": 1e-12, "random_state": 0} | _PARAMETERS[cls] | parameters)
+    return cls(**{"tol": 1e-12, "random_state": 0} | _PARAMETERS.get(cls, {}) | parameters)
 
 
 def small_problem(cls, n_classes=2):

@@ -15,6 +15,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.preprocessing import OneHotEncoder
 
 import sklearn_asaga as ours
+from sklearn_asaga import diagnostics
 from sklearn_asaga._estimators.core import base
 from sklearn_asaga._solvers.kinks import direct
 from tests.clipped import MODELS, Judge, each_model, targets_for
@@ -293,6 +294,17 @@ def test_what_steers_sgd_changes_nothing():
 def test_refusals_name_their_cause(model, cause):
     with pytest.raises(ValueError, match=cause):
         model.fit(X, np.arange(300) % 2)
+
+
+@each_model
+def test_the_diagnostics_of_smooth_losses_refuse(model):
+    y = targets_for(model, X)
+    model = clone(model).fit(X, y)
+    with pytest.raises(TypeError, match="no standard errors"):
+        diagnostics.coefficient_table(model, X, y)
+    for study in (diagnostics.neg_objective_scorer, diagnostics.suboptimality_curves):
+        with pytest.raises(ValueError, match="smooth loss"):
+            study(model, X, y)
 
 
 def test_a_search_over_losses_and_sparse_coefficients():

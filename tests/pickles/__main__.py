@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from sklearn.base import is_classifier
 
 from sklearn_asaga import LinearRegression, LogisticRegression, PoissonRegressor
-from tests.estimators.cases import ALL, CLASSIFIERS, SINGLE_FITS, in_range, make
+from tests.estimators.cases import ALL, CLASSIFIERS, CLIPPED, SINGLE_FITS, in_range, make
 from tests.pickles import X, inputs, outputs, state
 
 folder = Path(__file__).parent / sys.argv[1]
@@ -29,6 +30,7 @@ cases += [
     ("LogisticRegression-integers", LogisticRegression, labels),
     ("LinearRegression-unseen", LinearRegression, target),
 ]
+cases += [(cls.__name__, cls, labels if is_classifier(cls()) else target) for cls in CLIPPED]
 expected, states = {}, {}
 for name, cls, y in cases:
     model = make(cls, tol=1e-4, solver="asaga", **({"cv": 2} if hasattr(cls(), "cv") else {}))

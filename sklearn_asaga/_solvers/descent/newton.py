@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._problem import Certificate, Clipped, Hessian, Objective, certify, costs
+from ..._problem import Certificate, Clipped, Hessian, Objective, SquaredHinge, certify, costs
 from ..._problem.data.gram import extended_gram
 from ..._problem.linalg.factor import Factor, loss_hessian
 from ..._problem.resources import blas_threads
@@ -155,7 +155,7 @@ class Newton(DescentMethod):
             there = stretched(here, there, self.evaluate)
         objective.expect_hessian(_NO_SLOTS)
 
-        has_hinge = objective.loss.hessian is Hessian.PIECEWISE
+        has_hinge = isinstance(objective.loss, SquaredHinge)
         if length < _SHORT_STEP and has_hinge and not objective.penalty.l1:
             beyond = self._full_steps(here.point + direction, slots, there)
             there, length, keeps = beyond or there, 1.0 if beyond else length, False

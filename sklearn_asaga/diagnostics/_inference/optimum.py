@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ..._estimators.arguments.family import Family
 from ..._estimators.core.by_sklearn import fit_tweedie
 from ..._estimators.core.parameters import warn
-from ..._estimators.core.regressor import LinearRegressor
+from ..._estimators.core.regressor import ClippedRegressor, LinearRegressor
 from ..._estimators.logistic import LogisticModel
 from ..._problem import Model, Penalty, certify
 from ..._solvers import Settings
@@ -57,6 +57,8 @@ class Optimum:
 
 def _check_kind(estimator: Any) -> None:
     name = type(estimator).__name__
+    if isinstance(estimator, ClippedRegressor):
+        raise TypeError(f"{name} has no standard errors. For least squares, use LinearRegression.")
     if not isinstance(estimator, LinearRegressor | LogisticModel):
         raise TypeError(f"{name} has no likelihood, and so no standard errors.")
     if estimator.coef_.shape[:-1] not in ((), (1,)):
