@@ -48,6 +48,13 @@ ESTIMATORS = {
     "TweedieRegressor": ({"alpha": 1e-3, "power": 1.3}, "tweedie", N),
     "TweedieRegressorCV": ({"alphas": ALPHAS, "power": 1.3, "cv": 2}, "tweedie", N),
 }
+CLIPPED = {
+    "HuberRegressor": {"alpha": 1.0},
+    "LinearSVR": {},
+    "QuantileRegressor": {"alpha": 1e-3, "l1_ratio": 0.5},
+    "SGDClassifier": {},
+    "SGDRegressor": {"loss": "huber"},
+}
 
 
 @cache
@@ -57,7 +64,20 @@ def rows_and_labels():
 
 
 def test_every_estimator_is_listed():
-    assert set(ESTIMATORS) == {name for name in sklearn_asaga.__all__ if name[0].isupper()}
+    assert {*ESTIMATORS, *CLIPPED} == {name for name in sklearn_asaga.__all__ if name[0].isupper()}
+
+
+@pytest.mark.parametrize("dense", [False, True], ids=["sparse", "dense"])
+@pytest.mark.parametrize("name", CLIPPED)
+def test_each_clipped_loss_is_certified_on_two_threads(name, dense):
+    X, y = rows_and_labels()
+    X, y = X[:, :40].toarray() if dense else X, y if "Classifier" in name else regression_target(X)
+    rough, exact = (
+        getattr(sklearn_asaga, name)(**CLIPPED[name], n_jobs=n_jobs, tol=tol).fit(X, y)
+        for n_jobs, tol in [(2, 1e-4), (1, 1e-6)]
+    )
+    value, least = (each.history_["objective"][-1] for each in (rough, exact))
+    assert value - least <= rough.dual_gap_ <= 1.01e-4 * value
 
 
 @pytest.mark.parametrize("dense", [False, True], ids=["sparse", "dense"])

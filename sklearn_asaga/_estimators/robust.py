@@ -83,8 +83,8 @@ class HuberRegressor(ClippedRegressor):
 
         sum_i s_i sigma * (1 + H(e_i / sigma)) + alpha * (r * |w|_1 + (1 - r) * |w|^2)
 
-    H(z) is z^2 while ``|z|`` is below `epsilon`, and ``2 * epsilon * |z| - epsilon^2`` beyond. `tol`
-    bounds the duality gap alone.
+    H(z) is z^2 while ``|z|`` is below `epsilon`, and ``2 * epsilon * |z| - epsilon^2`` beyond.
+    `tol` bounds the duality gap alone.
 
     Parameters
     ----------

@@ -131,7 +131,7 @@ def engine_for_lanes(objective: Objective, settings: Settings) -> type[BlockSaga
 
 
 def engine_for_kinks(objective: Objective, settings: Settings) -> type[Asaga | BlockSaga] | None:
-    """The SAGA that would start a smooth loss. Only a penalty makes a dual point of its memories."""
+    """The SAGA that would start a smooth loss. Its memories are dual only under a penalty."""
     if objective.is_sharded or not (objective.penalty.covers_all and settings.tuned):
         return None
     policy = Policy(objective, settings, Monitor(objective, settings))

@@ -127,7 +127,8 @@ def test_a_warm_start_is_used(name):
     (X, y), model = data(), clone(model).set_params(warm_start=True, tol=1e-7, random_state=0)
     model.fit(X, y).set_params(tol=1e-5).fit(X, y)
     assert np.max(model.n_iter_) == 0
-    model.set_params(alpha=0.7 * model.alpha).fit(X, y)
+    weaker = {"alpha": 0.7 * model.alpha} if hasattr(model, "alpha") else {"C": model.C / 0.7}
+    model.set_params(**weaker).fit(X, y)
     assert residual(model, X, y) <= 1e-5
 
 
@@ -144,7 +145,7 @@ def test_what_is_named_runs(model, asked):
 
 @pytest.fixture
 def without_the_loop(monkeypatch):
-    monkeypatch.delattr(loop, "_Fit")
+    monkeypatch.delattr(loop, "Fit")
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -14,7 +14,7 @@ import sklearn_asaga
 from sklearn_asaga._estimators.core import base
 from tests import pickles
 
-from .cases import ALL, WITH_LOG_LINK, for_each, make, small_problem
+from .cases import ALL, CLIPPED, WITH_LOG_LINK, for_each, make, small_problem
 
 SOLVER = (
     "categorical_features='auto', penalty_factor=None, solver='auto', variant='tuned', "
@@ -22,6 +22,14 @@ SOLVER = (
     "random_state=None, verbose=0"
 )
 TWEEDIE = f"alpha=1.0, l1_ratio=0.0, fit_intercept=True, warm_start=False, {SOLVER}"
+SGD = (
+    "penalty='l2', alpha=0.0001, l1_ratio=0.15, epsilon=0.1, fit_intercept=True, "
+    f"warm_start=False, {SOLVER}"
+)
+STEERING = (
+    "shuffle=True, eta0=0.01, early_stopping=False, validation_fraction=0.1, n_iter_no_change=5, "
+    "average=False"
+)
 SIGNATURES = {
     "LogisticRegression": "penalty='auto', *, alpha=1.0, C=None, l1_ratio=0.0, fit_intercept=True, "
     f"class_weight=None, warm_start=False, {SOLVER}, dual=False, intercept_scaling=1, "
@@ -30,7 +38,18 @@ SIGNATURES = {
     f"scoring=None, refit=True, fit_intercept=True, class_weight=None, {SOLVER}, dual=False, "
     "intercept_scaling=1, multi_class='auto', use_legacy_attributes=False",
     "LinearSVC": "penalty='l2', loss='squared_hinge', *, C=1.0, fit_intercept=True, "
-    f"class_weight=None, {SOLVER}, dual='auto', intercept_scaling=1, multi_class='ovr'",
+    f"class_weight=None, warm_start=False, {SOLVER}, dual='auto', intercept_scaling=1, "
+    "multi_class='ovr'",
+    "LinearSVR": "*, epsilon=0.0, C=1.0, loss='epsilon_insensitive', penalty='l2', "
+    f"fit_intercept=True, warm_start=False, {SOLVER}, dual='auto', intercept_scaling=1.0",
+    "QuantileRegressor": "*, quantile=0.5, alpha=1.0, l1_ratio=1.0, fit_intercept=True, "
+    f"warm_start=False, {SOLVER}, solver_options=None",
+    "HuberRegressor": "*, epsilon=1.35, alpha=0.0001, l1_ratio=0.0, fit_intercept=True, "
+    f"warm_start=False, {SOLVER}",
+    "SGDClassifier": f"loss='hinge', *, class_weight=None, {SGD}, learning_rate='optimal', "
+    f"power_t=0.5, {STEERING}",
+    "SGDRegressor": f"loss='squared_error', *, {SGD}, learning_rate='invscaling', power_t=0.25, "
+    f"{STEERING}",
     "Ridge": f"alpha=1.0, *, fit_intercept=True, positive=False, {SOLVER}, copy_X=True",
     "RidgeClassifier": "alpha=1.0, *, fit_intercept=True, class_weight=None, positive=False, "
     f"{SOLVER}, copy_X=True",
@@ -74,6 +93,11 @@ MEMBERS = {
     "LogisticRegressionCV": f"{LOGISTIC} alpha_ alphas_ C_ Cs_ l1_ratio_ l1_ratios_ scores_ "
     "coefs_paths_",
     "LinearSVC": CLASSIFIER,
+    "LinearSVR": "",
+    "QuantileRegressor": "",
+    "HuberRegressor": "scale_ outliers_",
+    "SGDClassifier": f"{CLASSIFIER} t_",
+    "SGDRegressor": "sparsify densify t_",
     "Ridge": "",
     "RidgeClassifier": "classes_ decision_function",
     "RidgeCV": "alpha_ best_score_",
@@ -103,16 +127,18 @@ def test_public_names():
     assert {name: plain_signature(vars(sklearn_asaga)[name]) for name in FUNCTIONS} == FUNCTIONS
 
 
-@for_each(ALL)
+@for_each(ALL + CLIPPED)
 def test_signatures(cls):
     assert plain_signature(cls) == SIGNATURES[cls.__name__]
     unchecked = "check_input=True, " * issubclass(cls, sklearn_asaga.ElasticNet)
     offset = ", offset=None" * (cls in [sklearn_asaga.LogisticRegression, *WITH_LOG_LINK])
-    assert plain_signature(cls().fit) == f"X, y, sample_weight=None{offset}, {unchecked}**params"
+    starts = "coef_init=None, intercept_init=None, " * cls.__name__.startswith("SGD")
+    fit = f"X, y, {starts}sample_weight=None{offset}, {unchecked}**params"
+    assert plain_signature(cls().fit) == fit
     assert plain_signature(cls().predict) == f"X{offset}"
 
 
-@for_each(ALL)
+@for_each(ALL + CLIPPED)
 def test_public_members(cls):
     model = make(cls, tol=1e-3).fit(*small_problem(cls))
     names = set(dir(model)) - set(dir(BaseEstimator)) - set(model.get_params())
@@ -179,7 +205,7 @@ def test_a_large_model_that_was_stored_by_row_opens(dtype):
     assert coef.flags.f_contiguous
 
 
-@for_each(ALL)
+@for_each(ALL + CLIPPED)
 def test_a_pickle_of_a_newer_format_is_refused(cls, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(base, "PICKLE_FORMAT", base.PICKLE_FORMAT + 1)

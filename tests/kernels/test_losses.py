@@ -52,6 +52,7 @@ def weights_of(problem):
 def test_every_loss_is_tested():
     defined = {kind for kind in vars(_problem).values() if isinstance(kind, type)}
     concrete = {kind for kind in defined if issubclass(kind, Loss) and not kind.__abstractmethods__}
+    concrete.remove(_problem.Clipped)  # see test_clipped.py
     assert concrete == {type(loss_of(example(loss, shape=(20, 5, 2)))) for loss in ALL_LOSSES}
 
 

@@ -111,7 +111,8 @@ cdef Lanes tweedie_refined(
         if lanes_at(rough, lane) > 0:
             own_p, own_q = lanes_at(p, lane), lanes_at(q, lane)
             deltas[lane] = (
-                own_p - exact_tweedie(own_p, own_q, lanes_at(m, lane), lanes_at(y, lane), form.power)
+                own_p
+                - exact_tweedie(own_p, own_q, lanes_at(m, lane), lanes_at(y, lane), form.power)
             ) / own_q
     return lanes_collect(deltas)
 

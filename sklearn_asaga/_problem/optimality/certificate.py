@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import kernels
+from ..clipped import Clipped
 from ..intercept import EPSILON, AlongIntercept, RowSums, best_shift
 from ..objective import TINY, Objective
 
@@ -208,7 +209,9 @@ def certificate_of(
     slope_error = objective.curvature.largest * score_error
     rounding = sum_rounding(n_rows) * sums.squared_slopes**0.5 + slope_error + TINY
     slope_norm = sums.squared_slopes**0.5 + slope_error
-    rounding_error = EPSILON * _SUM_ROUNDINGS * value + score_error * slope_norm
+    # A clipped loss's curvature may have any size, which says nothing of its value's error.
+    value_error = score_error if isinstance(objective.loss, Clipped) else slope_error
+    rounding_error = EPSILON * _SUM_ROUNDINGS * value + value_error * slope_norm
 
     expected = 0.0
     if objective.penalty.is_active:

@@ -96,7 +96,7 @@ class Bounds:
     def _best_stretch(
         self, objective: LocalObjective, point: np.ndarray, penalty: float
     ) -> tuple[float, RowSums]:
-        """Noise leaves rows just short of a hinge. Under a weak penalty, a longer model is lower."""
+        """Noise leaves rows just short of a hinge. Under a weak penalty, a longer model wins."""
         scores, problem = objective.per_row_array("the scores"), objective.compiled
         totals = kernels.sweep(problem, SweepKind.SLOPES, point, scores=scores)
         best, more = 1.0, max(self.tol, _LEAST_STRETCH)

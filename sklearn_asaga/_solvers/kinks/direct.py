@@ -1,4 +1,4 @@
-"""SAGA on a clipped loss itself. Its implicit step is exact at a kink, and its memories are dual."""
+"""SAGA on a clipped loss itself. The implicit step is exact, and the memories are a dual point."""
 
 import math
 from typing import cast

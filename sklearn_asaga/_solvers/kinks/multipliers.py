@@ -17,7 +17,7 @@ from ..._problem.losses import Constant
 from ..descent.newton import Newton
 from ..loop import Fit
 from ..method import Method
-from ..settings import Settings
+from ..settings import Mode, Settings
 from ..stopping.endings import Ending
 from .bounds import Bounds, row_sums
 from .scale import Scale
@@ -57,7 +57,7 @@ class Multipliers:
         start: Model | None,
     ) -> None:  # fmt: skip
         self.objective, self.settings, self.bounds = objective, settings, bounds
-        self.name = "newton"
+        self.name = settings.solver if settings.mode is Mode.NAMED else "newton"  # until one runs
         loss = cast(Clipped, objective.loss)
         self.form, self.span, self.rounding = loss.form, loss.span, spread / loss.span
         self.widest, self.met_rounding = self.rounding, False

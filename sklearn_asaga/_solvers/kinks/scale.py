@@ -87,7 +87,7 @@ class Scale:
         return math.log(max(sums.squared_slopes - fixed, TINY) / room + TINY) / 2
 
     def move(self, here: Certificate, allowed: float) -> None:
-        """By the secant method. Once that has arrived, to either side, for the sake of the bound."""
+        """By the secant method. Once that has arrived, to either side, which gives the bound."""
         place, stretch = math.log(self.width), 1.0
         step = self._plain_step(here.sums, here.objective.loss.form.width)
         if self.last and place != self.last[0]:

@@ -86,8 +86,8 @@ def gap_warning(
     if ending is Ending.STALLED:
         when, knobs = f": it stopped improving after {n_iter} epochs, where", "tol"
     return (
-        f"{name} did not converge to tol={settings.tol:g}{when} the duality gap is {gap:.1e} of the "
-        f"objective. Raise {knobs}, strengthen the penalty, or put the columns on one scale."
+        f"{name} did not converge to tol={settings.tol:g}{when} the duality gap is {gap:.1e} of "
+        f"the objective. Raise {knobs}, strengthen the penalty, or put the columns on one scale."
     )
 
 
