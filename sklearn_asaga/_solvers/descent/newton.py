@@ -112,8 +112,8 @@ class Newton(DescentMethod):
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
         self.shift, self.fruitless = _FIRST_SHIFT, 0
-        # The loss's Hessian over some slots, kept while it is costly and the steps go well.
         self.reach = _FIRST_REACH
+        # The loss's Hessian over some slots, kept while it is costly and the steps go well.
         self.slots, self.matrix, self.goes_well = _NO_SLOTS, np.zeros((0, 0)), True
 
     def start(self) -> None:

@@ -116,7 +116,8 @@ class DirectSteps:
         """In time, and sooner than Newton's steps. At a kink the gap falls as a power."""
         if not math.isfinite(self.estimate):
             return False
-        (then, earlier), *_, (now, later) = [*self.excesses.items()][-_RATE_CHECKS:] * 2
+        recent = list(self.excesses.items())[-_RATE_CHECKS:]
+        (then, earlier), (now, later) = recent[0], recent[-1]
         if then == now:
             return True
         power = math.log(earlier / later) / math.log(now / then)

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from ..._kernels import kernels
-from ..._problem import TINY, Certificate, Objective
+from ..._problem import Certificate, Objective
 from ..path import Guess
 from ..settings import Settings
 from .block_saga import BlockSaga, copy_fits
@@ -65,7 +65,7 @@ class Asaga(RowMethod):
                 lag = penalty_gap(
                     objective, kernels.measure(objective.compiled, self.point(), sums)
                 )
-                step = adaptation.step_at_kink(self.step, step, 2 * lag / (variance + TINY))
+                step = adaptation.step_at_kink(self.step, step, lag, variance)
             self._change_step(step)
 
     def value_estimate(self) -> float:

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..._kernels import kernels
 from ..._problem import (
-    TINY,
     Certificate,
     Design,
     Hessian,
@@ -283,7 +282,7 @@ class BlockSaga(StochasticMethod):
         if not self.has_constant_step:
             step = adaptation.step_by_noise(self.step, move, cosine, noise, variance)
             if objective.loss.has_kink:
-                step = adaptation.step_at_kink(self.step, step, 2 * lag / (variance + TINY))
+                step = adaptation.step_at_kink(self.step, step, lag, variance)
             self.step = step
         return variance
 

@@ -185,12 +185,13 @@ class StepAdaptation:
         floor = 1.0 if self.streak and not has_risen else _DEEPEST_CUT
         return self._bounded(step * min(max((length / noise) ** _NOISE_POWER, floor), ceiling))
 
-    def step_at_kink(self, step: float, by_noise: float, imbalance: float) -> float:
+    def step_at_kink(self, step: float, by_noise: float, lag: float, variance: float) -> float:
         """Noise never ends there, and short steps freeze the memories away from the dual optimum.
 
-        So the step grows while the penalty's part of the gap is an `imbalance` times the loss's.
+        So the step grows while the penalty's part of the gap, `lag`, exceeds half the `variance`.
         """
         self.momentum = min(self.momentum, _KINK_MOMENTUM)
+        imbalance = 2 * lag / (variance + TINY)
         if not imbalance > 1:
             return by_noise
         return self._bounded(step * min(imbalance**_BALANCE_POWER, _MOST_BALANCING))
