@@ -135,12 +135,13 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--limit", type=float, default=10, help="seconds for a peer's fit (10)")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args(arguments)
+    if not (cases := [c for c in CASES if re.search(options.pattern, f"{c.name} {c.data}")]):
+        parser.error(f"no case matches {options.pattern!r}")
     header = ["Fit", "Data", "Seconds", "scikit-learn", "Ratio", "Its excess"]
     print(f"{machine.describe()}\n\n{tables.table(header)}")
     with Child() as child:
-        for case in CASES:
-            if re.search(options.pattern, f"{case.name} {case.data}"):
-                print(tables.row(race(case, child, options)), flush=True)
+        for case in cases:
+            print(tables.row(race(case, child, options)), flush=True)
 
 
 if __name__ == "__main__":

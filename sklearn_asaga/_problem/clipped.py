@@ -33,7 +33,7 @@ class Clipped(Loss):
     """With `has_scale`, the width w is fitted too, and each row adds 2 w to its loss."""
 
     compiled, hessian = kernels.CLIPPED, Hessian.PIECEWISE
-    conjugate_floor, tests_gradient = 0.0, False
+    conjugate_floor, is_clipped = 0.0, True
 
     def __init__(self, targets: np.ndarray, form: Form, has_scale: bool = False) -> None:
         super().__init__(targets)

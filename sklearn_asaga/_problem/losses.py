@@ -77,8 +77,8 @@ class Loss(ABC):
     score_unit = 1.0
     # Whether its slope jumps, or as good as, within `score_unit`.
     has_kink = False
-    # Whether `tol` bounds the gradient too.
-    tests_gradient: ClassVar[bool] = True
+    # Whether most rows may have a slope and no curvature. A gradient then says little of the gap.
+    is_clipped: ClassVar[bool] = False
     n_outputs, form = 1, Form()
     emphasis: np.ndarray | None = None  # of the rows that it was made for, as in Restated
 

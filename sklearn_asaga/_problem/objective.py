@@ -13,7 +13,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._kernels import kernels
-from .clipped import Clipped
 from .data.cache import Cache
 from .data.design import Design
 from .intercept import AlongIntercept, best_constant
@@ -210,7 +209,7 @@ class Objective(ABC):
 
     @cached_property
     def constant(self) -> Constant:
-        if isinstance(self.loss, Clipped):
+        if self.loss.is_clipped:
             targets, weights = self.sample
             guess = self.loss.with_targets(targets).constant(weights, self.design.fit_intercept)
             return best_constant(self, guess, improves=False)

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from .._problem import Clipped, Hessian, LocalObjective, Objective, costs
+from .._problem import Hessian, LocalObjective, Objective, costs
 from .descent.dense_lbfgs import DenseLbfgs
 from .descent.lbfgs import Lbfgs
 from .descent.newton import Newton, creeps_over_signs, moving_slots, step_cost
@@ -239,7 +239,7 @@ def _is_too_slow(fit: Situation) -> bool:
     is_exact = objective.penalty.is_smooth and objective.hessian_cost(objective.shape[0]) < math.inf
     cost = (1 if is_near and is_exact else _NEWTON_STEPS) * step_cost(monitor.best())
     is_patient = mode is Mode.NAMED
-    if objective.penalty.l1 and isinstance(objective.loss, Clipped):
+    if objective.penalty.l1 and objective.loss.is_clipped:
         cost *= _CLIPPED_L1_STEPS / _NEWTON_STEPS
     if method.creeps:
         design, width = objective.design, objective.width

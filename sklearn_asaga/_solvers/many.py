@@ -14,7 +14,7 @@ from typing import cast
 
 import numpy as np
 
-from .._problem import Clipped, Model, Penalty, Prepared
+from .._problem import Model, Penalty, Prepared
 from .batch import LeastSquaresBatch
 from .kinks.fit import solve_clipped
 from .lanes.groups import engine_for, solve_side_by_side
@@ -131,7 +131,7 @@ class _Job:
                 target.prepared, target.loss, [path[number - first] for number in numbers],
                 self.settings, start, on_epoch or (lambda _: self.abandoned.is_set()),
             )  # fmt: skip
-            if isinstance(target.loss, Clipped):
+            if target.loss.is_clipped:
                 results = solve_clipped(*arguments)
             else:
                 results = solve_around_zero_levels(*arguments, self.leeway)

@@ -115,6 +115,11 @@ def route_for(problems: Problems, settings: Settings) -> Route | None:
     return next((row.route for row in rows if row.applies(problems)), None)
 
 
+def _first_kind(objective: Objective, settings: Settings, or_sacd: bool) -> type[Method] | None:
+    policy = Policy(objective, settings, Monitor(objective, settings))
+    return policy.first_of(row for row in policy.starts if or_sacd or row.method is not TunedSacd)
+
+
 def engine_for_lanes(objective: Objective, settings: Settings) -> type[BlockSaga] | None:
     """Problems like this one share lanes if SAGA on blocks would start it, or SACD before that.
 
@@ -122,11 +127,7 @@ def engine_for_lanes(objective: Objective, settings: Settings) -> type[BlockSaga
     """
     if settings.step_size is not None:
         return None
-    policy = Policy(objective, settings, Monitor(objective, settings))
-    rows = (
-        row for row in policy.starts if row.method is not TunedSacd or objective.is_least_squares
-    )
-    kind = policy.first_of(rows)
+    kind = _first_kind(objective, settings, or_sacd=objective.is_least_squares)
     return kind if kind and issubclass(kind, BlockSaga) else None
 
 
@@ -134,8 +135,7 @@ def engine_for_kinks(objective: Objective, settings: Settings) -> type[Asaga | B
     """The SAGA that would start a smooth loss. Its memories are dual only under a penalty."""
     if objective.is_sharded or not (objective.penalty.covers_all and settings.tuned):
         return None
-    policy = Policy(objective, settings, Monitor(objective, settings))
-    kind = policy.first_of(row for row in policy.starts if row.method is not TunedSacd)
+    kind = _first_kind(objective, settings, or_sacd=False)
     return kind if kind and issubclass(kind, Asaga | BlockSaga) else None
 
 

@@ -19,7 +19,7 @@ from .._estimators.core.base import LinearModel
 from .._estimators.core.parameters import solver_settings, threads_for
 from .._estimators.frames.encoding import Encoding
 from .._estimators.frames.libraries import names_of
-from .._problem import Clipped, LocalObjective, Model, Penalty, Prepared
+from .._problem import LocalObjective, Model, Penalty, Prepared
 from .._solvers import OnEpoch, Settings, Solutions, Target, Targets, solve_many
 
 
@@ -108,7 +108,7 @@ class Setup:
         if choice := self.estimator._foreign_choice():
             raise ValueError(f"{choice} is fitted by scikit-learn, so it cannot be studied here.")
         targets = self.estimator._targets(self.data, n_threads)
-        if isinstance(targets.first.loss, Clipped):
+        if targets.first.loss.is_clipped:
             raise ValueError(
                 "A hinge, a quantile, and Huber's and the insensitive losses cannot be studied "
                 "here. Read the model's history_, or pick a smooth loss."

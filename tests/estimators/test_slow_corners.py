@@ -12,6 +12,7 @@ from sklearn.preprocessing import OneHotEncoder
 from benchmarks.sweep.problems import counts
 from sklearn_asaga import (
     ElasticNet,
+    HuberRegressor,
     Lasso,
     LinearSVC,
     LogisticRegression,
@@ -95,6 +96,16 @@ def test_a_weak_ridge_on_word_counts():
     assert not model.history_["newton"].any()
     exact = linear_model.Ridge(1e-4, solver="lsqr", tol=1e-12, max_iter=10**5).fit(X, y)
     assert objective(model, X, y) <= objective(model, X, y, of=exact) + model.dual_gap_
+
+
+def test_huber_fits_every_row_of_wide_counts():
+    """Its scale falls to nothing, so the optimum is the shortest model without errors."""
+    X, y = counts(np.random.default_rng(5), 2000), np.random.default_rng(0).normal(size=2000)
+    model = HuberRegressor().fit(X, y)
+    exact = linear_model.Ridge(1e-10, solver="lsqr", tol=1e-14, max_iter=10**5).fit(X, y)
+    assert model.n_iter_ < 300
+    assert abs(model.predict(X) - y).max() < 1e-6
+    assert model.coef_ @ model.coef_ == pytest.approx(exact.coef_ @ exact.coef_, rel=1e-4)
 
 
 def test_sdca_gives_way_if_it_does_not_catch_up(monkeypatch):

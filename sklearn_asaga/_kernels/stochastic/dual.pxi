@@ -28,6 +28,7 @@ cdef void ascend_rows(void* ascent, int _) noexcept nogil:
     for position in range(job.claims.start, stop):
         prefetch_row(&job.X, job.order[min(position + 2, stop - 1)], True)
         i, score, stiffness = job.order[position], 0.0, 0.0
+        add_offsets(&job.loss, job.loss.offsets, i, &score)
         read_sparse_row(&job.X, i, &row, False)
         for at in range(row.length):
             score += row.values[at] * coef[row.slots[at]]
@@ -62,8 +63,8 @@ def ascend_dual(
     """
     cdef Ascent job
     cdef int64_t count = len(rows), position, other
-    if problem.X.is_dense or problem.loss.width > 1 or problem.loss.offsets != NULL:
-        raise ValueError("Dual steps need sparse rows and one output, without offsets.")
+    if problem.X.is_dense or problem.loss.width > 1:
+        raise ValueError("Dual steps need sparse rows and one output.")
     scratch = np.empty(row_size(&problem.X))
     job.X, job.loss, job.scratch = problem.X, problem.loss, writing(scratch, 0)
     job.coef, job.reach = writing(coef, job.X.n_slots), reading(reach, job.X.n_slots)

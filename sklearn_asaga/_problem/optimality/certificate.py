@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import kernels
-from ..clipped import Clipped
 from ..intercept import EPSILON, AlongIntercept, RowSums, best_shift
 from ..objective import TINY, Objective
 
@@ -108,7 +107,7 @@ class Certificate:
         objective, gap = self.objective, self.expected_gap if expected else self.gap
         if not math.isfinite(self.value + self.violation) or math.isnan(gap):
             return np.inf
-        violation = self.violation * objective.loss.tests_gradient
+        violation = self.violation * (not objective.loss.is_clipped)
         if not objective.penalty.is_active:
             # This test says when the decrement is worth its cost, whatever a column's units.
             relative = self.entry_violation / max(objective.constant.slope_size, TINY)
@@ -121,7 +120,7 @@ class Certificate:
 
     def lacks_only_gap(self, tol: float) -> bool:
         """Whether the gap is further from `tol` than the violation, and too far."""
-        violation = self.violation * self.objective.loss.tests_gradient
+        violation = self.violation * (not self.objective.loss.is_clipped)
         return self.excess(tol, expected=True) > max(min(violation / tol, _LARGEST_EXCESS) ** 2, 1)
 
     def is_stuck_above(self, tol: float) -> bool:
@@ -210,7 +209,7 @@ def certificate_of(
     rounding = sum_rounding(n_rows) * sums.squared_slopes**0.5 + slope_error + TINY
     slope_norm = sums.squared_slopes**0.5 + slope_error
     # A clipped loss's curvature may have any size, which says nothing of its value's error.
-    value_error = score_error if isinstance(objective.loss, Clipped) else slope_error
+    value_error = score_error if objective.loss.is_clipped else slope_error
     rounding_error = EPSILON * _SUM_ROUNDINGS * value + value_error * slope_norm
 
     expected = 0.0

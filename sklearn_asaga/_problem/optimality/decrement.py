@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..clipped import Clipped
 from ..linalg.factor import Factor
 from ..linalg.inverse import CLOSEST_CANCELLATION, GramInverse, IterativeInverse
 from ..objective import TINY
@@ -59,7 +58,7 @@ def with_decrement(
         is_dual &= _remeasured(here, gradient).has_dual_point and _can_balance(factor, l1_slope)
     else:
         curvatures = objective.hessian_diagonal(here.point)[cells]
-        if isinstance(objective.loss, Clipped):
+        if objective.loss.is_clipped:
             # A column whose rows are all clipped has none. Its gradient must vanish just the same.
             bounds = objective.curvature_bounds(slots) / objective.design.counts[slots]
             curvatures = np.where(curvatures > 0, curvatures, bounds[:, None])

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._problem import Certificate, Clipped, Hessian, Objective, SquaredHinge, certify, costs
+from ..._problem import Certificate, Hessian, Objective, SquaredHinge, certify, costs
 from ..._problem.data.gram import extended_gram
 from ..._problem.linalg.factor import Factor, loss_hessian
 from ..._problem.resources import blas_threads
@@ -226,7 +226,7 @@ class Newton(DescentMethod):
         # A factorisation needs no shift, which would hide weak directions, until a step has failed.
         if not (is_smooth and (has_matrix or eliminates)) or self.shift > _FIRST_SHIFT:
             ridge += self.shift * objective.curvature_bounds(slots)
-        if isinstance(objective.loss, Clipped):
+        if objective.loss.is_clipped:
             ridge += self._damping(here, slots)
         if has_matrix and not objective.is_sharded and len(slots) * n_classes > _FEW_COEFFICIENTS:
             with blas_threads(self.settings.blas_threads(objective.n_threads)):

@@ -42,6 +42,8 @@ _LEAST_TOL = 1e-15
 _MOST_SCALE_PASSES = 6
 # Newton's steps after which a rounded kink counts as too sharp.
 _MOST_NEWTON_STEPS = 40
+# A round may take this share of the epochs, so that a slow method leaves some to the others.
+_EPOCHS_SHARE = 0.2
 # A round is fruitful if it leaves at most this share of the gap.
 _FRUITFUL = 0.9
 # The fruitless rounds in a row after which the fit gives up.
@@ -135,7 +137,8 @@ class Multipliers:
         shift = extra * self.squares / 2
         self.aim = self._aim(form.width)
         tol = max(self.aim / (bounds.value + shift), _LEAST_TOL)
-        settings = replace(self.settings, tol=tol, single=False)
+        max_iter = math.ceil(_EPOCHS_SHARE * self.settings.max_iter)
+        settings = replace(self.settings, tol=tol, single=False, max_iter=max_iter)
         start = last.point if last else bounds.best.point
         return Fit(self._derived(rounded, shift / n_rows), settings, start.copy(), self.kind)
 

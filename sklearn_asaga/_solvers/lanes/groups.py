@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import gen_batches
 
 from ..._kernels import kernels
-from ..._problem import Clipped, Design, Penalty, Prepared
+from ..._problem import Design, Penalty, Prepared
 from ..._problem.resources import fits_in_memory
 from ..policy import engine_for_lanes
 from ..settings import Settings
@@ -44,7 +44,7 @@ def engine_for(
     if count < _FEWEST_LANES or base.is_sharded or target.loss.n_outputs > 1 or not has_checks:
         return None
     design = base.design
-    if design.dense or isinstance(target.loss, Clipped):
+    if design.dense or target.loss.is_clipped:
         return None
     if not _have_room(design, kernels.padded_width(min(count, kernels.MOST_LANES), in_lanes=True)):
         return None

@@ -6,8 +6,6 @@ for sparse rows that can be copied. `Asaga` runs anywhere; its step is in
 _kernels/stochastic/lock_free.
 """
 
-from typing import cast
-
 import numpy as np
 
 from ..._kernels import kernels
@@ -61,10 +59,8 @@ class Asaga(RowMethod):
             move = self.moves.measure(adaptation.momentum)
             step = adaptation.step_by_noise(self.step, *move, noise, variance)
             if (objective := self.objective).loss.has_kink:
-                sums = objective.product_with(cast(np.ndarray, self.memory))
-                lag = penalty_gap(
-                    objective, kernels.measure(objective.compiled, self.point(), sums)
-                )
+                point, sums = self.point(), self.records.read(sums=True)
+                lag = penalty_gap(objective, kernels.measure(objective.compiled, point, sums))
                 step = adaptation.step_at_kink(self.step, step, lag, variance)
             self._change_step(step)
 

@@ -18,8 +18,8 @@ from ..settings import Settings
 # A step counts on this much less curvature than there is, which saves a third of the passes.
 _RELAXATION = 1.5
 # A column ties rows together at most as an ordinary one would that this many active rows have.
-# Fewer make the steps quicker and the anchors slower.
-_MOST_SHARING_ROWS = 64
+# Fewer make the steps quicker, but the anchors slower, and on long rows of text they diverge.
+_MOST_SHARING_ROWS = 256
 # A stretch is a pass over all rows, then passes over the active ones, whose slopes are not zero.
 # Those take as many steps as this number of whole passes would.
 _PASSES_OF_WORK = 2
@@ -47,7 +47,7 @@ class Sdca(StochasticMethod):
         is_ridge = penalty.covers_all and penalty.is_smooth and bool(design.usable[1:].any())
         # On a smooth loss Newton's method does better.
         suits = is_ridge and objective.loss.hessian is not Hessian.SMOOTH and not design.dense
-        return suits and objective.loss.offsets is None and super().accepts(objective, settings)
+        return suits and super().accepts(objective, settings)
 
     def start(self) -> None:
         self.resume(self.evaluate(self.objective.null_point()))
