@@ -19,7 +19,6 @@ from sklearn.preprocessing import LabelBinarizer
 from sklearn.utils.validation import check_is_fitted
 
 from .arguments.coefficients import dense_rows
-from .arguments.penalty_factor import on_indicators
 from .arguments.unseen import with_unseen_at_zero
 from .core.base import LinearModel
 from .core.classifier import LinearClassifier, MarginClassifier
@@ -80,8 +79,9 @@ def to_sklearn(model: Any, *, offset: float | None = None) -> Any:
     the same name, with the same predictions. Exporters that look a model up by its class take the
     copy, and its pickle opens where this package is not installed. A multilabel
     `LogisticRegression`, `LinearSVC` or `SGDClassifier` becomes a `OneVsRestClassifier`, and a
-    `TweedieRegressorCV` a `TweedieRegressor` with the chosen penalty. A model with categories
-    becomes a pipeline of an encoder and the model.
+    `TweedieRegressorCV` a `TweedieRegressor` with the chosen penalty. A model with categories,
+    missing numbers, interactions or an offset in a column becomes a pipeline of an encoder and the
+    model.
 
     Parameters
     ----------
@@ -89,8 +89,9 @@ def to_sklearn(model: Any, *, offset: float | None = None) -> Any:
         Fitted: one of this package, or a pipeline, search, calibrator or ensemble that holds
         some. It is not changed.
     offset : 0 or None, default=None
-        scikit-learn has no offsets, so a model that was fitted with one is refused. Pass 0 for a
-        copy that predicts for an offset of zero, such as the rate for one unit of exposure.
+        scikit-learn has no offsets, so a model that was fitted with ``offset=`` is refused. Pass 0
+        for a copy that predicts for an offset of zero, such as the rate for one unit of exposure.
+        That also leaves out an `offset_column` or `exposure_column`.
 
     Returns
     -------
@@ -143,14 +144,29 @@ class _Translator(pickle.Pickler):
                 "zero. Under a log link, multiply its predictions by the exposure."
             )
         if encoding := Encoding.of(part):
-            encoder = as_encoder(encoding, getattr(part, "feature_names_in_", None), part._on_arrow)
-            model = on_indicators(with_unseen_at_zero(part))
-            return Pipeline, ([("encoder", encoder), ("model", model)],)
+            return Pipeline, (_encoder_and_model(part, encoding, self.drops_offsets),)
         theirs = _as_sklearn(part)
         if isinstance(part, MarginClassifier) and part._label_format:
             theirs = _one_for_each_label(part, theirs)
             return type(theirs), (None,), theirs.__getstate__()
         return type(theirs), (), theirs.__getstate__()
+
+
+def _encoder_and_model(model: LinearModel, encoding: Encoding, drops_offsets: bool) -> list[tuple]:
+    """An offset in a column becomes a further column, whose coefficient is 1."""
+    known = [(None, encoding.offset), (np.log, encoding.exposure)]
+    added = [(each, (place,)) for each, place in known if place is not None and not drops_offsets]
+    slopes = [(None, own) for at in model._unseen_effects if (own := encoding.term(at).numbers)]
+    names = getattr(model, "feature_names_in_", None)
+    encoder = as_encoder(encoding, names, model._on_arrow, model.handle_unknown, [*slopes, *added])
+    twin = with_unseen_at_zero(model)
+    if added:
+        coef = twin.coef_.toarray() if sparse.issparse(twin.coef_) else twin.coef_
+        twin.coef_ = np.concatenate([coef, np.ones((*coef.shape[:-1], len(added)))], axis=-1)
+    twin.n_features_in_ = twin.coef_.shape[-1]
+    for name in ("categories_", "is_categorical_", "feature_names_in_", "_terms"):
+        vars(twin).pop(name, None)
+    return [("encoder", encoder), ("model", twin)]
 
 
 class _Reader(pickle.Unpickler):

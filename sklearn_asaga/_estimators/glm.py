@@ -1,7 +1,7 @@
 """Poisson, gamma and Tweedie regression."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from .core.lazy import on_dask_too
 from .core.offsets import OffsetModel
 from .core.parameters import RULES
 from .core.regressor import MeanSquaresRegressor
+from .frames.encoding import Encoding
 
 
 class TweedieModel(MeanSquaresRegressor, OffsetModel):
@@ -43,16 +44,22 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
     def _family(self) -> Family:
         return Family.of(self.power, self.link)
 
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        data = super()._check_data(X, y, sample_weight)
+    def _check_data(self, X: Any, y: Any, sample_weight: Any, encoding: Encoding | None) -> Data:
+        data = super()._check_data(X, y, sample_weight, encoding)
         self._family.check_targets(data.y, type(self).__name__)
         return data
 
-    def _with_offset(self, data: Data, offset: Any) -> Data:
-        data = super()._with_offset(data, offset)
-        assert data.offsets is not None
-        self._family.check_offsets(data.offsets)
+    def _check_fit(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, encoding: Encoding | None = None
+    ) -> Data:
+        data = super()._check_fit(X, y, sample_weight, offset, encoding)
+        if data.offsets is not None:
+            self._family.check_offsets(data.offsets)
         return data
+
+    @property
+    def _has_log_link(self) -> bool:
+        return self._family.has_log_link
 
     def _marks(self, y: Any) -> sparse.csc_array | None:
         can_vanish = self._family.has_log_link and 0 < self.power < 2
@@ -68,8 +75,7 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
         """For scikit-learn, they only hold the rows and their weight."""
         if not self._family.is_least_squares:
             return Targets(self._each_target(data, n_threads, rows))
-        y = data.y if data.offsets is None else data.y - data.offsets
-        return super()._targets(replace(data, y=y), n_threads, rows)
+        return super()._targets(data, n_threads, rows)
 
     def _foreign_choice(self) -> str | None:
         return None if self._family.is_convex else str(self._family)
@@ -117,7 +123,7 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
         means = self.predict(X, offset).astype(np.float64, copy=False)
         check_consistent_length(means, y)
         weights = check_sample_weight(sample_weight, len(means))
-        scored, rows = self._scored(y, weights, self._offset_of(X, offset))
+        scored, rows = self._scored(y, weights, self._whole_offset(X, self._offset_of(X, offset)))
         null_mean = np.divide(*scored.null_ratio())
         return explained_share(scored.deviance(means[rows]), *scored.null_deviance(null_mean))
 

@@ -98,7 +98,9 @@ class TweedieRegressorCV(TweedieModel, PathSearch):
             )
 
     def _ridge_range(self, data: Data, whole: Target) -> tuple[float, float]:
-        objective = whole.prepared.objective(whole.loss, Penalty(l2=1.0, factors=data.factors))
+        objective = whole.prepared.objective(
+            whole.loss, Penalty(l2=1.0, factors=data.factors_of(2))
+        )
         design, factors = whole.design, objective.penalty.factors
         if not (is_penalised := (factors > 0) & design.usable).any():
             return 0.0, 0.0
@@ -111,7 +113,7 @@ class TweedieRegressorCV(TweedieModel, PathSearch):
         return TweedieRegressor(power=self.power, link=self.link)
 
     def _fold_scorer(self, fit: Fit, held_out: HeldOut) -> FoldScorer:
-        data, family = fit.data, self._family
+        data, family = held_out.data, self._family
         y, weights, offsets = map(held_out.select, (data.y, data.weights, data.offsets))
 
         def minus_deviance(model: Model) -> float:

@@ -227,7 +227,9 @@ class LogisticRegressionCV(LogisticModel, CrossValidated):
             weights = scorer_metadata(fit, scorer, scoring, held_out.rows).get("sample_weight")
         # By accuracy, all models of a rare class would tie with the one that never predicts it.
         per_row = _is_right if scoring == "accuracy" else _log_likelihood
-        return lambda found: np.average(per_row(held_out.scores(found.model), y), weights=weights)
+        return lambda found: np.average(
+            per_row(held_out.whole_scores(found.model), y), weights=weights
+        )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
         """Score the model by `scoring`, which gets `params` if metadata routing is enabled."""

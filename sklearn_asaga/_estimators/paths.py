@@ -71,7 +71,7 @@ class PathRegressor(MeanSquaresRegressor):
     def _smallest_l1_for_all_zeros(self, data: Data, settings: Settings, whole: Target) -> float:
         """The L1 weight of the summed objective at which the first penalised feature enters."""
         loss, objective = whole.loss, LocalObjective(whole.design, whole.loss, Penalty())
-        factors = np.ones(data.X.shape[1]) if data.factors is None else data.factors
+        factors = np.ones(data.X.shape[1]) if (given := data.factors_of(1)) is None else given
         positive = getattr(self, "positive", False)
         is_free, point = factors == 0, objective.null_point()
         if is_free.any():
@@ -137,7 +137,7 @@ class Path(PathRegressor):
 
     def walk(self, X: Any, y: Any, sample_weight: Any, coef_init: Any) -> tuple[Any, ...]:
         """The strengths, and their coefficients, gaps and epochs."""
-        data = self._check_data(X, y, sample_weight)
+        data = self._check_fit(X, y, sample_weight, None)
         settings = replace(solver_settings(self), single=data.X.dtype == np.float32)
         targets = self._targets(data, threads_for(self.n_jobs, settings, data.X))
         (alphas,) = self._grid(data, settings, targets.first, np.array([self.l1_ratio], np.float64))

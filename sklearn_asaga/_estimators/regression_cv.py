@@ -43,7 +43,7 @@ class RegressorCV(PathSearch):
             if found.at_once:
                 return -held_out.squared_errors(found.model)
             # The loop's models come one by one, so the rows are copied once for them all.
-            return -np.average((held_out.scores(found.model)[:, 0] - y) ** 2, weights=weights)
+            return -np.average((held_out.whole_scores(found.model)[:, 0] - y) ** 2, weights=weights)
 
         return score
 

@@ -15,6 +15,7 @@ from .core.alphas import AlphaPerTarget
 from .core.classifier import LinearClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
+from .frames.encoding import Encoding
 
 
 class SquaresClassifier(LinearClassifier):
@@ -32,8 +33,8 @@ class SquaresClassifier(LinearClassifier):
     _fewest_classes = 1
     _balances_weights = False
 
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        data = super()._check_data(X, y, sample_weight)
+    def _check_data(self, X: Any, y: Any, sample_weight: Any, encoding: Encoding | None) -> Data:
+        data = super()._check_data(X, y, sample_weight, encoding)
         if not (data.is_multilabel and self.class_weight):
             return data
         if self.class_weight != "balanced":
@@ -54,18 +55,20 @@ class SquaresClassifier(LinearClassifier):
         """All the problems' targets, of shape (n_rows, n_problems)."""
         n_rows, n_problems = data.X.shape[0], self._shape(data)[0]
         if n_problems == 1:
-            return 2.0 * (data.y == 1)[:, None] - 1.0
+            table = 2.0 * (data.y == 1)[:, None] - 1.0
+            return table if data.offsets is None else table - data.offsets[:, None]
         require_memory(
             8 * n_rows * n_problems, f"the targets of {n_rows:,} rows x {n_problems:,} classes"
         )
         table = np.full((n_rows, n_problems), -1.0)
         table[data.y.nonzero() if data.is_multilabel else (np.arange(n_rows), data.y)] = 1.0
-        return table
+        return table if data.offsets is None else table - data.offsets
 
     def _recipes(self, data: Data, rows: Any) -> Iterator[Recipe]:
         classes = np.arange(2 if self._label_format else len(self.classes_))
         for index in classes if len(classes) > 2 else [1]:
-            yield Recipe(Squared(2.0 * (classes == index) - 1.0), class_weights=data.class_weights)
+            loss = Squared(2.0 * (classes == index) - 1.0)
+            yield Recipe(loss, class_weights=data.class_weights, takes_offsets=True)
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
         return Targets(self._each_target(data, n_threads, rows), lambda: self._sign_table(data))

@@ -143,4 +143,5 @@ class HuberRegressor(ClippedRegressor):
             self.outliers_ = errors_beyond(self, X, y, self.epsilon * self.scale_)
         else:
             errors = data.y - data.X @ self.coef_ - self.intercept_
+            errors -= 0.0 if data.offsets is None else data.offsets
             self.outliers_ = np.abs(errors) > self.epsilon * self.scale_

@@ -29,7 +29,7 @@ class Rows:
     def __init__(
         self, values: ndarray, indices: ndarray | None, indptr: ndarray | None, n_stored_rows: int,
         n_columns: int, subset: ndarray | None, weights: ndarray | None, n_threads: int,
-        fewest_parallel: int, fields: Sequence[tuple[ndarray, int, int]] = (),
+        fewest_parallel: int, fields: Sequence[tuple] = (),
     ) -> None: ...  # fmt: skip
     def in_slots(
         self, slot_of: ndarray, centres: ndarray, counts: ndarray, squares: ndarray,
@@ -66,7 +66,7 @@ class Problem:
     def __init__(
         self, rows: Rows, loss: CompiledLoss, n_outputs: int, largest_curvature: float,
         targets: ndarray | None, l1: float, l2: float, positive: bool, factors: ndarray,
-        offsets: ndarray | None = None, form: tuple = ...,
+        l1_factors: ndarray, offsets: ndarray | None = None, form: tuple = ...,
     ) -> None: ...  # fmt: skip
 
 MOST_LANES: int
@@ -108,7 +108,7 @@ def measure(
 ) -> Measures: ...
 def largest_pulls(problem: Problem, coef: ndarray, gradient: ndarray) -> ndarray: ...
 def measure_each(
-    coef: ndarray, gradient: ndarray, squares: ndarray, factors: ndarray,
+    coef: ndarray, gradient: ndarray, squares: ndarray, factors: ndarray, l1_factors: ndarray,
     l1: ndarray, l2: ndarray, positive: bool,
 ) -> dict[str, ndarray]: ...  # fmt: skip
 
@@ -133,7 +133,7 @@ def gram(
 ) -> tuple[ndarray, ndarray, ndarray]: ...
 def solve_each(roots: ndarray, vectors: ndarray, n_threads: int) -> None: ...
 def minimise_quadratics(
-    gram: ndarray, linear: ndarray, factors: ndarray, positive: ndarray,
+    gram: ndarray, linear: ndarray, factors: ndarray, l1_factors: ndarray, positive: ndarray,
     l1: ndarray, l2: ndarray, start: ndarray, enough: float,
 ) -> ndarray: ...  # fmt: skip
 
@@ -208,8 +208,8 @@ class Columns:
 
 class Descent:
     def __init__(
-        self, problem: Problem, columns: Columns, factors: ndarray, coef: ndarray,
-        diagonal: ndarray, scores: ndarray, *, gradient: ndarray | None = None,
+        self, problem: Problem, columns: Columns, factors: ndarray, l1_factors: ndarray,
+        coef: ndarray, diagonal: ndarray, scores: ndarray, *, gradient: ndarray | None = None,
         curvatures: ndarray | None = None, mean_scores: ndarray | None = None,
         means: ndarray | None = None, total_curvature: float = 0.0,
         intercept: ndarray | None = None,

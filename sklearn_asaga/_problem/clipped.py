@@ -34,6 +34,7 @@ class Clipped(Loss):
 
     compiled, hessian = kernels.CLIPPED, Hessian.PIECEWISE
     conjugate_floor, is_clipped = 0.0, True
+    given: "Clipped | None" = None  # from which it was reshaped
 
     def __init__(self, targets: np.ndarray, form: Form, has_scale: bool = False) -> None:
         super().__init__(targets)
@@ -45,9 +46,16 @@ class Clipped(Loss):
         self.has_kink = form.width < width
         self.score_unit = width * self.span if math.isfinite(self.span) else form.flat or 1.0
 
-    def reshaped(self, form: Form, usual_width: float, offsets: np.ndarray | None = None) -> Self:
-        """Steps take its curvature to be that of the `usual_width`, which a kink lacks."""
-        other = self.with_targets(self.targets, offsets)
+    def reshaped(self, form: Form, usual_width: float, shifts: np.ndarray | None = None) -> Self:
+        """Steps take its curvature to be that of the `usual_width`, which a kink lacks.
+
+        `shifts` are added to the offsets of the loss that the user gave.
+        """
+        given = self.given or self
+        if given.offsets is not None:
+            shifts = given.offsets if shifts is None else given.offsets + shifts
+        other = self.with_targets(self.targets, shifts)
+        other.given = given
         other._set_form(form, usual_width)
         return other
 

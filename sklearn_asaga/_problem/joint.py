@@ -62,7 +62,8 @@ class JointObjective(LocalObjective):
         loss, penalty = self.loss, self.penalty
         return kernels.Problem(
             self.design.compiled, loss.compiled, self.n_outputs, self.curvature.largest, None,
-            penalty.l1, penalty.l2, penalty.positive, penalty.factors, form=loss.form,
+            penalty.l1, penalty.l2, penalty.positive, penalty.factors, penalty.l1_factors,
+            form=loss.form,
         )  # fmt: skip
 
     @cached_property

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -59,7 +58,7 @@ class LocalObjective(Objective):
     def on_slots(self, slots: np.ndarray) -> Self:
         """With all other coefficients held at zero. See `Design.on_slots`."""
         some = self._with_design(self.design.on_slots(slots))
-        some.penalty = replace(self.penalty, factors=self.penalty.factors[slots])
+        some.penalty = self.penalty.on(slots)
         some.shape = len(slots), self.width
         return some
 

@@ -229,6 +229,9 @@ class Squared(Loss):
     curvature = Curvature(largest=1.0, usual=1.0)
     conjugate_floor = 0.0
 
+    def restate(self, y: np.ndarray, offsets: np.ndarray | None) -> Restated:
+        return Restated(y if offsets is None else y - offsets, None)
+
     def constant(self, weights: np.ndarray | None, free: bool) -> Constant:
         mean = np.average(self.targets, weights=weights) if free else 0.0
         variance = float(np.average((self.targets - mean) ** 2, weights=weights))

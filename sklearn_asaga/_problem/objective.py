@@ -7,13 +7,12 @@ of shape (n_slots, width) whose row 0 is the intercept of the centred columns.
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from .._kernels import kernels
-from .data.cache import Cache
+from .data.cache import Cache, unlocked_property
 from .data.design import Design
 from .intercept import AlongIntercept, best_constant
 from .losses import Constant, Curvature, Form, Hessian, Loss
@@ -116,7 +115,7 @@ class Objective(ABC):
     @abstractmethod
     def _draw_sample(self) -> tuple[np.ndarray, np.ndarray]: ...
 
-    @cached_property
+    @unlocked_property
     def sample(self) -> tuple[np.ndarray, np.ndarray]:
         """The targets and weights of some thousand rows."""
         return self._draw_sample()
@@ -144,13 +143,13 @@ class Objective(ABC):
         """A copy may be changed, and the kernels' classes cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name not in _DERIVED}
 
-    @cached_property
+    @unlocked_property
     def compiled(self) -> "kernels.Problem":
         loss, penalty = self.loss, self.penalty
         return kernels.Problem(
             self.design.compiled, loss.compiled, loss.n_outputs, self.curvature.largest,
             loss.targets, penalty.l1, penalty.l2, penalty.positive, penalty.factors,
-            loss.offsets, loss.form,
+            penalty.l1_factors, loss.offsets, loss.form,
         )  # fmt: skip
 
     def under(self, penalty: SlotPenalty) -> Self:
@@ -178,7 +177,7 @@ class Objective(ABC):
         """Which slots matter and have no penalty."""
         return self.design.usable & self.penalty.is_free
 
-    @cached_property
+    @unlocked_property
     def ridge_is_firm(self) -> bool:
         """Whether it keeps the Hessian's pivots from being weak, however alike the columns are."""
         if not self.penalty.l2:
@@ -188,26 +187,26 @@ class Objective(ABC):
         room[: len(design.centres)] -= design.n_rows * design.centres**2
         return bool(room[1:].min(initial=1.0) > 0)
 
-    @cached_property
+    @unlocked_property
     def eliminates_levels(self) -> bool:
         """Whether Newton's steps can do without a matrix, by eliminating a category."""
         suits = self.penalty.is_smooth and self.can_eliminate and not self.ridge_is_firm
         design = self.design
         return suits and design.largest_category(np.flatnonzero(design.usable)) is not None
 
-    @cached_property
+    @unlocked_property
     def contested_share(self) -> float:
         """The share of the entries in columns whose gradient may pass their L1 weight by chance."""
         design, by_chance = self.design, _CHANCE_GRADIENT * self.constant.slope_size
         is_contested = design.squares > np.square(
-            self.penalty.l1 / max(by_chance, TINY) * self.penalty.factors
+            self.penalty.l1 / max(by_chance, TINY) * self.penalty.l1_factors
         )
         return float(design.counts[1:].sum(where=is_contested[1:])) / max(design.n_entries, 1)
 
     def _constant_without_offsets(self) -> Constant:
         return self.loss.constant(self.design.source.weights, self.design.fit_intercept)
 
-    @cached_property
+    @unlocked_property
     def constant(self) -> Constant:
         if self.loss.is_clipped:
             targets, weights = self.sample
@@ -224,7 +223,7 @@ class Objective(ABC):
         """Of the intercept-only model."""
         return float(self.constant.mean_loss) * self.design.n_rows
 
-    @cached_property
+    @unlocked_property
     def target_size(self) -> float:
         """Like `null_value`, but with the mean in it, to which rounding errors are relative."""
         squares = float(np.sum(self.constant.scores**2)) + self.loss.score_floor**2

@@ -1,7 +1,8 @@
 """The weighted elastic net, with an optional bound at zero.
 
-sum_v factor_v (l1 |w_v| + l2 / 2 w_v^2),    where w_v >= 0 if `positive`
+sum_v l1_factor_v l1 |w_v| + factor_v l2 / 2 w_v^2,    where w_v >= 0 if `positive`
 
+The two kinds of factor differ only for standardised columns, and are zero in the same places.
 Its proximal steps are in _kernels/objective/penalty.pxi.
 """
 
@@ -9,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,6 +35,11 @@ class Penalty:
     l2: float = 0.0
     factors: np.ndarray | None = None  # None for ones
     positive: bool = False
+    own_l1_factors: np.ndarray | None = None  # None if they are `factors`
+
+    @property
+    def l1_factors(self) -> Any:
+        return self.factors if self.own_l1_factors is None else self.own_l1_factors
 
     @property
     def is_smooth(self) -> bool:
@@ -66,8 +72,15 @@ class Penalty:
 
     def value(self, coef: np.ndarray) -> float:
         """`coef` has a column for each factor."""
-        sizes = self.l1 * np.abs(coef) + self.l2 / 2 * coef**2
-        return float(np.sum(sizes if self.factors is None else sizes * self.factors))
+        l1, l2 = self.l1 * np.abs(coef), self.l2 / 2 * coef**2
+        is_even = self.factors is None
+        return float(np.sum(l1 + l2 if is_even else l1 * self.l1_factors + l2 * self.factors))
+
+    def on(self, places: np.ndarray) -> Self:
+        """With only these of its factors."""
+        both = self.factors, self.own_l1_factors
+        factors, own = (None if each is None else each[places] for each in both)
+        return replace(self, factors=factors, own_l1_factors=own)
 
     def in_slots(self, design: Design) -> "SlotPenalty":
         l1, l2 = self.l1 / design.unit, self.l2 / design.unit
@@ -78,8 +91,9 @@ class Penalty:
         if self.factors is not None:
             factors[1:] = np.asarray(self.factors)[design.columns[1:]]
             has_any, has_all = bool(factors[1:].any()), bool(factors[1:].all())
-        factors[0] = 0.0
-        return SlotPenalty(l1, l2, factors, self.positive, has_any, has_all)
+        factors[0], own = 0.0, self.own_l1_factors
+        own = None if own is None else np.r_[0.0, own[design.columns[1:]]]
+        return SlotPenalty(l1, l2, factors, self.positive, own, has_any, has_all)
 
 
 @dataclass(frozen=True)
@@ -119,7 +133,7 @@ class SlotPenalty(Penalty):
 
     @cached_property
     def l1_weights(self) -> np.ndarray:
-        return self.l1 * self.factors
+        return self.l1 * self.l1_factors
 
     @cached_property
     def is_bounded(self) -> np.ndarray:
@@ -157,7 +171,7 @@ class SlotPenalty(Penalty):
         """Of the L1 term between two points, without the cancellation of two large sums."""
         if not self.l1:
             return 0.0
-        return self.l1 * np.sum(self.factors[:, None] * (abs(end) - abs(start)))
+        return self.l1 * np.sum(self.l1_factors[:, None] * (abs(end) - abs(start)))
 
 
 @dataclass(frozen=True)
@@ -170,6 +184,7 @@ class PenaltyStack:
     l1: np.ndarray
     l2: np.ndarray
     factors: np.ndarray
+    l1_factors: np.ndarray
     positive: bool
 
     @staticmethod
@@ -182,9 +197,13 @@ class PenaltyStack:
     @classmethod
     def of(cls, penalties: Sequence[Penalty], columns: np.ndarray, total_weight: float) -> Self:
         l1, l2 = np.array([[each.l1 for each in penalties], [each.l2 for each in penalties]])
-        first = penalties[0]
-        factors = np.ones(len(columns)) if first.factors is None else first.factors[columns]
-        return cls(l1 / total_weight, l2 / total_weight, factors, first.positive)
+        first = penalties[0].on(columns)
+        if first.factors is None:
+            first = replace(first, factors=np.ones(len(columns)))
+        assert first.factors is not None
+        return cls(
+            l1 / total_weight, l2 / total_weight, first.factors, first.l1_factors, first.positive
+        )
 
     def __len__(self) -> int:
         return len(self.l1)
@@ -196,8 +215,10 @@ class PenaltyStack:
     def some(
         self, problems: slice = slice(None), columns: np.ndarray | slice = slice(None)
     ) -> Self:
-        l1, l2, factors = self.l1[problems], self.l2[problems], self.factors[columns]
-        return replace(self, l1=l1, l2=l2, factors=factors)
+        return replace(
+            self, l1=self.l1[problems], l2=self.l2[problems], factors=self.factors[columns],
+            l1_factors=self.l1_factors[columns],
+        )  # fmt: skip
 
     def pulls(self, gradient: np.ndarray) -> np.ndarray:
         """`gradient` has a row for each problem."""

@@ -13,8 +13,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.arguments.coefficients import dense_rows
-from .._estimators.arguments.penalty_factor import on_indicators
-from .._estimators.arguments.rows import read_rows
+from .._estimators.arguments.rows import rows_to_predict
 from .._estimators.core.base import LinearModel
 from .._estimators.core.parameters import solver_settings, threads_for
 from .._estimators.frames.encoding import Encoding
@@ -59,12 +58,13 @@ class Setup:
     """An estimator's checked parameters and data. The estimator itself is left as it was."""
 
     def __init__(
-        self, estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any = None
-    ) -> None:
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any = None,
+        encoding: Encoding | None = None,
+    ) -> None:  # fmt: skip
         check_ours(estimator)
         self.estimator = copy.copy(estimator)
         self.estimator._check_parameters()
-        self.data = self.estimator._check_fit(X, y, sample_weight, offset)
+        self.data = self.estimator._check_fit(X, y, sample_weight, offset, encoding)
         self.n_targets, _ = self.estimator._shape(self.data)
 
     @classmethod
@@ -74,15 +74,9 @@ class Setup:
         """The same, for data that must have the fitted model's columns, classes and targets."""
         if offset is None and getattr(estimator, "_has_offset", False):
             raise ValueError("The model was fitted with an offset. Pass the same as offset=....")
-        # Only the columns that the model took for categories may be encoded now.
-        mask, encoding = getattr(estimator, "is_categorical_", None), Encoding.of(estimator)
-        rows = read_rows(estimator, X, to_fit=False, encoding=encoding)
-        X = rows if encoding else X
-        twin = copy.copy(estimator).set_params(categorical_features=mask)
-        setup = cls(twin, X, y, sample_weight, offset)
-        if encoding and not encoding.has_levels_of(Encoding.of(setup.estimator)):
-            # These rows lack some levels, or have others.
-            setup = cls(on_indicators(estimator, X), encoding.to_csr(X), y, sample_weight, offset)
+        rows_to_predict(estimator, X, encoding := Encoding.of(estimator))  # for its checks
+        encoding = encoding or Encoding({}, estimator.n_features_in_)
+        setup = cls(estimator, X, y, sample_weight, offset, encoding)
         fitted, given = (getattr(each, "classes_", []) for each in (estimator, setup.estimator))
         if not np.array_equal(fitted, given):
             raise ValueError(

@@ -8,6 +8,7 @@ from sklearn.base import is_classifier
 from sklearn.utils import Bunch
 
 from .._estimators.core.parameters import COUNT, is_set, threads_for
+from .._estimators.frames.encoding import Encoding
 from .._estimators.paths import walk_path
 from ._adapter import Setup, last_step
 from ._docstrings import documented
@@ -101,7 +102,7 @@ def regularization_path(
             for one in found.one_by_one():
                 coefs.append(one.model.coef.astype(estimator.coef_.dtype, copy=False))
                 bar.finish_run()
-    has_names = hasattr(estimator, "feature_names_in_") or hasattr(estimator, "categories_")
+    has_names = hasattr(estimator, "feature_names_in_") or bool(Encoding.of(estimator))
     return Bunch(
         alphas=alphas,
         coefs=np.array(coefs),

@@ -39,13 +39,14 @@ def test_the_fit_its_predictions_and_its_score_are_those_of_one_machine(model, s
         assert model.score(lazy, y) == pytest.approx(model.score(FRAME, y))
 
 
-def test_the_default_encodes_known_categories_and_names_a_column_of_strings():
+def test_the_default_encodes_known_categories_and_text():
     lazy = dd.from_pandas(FRAME, 4)
     model = Ridge().fit(lazy[["age", "town"]], Y)
     assert model.is_categorical_.tolist() == [False, True] and model.n_features_in_ == 2
     for columns in (["age", "kind"], ["town", "kind"]):
+        assert Ridge().fit(lazy[columns], Y).is_categorical_[1]
         with pytest.raises(ValueError, match="Column 'kind'"):
-            Ridge().fit(lazy[columns], Y)
+            Ridge(categorical_features="from_dtype").fit(lazy[columns], Y)
 
 
 def test_an_array_has_categories_by_position():

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWa
 def test_the_optimum_is_certified(model, n_columns):
     X, _ = matrix_b(900, n_columns, 6)
     y, weights = targets_for(model, X), np.arange(900) % 3 * (1 + np.arange(900) / 300)
-    with dask.config.set(scheduler="synchronous"):
+    with dask.config.set(scheduler="threads"):
         model = clone(model).fit(sharded(X), y, sample_weight=weights)
     Judge(model, X, y, weights).assert_certified()
 

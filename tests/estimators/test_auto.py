@@ -346,7 +346,7 @@ def test_another_layout_costs_one_copy(layout):
     assert hasattr(model, "feature_names_in_") == (layout in ("frame", "polars"))
 
 
-@pytest.mark.parametrize(("cell", "cause"), [(np.nan, "NaN"), ("text", "could not convert")])
+@pytest.mark.parametrize(("cell", "cause"), [(np.nan, "NaN"), ("text", r"Column 3 .*\['text'\]")])
 def test_a_bad_cell_late_in_a_large_frame_is_named(cell, cause):
     X, y = table(100_000, 30)
     frame = pd.DataFrame(X).astype({3: type(cell) if cell != "text" else object})

@@ -221,7 +221,7 @@ def test_arrays_and_lists_have_categories_by_position(convert):
 @pytest.mark.parametrize(
     ("columns", "choice", "message"),
     [
-        (["age", "kind"], "auto", r"Column 'kind' .*categorical_features=\['kind'\]"),
+        (["age", "kind"], "from_dtype", r"Column 'kind' .*categorical_features=\['kind'\]"),
         (["town", "kind"], "from_dtype", r"Column 'kind' .*categorical_features=\['kind'\]"),
         (["age", "town"], None, "Column 'town' "),
         (["town", "gap"], "auto", "NaN, in column 'gap'"),
@@ -319,11 +319,13 @@ def test_several_labels_offsets_and_sparse_coefficients():
     )
 
 
-def test_a_warm_start_needs_the_same_levels():
+def test_a_warm_start_matches_levels_by_value():
     model = encoding(ours.Lasso, warm_start=True, tol=1e-6).fit(FRAME, Y)
     assert model.fit(FRAME, Y).n_iter_ == 0
-    with pytest.raises(ValueError, match="same categories"):
-        model.fit(FRAME.assign(code=FRAME.code + 1), Y)
+    before, shifted = dict(zip(model.coef_names_, model.coef_)), FRAME.assign(code=FRAME.code + 1)
+    model.set_params(max_iter=0, tol=0, solver="asaga", variant="paper").fit(shifted, Y)
+    assert "code_9" in model.coef_names_ and "code_9" not in before
+    assert_allclose(model.coef_, [before.get(name, 0.0) for name in model.coef_names_], atol=1e-12)
 
 
 DUMMIES = pd.get_dummies(frame_of(20_000, 300)[["town", "kind"]])

@@ -16,8 +16,12 @@ from tests import pickles
 
 from .cases import ALL, CLIPPED, WITH_LOG_LINK, for_each, make, small_problem
 
+COLUMNS = (
+    "categorical_features='auto', handle_missing='error', handle_unknown='ignore', "
+    "standardize=False, interactions=None, offset_column=None, exposure_column=None"
+)
 SOLVER = (
-    "categorical_features='auto', penalty_factor=None, solver='auto', variant='tuned', "
+    f"{COLUMNS}, penalty_factor=None, solver='auto', variant='tuned', "
     "step_size='auto', epoch_size=None, tol=0.0001, max_iter=1000, n_jobs=None, "
     "random_state=None, verbose=0"
 )
@@ -58,7 +62,7 @@ SIGNATURES = {
     "RidgeClassifierCV": "alphas=(0.1, 1.0, 10.0), *, class_weight=None, fit_intercept=True, "
     f"scoring=None, cv=None, store_cv_results=False, {SOLVER}",
     "LinearRegression": "*, fit_intercept=True, positive=False, tol=1e-06, "
-    "categorical_features='auto', solver='auto', variant='tuned', step_size='auto', "
+    f"{COLUMNS}, solver='auto', variant='tuned', step_size='auto', "
     "epoch_size=None, max_iter=1000, n_jobs=None, random_state=None, verbose=0, copy_X=True",
     "Lasso": f"alpha=1.0, *, fit_intercept=True, positive=False, warm_start=False, {SOLVER}, "
     "copy_X=True, precompute=False, selection='cyclic'",

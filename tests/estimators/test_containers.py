@@ -203,7 +203,7 @@ def test_checking_makes_no_copy(dtype, container):
     held = CONTAINERS[container](X.astype(dtype))
     check_training_set(ours.Ridge(), held, y)  # imports whatever is imported lazily
     tracemalloc.start()
-    checked, _ = check_training_set(ours.Ridge(), held, y)
+    (checked, _), _ = check_training_set(ours.Ridge(), held, y)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert all(map(np.shares_memory, parts(checked), parts(held)))

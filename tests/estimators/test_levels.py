@@ -157,8 +157,8 @@ def test_a_category_is_one_whatever_its_levels_look_like(library, levels):
         DAYS - DAYS[0],
         [datetime.time(hour) for hour in range(4)],
         [[1], [2], [3], [4]],
-        ["00501", "1", "2", "3"],
-        ["18_24", "1", "2", "3"],
+        ["?", "1", "2", "3"],
+        ["1,200", "1", "2", "3"],
     ],
 )
 @pytest.mark.parametrize("beside", [{}, {"x": [1.0, 2, 4, 3]}, {"g": pd.Categorical([*"abab"])}])
@@ -168,9 +168,8 @@ def test_a_column_that_is_no_numbers_is_named(library, beside, cells):
     with pytest.raises(ValueError, match="Column 'odd' of X is not numbers"):
         ours.Ridge().fit(rows, EFFECTS)
     model = ours.Ridge().fit(library(pd.DataFrame({**beside, "odd": EFFECTS})), EFFECTS)
-    if not isinstance(cells[0], str):
-        with pytest.raises(ValueError, match="Column 'odd' of X is not numbers"):
-            model.predict(rows)
+    with pytest.raises(ValueError, match="Column 'odd' of X is not numbers"):
+        model.predict(rows)
 
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, pl.DataFrame, np.array, list])

@@ -23,9 +23,22 @@ def table_and_matrix(n_rows):
         else:
             cells = (rng.normal(size=n_rows) * (rng.random(n_rows) < 0.8)).astype(dtype)
             block = cells[:, None]
-        fields.append(Field(cells, sum(each.shape[1] for each in blocks), n_levels))
+        first = sum(each.shape[1] for each in blocks)
+        fields.append(Field(first, n_levels, cells) if n_levels else Field(first, 1, None, cells))
         blocks.append(block)
-    return Table(fields), np.hstack(blocks)
+    # A column of a row-major array, with gaps: filled, marked, and as a slope for each level.
+    gappy, first = (
+        rng.choice([0.0, 1.5, -2.0, np.nan], (n_rows, 3))[:, 1],
+        np.hstack(blocks).shape[1],
+    )
+    filled = np.nan_to_num(gappy, nan=0.25)[:, None]
+    fields += [
+        Field(first, 1, None, gappy, 0.25),
+        Field(first + 1, 1, None, gappy, 1.0, marks_gaps=True),
+        Field(first + 2, 5, fields[0].codes, gappy, 0.25),
+    ]
+    blocks += [filled, np.isnan(gappy)[:, None], blocks[0] * filled]
+    return Table(fields, n_rows), np.hstack(blocks)
 
 
 @pytest.mark.parametrize("n_threads", [1, 2, 8, 40])

@@ -90,7 +90,7 @@ def test_quadratics_end_on_their_optimality_conditions(n_penalties, kind, l2_sha
     factors, is_bounded = np.r_[0.0, rng.uniform(0.5, 2, 59)], positive & (np.arange(60) > 0)
     l1 = np.abs(linear).max() * np.geomspace(1e-4, 1, n_penalties)[::-1].copy()
     solutions = kernels.minimise_quadratics(
-        matrix, linear[None], factors, is_bounded, l1, l2_share * l1, np.zeros(60), 0.0
+        matrix, linear[None], factors, factors, is_bounded, l1, l2_share * l1, np.zeros(60), 0.0
     )
     for x, weight in zip(solutions, l1[:, None] * factors):
         slope = matrix @ x - linear + l2_share * weight * x

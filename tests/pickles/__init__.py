@@ -1,7 +1,7 @@
 """Pickles of every estimator, written by earlier releases, that all later ones must load.
 
 A folder is named for its format, and for the commit that wrote it if there are several. Never
-rewrite one. To add one: python -m tests.pickles format-4
+rewrite one. To add one: python -m tests.pickles format-5
 """
 
 import numpy as np
@@ -16,6 +16,10 @@ METHODS = ("predict", "decision_function", "predict_proba")
 def inputs(case, to_fit=False):
     """The rows that the model of this name takes, and what goes with them."""
     codes = np.arange(len(X)) % (3 if to_fit else 4)  # so that one level is unseen
+    if case.endswith("-terms"):
+        gaps = np.where(np.arange(len(X)) % 7, X[:, 0], np.nan)
+        zones, kinds = np.r_[[*"abcd"]][codes], np.r_[[*"xy"]][np.arange(len(X)) // 15]
+        return pd.DataFrame({"size": gaps, "zone": zones, "kind": kinds, "years": 2 + X[:, 1]}), {}
     if case.endswith("-integers"):
         return pd.DataFrame({"size": X[:, 0], "zone": pd.Categorical(codes)}), {}
     if case.endswith("-unseen"):

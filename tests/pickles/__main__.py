@@ -29,11 +29,16 @@ cases += [
     ("LogisticRegression-categories", LogisticRegression, labels),
     ("LogisticRegression-integers", LogisticRegression, labels),
     ("LinearRegression-unseen", LinearRegression, target),
+    ("PoissonRegressor-terms", PoissonRegressor, targets(PoissonRegressor)),
 ]
 cases += [(cls.__name__, cls, labels if is_classifier(cls()) else target) for cls in CLIPPED]
 expected, states = {}, {}
 for name, cls, y in cases:
     model = make(cls, tol=1e-4, solver="asaga", **({"cv": 2} if hasattr(cls(), "cv") else {}))
+    if name.endswith("-terms"):
+        model.set_params(handle_missing="indicator", standardize=True, exposure_column="years")
+        model.set_params(interactions=[("zone", "kind"), ("kind", "size"), ("size", "size")])
+        model.set_params(penalty_factor={"zone": 0})
     rows, options = inputs(name, to_fit=True)
     model.fit(sparse.csr_array(X) if rows is X else rows, y, **options)
     (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))

@@ -218,7 +218,7 @@ def test_limits_are_read_along_the_own_cgroup(memberships, files, tmp_path, monk
 @pytest.mark.parametrize(
     "call",
     [
-        "kernels.minimise_quadratics(G, C, np.ones(600), np.zeros(600, bool), L, L, C[0], 0.0)",
+        "kernels.minimise_quadratics(G, C, *np.ones((2, 600)), C[0] != C[0], L, L, C[0], 0.0)",
         "products(Design(D, fit_intercept=True, rows=np.zeros(10**7, int)), np.arange(500), None)",
     ],
     ids=["descent", "products"],

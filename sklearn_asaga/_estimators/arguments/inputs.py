@@ -9,8 +9,9 @@ from scipy import sparse
 from sklearn.utils import check_array, check_X_y, compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 
+from ..._problem import Penalty
 from ..frames.encoding import Encoding
-from .rows import read_rows
+from .rows import Rows, read_rows
 
 # Beyond this, a sum of squares over the rows can overflow.
 _LARGEST_TARGET = 1e140
@@ -25,12 +26,14 @@ class Data:
     y: Any
     sample_weights: np.ndarray | None
     class_weights: np.ndarray | None
-    factors: np.ndarray | None
+    factors: np.ndarray | None = None  # of the penalty, as the user gave them
     offsets: np.ndarray | None = None  # shaped like the scores
     # For a Dask collection the arrays have no rows. These sum up its targets, and its levels.
     summary: Any = None
     level_counts: Any = None
     n_distant_rows: int = 0
+    rows: Any = None  # the Rows that X was made of
+    units: np.ndarray | None = None  # of X's columns, in which the penalty measures them
 
     @property
     def n_rows(self) -> int:
@@ -48,6 +51,29 @@ class Data:
         weights = self.class_weights[self.y]
         return weights if self.sample_weights is None else weights * self.sample_weights
 
+    @cached_property
+    def _standardised(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """A usual unit, and the factors of L2 and of L1 relative to it.
+
+        The solvers choose their steps by the strengths, so the factors should be near 1.
+        """
+        assert self.units is not None
+        usual = float(np.median(self.units))
+        l1_factors = self.units / usual * (1.0 if self.factors is None else self.factors)
+        return usual, l1_factors * (self.units / usual), l1_factors
+
+    def penalty(self, l1: float, l2: float, positive: bool = False) -> Penalty:
+        if self.units is None:
+            return Penalty(l1, l2, self.factors, positive)
+        usual, factors, l1_factors = self._standardised
+        return Penalty(l1 * usual, l2 * usual**2, factors, positive, l1_factors)
+
+    def factors_of(self, power: int) -> np.ndarray | None:
+        """Of the penalty on each coefficient's size, or on its square."""
+        if self.units is None:
+            return self.factors
+        return self.units**power * (1.0 if self.factors is None else self.factors)
+
     def weight_of(self, rows: Any) -> float:
         """The total of some rows."""
         return float(len(self.y[rows]) if self.weights is None else self.weights[rows].sum())
@@ -55,11 +81,11 @@ class Data:
 
 def check_training_set(
     estimator: Any, X: Any, y: Any, *, multi_output: bool = False, encoding: Encoding | None = None
-) -> tuple[Any, np.ndarray]:
+) -> tuple[Rows, np.ndarray]:
     """Return X as `read_rows` does, and y as an array."""
     if sparse.issparse(y):
         raise ValueError("y must be dense, not a sparse matrix. Pass y.toarray().")
-    X = read_rows(estimator, X, to_fit=True, encoding=encoding)
+    X = read_rows(estimator, X, encoding)
     # The usual array is spared scikit-learn's checks, which take as long as a small fit.
     is_plain = type(y) is np.ndarray and y.size and y.shape[:1] == X.shape[:1]
     if is_plain and y.ndim <= 1 + multi_output and y.dtype.kind in "biuf" and np.isfinite(y).all():

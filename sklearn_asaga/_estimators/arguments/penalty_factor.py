@@ -1,6 +1,5 @@
 """The `penalty_factor` of each column of X, as one for each coefficient."""
 
-import copy
 import reprlib
 from collections import Counter
 from collections.abc import Mapping
@@ -23,12 +22,33 @@ def check_penalty_factor(estimator: Any, X: Any) -> np.ndarray | None:
     if (given := estimator.penalty_factor) is None:
         return None
     names, n_columns = column_names(estimator, X), estimator.n_features_in_
+    encoding, of_terms = Encoding.of(estimator) or Encoding({}, n_columns), {}
     if isinstance(given, Mapping):
-        given = _by_name(list(range(n_columns) if names is None else names), given)
+        labels = list(range(n_columns) if names is None else names)
+        tuples = {key for key in given if isinstance(key, tuple)} - set(labels)
+        of_terms = {interaction_number(encoding, key, labels): given[key] for key in tuples}
+        given = _by_name(labels, {key: given[key] for key in given.keys() - tuples})
     elif names is not None and hasattr(given, "iloc") and given.ndim == 1:
         given = _in_order_of(list(names), given)
     factors = non_negative_vector(given, "penalty_factor", n_columns, "column of X")
-    return np.repeat(factors, encoding.sizes) if (encoding := Encoding.of(estimator)) else factors
+    rest = [of_terms.get(at, 1.0) for at in range(encoding.first_interaction, encoding.n_terms)]
+    if rest:
+        rest = non_negative_vector(rest, "penalty_factor", len(rest), "interaction").tolist()
+    return np.repeat(np.r_[factors, factors[list(encoding.gaps)], rest], encoding.sizes)
+
+
+def interaction_number(encoding: Encoding, columns: tuple, names: list[Any]) -> int:
+    """Of the term whose columns have these names or positions, in any order."""
+    places = Counter(
+        (names.index(each) if each in names else each)
+        if isinstance(each, str)
+        else each % len(names)
+        for each in columns
+    )
+    for number, own in enumerate(encoding.interactions, encoding.first_interaction):
+        if Counter(own) == places:
+            return number
+    raise ValueError(f"{columns} is not one of the model's interactions.")
 
 
 def _by_name(names: list[Any], factors: Mapping[Any, float]) -> list[float]:
@@ -60,18 +80,3 @@ def _in_order_of(names: list[Any], factors: Any) -> Any:
             f"{' and '.join(found)}. To match by position, pass penalty_factor.to_numpy()."
         )
     return factors.iloc[[place_of[name] for name in names]]
-
-
-def on_indicators(estimator: Any, X: Any = None) -> Any:
-    """A shallow copy of a model with categories, as if it had been fitted on their indicators.
-
-    It keeps its factors only if it is given an X to match them to.
-    """
-    twin = copy.copy(estimator)
-    twin.categorical_features, twin.penalty_factor = None, None
-    if X is not None:
-        twin.penalty_factor = check_penalty_factor(estimator, X)
-    twin.n_features_in_ = estimator.coef_.shape[-1]
-    for name in ("categories_", "is_categorical_", "feature_names_in_", "_unseen_effects"):
-        vars(twin).pop(name, None)
-    return twin

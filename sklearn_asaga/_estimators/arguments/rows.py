@@ -7,7 +7,7 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,10 +15,20 @@ from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
 from ..._kernels import kernels
-from ..._problem import Table, check_sparse_structure, threads_allowed
-from ..frames.encoding import Encoding, encode
-from ..frames.libraries import as_matrix, is_lazy, library_of, names_of, refuse_unread
-from ..frames.numbers import as_numbers, explain_bad_column, refuse_codes
+from ..._problem import check_sparse_structure, threads_allowed
+from ..frames.cells import has_gaps
+from ..frames.choice import Roles, roles_of
+from ..frames.encoding import Encoding
+from ..frames.libraries import (
+    as_matrix,
+    has_only_numbers,
+    is_lazy,
+    library_of,
+    names_of,
+    refuse_unread,
+)
+from ..frames.numbers import as_numbers, explain_bad_column
+from ..frames.reading import learn_levels, match_levels
 from ..frames.zeros import without_zeros
 
 _FLOAT_MATRIX: dict[str, Any] = {
@@ -32,22 +42,82 @@ _LARGE_FRAME = 2**21
 _FRAME_BLOCKS = 16
 
 
-def read_rows(estimator: Any, X: Any, *, to_fit: bool, encoding: Encoding | None = None) -> Any:
-    """To fit on, return a Table, or a CSR or C-ordered matrix of floats, and record the columns.
+class Rows(NamedTuple):
+    """X's own columns, as Cells or as a matrix of floats, and what is known of their encoding."""
 
-    The categories are found too, unless an `encoding` is given. The values, and a CSR matrix's
-    structure, are left to `Design`, which checks them in the pass that it makes anyway.
+    cells: Any
+    encoding: Encoding | None = None
 
-    To predict, check that the columns are the fit's, and return what `encoding.products` takes.
-    Without an encoding, that is any matrix of finite numbers.
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.cells.shape
+
+
+def read_rows(estimator: Any, X: Any, encoding: Encoding | None = None) -> Rows:
+    """To fit on, with X's columns recorded. A matrix is CSR or C-ordered.
+
+    The levels are found too, unless an `encoding` is given. A matrix's values and structure are
+    left to `Design`, which checks them in the pass that it makes anyway.
     """
     refuse_unread(X)
-    if encoding and not to_fit:
-        return _with_categories(estimator, X)
-    if isinstance(X, list | tuple) and not to_fit:
-        X = np.asarray(X)
-    rows: Any = _as_table(estimator, X, encoding) if to_fit else None
-    if rows is None and (to_fit or estimator._checks_times or library_of(X) != "polars"):
+    for name in ("categories_", "is_categorical_", "_terms"):
+        vars(estimator).pop(name, None)
+    takes_gaps = estimator.handle_missing == "indicator"
+    roles = Roles([], [], [], None, None) if encoding else roles_of(estimator, X)
+    if sparse.issparse(X):
+        if roles.categories or (encoding and encoding.levels):
+            raise ValueError(
+                "categorical_features needs a frame or a dense array, but X is sparse."
+            )
+        matrix = _as_matrix(estimator, X, to_fit=True)
+        is_planned = roles.changes_columns
+        return Rows(matrix, Encoding.planned(roles, {}, X.shape[1]) if is_planned else encoding)
+    if encoding:
+        is_encoded = bool(encoding.levels) or encoding.changes_columns
+    else:
+        is_encoded = bool(roles.categories or roles.texts) or roles.changes_columns
+    is_array = isinstance(X, np.ndarray) and X.dtype.kind in "biuf"
+    is_checked = library_of(X) and not has_only_numbers(X)
+    if is_encoded or is_checked or (takes_gaps and (not is_array or has_gaps(X))):
+        if encoding:
+            cells = match_levels(estimator, as_matrix(X), encoding, takes_gaps)
+        else:
+            cells, encoding = learn_levels(
+                estimator, as_matrix(X), roles, partial(threads_of, estimator)
+            )
+        if encoding.levels or encoding.changes_columns or any(map(has_gaps, cells.columns)):
+            validate_data(estimator, X, skip_check_array=True)
+            estimator.n_features_in_ = cells.shape[1]
+            estimator._on_arrow = library_of(X) == "pyarrow"
+            return Rows(cells, encoding)
+        encoding = encoding if encoding.means is not None else None
+    return Rows(_as_matrix(estimator, X, to_fit=True), encoding)
+
+
+def rows_to_predict(estimator: Any, X: Any, encoding: Encoding | None) -> Any:
+    """Cells, or any matrix. X must have the fit's columns."""
+    refuse_unread(X)
+    if encoding and sparse.issparse(X) and encoding.levels:
+        raise ValueError("This model was fitted on categories, so X must be a frame or dense.")
+    takes_gaps = encoding is not None and encoding.means is not None
+    is_matrix = sparse.issparse(X) or (isinstance(X, np.ndarray) and X.dtype.kind in "biuf")
+    if not encoding or (is_matrix and not encoding.levels):
+        X = np.asarray(X) if isinstance(X, list | tuple) else X
+        if not encoding:
+            return _as_matrix(estimator, X, to_fit=False)
+        check_sparse_structure(X)
+        checks = _FLOAT_MATRIX | {"ensure_all_finite": "allow-nan" if takes_gaps else True}
+        return validate_data(estimator, X, reset=False, **checks)
+    X, names = as_matrix(X), getattr(estimator, "feature_names_in_", None)
+    # scikit-learn's check takes longer than a prediction for one row.
+    if names is None or names_of(X) != names.tolist():
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+    return match_levels(estimator, X, encoding, takes_gaps, estimator.handle_unknown == "ignore")
+
+
+def _as_matrix(estimator: Any, X: Any, *, to_fit: bool) -> Any:
+    rows: Any = None
+    if to_fit or estimator._checks_times or library_of(X) != "polars":
         rows = as_numbers(X)
     if rows is None and len(shape := getattr(X, "shape", ())) == 2:
         rows = without_zeros(X) if not to_fit or estimator._may_drop_zeros(*shape) else None
@@ -57,31 +127,6 @@ def read_rows(estimator: Any, X: Any, *, to_fit: bool, encoding: Encoding | None
     if sparse.issparse(rows) and not to_fit:
         assert_all_finite(rows, estimator_name=type(estimator).__name__, input_name="X")
     return rows
-
-
-def _as_table(estimator: Any, X: Any, encoding: Encoding | None) -> Table | None:
-    """None if X has no category."""
-    vars(estimator).pop("categories_", None)
-    vars(estimator).pop("is_categorical_", None)
-    choice, table = estimator.categorical_features, None
-    if encoding:
-        table = encoding.table(as_matrix(X))
-    elif encoded := encode(choice, X, partial(_threads_of, estimator)):
-        (encoding, table), estimator._on_arrow = encoded, library_of(X) == "pyarrow"
-        encoding.record(estimator)
-    if choice is not None:
-        refuse_codes(X, encoding.levels if encoding else ())
-    return table
-
-
-def _with_categories(estimator: Any, X: Any) -> Any:
-    if sparse.issparse(X):
-        raise ValueError("This model was fitted on categories, so X must be a frame or dense.")
-    X, names = as_matrix(X), getattr(estimator, "feature_names_in_", None)
-    # scikit-learn's check takes longer than a prediction for one row.
-    if names is None or names_of(X) != names.tolist():
-        validate_data(estimator, X, reset=False, skip_check_array=True)
-    return X
 
 
 def _for_scipy(estimator: Any, X: Any) -> Any:
@@ -133,10 +178,10 @@ def _large_frame_by_rows(estimator: Any, X: Any) -> np.ndarray | None:
 
 def _copy_into_rows(estimator: Any, source: np.ndarray, target: np.ndarray) -> np.ndarray:
     source = source.astype(target.dtype, copy=False)
-    return kernels.copy_into_rows(source, target, _threads_of(estimator))
+    return kernels.copy_into_rows(source, target, threads_of(estimator))
 
 
-def _threads_of(estimator: Any) -> int:
+def threads_of(estimator: Any) -> int:
     return threads_allowed(estimator.n_jobs) if kernels.openmp_version() else 1
 
 
@@ -178,6 +223,9 @@ def naming_bad_columns(estimator: Any, X: Any) -> Iterator[None]:
         yield
     except ValueError as error:
         is_unnamed = str(error).startswith("Input X contains") and ", in column " not in str(error)
-        if is_unnamed and not (is_lazy(X) or Encoding.of(estimator)):
+        is_plain = (
+            not (is_lazy(X) or Encoding.of(estimator)) and estimator.handle_missing == "error"
+        )
+        if is_unnamed and is_plain:
             explain_bad_column(X)
         raise

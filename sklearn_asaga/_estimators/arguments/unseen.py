@@ -11,10 +11,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from ..._problem import Table
-from ..frames.encoding import Encoding
+from ..frames.encoding import Encoding, Term
 from .coefficients import dense_rows
+
+# The share of a cross's effects that may stay in it although its categories could take them.
+_EXACT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,14 @@ class LevelCounts:
 
     @classmethod
     def of(
-        cls, X: Table, places: list[int], weights: np.ndarray | None, marks: sparse.csc_array | None
+        cls, X: Table, firsts: list[int], weights: np.ndarray | None, marks: sparse.csc_array | None
     ) -> "LevelCounts":
-        """For the categories at `places`. `marks` are those of `LinearModel._marks`."""
+        """For the terms with these first coefficients. `marks` are from `LinearModel._marks`."""
         total, rows = np.zeros((2, X.shape[1]))
         marked = np.zeros((X.shape[1], 0 if marks is None else marks.shape[1]))
         has_weight = None if weights is None else weights > 0
-        for cells, first, n_levels in map(X.fields.__getitem__, places):
+        for first, n_levels, cells, *_ in (each for each in X.fields if each.first in firsts):
+            assert cells is not None
             own, levels = slice(first, first + n_levels), np.arange(n_levels).take(cells)
             rows[own] = np.bincount(levels, has_weight, n_levels)
             total[own] = rows[own] if weights is None else np.bincount(levels, weights, n_levels)
@@ -48,40 +53,77 @@ class LevelCounts:
         return LevelCounts(*map(np.add, vars(self).values(), vars(other).values()))
 
 
-def unpenalised_places(estimator: Any, factors: np.ndarray | None, n_targets: int) -> list[int]:
-    """Of the categories that have no penalty, for any target."""
-    if not (encoding := Encoding.of(estimator)):
-        return []
+def unpenalised_terms(estimator: Any, factors: np.ndarray | None, n_targets: int) -> dict[int, int]:
+    """Those with levels that have no penalty, for any target: by number, the first coefficient."""
+    if not (encoding := Encoding.of(estimator)) or not encoding.levels:
+        return {}
+    terms = encoding.special_terms()
+    firsts = {at: int(encoding.firsts[at]) for at in terms if terms[at].cross}
     if not all(estimator._strength(target)[0] for target in range(n_targets)):
-        return list(encoding.levels)
-    return [
-        at for at in encoding.levels if factors is not None and not factors[encoding.firsts[at]]
-    ]
+        return firsts
+    return {at: first for at, first in firsts.items() if factors is not None and not factors[first]}
+
+
+def _hand_down(
+    coef: np.ndarray, encoding: Encoding, number: int, free: dict[int, Term], weights: np.ndarray
+) -> None:
+    """Move to the free terms within a cross all of its effects that they can take.
+
+    No training row's score changes. But an unseen combination then gets what its levels give on
+    average, wherever the solver had left that.
+    """
+    term, own = free[number], encoding.span(number)
+    assert term.cross
+    members, blocks, places = dict(zip(term.categories, term.cross.members())), [], []
+    for at, lower in free.items():
+        if lower.cross and lower.kind[0] < term.kind[0] and lower.kind[1] == term.kind[1]:
+            levels = lower.cross.find([members[place] for place in lower.categories])
+            blocks.append(sparse.eye_array(lower.cross.n_levels, format="csr")[levels])
+            places.append(np.r_[encoding.span(at)])
+    if not blocks:
+        return
+    indicators = sparse.hstack(blocks, format="csr")
+    for row, shares in zip(coef, weights.T):
+        if not shares.any():
+            continue
+        roots, totals = np.sqrt(shares), shares @ indicators
+        scales = np.where(totals > 0, totals, np.inf) ** -0.5
+        balanced = indicators * roots[:, None] * scales
+        moved = scales * lsqr(balanced, roots * row[own], atol=_EXACT, btol=_EXACT)[0]
+        row[np.concatenate(places)] += moved
+        row[own] -= indicators @ moved
 
 
 def settle_unseen(
     estimator: Any, counts: LevelCounts, places: list[int], factors: np.ndarray | None, height: int
 ) -> None:
-    """Record each such category's mean effect, and give it to its levels that had no weight."""
+    """Record each such term's mean effect, and give it to its levels that had no weight."""
     encoding, coef = Encoding.of(estimator), np.atleast_2d(estimator.coef_)
     assert encoding
     has_no_penalty = np.array([not estimator._strength(at // height)[0] for at in range(len(coef))])
     estimator._unseen_effects = {}
-    for place in places:
+    terms = {place: encoding.term(place) for place in places}
+    for place in sorted(terms, key=lambda at: -len(terms[at].categories)):
         own = encoding.span(place)
         # An effect without an optimum is as large as the solver left it, and would swamp the mean.
         is_finite = estimator._has_optimum(counts.rows[own], counts.marked[own])
         shares = counts.weights[own, None] * is_finite
         shares = np.where(shares.any(axis=0), shares, counts.weights[own, None])
-        effects = np.sum(coef[:, own].T * shares, axis=0) / shares.sum(axis=0)
         is_free = has_no_penalty | (factors is not None and not factors[own.start])
+        if not getattr(estimator, "positive", False):
+            shares = np.broadcast_to(shares, (len(shares), len(coef)))
+            _hand_down(coef, encoding, place, terms, shares * is_free)
+        effects = np.sum(coef[:, own].T * shares, axis=0) / shares.sum(axis=0)
         effects = np.where(is_free, effects, 0.0)
         estimator._unseen_effects[place] = effects.reshape(estimator.coef_.shape[:-1])
         coef[:, own][:, counts.rows[own] == 0] = effects[:, None]
 
 
 def with_unseen_at_zero(estimator: Any) -> Any:
-    """A shallow copy with the same predictions, in which an unseen level adds nothing."""
+    """A shallow copy with the same predictions, in which an unseen level adds nothing.
+
+    For each unpenalised term with levels and numbers, it has a further coefficient of the numbers.
+    """
     twin, encoding = copy.copy(estimator), Encoding.of(estimator)
     if not (effects := vars(twin).pop("_unseen_effects", None)):
         return twin
@@ -89,6 +131,9 @@ def with_unseen_at_zero(estimator: Any) -> Any:
     coef = dense_rows(twin.coef_)
     for place, effect in effects.items():
         coef[:, encoding.span(place)] -= effect.reshape(-1, 1)
-    twin.coef_, twin.fit_intercept = coef.reshape(twin.coef_.shape), True
-    twin.intercept_ = twin.intercept_ + sum(effects.values())
+        if encoding.term(place).numbers:
+            coef = np.hstack([coef, effect.reshape(-1, 1)])
+        else:
+            twin.intercept_, twin.fit_intercept = twin.intercept_ + effect, True
+    twin.coef_ = coef.reshape(*twin.coef_.shape[:-1], -1)
     return twin

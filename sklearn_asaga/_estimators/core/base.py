@@ -16,13 +16,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..._problem import Design, Model, Penalty, Prepared, Reweighted
+from ..._problem import Design, Model, Penalty, Prepared, Reweighted, Table
 from ..._solvers import HISTORY, OnEpoch, Recipe, Settings, Solutions, Target, Targets, solve_many
 from ..arguments.coefficients import by_column, warm_start
 from ..arguments.inputs import Data
 from ..arguments.penalty_factor import column_names
-from ..arguments.rows import naming_bad_columns, read_rows
-from ..arguments.unseen import LevelCounts, settle_unseen, unpenalised_places
+from ..arguments.preparation import known_terms, prepared
+from ..arguments.rows import naming_bad_columns, rows_to_predict
+from ..arguments.unseen import LevelCounts, settle_unseen, unpenalised_terms
+from ..frames.cells import Cells, matrix_of
 from ..frames.encoding import CoefNames, Encoding
 from ..frames.libraries import is_lazy
 from .callbacks import EstimatorWithCallbacks, Task, route
@@ -41,10 +43,15 @@ from .progress import EpochReporter
 
 # Raise this when a release stores anything that the one before would misread. Format 2 adds
 # multilabel classifiers, offsets and categories. Format 3 adds the effects of unseen levels.
-PICKLE_FORMAT = 3
+# Format 4 adds means for missing numbers, interactions, and offsets in a column.
+PICKLE_FORMAT = 4
+OFFSETS_ARE_LOST = (
+    "The scorer predicts for a copy or a part of its X, whose offsets are unknown. "
+    "Predict for X as it was given, and take rows from the result."
+)
 _PRIVATE_FITTED = {
     "_checks_times", "_has_diverged", "_has_offset", "_label_format",
-    "_label_names", "_n_rows", "_on_arrow", "_reached", "_unseen_effects",
+    "_label_names", "_n_rows", "_on_arrow", "_reached", "_terms", "_unseen_effects",
 }  # fmt: skip
 
 
@@ -101,7 +108,7 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     _rules: ClassVar[Mapping[str, Rule]] = RULES
     _takes_offset: ClassVar[bool] = False
     _weighs_classes_by_target: ClassVar[bool] = False
-    # By a category's position, what a level that the fit never saw adds to each score.
+    # By a term's number, what a level that the fit never saw adds to each score.
     _unseen_effects: Mapping[int, np.ndarray] = {}
     # The rows' total weight, the objective and its error: they tell the training data from others.
     _reached: tuple[float, float, float] | None = None
@@ -117,8 +124,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
     n_features_in_: int
 
     @abstractmethod
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        """Check the arguments of `fit` and record the columns and classes."""
+    def _check_data(self, X: Any, y: Any, sample_weight: Any, encoding: Encoding | None) -> Data:
+        """Check the arguments of `fit` and record the columns and classes. Its X is Rows."""
 
     @abstractmethod
     def _shape(self, data: Data) -> tuple[int, int]:
@@ -160,9 +167,17 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         """Check the offset of a fit, if this class takes one, and record that there was one."""
         raise TypeError(f"{type(self).__name__} takes no offset.")
 
-    def _check_fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
-        self._check_shape(data := self._check_data(X, y, sample_weight))
+    def _check_fit(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, encoding: Encoding | None = None
+    ) -> Data:
+        """With an `encoding`, the rows are read as by a model that has been fitted."""
+        self._check_shape(data := self._check_data(X, y, sample_weight, encoding))
+        data = prepared(self, X, data, is_fitted=encoding is not None)
         return data if offset is None else self._with_offset(data, offset)
+
+    @property
+    def _has_log_link(self) -> bool:
+        return False
 
     def _foreign_choice(self) -> str | None:
         """The arguments that ask for a loss which only scikit-learn can fit, if there are any."""
@@ -214,13 +229,22 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     @property
     def coef_names_(self) -> np.ndarray:
-        """A name for each column of `coef_`: that of its column of X, or "column_level"."""
+        """A name for each column of `coef_`: that of its column of X, or "column_level".
+
+        An interaction joins those with ":", and "missingindicator_column" is for being missing.
+        """
         check_is_fitted(self, "coef_")
         encoding = Encoding.of(self) or Encoding({}, self.n_features_in_)
         return np.fromiter(CoefNames(encoding, getattr(self, "feature_names_in_", None)), object)
 
     def _check_parameters(self) -> None:
         check_parameters(self, self._rules)
+        if self.exposure_column is not None and not self._has_log_link:
+            raise ValueError(
+                f"exposure_column needs a log link, as in PoissonRegressor, and this "
+                f"{type(self).__name__} has none. To add a column to the scores, name it as "
+                "offset_column."
+            )
 
     @with_callbacks
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
@@ -294,11 +318,11 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
 
     def _settle_unseen(self, data: Data) -> None:
         n_targets, height = self._shape(data)
-        if places := unpenalised_places(self, data.factors, n_targets):
+        if terms := unpenalised_terms(self, data.factors, n_targets):
             counts = data.level_counts or LevelCounts.of(
-                data.X, places, data.sample_weights, self._marks(data.y)
+                data.X, list(terms.values()), data.sample_weights, self._marks(data.y)
             )
-            settle_unseen(self, counts, places, data.factors, height)
+            settle_unseen(self, counts, list(terms), data.factors, height)
 
     def _n_subtasks(self, data: Data, settings: Settings) -> int:
         n_targets, _ = self._shape(data)
@@ -311,12 +335,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         strength = float(alpha) / self._scale(total_weight)
         if not math.isfinite(strength):
             raise ValueError("The penalty is so strong that it overflows. Lower alpha, or raise C.")
-        return Penalty(
-            l1=strength * float(l1_ratio),
-            l2=strength * (1 - float(l1_ratio)),
-            factors=data.factors,
-            positive=bool(getattr(self, "positive", False)),
-        )
+        l1, l2 = strength * float(l1_ratio), strength * (1 - float(l1_ratio))
+        return data.penalty(l1, l2, bool(getattr(self, "positive", False)))
 
     def _solve(self, fit: Fit, targets: Targets, start: Model | None) -> None:
         """Solve all targets, and set the fitted attributes."""
@@ -418,21 +438,30 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         )  # fmt: skip
 
     def _scores(self, X: Any) -> Any:
-        """X @ coef_.T + intercept_, from which every prediction is made."""
+        """X @ coef_.T + intercept_ and any offset in X, from which every prediction is made."""
         if self._known and X is self._known.X:
             return self._known.scores
+        if self._known and self._known.offsets is not None and not self._takes_offset:
+            raise ValueError(OFFSETS_ARE_LOST)
         check_is_fitted(self, "coef_")
-        if encoding := Encoding.of(self):
-            coef = self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_
-            rows = read_rows(self, X, to_fit=False, encoding=encoding)
-            return encoding.products(rows, coef.T, self._unseen_effects) + self.intercept_
         with naming_bad_columns(self, X):
-            products = read_rows(self, X, to_fit=False) @ self.coef_.T
-        return (products.toarray() if sparse.issparse(products) else products) + self.intercept_
+            rows = rows_to_predict(self, X, encoding := Encoding.of(self))
+        matrix, coef = matrix_of(rows, encoding), self.coef_
+        is_table = isinstance(matrix, Table)
+        scores = matrix @ (coef.toarray() if is_table and sparse.issparse(coef) else coef).T
+        scores = (scores.toarray() if sparse.issparse(scores) else scores) + self.intercept_
+        if encoding and isinstance(rows, Cells) and rows.unseen:
+            if self.handle_unknown == "error":
+                rows.refuse_unseen_crosses(encoding, getattr(self, "feature_names_in_", None))
+            scores += rows.unseen_scores(encoding, self._unseen_effects)
+        if (offsets := known_terms(self, rows, encoding, to_fit=False)) is not None:
+            scores = (scores.T + offsets).T
+        return scores
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.handle_missing == "indicator"
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def _column_units(choice: str, data: Data, settings: Settings) -> np.ndarray | N
         raise ValueError(f"{subject} takes no variant='paper', numeric step_size or tol=0.")
     if data.factors is not None and not data.factors.all():
         raise ValueError(f"{subject} penalises every column: penalty_factor must be positive.")
-    return None if data.factors is None else data.factors**-0.5
+    return None if (factors := data.factors_of(2)) is None else factors**-0.5
 
 
 def fit_by_liblinear(
@@ -40,6 +40,8 @@ def fit_by_liblinear(
 ) -> tuple[Model, int]:
     """The model and its iterations."""
     units = _column_units(choice, data, settings)
+    if data.offsets is not None:
+        raise ValueError(f"{choice} is fitted by scikit-learn, which takes no offset_column.")
     if data.y.min() == data.y.max():  # a label that every row has, or none
         score = estimator.fit_intercept * ABSENT_CLASS_MARGIN * (1 if data.y[0] else -1)
         return Model(np.zeros((1, data.X.shape[1])), np.array([score])), 0
@@ -88,7 +90,9 @@ def fit_tweedie(
     )  # fmt: skip
     if l1_ratio:
         if units is not None or "l1_ratio" not in theirs.get_params():
-            raise ValueError(f"{subject} has L1 only from version 1.10, without penalty_factor.")
+            raise ValueError(
+                f"{subject} has L1 only from version 1.10, without penalty_factor or standardize."
+            )
         theirs.set_params(l1_ratio=l1_ratio)
     if estimator.solver in _TWEEDIE_SOLVERS:
         theirs.set_params(solver=estimator.solver)

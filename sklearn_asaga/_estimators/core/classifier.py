@@ -22,7 +22,7 @@ from ..arguments.inputs import (
     encode_labels,
 )
 from ..arguments.labels import check_labels, has_several_columns, rows_with
-from ..arguments.penalty_factor import check_penalty_factor
+from ..frames.encoding import Encoding
 from ..frames.libraries import names_of
 from .base import LinearModel
 from .lazy import on_dask_too
@@ -51,30 +51,30 @@ class LinearClassifier(ClassifierMixin, LinearModel):
 
     class_weight: dict[Any, float] | str | None
 
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+    def _check_data(self, X: Any, y: Any, sample_weight: Any, encoding: Encoding | None) -> Data:
         self.__dict__.pop("_label_format", None)
         self.__dict__.pop("_label_names", None)
-        given, is_multilabel = X, has_several_columns(y)
-        if is_multilabel:
-            X, y = self._check_multilabel(X, y)
+        if is_multilabel := has_several_columns(y):
+            X, y = self._check_multilabel(X, y, encoding)
         else:
-            X, y = check_training_set(self, X, y)
+            X, y = check_training_set(self, X, y, encoding=encoding)
             self.classes_, y = encode_labels(y, self._fewest_classes)
         weights, class_weights = check_sample_weight(sample_weight, X.shape[0]), None
         if not is_multilabel:
             counted = weights if self._balances_weights else None
             class_weights = check_class_weight(self.class_weight, self.classes_, y, counted)
-        factors = check_penalty_factor(self, given)
-        return Data(X, y, weights, class_weights, factors)
+        return Data(X, y, weights, class_weights)
 
-    def _check_multilabel(self, X: Any, y: Any) -> tuple[Any, sparse.csc_array]:
+    def _check_multilabel(
+        self, X: Any, y: Any, encoding: Encoding | None
+    ) -> tuple[Any, sparse.csc_array]:
         if not self.__sklearn_tags__().classifier_tags.multi_label:
             raise ValueError(
                 f"y should be a 1d array, got an array of shape {np.shape(y)} instead. For "
                 f"multilabel targets, wrap {type(self).__name__} in OneVsRestClassifier."
             )
         labels = check_labels(self, y)
-        X, _ = check_training_set(self, X, np.zeros(labels.shape[0], dtype=bool))
+        X, _ = check_training_set(self, X, np.zeros(labels.shape[0], dtype=bool), encoding=encoding)
         self.classes_ = np.arange(labels.shape[1])
         self._label_format = "sparse" if sparse.issparse(y) else "dense"
         self._label_names = names_of(y)

@@ -1,7 +1,7 @@
 """Constructors made from annotated defaults, so that the shared parameters stand once."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, make_dataclass
 from typing import Any, ClassVar, TypeVar, dataclass_transform, get_origin
 
@@ -42,7 +42,13 @@ def with_constructor(cls: _Class) -> _Class:
 @with_constructor
 class SolverParameters:
     _: KW_ONLY
-    categorical_features: ArrayLike | str | None = "auto"
+    categorical_features: ArrayLike | str | Callable[[Any], Any] | None = "auto"
+    handle_missing: str = "error"
+    handle_unknown: str = "ignore"
+    standardize: bool = False
+    interactions: Sequence[tuple[str | int, ...]] | None = None
+    offset_column: str | int | None = None
+    exposure_column: str | int | None = None
     penalty_factor: ArrayLike | Mapping[Any, float] | None = None
     solver: str = "auto"
     variant: str = "tuned"

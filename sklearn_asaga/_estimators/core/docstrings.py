@@ -30,7 +30,7 @@ positive : bool, default=False
     Whether to keep every coefficient at or above zero.
 warm_start : bool, default=False
     Whether to start from the previous fit, which must have had the same columns and
-    the same classes or number of targets.
+    the same classes or number of targets. Levels are matched by value, and new ones start at 0.
 cv : int, splitter or iterable of (train, test), default=None
     The folds, as in scikit-learn: 5 by default, stratified for a classifier. Each goes
     from the strongest penalty to the weakest, starting each fit from the last ones.
@@ -55,16 +55,33 @@ intercept_scaling : float, default=1
 multi_class : {"auto", "multinomial"}, default="auto"
     For older code. Both mean the softmax for more than two classes. On two classes "multinomial"
     splits each coefficient between them, which halves the L2 penalty.
-categorical_features : {"auto", "from_dtype"}, array-like or None, default="auto"
-    The columns of X that get a coefficient for each of their levels, as after
-    ``OneHotEncoder(handle_unknown="ignore")``. Give their names, positions or a mask.
-    "auto" and "from_dtype" both take a frame's columns of category, enum or dictionary type,
-    whatever their levels are. None takes none, and reads every column as numbers.
+categorical_features : {"auto", "from_dtype"}, array-like, callable or None, default="auto"
+    The columns of X that get a coefficient for each of their levels, as after `OneHotEncoder`.
+    Give their names, positions or a mask, or a function of X that returns those. "from_dtype" takes
+    a frame's columns of category, enum or dictionary type. "auto" also takes text, unless it all
+    spells numbers; it refuses IDs, and numbers with stray words. None takes no column.
+handle_missing : {"error", "indicator"}, default="error"
+    With "indicator", a missing number counts as its column's weighted mean, and a column that has
+    any in the fit gets a coefficient for being missing. A missing category is always a level.
+handle_unknown : {"ignore", "error"}, default="ignore"
+    Whether a prediction raises an error for a level, or a combination in an interaction, that the
+    fit never saw. If not, it adds 0, or without a penalty the mean of its column's effects.
+standardize : bool, default=False
+    Whether numbers are penalised in units of their weighted standard deviation, as after
+    `StandardScaler`. Levels and indicators are not scaled. `coef_` stays in the units of X.
+interactions : list of tuples, default=None
+    Each holds the names or positions of columns that also enter the model as a product. Categories
+    cross into one of the combinations seen. With numbers, each level gets a slope of its own.
+offset_column : str or int, default=None
+    The column of X that is added to each row's linear score. It gets no coefficient.
+exposure_column : str or int, default=None
+    Under a log link, the column of X that multiplies each row's mean. It gets no coefficient.
 penalty_factor : array-like of shape (n_features,) or dict, default=None
     A non-negative multiplier of each feature's penalty; 0 leaves it unpenalised. The
     factors are used as given, not rescaled. If X is a data frame, a pandas Series is matched
     to its columns by name, unless it has the default index. A dict gives factors by name, and 1
-    to the columns that it leaves out. All levels of a category have their column's factor.
+    to the columns that it leaves out. A tuple names an interaction. All levels of a category, and
+    a column's indicator of missing numbers, have the column's factor.
 solver : {"auto", "sync-saga", "asaga", "kromagnon", "ahsvrg", "hogwild", "sacd"}, default="auto"
     The method. "auto" chooses by the shape of the data and the penalty. "sync-saga" is SAGA
     in synchronous rounds, for sparse X; the others are lock-free. "saga" and "sag" mean

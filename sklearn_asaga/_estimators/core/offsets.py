@@ -7,8 +7,11 @@ import numpy as np
 
 from ..arguments.inputs import Data
 from ..arguments.offsets import check_offset, in_class_order, offset_values
+from ..arguments.preparation import known_terms
+from ..arguments.rows import rows_to_predict
+from ..frames.encoding import Encoding
 from ..frames.libraries import names_of
-from .base import LinearModel
+from .base import OFFSETS_ARE_LOST, LinearModel
 
 
 class OffsetModel(LinearModel):
@@ -47,7 +50,8 @@ class OffsetModel(LinearModel):
     def _with_offset(self, data: Data, offset: Any) -> Data:
         n_targets, height = self._shape(data)
         self._has_offset = True
-        return replace(data, offsets=self._checked(offset, data.X.shape[0], n_targets * height))
+        offsets = self._checked(offset, data.X.shape[0], n_targets * height)
+        return replace(data, offsets=offsets if data.offsets is None else offsets + data.offsets)
 
     def _checked(self, offset: Any, n_rows: int, n_scores: int) -> np.ndarray:
         if (names := names_of(offset)) is not None:
@@ -58,19 +62,25 @@ class OffsetModel(LinearModel):
         """That of a prediction."""
         if offset is None and self._known and self._known.offsets is not None:
             if X is not self._known.X:
-                raise ValueError(
-                    "The scorer predicts for a copy or a part of its X, whose offsets are unknown. "
-                    "Predict for X as it was given, and take rows from the result."
-                )
+                raise ValueError(OFFSETS_ARE_LOST)
             return self._known.offsets
         if offset is None and self._has_offset:
             raise ValueError(
                 f"This {type(self).__name__} was fitted with an offset, so it needs one here too. "
                 "Pass offset=..., or offset=0 if you mean none. In a pipeline or search, enable "
-                "metadata routing and request the offset. A named `scoring` cannot pass one: leave "
-                "it out, or use TweedieRegressorCV."
+                "metadata routing and request the offset; or fit with the offset as a column of X, "
+                "named as offset_column or exposure_column, which reaches every scorer."
             )
         return offset
+
+    def _whole_offset(self, X: Any, offset: Any) -> Any:
+        """Of one score for each row, with what is in the columns of X."""
+        if not ((encoding := Encoding.of(self)) and encoding.known):
+            return offset
+        in_columns = known_terms(self, rows_to_predict(self, X, encoding), encoding, to_fit=True)
+        return (
+            in_columns if offset is None else in_columns + check_offset(offset, len(in_columns), 1)
+        )
 
     def _add_offset(self, scores: np.ndarray, X: Any, offset: Any) -> np.ndarray:
         if (offset := self._offset_of(X, offset)) is None:

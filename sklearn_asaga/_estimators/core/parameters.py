@@ -82,6 +82,7 @@ _INVERSE_STRENGTH = number("a number > 0", lambda value: value > 0)
 COUNT = number("an integer >= 1", lambda value: value >= 1, Integral)
 _NATURAL = number("an integer >= 0", lambda value: value >= 0, Integral)
 BOOLEAN = Rule("True or False", lambda value: isinstance(value, bool | np.bool_))
+_COLUMN = Rule("a name or position", lambda value: isinstance(value, str | Integral)) | NONE
 _CHECKED_IN_FIT = Rule("", lambda value: True)
 
 RULES: dict[str, Rule] = {
@@ -90,7 +91,8 @@ RULES: dict[str, Rule] = {
     "alphas": COUNT | array_of(NON_NEGATIVE),
     "C": _INVERSE_STRENGTH | NOT_SET,
     "categorical_features": one_of("auto", "from_dtype", None)
-    | Rule("a list of names, positions or booleans", _is_list),
+    | Rule("a list of names, positions or booleans", _is_list)
+    | Rule("a callable", callable),
     "class_weight": one_of(None, "balanced")
     | Rule("a dict", lambda value: isinstance(value, dict)),
     "Cs": COUNT | array_of(_INVERSE_STRENGTH) | NOT_SET,
@@ -98,13 +100,21 @@ RULES: dict[str, Rule] = {
     "epoch_size": COUNT | NONE,
     "eps": POSITIVE,
     "epsilon": NON_NEGATIVE,
+    "exposure_column": _COLUMN,
     "fit_intercept": BOOLEAN,
+    "handle_missing": one_of("error", "indicator"),
+    "handle_unknown": one_of("ignore", "error"),
+    "interactions": Rule(
+        "a list of tuples of columns", lambda value: isinstance(value, list | tuple)
+    )
+    | NONE,
     "l1_ratio": FRACTION,
     "l1_ratios": array_of(FRACTION) | one_of(None, unlisted=("warn",)),
     "link": one_of("auto", "identity", "log"),
     "max_iter": _NATURAL | NONE,
     "multi_class": one_of("auto", "multinomial", "ovr", unlisted=(RETIRED,)),
     "n_jobs": number("an integer other than 0", lambda value: value != 0, Integral) | NONE,
+    "offset_column": _COLUMN,
     "penalty": one_of("auto", "l1", "l2", "elasticnet", None, unlisted=(RETIRED,)),
     "penalty_factor": _CHECKED_IN_FIT,
     "positive": BOOLEAN,
@@ -116,6 +126,7 @@ RULES: dict[str, Rule] = {
     "scoring": one_of(None, unlisted=("warn", *get_scorer_names()))
     | Rule("a callable or a name in sklearn.metrics.get_scorer_names()", callable),
     "solver": one_of(*_OWN_SOLVERS, unlisted=_SAGA_ALIASES + _FOREIGN_SOLVERS),
+    "standardize": BOOLEAN,
     "step_size": one_of("auto") | POSITIVE,
     "store_cv_results": BOOLEAN,
     "tol": NON_NEGATIVE,

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,16 @@ from ..arguments.inputs import (
     check_sample_weight,
     check_training_set,
 )
-from ..arguments.penalty_factor import check_penalty_factor
+from ..frames.encoding import Encoding
 from .base import LinearModel
 from .lazy import on_dask_too
+
+
+def _less_offsets(data: Data) -> Data:
+    """For a loss of the errors alone."""
+    if data.offsets is None:
+        return data
+    return replace(data, y=data.y - data.offsets.reshape(data.y.shape), offsets=None)
 
 
 class LinearRegressor(RegressorMixin, LinearModel):
@@ -35,12 +43,11 @@ class LinearRegressor(RegressorMixin, LinearModel):
 
     score = on_dask_too(RegressorMixin.score)
 
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+    def _check_data(self, X: Any, y: Any, sample_weight: Any, encoding: Encoding | None) -> Data:
         multi_output = get_tags(self).target_tags.multi_output
-        given, (X, y) = X, check_training_set(self, X, y, multi_output=multi_output)
+        X, y = check_training_set(self, X, y, multi_output=multi_output, encoding=encoding)
         weights = check_sample_weight(sample_weight, X.shape[0])
-        factors = check_penalty_factor(self, given)
-        return Data(X, check_real_targets(y), weights, None, factors)
+        return Data(X, check_real_targets(y), weights, None)
 
     def _shape(self, data: Data) -> tuple[int, int]:
         return 1 if data.y.ndim == 1 else data.y.shape[1], 1
@@ -49,6 +56,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
         return (Recipe(Squared(np.zeros(0)), column) for column in range(self._shape(data)[0]))
 
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
+        data = _less_offsets(data)
         return Targets(self._each_target(data, n_threads, rows), data.y.reshape(len(data.y), -1))
 
     def _coefficient_attributes(self, model: Model, data: Data, dtype: Any) -> dict[str, Any]:
@@ -95,7 +103,7 @@ class ClippedRegressor(LinearRegressor):
     def _targets(self, data: Data, n_threads: int, rows: Any = None) -> Targets:
         if isinstance(self._loss(), Squared):
             return super()._targets(data, n_threads, rows)
-        return Targets(self._each_target(data, n_threads, rows))
+        return Targets(self._each_target(_less_offsets(data), n_threads, rows))
 
     def _n_iter_attribute(self, epochs: list[int]) -> Any:
         return epochs[0]

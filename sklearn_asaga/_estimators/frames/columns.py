@@ -77,6 +77,14 @@ class Column(ABC):
         except (TypeError, NotImplementedError) as error:
             raise ValueError(f"Column {self.label!r} of X cannot be a category: {error}.") from None
 
+    def has_text(self) -> bool:
+        """Where its type allows that. Objects count if one is a string, or all are missing."""
+        if str(getattr(self.cells, "dtype", "")) != "object":
+            return True
+        items = self.as_array().tolist()
+        has_strings = any(issubclass(kind, str) for kind in set(map(type, items)))
+        return has_strings or all(map(is_missing, items))
+
     @abstractmethod
     def _coded(self) -> Coded: ...
 

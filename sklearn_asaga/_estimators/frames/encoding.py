@@ -1,226 +1,172 @@
-"""From a frame's columns to a model's coefficients: one for numbers, and one for each level."""
+"""From X's columns to a model's coefficients.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+A *term* has one coefficient, or one for each level. First come X's own columns, then a term for
+each column that has gaps, and then the interactions.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..._problem import Field, Table
-from .choice import chosen_places
-from .columns import Coded, Column, columns_of
-from .levels import EXACT_INTEGERS, known_levels, places_among, ranked, with_missing
-from .libraries import as_matrix, library_of
-from .numbers import numbers_of
+from .choice import Roles
+from .crosses import Cross
 
-# Up to this many rows are quicker to look up value by value.
-_FEW_ROWS = 4
-# From this many codes on, their columns are read on several threads.
-_THREADED_CELLS = 2**21
+# What a model keeps beside `categories_`, in plain types, since pickles outlive these classes.
+_RECORDED = "interactions", "pairs", "offset", "exposure", "means", "gaps"
 
 
-def _recoded(coded: Coded, levels: np.ndarray, n_levels: int) -> np.ndarray:
-    """Each row's level, given that of each used code. The column's own codes serve if they can."""
-    # Read without its sign, -1 must still be beyond all other levels.
-    has_room = not coded.missing or n_levels <= 2 ** (8 * coded.codes.itemsize)
-    if has_room and np.array_equal(levels, coded.used):
-        return coded.codes
-    by_code = np.empty(coded.n_codes + 1, np.min_scalar_type(n_levels - 1))
-    by_code[coded.used], by_code[-1] = levels, n_levels - 1
-    return by_code.take(coded.codes)
+class Term(NamedTuple):
+    """Its value is the product of its numbers, in the coefficient of its categories' levels."""
+
+    columns: tuple[int, ...]
+    categories: tuple[int, ...]
+    numbers: tuple[int, ...]
+    cross: Cross | None  # of the categories, if there are any
+    marks_gaps: bool = False  # then its value is 1 where its number is missing, and else 0
+
+    @property
+    def kind(self) -> tuple:
+        """The same for two terms that differ only in their levels, or in their columns' order."""
+        return frozenset(self.categories), tuple(sorted(self.numbers)), self.marks_gaps
 
 
+@dataclass(frozen=True, eq=False)
 class Encoding:
-    """`levels` has those of each encoded column, by its position."""
+    """Columns are known by their positions, and terms by their numbers."""
 
-    def __init__(
-        self, levels: Mapping[int, np.ndarray], n_columns: int, knows_zones: bool = True
-    ) -> None:
-        self.levels, self.knows_zones = levels, knows_zones
-        self.sizes = np.ones(n_columns, dtype=np.intp)
-        self.sizes[list(levels)] = list(map(len, levels.values()))
-        self.firsts = (self.sizes.cumsum() - self.sizes).tolist()
+    levels: Mapping[int, np.ndarray]  # of each category
+    n_columns: int
+    knows_zones: bool = True
+    interactions: Sequence[tuple[int, ...]] = ()
+    # By the columns of an interaction that has several categories, as in Cross.
+    pairs: Mapping[tuple[int, ...], tuple[np.ndarray, ...]] = field(default_factory=dict)
+    offset: int | None = None
+    exposure: int | None = None
+    means: np.ndarray | None = None  # for missing numbers; None if those are refused
+    gaps: Sequence[int] = ()  # the columns that had some
 
     @classmethod
     def of(cls, estimator: Any) -> "Encoding | None":
-        """That of a fitted model, if it has categories."""
-        if (mask := getattr(estimator, "is_categorical_", None)) is None:
+        """That of a fitted model, unless it takes X as it is."""
+        state = vars(estimator)
+        mask, recorded = state.get("is_categorical_"), state.get("_terms", {})
+        if mask is None and not recorded:
             return None
-        levels = dict(zip(np.flatnonzero(mask).tolist(), estimator.categories_))
-        return cls(levels, len(mask), estimator._checks_times)
+        levels = {} if mask is None else dict(zip(mask.nonzero()[0].tolist(), state["categories_"]))
+        return cls(levels, state["n_features_in_"], state.get("_checks_times", True), **recorded)
+
+    @classmethod
+    def planned(cls, roles: Roles, levels: Mapping[int, np.ndarray], n_columns: int) -> "Encoding":
+        """Its crosses and means are yet to be found."""
+        for columns in roles.interactions:
+            if len(own := [place for place in columns if place in levels]) > len(set(own)):
+                raise ValueError(f"The interaction of the columns {columns} repeats a category.")
+        return cls(levels, n_columns, True, roles.interactions, {}, roles.offset, roles.exposure)
+
+    def with_crosses(self, crosses: Mapping[tuple[int, ...], Cross]) -> "Encoding":
+        return replace(self, pairs={columns: each.pairs for columns, each in crosses.items()})
 
     def record(self, estimator: Any) -> None:
-        estimator.categories_ = list(self.levels.values())
-        estimator.is_categorical_ = np.isin(np.arange(len(self.sizes)), list(self.levels))
+        if self.levels:
+            estimator.categories_ = list(self.levels.values())
+            estimator.is_categorical_ = np.isin(np.arange(self.n_columns), list(self.levels))
+        if self.changes_columns or self.means is not None:
+            estimator._terms = {name: getattr(self, name) for name in _RECORDED}
 
-    def has_levels_of(self, other: "Encoding | None") -> bool:
-        """Whether both have the same ones, in the same types."""
-        return (
-            other is not None
-            and np.array_equal(self.sizes, other.sizes)
-            and all(
-                own.dtype == theirs.dtype
-                and np.array_equal(known_levels(own), known_levels(theirs))
-                for own, theirs in zip(self.levels.values(), other.levels.values(), strict=True)
-            )
-        )
+    @property
+    def known(self) -> list[int]:
+        """The columns that are added to the scores, and have no coefficient."""
+        return [place for place in (self.offset, self.exposure) if place is not None]
 
-    def span(self, place: int) -> slice:
-        """A column's coefficients."""
-        return slice(self.firsts[place], self.firsts[place] + self.sizes[place])
+    @property
+    def changes_columns(self) -> bool:
+        """Apart from the categories."""
+        return bool(self.interactions or self.gaps or self.known)
 
-    def level_by_code(self, place: int, column: Column) -> tuple[np.ndarray, Coded]:
-        """Its last entry is for the code -1. An entry of -1 marks a value that is no level."""
-        levels, coded = self.levels[place], column.coded()
-        by_code = np.full(coded.n_codes + 1, -1, np.int32)
-        by_code[coded.used] = places_among(levels, coded.values, column.label, self.knows_zones)
-        by_code[-1] = len(levels) - 1 if len(known_levels(levels)) < len(levels) else -1
-        return by_code, coded
+    @property
+    def first_interaction(self) -> int:
+        return self.n_columns + len(self.gaps)
 
-    def table(self, X: Any) -> Table:
-        """For rows whose every value is a level."""
-        fields = []
-        for place, column in enumerate(columns_of(X)):
-            if place in self.levels:
-                by_code, coded = self.level_by_code(place, column)
-                cells = _recoded(coded, by_code[coded.used], self.sizes[place])
-            else:
-                cells = numbers_of(column)
-            fields.append(cells)
-        return self._table_of(fields)
+    @property
+    def n_terms(self) -> int:
+        return self.first_interaction + len(self.interactions)
 
-    def _table_of(self, columns: Sequence[np.ndarray]) -> Table:
-        n_levels = [len(self.levels.get(place, ())) for place in range(len(columns))]
-        return Table(list(map(Field, columns, self.firsts, n_levels)))
+    def term(self, number: int) -> Term:
+        if number < self.n_columns:
+            return self.term_of((number,))
+        if number < self.first_interaction:
+            place = self.gaps[number - self.n_columns]
+            return Term((place,), (), (place,), None, marks_gaps=True)
+        return self.term_of(self.interactions[number - self.first_interaction])
 
-    def to_csr(self, X: Any) -> sparse.csr_array:
-        """For any rows. A value that is no level has no entry."""
-        blocks = []
-        for place, column in enumerate(columns_of(X)):
-            if place in self.levels:
-                by_code, coded = self.level_by_code(place, column)
-                rows = np.flatnonzero((levels := by_code[coded.codes]) >= 0)
-                entries = np.ones(len(rows)), (rows, levels[rows])
-                blocks.append(sparse.csr_array(entries, (len(levels), self.sizes[place])))
-            else:
-                blocks.append(sparse.csr_array(numbers_of(column)[:, None], dtype=float))
-        return sparse.hstack(blocks, format="csr")
+    def term_of(self, columns: tuple[int, ...]) -> Term:
+        categories = tuple(place for place in columns if place in self.levels)
+        if not categories:
+            return Term(columns, (), columns, None)
+        sizes = tuple(len(self.levels[place]) for place in categories)
+        numbers = tuple(place for place in columns if place not in self.levels)
+        return Term(columns, categories, numbers, Cross(sizes, self.pairs.get(columns, ())))
 
-    def products(self, X: Any, weights: np.ndarray, unseen: Mapping[int, Any]) -> np.ndarray:
-        """X @ weights, which have a row for each coefficient.
+    def terms(self) -> Iterator[tuple[int, Term]]:
+        """Those that have coefficients, with their numbers."""
+        known = self.known
+        return ((at, self.term(at)) for at in range(self.n_terms) if at not in known)
 
-        By a column's position, `unseen` has the row for a value that is no level, unless that is 0.
-        """
-        if (
-            X.shape[0] <= _FEW_ROWS
-            and (few := self._products_of_few(X, weights, unseen)) is not None
-        ):
-            return few
-        total = np.zeros((X.shape[0], *weights.shape[1:]))
-        for place, column in enumerate(columns_of(X)):
-            own = weights[self.span(place)]
-            if place not in self.levels:
-                total += np.multiply.outer(numbers_of(column), own[0], dtype=np.float64)
-                continue
-            by_code, coded = self.level_by_code(place, column)
-            by_value = own[by_code]
-            by_value[by_code < 0] = unseen.get(place, 0.0)
-            total += by_value.take(coded.codes, axis=0)
-        return total
+    def special_terms(self) -> dict[int, Term]:
+        """All but X's own columns of numbers, of which there may be millions."""
+        return {at: self.term(at) for at in (*self.levels, *range(self.n_columns, self.n_terms))}
 
-    def _products_of_few(
-        self, X: Any, weights: np.ndarray, unseen: Mapping[int, Any]
-    ) -> np.ndarray | None:
-        """None unless plain equality decides each level, and the other cells are finite numbers."""
-        total = np.zeros((X.shape[0], *weights.shape[1:]))
-        for number, row in enumerate(_python_rows(X)):
-            places, values = [], []
-            for place, value in enumerate(row):
-                if (levels := self.levels.get(place)) is None:
-                    if not (type(value) in (int, float, bool) and value - value == 0):
-                        return None
-                    places.append(self.firsts[place])
-                    values.append(value)
-                    continue
-                is_text = type(value) is str and type(levels[0]) is str
-                is_integer = type(value) in (int, bool) and abs(value) < EXACT_INTEGERS
-                if not (is_text or (is_integer and levels.dtype.kind in "biu")):
-                    return None
-                known = known_levels(levels)
-                if (at := known.searchsorted(value)) < len(known) and known[at] == value:
-                    places.append(self.firsts[place] + at)
-                    values.append(1.0)
-                else:
-                    total[number] += unseen.get(place, 0.0)
-            total[number] += np.array(values, dtype=np.float64) @ weights[places]
-        return total
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The coefficients of each term."""
+        sizes = np.ones(self.n_terms, dtype=np.intp)
+        sizes[self.known] = 0
+        for number, term in self.special_terms().items():
+            sizes[number] = term.cross.n_levels if term.cross else 1
+        return sizes
 
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        return self.sizes.cumsum() - self.sizes
 
-def _python_value(cell: Any) -> Any:
-    return (
-        cell.item() if isinstance(cell, np.bool_ | np.number) and cell.dtype.kind != "m" else cell
-    )
-
-
-def _python_rows(X: Any) -> Iterable[Sequence[Any]]:
-    if (library := library_of(X)) == "pandas":
-        # Not by to_numpy, which would convert all of a category's levels.
-        places = range(X.shape[1])
-        return ([_python_value(X.iat[row, at]) for at in places] for row in range(len(X)))
-    if library == "pyarrow":
-        return zip(*(column.to_pylist() for column in X.columns))
-    if library == "polars":
-        return X.rows()
-    return X if X.dtype.kind in "Mm" else X.tolist()  # nanoseconds would become integers
+    def span(self, number: int) -> slice:
+        """A term's coefficients."""
+        return slice(first := int(self.firsts[number]), first + int(self.sizes[number]))
 
 
 class CoefNames(Sequence):
-    """As OneHotEncoder writes them. Each is made when it is asked for."""
+    """As scikit-learn's encoders write them. Each is made when it is asked for."""
 
     def __init__(self, encoding: Encoding, names: Any) -> None:
         self.encoding = encoding
         self.names = (
-            [f"x{at}" for at in range(len(encoding.sizes))] if names is None else list(names)
+            [f"x{at}" for at in range(encoding.n_columns)] if names is None else list(names)
         )
 
-    @cached_property
-    def _places(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.names)), self.encoding.sizes)
-
     def __len__(self) -> int:
-        return len(self._places)
+        return int(self.encoding.firsts[-1] + self.encoding.sizes[-1])
 
     def __getitem__(self, at: Any) -> str:
-        place, encoding = int(self._places[at]), self.encoding
-        if (levels := encoding.levels.get(place)) is None:
-            return str(self.names[place])
-        return f"{self.names[place]}_{levels[at % len(self) - encoding.firsts[place]]}"
+        firsts, at = self.encoding.firsts, range(len(self))[at]
+        number = int(firsts.searchsorted(at, side="right")) - 1
+        return self.of_term(self.encoding.term(number), np.array([at - firsts[number]]))[0]
 
+    def __iter__(self) -> Iterator[str]:
+        return (name for _, term in self.encoding.terms() for name in self.of_term(term))
 
-def encode(choice: Any, X: Any, n_threads: Callable[[], int]) -> tuple[Encoding, Table] | None:
-    """The training rows, if `categorical_features` finds a category in them."""
-    if not (places := chosen_places(choice, X)):
-        return None
-    if sparse.issparse(X):
-        raise ValueError("categorical_features needs a frame or a dense array, but X is sparse.")
-    columns = columns_of(X := as_matrix(X))
-
-    def read(place: int) -> tuple[np.ndarray, np.ndarray]:
-        coded = columns[place].coded()
-        known, of_used = ranked(coded.values, columns[place].label)
-        levels = with_missing(known, coded.missing)
-        return levels, _recoded(coded, of_used, len(levels))
-
-    if X.shape[0] * len(places) >= _THREADED_CELLS and (count := n_threads()) > 1:
-        with ThreadPoolExecutor(count) as pool:
-            found = dict(zip(places, pool.map(read, places)))
-    else:
-        found = dict(zip(places, map(read, places)))
-    encoding = Encoding({place: levels for place, (levels, _) in found.items()}, len(columns))
-    cells = [
-        found[place][1] if place in found else numbers_of(column)
-        for place, column in enumerate(columns)
-    ]
-    return encoding, encoding._table_of(cells)
+    def of_term(self, term: Term, levels: np.ndarray | None = None) -> list[str]:
+        """Of all its coefficients, or of these levels'."""
+        if not term.cross:
+            name = ":".join(str(self.names[place]) for place in term.columns)
+            return [f"missingindicator_{name}" if term.marks_gaps else name]
+        members = dict(zip(term.categories, term.cross.members(levels)))
+        parts = [
+            [f"{self.names[place]}_{each}" for each in self.encoding.levels[place][members[place]]]
+            if place in members
+            else [str(self.names[place])] * len(members[term.categories[0]])
+            for place in term.columns
+        ]
+        return list(map(":".join, zip(*parts)))

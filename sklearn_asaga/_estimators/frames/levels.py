@@ -114,6 +114,17 @@ def places_among(
     return np.where(converted.astype(values.dtype) == values, _search(known, converted), -1)
 
 
+def missing_level(levels: np.ndarray) -> int:
+    """-1 if there is none."""
+    return len(levels) - 1 if is_missing(levels[-1]) else -1
+
+
+def levels_among(levels: np.ndarray, others: np.ndarray, label: Any) -> np.ndarray:
+    """`places_among` for the levels of another fit, of which the last may be the missing one."""
+    places = places_among(levels, known := known_levels(others), label)
+    return places if len(known) == len(others) else np.append(places, missing_level(levels))
+
+
 def _search(known: np.ndarray, values: np.ndarray) -> np.ndarray:
     places = np.minimum(known.searchsorted(values), len(known) - 1)
     return np.where(known[places] == values, places, -1)

@@ -37,6 +37,12 @@ def is_category(kind: Any) -> bool:
     return name in ("CategoricalDtype", "Categorical", "Enum", "DictionaryType")
 
 
+def may_be_text(kind: Any) -> bool:
+    """Whether a column of this type holds strings, or Python objects of any kind."""
+    name = str(kind).partition("[")[0]
+    return name in ("object", "str", "string", "large_string", "string_view", "String")
+
+
 def is_number(kind: Any) -> bool:
     """Whether a column of this type holds booleans, integers or floats, and nothing else."""
     if hasattr(kind, "kind"):  # NumPy's and pandas'

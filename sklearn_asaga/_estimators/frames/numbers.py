@@ -1,16 +1,18 @@
 """The columns that are no categories: as numbers, or an error that names the column."""
 
-import re
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..._problem.data.source import GAP_REMEDY
 from .columns import Column, columns_of, is_missing
-from .libraries import has_only_numbers, is_number, library_of, types_of
+from .libraries import has_only_numbers, library_of
+from .texts import CODE
 
-# Python reads "00501" and "18_24" as numbers, but nobody writes a quantity so.
-_LIKE_A_CODE = re.compile(r"^\s*0\d|_")
+_Read = TypeVar("_Read")
+# An error describes this many columns in full, and only names the others.
+_MOST_DESCRIBED = 30
 
 
 def _not_numbers(column: Column, cause: Any, remedy: str = "") -> ValueError:
@@ -21,9 +23,14 @@ def _not_numbers(column: Column, cause: Any, remedy: str = "") -> ValueError:
     )
 
 
-def numbers_of(column: Column) -> np.ndarray:
-    """As finite float32 or float64."""
+def numbers_of(column: Column, takes_gaps: bool = False, takes_codes: bool = True) -> np.ndarray:
+    """As float32 or float64, and where they lie if they are that. Only a gap may be not finite."""
     cells = column.as_array()
+    if not takes_codes and cells.dtype.kind in "OUT":
+        texts = (cell for cell in cells.tolist() if isinstance(cell, str))
+        if code := next(filter(CODE.fullmatch, texts), None):
+            remedy = "To read it as numbers, convert it or pass categorical_features=None."
+            raise _not_numbers(column, f"it holds text like {code!r}", remedy)
     try:
         if cells.ndim > 1:
             raise TypeError("each of its cells holds several values")
@@ -37,26 +44,39 @@ def numbers_of(column: Column) -> np.ndarray:
             raise TypeError(f"it holds {cells.dtype}")
         is_short = cells.dtype.kind in "biu" and cells.itemsize <= 2
         dtype = np.float32 if is_short or cells.dtype == np.float32 else np.float64
-        numbers = np.require(cells, dtype, ["C", "A", "E"])
+        numbers = np.require(cells, dtype, ["A", "E"])
     except (TypeError, ValueError) as error:
         raise _not_numbers(column, error) from None
-    if not (np.isfinite(lowest := numbers.min()) and np.isfinite(numbers.max())):
+    if np.isinf(numbers).any() if takes_gaps else not np.isfinite(numbers).all():
+        is_gap = not takes_gaps and np.isnan(numbers).any()
         raise ValueError(
-            f"Input X contains {'NaN' if np.isnan(lowest) else 'infinity'}, in column "
-            f"{column.label!r}. Impute or drop such values first."
+            f"Input X contains {'NaN' if is_gap else 'infinity'}, in column {column.label!r}. "
+            + (GAP_REMEDY if is_gap else "Replace or drop such values first.")
         )
     return numbers
 
 
-def refuse_codes(X: Any, encoded: Collection[int]) -> None:
-    """For a frame whose other columns are about to be fitted as numbers."""
-    kinds = types_of(X)
-    places = [at for at, kind in enumerate(kinds) if not (at in encoded or is_number(kind))]
-    for column in map(columns_of(X).__getitem__, places) if places else ():
-        texts = (cell for cell in column.as_array().tolist() if isinstance(cell, str))
-        if code := next(filter(_LIKE_A_CODE.search, texts), None):
-            remedy = "To read it as numbers, convert it or pass categorical_features=None."
-            raise _not_numbers(column, f"it holds text like {code!r}", remedy)
+def attempt(read: Callable[..., _Read], *arguments: Any) -> _Read | ValueError:
+    try:
+        return read(*arguments)
+    except ValueError as error:
+        return error
+
+
+def without_faults(results: Iterable[_Read | ValueError]) -> list[_Read]:
+    """One for each column. If some are errors, raise one that holds them all."""
+    results = list(results)
+    if len(faults := [each for each in results if isinstance(each, ValueError)]) == 1:
+        raise faults[0]
+    if faults:
+        lines = [f"- {fault}" for fault in faults[:_MOST_DESCRIBED]]
+        lines += [f"- {str(fault).partition('. ')[0]}." for fault in faults[_MOST_DESCRIBED:]]
+        raise ValueError("\n".join([f"{len(faults)} columns of X cannot be used.", *lines]))
+    return results  # type: ignore[return-value]
+
+
+def _all_numbers(X: Any) -> list[np.ndarray]:
+    return without_faults(attempt(numbers_of, column) for column in columns_of(X))
 
 
 def as_numbers(X: Any) -> np.ndarray | None:
@@ -70,11 +90,10 @@ def as_numbers(X: Any) -> np.ndarray | None:
         is_odd = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "MmUS"
     if not (is_odd and all(X.shape)):
         return None
-    return np.stack(list(map(numbers_of, columns_of(X))), axis=1, dtype=np.float64)
+    return np.stack(_all_numbers(X), axis=1, dtype=np.float64)
 
 
 def explain_bad_column(X: Any) -> None:
-    """Raise an error that names the first column of a frame that is not finite numbers."""
+    """Raise an error that names the columns of a frame that are not finite numbers."""
     if library_of(X) and all(X.shape):
-        for column in columns_of(X):
-            numbers_of(column)
+        _all_numbers(X)

@@ -1,6 +1,6 @@
 """The arguments of `fit` as Dask collections: an estimator's own targets, solved on shards."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -21,11 +21,12 @@ from ..._solvers import Settings, Target, Targets
 from ..arguments.inputs import Data, check_class_weight, check_classes, check_sample_weight
 from ..arguments.offsets import check_offset_shape, in_class_order
 from ..arguments.penalty_factor import check_penalty_factor
-from ..arguments.unseen import unpenalised_places
+from ..arguments.preparation import for_each_score, learn
+from ..arguments.unseen import unpenalised_terms
 from ..frames.encoding import Encoding
 from ..frames.libraries import names_of
 from .categories import count_levels, find_encoding
-from .summary import Summary, check_chunks, portable_copy, summarise
+from .summary import Summary, check_chunks, encode, measure, portable_copy, summarise
 
 
 def _sharded_targets(
@@ -44,7 +45,11 @@ def _sharded_targets(
             parts = partial(engine.map, pose, shards, recipe, last=recipe is run[-1])
             constant = summary.constant(recipe, intercept)
             prepared = PreparedShards(design, cache, engine, parts, constant)
-            yield Target(prepared, recipe.loss_on(data.y, data.offsets), recipe.present)
+            loss = recipe.loss_on(data.y, data.offsets)
+            if classes is not None and recipe.takes_offsets and loss.offsets is None:
+                # Least squares has taken them off its targets, which the summary does not know.
+                loss = loss.with_targets(loss.targets, data.offsets)
+            yield Target(prepared, loss, recipe.present)
 
 
 def _without_rows(estimator: Any, summary: Summary, encoding: Encoding | None) -> Data:
@@ -52,7 +57,7 @@ def _without_rows(estimator: Any, summary: Summary, encoding: Encoding | None) -
     estimator.n_features_in_, sums = summary.n_features, summary.targets
     if encoding:
         encoding.record(estimator)
-        estimator.n_features_in_ = len(encoding.sizes)
+        estimator.n_features_in_ = encoding.n_columns
     if summary.feature_names is not None:
         estimator.feature_names_in_ = summary.feature_names
     check_sample_weight([sums.weight], 1)
@@ -96,13 +101,22 @@ def open_shards(
         )
     with open_engine(estimator.n_jobs) as engine:
         chunks = gather_chunks(engine, X, y, sample_weight, offset)
-        encoding = find_encoding(engine, chunks, estimator.categorical_features, X)
         plain = portable_copy(estimator)
         plain.penalty_factor = None  # the chunks do not need it
+        if estimator.categorical_features is not None:  # the encoding tells them which
+            plain.categorical_features = ()
+        encoding = find_encoding(engine, chunks, estimator, plain, X)
         blocks = engine.map(check_chunks, chunks, plain, encoding, last=True)
-        summary = engine.sum(summarise, blocks, plain)
-        if summary is None:
-            raise ValueError("Found array with 0 sample(s) while a minimum of 1 is required.")
+
+        def total(function: Callable[..., Any], *arguments: Any) -> Any:
+            if (found := engine.sum(function, blocks, *arguments)) is None:
+                raise ValueError("Found array with 0 sample(s) while a minimum of 1 is required.")
+            return found
+
+        encoding, units = learn(estimator, encoding, partial(total, measure))
+        if encoding:
+            blocks = engine.map(encode, blocks, encoding, last=True)
+        summary = total(summarise, plain)
         data, fitted = _without_rows(estimator, summary, encoding), portable_copy(plain)
         if is_classifier(estimator):
             fitted.classes_ = estimator.classes_
@@ -114,7 +128,9 @@ def open_shards(
                 blocks = engine.map(_in_class_order, blocks, fitted, names, last=True)
             check_offset_shape((summary.n_rows, *offsets.shape[1:]), n_targets * height)
             data.offsets, estimator._has_offset = offsets, True
-        data.factors = check_penalty_factor(estimator, X)
-        if places := unpenalised_places(estimator, data.factors, n_targets):
-            data.level_counts = engine.sum(count_levels, blocks, fitted, places)
+        elif encoding and encoding.known:
+            data.offsets = for_each_score(estimator, data, np.zeros(0))
+        data.factors, data.units = check_penalty_factor(estimator, X), units
+        if terms := unpenalised_terms(estimator, data.factors, n_targets):
+            data.level_counts = engine.sum(count_levels, blocks, fitted, list(terms.values()))
         yield data, Targets(_sharded_targets(estimator, data, summary, engine, blocks))

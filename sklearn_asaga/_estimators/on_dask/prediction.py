@@ -21,7 +21,8 @@ from ..arguments.family import explained_share
 from ..arguments.offsets import in_class_order, offset_values
 from ..frames.encoding import Encoding
 from ..frames.libraries import names_of
-from .summary import MeanAndVariance, checked_weights, portable_copy
+from ..frames.spreads import Spread
+from .summary import checked_weights, portable_copy
 
 
 def _offset_argument(estimator: Any, offset: Any, names: Any, n_rows: int) -> dict[str, Any]:
@@ -75,13 +76,15 @@ def predict(estimator: Any, method: Callable[..., np.ndarray], X: Any, offset: A
         row = sparse.csr_array((1, width), dtype=np.float32 if X.dtype == "f4" else np.float64)
     else:
         row = _row_of_zeros(X)
-    if encoding := Encoding.of(estimator):
+    if (encoding := Encoding.of(estimator)) and encoding.levels:
         row = row.toarray().astype(object) if sparse.issparse(row) else row.astype(object)
         for place in encoding.levels.keys() & range(row.shape[-1] * (row.ndim - 1)):
             getattr(row, "iloc", row)[0, place] = None
     if getattr(snapshot, "_label_format", None):
         snapshot._label_format = "dense"  # Dask cannot join SciPy's matrices into one array
-    empty = method(snapshot, row)[:0]
+    tolerant = copy.copy(snapshot)
+    tolerant.handle_unknown = "ignore"
+    empty = method(tolerant, row)[:0]
     if isinstance(X, Array):  # the row has already drawn the warning that it has no names
         vars(snapshot).pop("feature_names_in_", None)
     function = partial(_predict_chunk, method, snapshot, empty, names_of(offset))
@@ -118,14 +121,14 @@ def _score_sums(
         if is_classifier(estimator):
             sums = _ScoreSums(weight, weight * estimator._accuracy(predictions, y, weights), None)
         elif hasattr(estimator, "_family"):
-            scored, rows = estimator._scored(y, weights, offset)
+            scored, rows = estimator._scored(y, weights, estimator._whole_offset(X, offset))
             sums = _ScoreSums(weight, scored.deviance(predictions[rows]), scored.null_ratio())
         else:
             errors = mean_squared_error(
                 y, predictions, sample_weight=weights, multioutput="raw_values"
             )
             sums = _ScoreSums(
-                weight, weight * errors, MeanAndVariance.of(np.asarray(y, np.float64), weights)
+                weight, weight * errors, Spread.of(np.asarray(y, np.float64), weights)
             )
         total = sums if total is None else total + sums
     return total
@@ -135,7 +138,8 @@ def _null_deviance(chunks: list[tuple], n_threads: int, estimator: Any, mean: fl
     total = np.zeros(2)
     for _, X, y, weights, offset in chunks:
         if n_rows := X.shape[0]:
-            scored, _ = estimator._scored(y, checked_weights(weights, n_rows), offset)
+            offsets = estimator._whole_offset(X, offset)
+            scored, _ = estimator._scored(y, checked_weights(weights, n_rows), offsets)
             total += scored.null_deviance(mean)
     return total
 

@@ -4,7 +4,10 @@ That is enough for the estimator's recipes and for the intercept-only model. Wit
 link it gives only a guess of that model, which passes over the rows then correct.
 """
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,7 +18,6 @@ from ..._dask.shards import Block
 from ..._problem import RateSums
 from ..._problem.losses import Constant
 from ..._solvers import Recipe
-from ..arguments.family import Family
 from ..arguments.inputs import (
     check_real_targets,
     check_sample_weight,
@@ -24,8 +26,11 @@ from ..arguments.inputs import (
 )
 from ..arguments.labels import has_several_columns
 from ..arguments.offsets import check_offset, offset_values
+from ..arguments.preparation import known_terms
 from ..arguments.rows import naming_bad_columns
+from ..frames.cells import matrix_of
 from ..frames.encoding import Encoding
+from ..frames.spreads import Spread
 
 
 def portable_copy(estimator: Any) -> Any:
@@ -57,25 +62,42 @@ def check_chunks(
             )
         multi_output = not classifies and get_tags(estimator).target_tags.multi_output
         with naming_bad_columns(recorder, None if encoding else X):
-            X, y = check_training_set(recorder, X, y, multi_output=multi_output, encoding=encoding)
-        y = y if classifies else check_real_targets(y)
+            (X, _), y = check_training_set(
+                recorder, X, y, multi_output=multi_output, encoding=encoding
+            )
         offsets = None if offset is None else offset_values(offset, len(y))
-        if family := getattr(estimator, "_family", None):
-            y, offsets = _within_family(family, type(estimator).__name__, y, offsets)
+        if (known := known_terms(estimator, X, encoding, to_fit=True)) is not None:
+            offsets = known if offsets is None else (offsets.T + known).T
+        if not classifies:
+            y, offsets = _for_regression(estimator, check_real_targets(y), offsets)
         names = getattr(recorder, "feature_names_in_", None)
         blocks.append(Block(position, X, y, checked_weights(weights, len(y)), offsets, names))
     return blocks
 
 
-def _within_family(
-    family: Family, owner: str, y: np.ndarray, offsets: np.ndarray | None
+def _for_regression(
+    estimator: Any, y: np.ndarray, offsets: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Least squares takes its offsets off y here, since the summary needs the rest's variance."""
-    family.check_targets(y, owner)
+    """Without a link the offsets come off y here, since the summary needs the rest's variance."""
+    if family := getattr(estimator, "_family", None):
+        family.check_targets(y, type(estimator).__name__)
     if offsets is None:
         return y, None
-    family.check_offsets(offsets := check_offset(offsets, len(y), 1))
-    return (y - offsets, None) if family.is_least_squares else (y, offsets)
+    offsets = check_offset(offsets, len(y), 1)
+    if family:
+        family.check_offsets(offsets)
+    return (y, offsets) if estimator._has_log_link else ((y.T - offsets).T, None)
+
+
+def measure(
+    blocks: list[Block], n_threads: int, function: Callable[..., Spread], *arguments: Any
+) -> Spread | None:
+    spreads = (function(block.X, block.weights, n_threads, *arguments) for block in blocks)
+    return reduce(operator.add, spreads) if blocks else None
+
+
+def encode(blocks: list[Block], n_threads: int, encoding: Encoding) -> list[Block]:
+    return [replace(block, X=matrix_of(block.X, encoding)) for block in blocks]
 
 
 @dataclass(frozen=True)
@@ -105,32 +127,6 @@ class _Classes:
 
 
 @dataclass(frozen=True)
-class MeanAndVariance:
-    weight: float
-    mean: np.ndarray
-    variance: np.ndarray
-
-    @classmethod
-    def of(cls, y: np.ndarray, weights: np.ndarray | None) -> "MeanAndVariance":
-        weight = float(len(y) if weights is None else weights.sum())
-        shares = weights / weight if weights is not None and weight else None
-        mean = np.average(y, axis=0, weights=shares)
-        return cls(weight, mean, np.average((y - mean) ** 2, axis=0, weights=shares))
-
-    def __add__(self, other: "MeanAndVariance") -> "MeanAndVariance":
-        if not (self.weight and other.weight):
-            return self if self.weight else other
-        share, gap = other.weight / (self.weight + other.weight), other.mean - self.mean
-        variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
-        return MeanAndVariance(self.weight + other.weight, self.mean + share * gap, variance)
-
-    def constant(self, recipe: Recipe, free: bool) -> Constant:
-        mean, variance = (np.ravel(each)[recipe.column] for each in (self.mean, self.variance))
-        square = variance if free else variance + mean**2
-        return Constant(np.array([mean if free else 0.0]), square / 2, square**0.5)
-
-
-@dataclass(frozen=True)
 class Summary:
     n_rows: int
     n_features: int
@@ -157,14 +153,19 @@ class Summary:
     def constant(self, recipe: Recipe, free: bool) -> Constant:
         if isinstance(self.targets, RateSums):
             return self.targets.constant(free)
-        return self.targets.constant(recipe, free)
+        if isinstance(self.targets, _Classes):
+            return self.targets.constant(recipe, free)
+        spread = self.targets
+        mean, variance = (np.ravel(each)[recipe.column] for each in (spread.mean, spread.variance))
+        square = variance if free else variance + mean**2
+        return Constant(np.array([mean if free else 0.0]), square / 2, square**0.5)
 
 
 def _summed_targets(block: Block, estimator: Any) -> Any:
     family = getattr(estimator, "_family", None)
     if family and family.has_log_link:
         return RateSums.of(block.y, block.weights, block.offsets, family.power)
-    return (_Classes if is_classifier(estimator) else MeanAndVariance).of(block.y, block.weights)
+    return (_Classes if is_classifier(estimator) else Spread).of(block.y, block.weights)
 
 
 def summarise(blocks: list[Block], n_threads: int, estimator: Any) -> Summary | None:

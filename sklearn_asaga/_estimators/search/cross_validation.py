@@ -12,12 +12,13 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from ..._problem import Model, Penalty, Table
+from ..._problem import Model, Penalty
 from ..._problem.data.gram import matrix_fits
 from ..._problem.data.moments import Moments
 from ..._problem.resources import blas_threads
 from ..._solvers import LeastSquaresBatch, Route, Settings, Solutions, Target, Targets, solve_many
 from ..arguments.inputs import Data
+from ..arguments.preparation import differs_by_fold, of_fold
 from ..core.base import Fit, LinearModel
 from ..core.parameters import is_set, warn
 from .fold_fits import FoldFits, Leg
@@ -88,7 +89,7 @@ class CrossValidated(LinearModel):
         splitter = check_cv(self.cv, coded, classifier=is_classifier(self))
         metadata = {} if fit.routed is None else fit.routed.splitter.split
         rows = np.arange(len(y))  # indexing it reads masks and lists, and checks the range
-        folds, X = [], fit.task.X if isinstance(data.X, Table) else data.X
+        folds, X = [], fit.task.X if data.rows.cells is not data.X else data.X
         for index, parts in enumerate(splitter.split(X, y, **metadata)):
             try:
                 train, test = (rows[part if len(part) else []] for part in parts)
@@ -121,18 +122,22 @@ class CrossValidated(LinearModel):
         folds, batch = self._folds(fit), LeastSquaresBatch(whole.first.prepared, fit.settings)
         typical = self._path(fit.data, whole.total_weight, alphas[0], l1_ratios[0])
         parts, route = [], whole.has_table and batch.route(typical * len(alphas), is_path=True)
-        if route is Route.GRAM:
+        has_gaps = bool(fit.data.rows.encoding and fit.data.rows.encoding.gaps)
+        if route is Route.GRAM and not has_gaps:  # each fold fills them in its own way
             parts = self._held_out_moments(fit, batch, folds, whole)
 
-        def open_fold(index: int, n_threads: int) -> Targets:
-            targets = self._targets(fit.data, n_threads, folds[index][0])
+        def data_of(index: int) -> Data:
+            return of_fold(self, fit.data, folds[index][0])
+
+        def open_fold(index: int, data: Data, n_threads: int) -> Targets:
+            targets = self._targets(data, n_threads, folds[index][0])
             if parts:
                 targets.summary = batch.prepared, Moments.joined(parts[:index] + parts[index + 1 :])
             return targets
 
-        def hold_out(index: int) -> HeldOut:
+        def hold_out(index: int, data: Data) -> HeldOut:
             known = (parts[index], batch.columns) if parts else ()
-            return HeldOut(fit.data, folds[index][1], *known)
+            return HeldOut(data, folds[index][1], *known)
 
         model_shape = (self._shape(fit.data)[1], fit.data.X.shape[1] + self.fit_intercept)
         search = Search.empty(
@@ -145,8 +150,9 @@ class CrossValidated(LinearModel):
         # The folds' models are scored before any rounding to float32.
         fit = replace(fit, settings=replace(fit.settings, single=False))
         is_one_problem = self._shape(fit.data)[0] == 1 and not self._foreign_choice()
-        shared = whole.first if is_one_problem and not route else None
-        FoldFits(self, fit, search, open_fold, hold_out).run([train for train, _ in folds], shared)
+        is_shared = is_one_problem and not (route or differs_by_fold(fit.data))
+        fits = FoldFits(self, fit, search, data_of, open_fold, hold_out)
+        fits.run([train for train, _ in folds], whole.first if is_shared else None)
         if warnings := search.all_warnings():
             warn_of_path(warnings, search.scores.size, "fits in the folds")
         return search

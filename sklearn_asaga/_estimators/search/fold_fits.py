@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from ..._solvers import Leeway, Solutions, Target, Targets, no_leeway
 from ..._solvers.lanes.groups import engine_for, solve_in_turn
 from ..._solvers.lanes.walk import Lane, Solved
 from ..._solvers.side_by_side import run_side_by_side
+from ..arguments.inputs import Data
 from ..core.base import Fit
 from ..core.progress import say, summary
 from .folds import FoldScorer, HeldOut
@@ -49,18 +51,19 @@ class _Fold(NamedTuple):
 
 
 class FoldFits:
-    """Fills in `search`. `open_fold` takes a fold's number and its threads."""
+    """Fills in `search`. The functions take a fold's number, then its data, then its threads."""
 
     def __init__(
         self,
         estimator: Any,
         fit: Fit,
         search: Search,
-        open_fold: Callable[[int, int], Targets],
-        hold_out: Callable[[int], HeldOut],
+        data_of: Callable[[int], Data],
+        open_fold: Callable[[int, Data, int], Targets],
+        hold_out: Callable[[int, Data], HeldOut],
     ) -> None:
         self.estimator, self.fit, self.search = estimator, fit, search
-        self.open_fold, self.hold_out = open_fold, hold_out
+        self.data_of, self.open_fold, self.hold_out = data_of, open_fold, hold_out
         self.allowance = Allowance(fit.settings.tol, estimator._perfect_score())
         self.abandoned, self.began, self.counter = threading.Event(), time.perf_counter(), count(1)
 
@@ -84,8 +87,8 @@ class FoldFits:
             self._run_folds(rests)
         parent.end()
 
-    def _fold(self, index: int, weight: float) -> _Fold:
-        held_out = self.hold_out(index)
+    def _fold(self, index: int, data: Data, weight: float) -> _Fold:
+        held_out = self.hold_out(index, data)
         return _Fold(index, weight, held_out, self.estimator._fold_scorer(self.fit, held_out))
 
     def _run_in_lanes(
@@ -106,12 +109,12 @@ class FoldFits:
         folds: dict[int, _Fold] = {}
 
         def prepare(index: int) -> Prepared:
-            return self.open_fold(index, self.fit.n_threads).first.prepared
+            return self.open_fold(index, data, self.fit.n_threads).first.prepared
 
         def lane_of(index: int) -> Lane:
             weight, trail = data.weight_of(trains[index]), rests[index][row].trail
             assert trail is not None
-            folds[index] = self._fold(index, weight)
+            folds[index] = self._fold(index, data, weight)
             uses = np.bincount(trains[index], minlength=len(data.y))
             rows = Reweighted(shared.prepared, uses, weight, partial(prepare, index))
             return Lane(index, Target(rows, shared.loss), path_for(weight), None, trail.leeway)
@@ -139,7 +142,7 @@ class FoldFits:
             index = indices[number]
             with config_context(**config):
                 task = tasks[index].begin() if tasks else None
-                self._run_fold(index, self.open_fold(index, n_threads), left[index])
+                self._run_fold(index, n_threads, left[index])
                 if task and not self.abandoned.is_set():
                     task.end()
 
@@ -149,14 +152,16 @@ class FoldFits:
         in_turn = is_watched and not fit.settings.threads_were_chosen
         run_side_by_side(run, len(indices), fit.n_threads, fit.settings, self.abandoned, in_turn)
 
-    def _run_fold(self, index: int, targets: Targets, rests: list[_Rest]) -> None:
-        search, fold = self.search, self._fold(index, targets.total_weight)
+    def _run_fold(self, index: int, n_threads: int, rests: list[_Rest]) -> None:
+        fit = replace(self.fit, data=self.data_of(index))
+        targets = self.open_fold(index, fit.data, n_threads)
+        search, fold = self.search, self._fold(index, fit.data, targets.total_weight)
         for rest in rests:
             leg = Leg(
                 search.alphas[rest.row, rest.columns], search.l1_ratios[rest.row], rest.start,
                 self.abandoned, rest.trail.leeway if rest.trail else no_leeway,
             )  # fmt: skip
-            for found in self.estimator._solve_path(self.fit, targets, leg):
+            for found in self.estimator._solve_path(fit, targets, leg):
                 self._record(fold, rest, found)
             if self.abandoned.is_set():
                 return

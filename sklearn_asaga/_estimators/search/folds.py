@@ -25,7 +25,7 @@ class HeldOut:
     """The rows on which one fold's models are scored."""
 
     data: Data
-    rows: np.ndarray
+    rows: Any
     moments: Moments | None = None  # theirs, if the folds are solved from such sums
     columns: np.ndarray | None = None  # that those cover
     known: np.ndarray | None = None  # all rows' scores, if the solver gave them with its model
@@ -41,6 +41,15 @@ class HeldOut:
     def scores(self, model: Model) -> np.ndarray:
         return linear_scores(self.X, model) if self.known is None else self.known[self.rows, None]
 
+    def with_offsets(self, scores: np.ndarray) -> np.ndarray:
+        """They come from one column of X, so each of a row's scores has the same."""
+        if (offsets := self.select(self.data.offsets)) is None:
+            return scores
+        return (scores.T + offsets.reshape(len(offsets), -1)[:, 0]).T
+
+    def whole_scores(self, model: Model) -> np.ndarray:
+        return self.with_offsets(self.scores(model))
+
     def squared_errors(self, models: Model) -> np.ndarray:
         """Each model's mean. The rows are never copied all at once."""
         if self.moments:
@@ -52,6 +61,7 @@ class HeldOut:
         for some in gen_batches(len(self.rows), 1 + _BLOCK_CELLS // (sum(coef.shape) + 1)):
             rows = self.rows[some]
             residuals = data.X[rows][:, used] @ coef + models.intercept - data.y[rows, None]
+            residuals += 0.0 if data.offsets is None else data.offsets[rows, None]
             errors += weights[some] @ residuals**2
         return errors / weights.sum()
 

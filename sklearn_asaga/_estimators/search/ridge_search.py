@@ -129,7 +129,7 @@ class RidgeSearch(CrossValidated):
             self.cv_results_ = np.zeros((*table.shape, len(alphas)), fit.data.X.dtype)
         task = fit.task.subtask("search").begin()
         with blas_threads(fit.settings.blas_threads(design.n_threads)), np.errstate(all="ignore"):
-            left_out = LeaveOneOut.of(batch, table, fit.data.factors, alphas / design.unit)
+            left_out = LeaveOneOut.of(batch, table, fit.data.factors_of(2), alphas / design.unit)
             if left_out.is_alone.all():
                 raise ValueError(
                     "Leave-one-out can predict no row from the others, because unpenalised columns "
@@ -185,7 +185,7 @@ class RidgeSearch(CrossValidated):
                     model, _ = self._solve_all(fit.data, fit.settings, targets, alphas[index])
                     each[weightless] = linear_scores(fit.data.X[weightless], model)
                 if self.store_cv_results:
-                    self.cv_results_[..., index] = each
+                    self.cv_results_[..., index] = HeldOut(fit.data, slice(None)).with_offsets(each)
                 yield each
 
     def _solve_all(
@@ -208,6 +208,7 @@ class RidgeSearch(CrossValidated):
 
     def _fold_scorer(self, fit: Fit, held_out: HeldOut) -> FoldScorer:
         sums, is_r2 = held_out.moments, self.scoring is None and self._default_scoring == "r2"
+        is_r2 &= fit.data.offsets is None  # the moments are those of y less the offsets
         if not (is_r2 and sums and sums.n_rows > 1 and (sums.variances > 0).all()):
             return super()._fold_scorer(fit, held_out)
         return model_by_model(

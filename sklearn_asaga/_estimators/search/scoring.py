@@ -52,6 +52,7 @@ class Judge:
     def _call(self, X: Any, scores: np.ndarray, y: np.ndarray, attributes: dict[str, Any]) -> float:
         fitted = copy.copy(self.plain)
         scores = scores if is_classifier(fitted) else scores.reshape(y.shape)
+        scores = scores if fitted._takes_offset else self.held_out.with_offsets(scores)
         known = KnownScores(scores if X is None else X, scores, self.offsets)
         vars(fitted).update(attributes, _known=known)
         return self.scorer(fitted, known.X, y, **self.metadata)

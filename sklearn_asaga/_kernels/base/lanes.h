@@ -18,9 +18,10 @@ typedef uint64_t LaneBits __attribute__((vector_size(32), aligned(8)));
 typedef float Singles __attribute__((vector_size(16), aligned(4)));
 typedef int32_t Slots __attribute__((vector_size(16), aligned(4)));
 
-/* The state of four coefficients. One record holds these four fields in this order. */
+/* The state of four coefficients. One record holds the first four fields in this order. */
 typedef struct {
     Lanes coef, sums, factor, steps;
+    Lanes l1_factor;
 } Cells;
 
 LANES_INLINE Lanes lanes_of(double a, double b, double c, double d) { return (Lanes){a, b, c, d}; }

@@ -55,6 +55,7 @@ cdef extern from "base/lanes.h" nogil:
         Lanes sums
         Lanes factor
         Lanes steps
+        Lanes l1_factor
     Lanes lanes_of(double a, double b, double c, double d)
     Lanes lanes_all(double value)
     Lanes lanes_load(const double* source)

@@ -137,10 +137,11 @@ cdef void count_fields(void* counting, int worker) noexcept nogil:
                     count_entry(origins, stats, column, 1.0, i, weight_of(&X, i), &of_ones)
         for number in range(X.n_fields):
             field = X.fields + number
-            for i in range(first, first if field.n_levels else last):
+            for i in range(first, first if field.numbers == NULL else last):
                 value = number_at(field, stored_row(&X, i))
                 if value != 0:
-                    count_entry(origins, stats, field.first, value, i, weight_of(&X, i), &seen)
+                    column = column_of(field, stored_row(&X, i))
+                    count_entry(origins, stats, column, value, i, weight_of(&X, i), &seen)
     job.reports[DOUBLES_PER_LINE * worker] |= findings_in(seen) & NOT_ONE
     job.reports[DOUBLES_PER_LINE * worker + 1] = X.n_fields
 

@@ -66,7 +66,8 @@ cdef void field_scores(
     const Matrix* X, int64_t first, int count, const double* coef, double* scores
 ) noexcept nogil:
     cdef Levels levels
-    cdef const Field* field
+    cdef Field field
+    cdef int64_t stored
     cdef double total
     cdef int number, at
     for at in range(count):
@@ -79,16 +80,18 @@ cdef void field_scores(
                 total += coef[1 + levels.columns[number][at]]
             scores[at] = total
     for number in range(X.n_fields):
-        field = X.fields + number
-        for at in range(0 if field.n_levels else count):
-            scores[at] += number_at(field, stored_row(X, first + at)) * coef[1 + field.first]
+        field = X.fields[number]
+        for at in range(0 if field.numbers == NULL else count):
+            stored = stored_row(X, first + at)
+            scores[at] += number_at(&field, stored) * coef[1 + column_of(&field, stored)]
 
 
 cdef void field_product(
     const Matrix* X, int64_t first, int count, const double* theta, double* product
 ) noexcept nogil:
     cdef Levels levels
-    cdef const Field* field
+    cdef Field field
+    cdef int64_t stored
     cdef double total = 0.0, scale
     cdef int number, at
     for at in range(count):
@@ -101,9 +104,13 @@ cdef void field_product(
             for number in range(min(levels.count, FIELDS_AT_ONCE)):
                 product[1 + levels.columns[number][at]] += scale
     for number in range(X.n_fields):
-        field, total = X.fields + number, 0.0
-        for at in range(0 if field.n_levels else count):
-            total += number_at(field, stored_row(X, first + at)) * theta[at]
+        field, total = X.fields[number], 0.0
+        for at in range(0 if field.numbers == NULL else count):
+            stored = stored_row(X, first + at)
+            if field.codes == NULL:
+                total += number_at(&field, stored) * theta[at]
+            else:
+                product[1 + column_of(&field, stored)] += number_at(&field, stored) * theta[at]
         product[1 + field.first] += total
 
 

@@ -17,7 +17,7 @@ cdef struct Matrix:
     const char* indptr
     const Field* fields         # a data frame has these instead of all three
     int n_fields
-    int n_numbers               # fields
+    int n_numbers               # the fields that have any
     bint single                 # float32 values
     bint long_indices           # int64
     int64_t n_rows              # of those fitted on
@@ -50,7 +50,7 @@ cdef struct Row:
 cdef class Rows:
     """A CSR matrix, or without `indices` a row-major one.
 
-    With `fields`, each (cells, first column, levels), it is a data frame and `values` is empty.
+    With `fields`, each the arguments of `field_of`, it is a data frame and `values` is empty.
     """
 
     cdef Matrix X
@@ -65,11 +65,13 @@ cdef class Rows:
         table = np.empty(len(fields) * sizeof(Field), np.uint8)
         cdef Field* own_fields = <Field*>memory_of(table, np.uint8, 0, True)
         X.fields, X.n_fields, X.n_numbers = own_fields, len(fields), 0
-        for number, (cells, first, n_levels) in enumerate(fields):
-            if not 0 <= first < first + max(n_levels, 1) <= n_columns:
+        for number, (first, n_levels, codes, numbers, fill, marks_gaps) in enumerate(fields):
+            if not 0 <= first < first + n_levels <= n_columns:
                 raise ValueError("A field lies outside the columns.")
-            own_fields[number] = field_of(cells, first, n_levels, n_stored_rows)
-            X.n_numbers += not n_levels
+            own_fields[number] = field_of(
+                n_stored_rows, first, n_levels, codes, numbers, fill, marks_gaps
+            )
+            X.n_numbers += numbers is not None
         X.is_dense = indptr is None and not fields
         self.arrays = values, indices, indptr, subset, weights, fields, table
         X.n_rows = n_stored_rows if subset is None else len(subset)
@@ -217,10 +219,10 @@ cdef inline void read_sparse_row(
             put_entry(&X, column_at(&X, at), value_at(X.values, at, X.single), &own, some)
     for at in range(X.n_fields):
         field = X.fields + at
-        if field.n_levels:
+        if field.numbers == NULL:
             put_entry(&X, field.first + level_at(field, stored), 1.0, &own, some)
         elif number_at(field, stored) != 0:
-            put_entry(&X, field.first, number_at(field, stored), &own, some)
+            put_entry(&X, column_of(field, stored), number_at(field, stored), &own, some)
     row.length = own.length
 
 
@@ -231,10 +233,8 @@ cdef inline int64_t count_field_entries(const Matrix* X, int64_t stored) noexcep
         return X.n_fields
     for at in range(X.n_fields):
         field = X.fields + at
-        if not field.n_levels:
-            count += number_at(field, stored) != 0 and X.slot_of[field.first] >= 0
-        else:
-            count += not X.skips_columns or X.slot_of[field.first + level_at(field, stored)] >= 0
+        if field.numbers == NULL or number_at(field, stored) != 0:
+            count += not X.skips_columns or X.slot_of[column_of(field, stored)] >= 0
     return count
 
 
@@ -260,12 +260,8 @@ cdef inline void read_slots(const Matrix* matrix, int64_t i, Row* row) noexcept 
     if X.n_fields:
         for at in range(X.n_fields):
             field = X.fields + at
-            if field.n_levels:
-                slots[length] = X.slot_of[field.first + level_at(field, stored)]
-                length += 1
-            else:
-                slots[length] = X.slot_of[field.first]
-                length += number_at(field, stored) != 0
+            slots[length] = X.slot_of[column_of(field, stored)]
+            length += field.numbers == NULL or number_at(field, stored) != 0
         row.slots[0], row.length = 0, X.n_leading + length
         return
     cdef int64_t start = row_start(&X, stored)
@@ -277,7 +273,7 @@ cdef inline void read_slots(const Matrix* matrix, int64_t i, Row* row) noexcept 
 
 
 cdef bint next_levels(const Matrix* X, int64_t first, int count, Levels* out) noexcept nogil:
-    """Read some rows' columns from the next fields of codes; False if none is left."""
+    """Read some rows' columns from the next fields without numbers; False if none is left."""
     cdef Field field
     cdef const int64_t* subset = X.subset
     cdef int32_t* columns
@@ -287,11 +283,11 @@ cdef bint next_levels(const Matrix* X, int64_t first, int count, Levels* out) no
     while out.count < FIELDS_AT_ONCE and out.next_field < X.n_fields:
         field, columns = X.fields[out.next_field], out.columns[out.count]
         out.next_field += 1
-        out.count += field.n_levels > 0
-        if field.n_levels and subset:
+        out.count += field.numbers == NULL
+        if field.numbers == NULL and subset:
             for at in range(count):
                 columns[at] = field.first + level_at(&field, subset[first + at])
-        elif field.n_levels:
+        elif field.numbers == NULL:
             for at in range(count):
                 columns[at] = field.first + level_at(&field, first + at)
     return out.count > 0
@@ -314,9 +310,14 @@ cdef inline void prefetch_start(const Matrix* X, int64_t i) noexcept nogil:
 
 cdef inline void prefetch_row(const Matrix* X, int64_t i, bint values) noexcept nogil:
     cdef int64_t stored = stored_row(X, i), line
+    cdef const Field* field
     if X.n_fields:
         for line in range(X.n_fields):
-            prefetch(X.fields[line].cells + stored * X.fields[line].size)
+            field = X.fields + line
+            if field.codes != NULL:
+                prefetch(field.codes + stored * field.size)
+            if field.numbers != NULL:
+                prefetch(field.numbers + stored * field.stride)
         return
     cdef int64_t start = row_start(X, stored)
     cdef int value_size = 8 >> X.single, index_size = 4 << X.long_indices

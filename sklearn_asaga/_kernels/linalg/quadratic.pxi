@@ -20,7 +20,8 @@ cdef struct Quadratic:
     const double* gram
     int64_t size
     const double* linear
-    const double* factors       # l1_j and l2_j are these times the next two
+    const double* l1_factors    # l1_j is l1 times this
+    const double* factors       # and l2_j is l2 times this
     double l1
     double l2
     const char* positive
@@ -51,13 +52,15 @@ cdef inline double curvature_of(const Quadratic* model, int64_t j) noexcept nogi
 
 
 cdef inline bint stops_at_zero(const Quadratic* model, int64_t j) noexcept nogil:
-    return model.l1 * model.factors[j] > 0 or model.positive[j]
+    return model.l1 * model.l1_factors[j] > 0 or model.positive[j]
 
 
 cdef inline double smooth_slope(const Quadratic* model, int64_t j) noexcept nogil:
     """Of the whole objective along a coordinate, while that keeps its sign."""
     cdef double x = model.x[j]
-    return model.gradient[j] + model.factors[j] * (model.l2 * x + copysign(model.l1, x))
+    return model.gradient[j] + (
+        model.factors[j] * (model.l2 * x) + model.l1_factors[j] * copysign(model.l1, x)
+    )
 
 
 cdef void renew_gradient(Quadratic* model) noexcept nogil:
@@ -75,10 +78,10 @@ cdef int64_t worst_violator(const Quadratic* model, double share) noexcept nogil
     cdef double scores = 0.0, highest = 0.0, least = INFINITY, l1, violation, rounding, gain
     for j in range(model.size):
         scores += fabs(model.x[j]) * model.norms[j]
-        if model.l1 * model.factors[j] > 0 and model.norms[j] > 0:
-            least = min(least, model.l1 * model.factors[j] / model.norms[j])
+        if model.l1 * model.l1_factors[j] > 0 and model.norms[j] > 0:
+            least = min(least, model.l1 * model.l1_factors[j] / model.norms[j])
     for j in range(model.size):
-        l1 = model.l1 * model.factors[j]
+        l1 = model.l1 * model.l1_factors[j]
         violation = soft_threshold(-model.gradient[j], l1, model.positive[j])
         if model.x[j] != 0:
             violation = smooth_slope(model, j)
@@ -101,7 +104,7 @@ cdef int64_t descend_once(Quadratic* model, int64_t first, int64_t* n_moved) noe
         j = at if at < size else at - size
         old, curvature = model.x[j], curvature_of(model, j)
         new = soft_threshold(
-            model.gram[j * (size + 1)] * old - model.gradient[j], model.l1 * model.factors[j],
+            model.gram[j * (size + 1)] * old - model.gradient[j], model.l1 * model.l1_factors[j],
             model.positive[j],
         )
         new = new / curvature if curvature > 0 else old
@@ -222,7 +225,7 @@ cdef int minimise_model(Quadratic* model) except -1 nogil:
     return 0
 
 
-def minimise_quadratics(gram, linear, factors, positive, l1, l2, start, double enough):
+def minimise_quadratics(gram, linear, factors, l1_factors, positive, l1, l2, start, double enough):
     """Solve under each l1 and l2 in turn; return the solutions as rows. `positive` is a mask.
 
     With one row of `linear` for all, each begins at the last solution; with a row each, at zero.
@@ -240,6 +243,7 @@ def minimise_quadratics(gram, linear, factors, positive, l1, l2, start, double e
     cdef double* out = writing(solutions, 0)
     cdef double* cells = writing(vectors, 0)
     model.gram, model.size, model.factors = reading(gram, size * size), size, reading(factors, size)
+    model.l1_factors = reading(l1_factors, size)
     model.positive = <const char*>memory_of(positive, np.bool_, size)
     model.is_member = <char*>memory_of(is_member, np.bool_, size, True)
     model.x, model.gradient, model.norms = cells, cells + (size + 1), cells + 2 * (size + 1)

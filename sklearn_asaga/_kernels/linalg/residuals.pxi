@@ -115,8 +115,8 @@ cdef void add_plain_fields(
     cdef Lanes scores[FIELD_ROWS]
     cdef Levels levels
     cdef Lanes total = lanes_all(0.0), total_square = total, score
-    cdef const Field* field
-    cdef int64_t cell
+    cdef Field field
+    cdef int64_t cell, stored
     cdef int number, at
     for at in range(count):
         scores[at] = X.intercept * lanes_load(points)
@@ -129,10 +129,12 @@ cdef void add_plain_fields(
                 score = score + lanes_load(points + cell)
             scores[at] = score
     for number in range(X.n_fields):
-        field, cell = X.fields + number, 4 * <int64_t>X.slot_of[X.fields[number].first]
-        for at in range(0 if field.n_levels or cell < 0 else count):
-            score = number_at(field, stored_row(&X, start + at)) * lanes_load(points + cell)
-            scores[at] = scores[at] + score
+        field = X.fields[number]
+        for at in range(0 if field.numbers == NULL else count):
+            stored = stored_row(&X, start + at)
+            cell = 4 * <int64_t>X.slot_of[column_of(&field, stored)]
+            if cell >= 0:
+                scores[at] = scores[at] + number_at(&field, stored) * lanes_load(points + cell)
 
     for at in range(count):
         score, scores[at] = scores[at], weight_of(&X, start + at) * scores[at]
@@ -148,10 +150,13 @@ cdef void add_plain_fields(
                 cell = 4 * <int64_t>X.slot_of[levels.columns[number][at]]
                 lanes_store(product + cell, lanes_load(product + cell) + score)
     for number in range(X.n_fields):
-        field, cell = X.fields + number, 4 * <int64_t>X.slot_of[X.fields[number].first]
-        for at in range(0 if field.n_levels or cell < 0 else count):
-            score = number_at(field, stored_row(&X, start + at)) * scores[at]
-            lanes_store(product + cell, lanes_load(product + cell) + score)
+        field = X.fields[number]
+        for at in range(0 if field.numbers == NULL else count):
+            stored = stored_row(&X, start + at)
+            cell = 4 * <int64_t>X.slot_of[column_of(&field, stored)]
+            if cell >= 0:
+                score = number_at(&field, stored) * scores[at]
+                lanes_store(product + cell, lanes_load(product + cell) + score)
 
 
 cdef void residuals_of_sparse_rows(void* residuals, int worker) noexcept nogil:

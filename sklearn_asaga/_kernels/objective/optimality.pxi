@@ -30,12 +30,12 @@ cdef struct LaneMeasures:
 
 
 cdef inline Lanes measure_cells(
-    const Penalty* penalty, double curvature, Lanes x, Lanes slope, Lanes factor, Lanes squares,
-    Lanes count, Lanes is_column, LaneMeasures* total,
+    const Penalty* penalty, double curvature, Lanes x, Lanes slope, Lanes factor, Lanes l1_factor,
+    Lanes squares, Lanes count, Lanes is_column, LaneMeasures* total,
 ) noexcept nogil:
     """Add four cells to the total, and return x without its spurious non-zeros."""
     # Adding 0 turns a factor of -0 into 0, whose sign `held_back` reads.
-    cdef Lanes zero = lanes_all(0.0), l1 = penalty.l1 * factor + 0.0, l2 = penalty.l2 * factor
+    cdef Lanes zero = lanes_all(0.0), l1 = penalty.l1 * l1_factor + 0.0, l2 = penalty.l2 * factor
     cdef Lanes excess = -slope, violation = size_of(l2 * x - excess), spurious = zero
     cdef Lanes bounded, threshold, sign, moved
     if not is_smooth(penalty):
@@ -98,7 +98,7 @@ cdef void measure_slots(
     cdef LaneMeasures total
     cdef bint is_wide = loss.width > 1
     cdef int64_t stop = min(first + SLOT_BLOCK, X.n_slots), slot, cell, k
-    cdef Lanes factor, squares, count, is_column, x, slope
+    cdef Lanes factor, l1_factor, squares, count, is_column, x, slope
     cdef int size, lane
     for k in range(0, loss.width, 4):
         memset(&total, 0, sizeof(total))
@@ -106,6 +106,7 @@ cdef void measure_slots(
         while slot < stop:
             size, cell = 4 if is_wide else min(4, stop - slot), slot * loss.width + k
             factor = of_slots(penalty.factors + slot, size, is_wide)
+            l1_factor = of_slots(penalty.l1_factors + slot, size, is_wide)
             squares = of_slots(X.squares + slot, size, is_wide)
             count, is_column = of_slots(X.counts + slot, size, is_wide), lanes_all(1.0)
             if job.has_intercept and slot == 0:
@@ -115,8 +116,8 @@ cdef void measure_slots(
             else:
                 x, slope = some_lanes(job.coef + cell, size), some_lanes(job.gradient + cell, size)
             x = measure_cells(
-                &penalty, loss.largest_curvature, x, slope, factor, squares, count, is_column,
-                &total,
+                &penalty, loss.largest_curvature, x, slope, factor, l1_factor, squares, count,
+                is_column, &total,
             )
             for lane in range(size if job.zero_spurious else 0):
                 job.coef[cell + lane] = lanes_at(x, lane)
@@ -176,7 +177,7 @@ def largest_pulls(Problem problem not None, coef, gradient):
     return out
 
 
-def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
+def measure_each(coef, gradient, squares, factors, l1_factors, l1, l2, bint positive):
     """The Measures of many least-squares problems, as a dict of arrays with a value for each.
 
     `coef` and `gradient` have a row for each problem, and no place for the intercept.
@@ -186,11 +187,12 @@ def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
     cdef const double* slopes = reading(gradient, count * n_slots)
     cdef const double* all_l1 = reading(l1, count)
     cdef const double* all_l2 = reading(l2, count)
-    cdef const double* weights = reading(factors, n_slots)
     cdef Loss loss
     loss.width, loss.in_lanes, loss.largest_curvature = 1, False, 1.0  # all that is read of it
     cdef Measured job
-    cdef Penalty penalty
+    cdef Penalty penalty = Penalty(
+        0.0, 0.0, positive, reading(factors, n_slots), reading(l1_factors, n_slots)
+    )
     cdef Matrix X
     X.n_slots, X.squares = n_slots, reading(squares, n_slots)
     X.counts = X.squares  # only `entry_violation` reads them, and that is not returned
@@ -198,7 +200,7 @@ def measure_each(coef, gradient, squares, factors, l1, l2, bint positive):
     cdef Measures* out = <Measures*>writing(table, 0)
     with nogil:
         for number in range(count):
-            penalty = Penalty(all_l1[number], all_l2[number], positive, weights)
+            penalty.l1, penalty.l2 = all_l1[number], all_l2[number]
             job = Measured(
                 points + number * n_slots, slopes + number * n_slots, False, False, False
             )

@@ -7,7 +7,8 @@ cdef struct Penalty:
     double l1
     double l2
     bint positive           # for all slots but the intercept
-    const double* factors
+    const double* factors   # of L2
+    const double* l1_factors
 
 
 cdef inline bint is_smooth(const Penalty* penalty) noexcept nogil:
@@ -22,12 +23,12 @@ cdef inline double soft_threshold(double value, double threshold, bint positive)
 
 # The lock-free engine keeps a slot's factor, with a negative sign where there is no bound.
 
-cdef inline double packed_factor(const Penalty* penalty, int64_t slot) noexcept nogil:
-    return fabs(penalty.factors[slot]) if slot else -0.0
+cdef inline double packed_factor(const double* factors, int64_t slot) noexcept nogil:
+    return fabs(factors[slot]) if slot else -0.0
 
 
 cdef inline Lanes prox(const Penalty* penalty, Lanes z, Lanes step, Lanes factor) noexcept nogil:
-    """`factor` is from `packed_factor`."""
+    """`factor` is that of L1, from `packed_factor`."""
     cdef Lanes threshold = step * (penalty.l1 * factor)
     z = z - lanes_min(threshold, lanes_max(-threshold, z))
     if penalty.positive:

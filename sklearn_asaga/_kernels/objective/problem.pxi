@@ -15,7 +15,7 @@ cdef class Problem:
     def __init__(
         self, Rows rows not None, CompiledLoss loss not None, int n_outputs,
         double largest_curvature, targets, double l1, double l2, bint positive, factors,
-        offsets=None, form=(0.0,) * 6,
+        l1_factors, offsets=None, form=(0.0,) * 6,
     ):
         cdef bint in_lanes = targets is None
         if loss.has_one_output != (n_outputs == 1 or in_lanes):
@@ -24,13 +24,15 @@ cdef class Problem:
             raise ValueError(f"The lanes hold 2 to {MOST_LANES} problems.")
         cdef Form own
         own.power, own.lowest, own.highest, own.flat, own.width, own.one_sided = form
-        self.X, self.arrays = rows.X, (rows, targets, factors, offsets)
+        self.X, self.arrays = rows.X, (rows, targets, factors, l1_factors, offsets)
         self.loss = Loss(
             loss.formulas, n_outputs, padded_width(n_outputs, in_lanes), in_lanes,
             largest_curvature, own, reading(targets, self.X.n_rows),
             reading(offsets, self.X.n_rows * n_outputs),
         )
-        self.penalty = Penalty(l1, l2, positive, reading(factors, self.X.n_slots))
+        self.penalty = Penalty(
+            l1, l2, positive, reading(factors, self.X.n_slots), reading(l1_factors, self.X.n_slots)
+        )
 
 
 cpdef int padded_width(int n_outputs, bint in_lanes=False):

@@ -1,13 +1,26 @@
 """What has been derived from one set of rows, kept for the next target or penalty."""
 
+import functools
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+
+
+class unlocked_property(functools.cached_property[T]):
+    """A `cached_property` that may wait for threads which compute the same one of other objects.
+
+    On Python 3.11 all objects share a lock, so Dask's threads and their client would never end.
+    """
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
 
 
 @dataclass

@@ -23,7 +23,7 @@ def factor_numbers(X: sparse.csr_array) -> np.ndarray:
 def category_numbers(source: Source) -> np.ndarray:
     """For each column of sparse rows: its field of a frame, or else its run of such columns."""
     if source.table:
-        sizes = [max(field.n_levels, 1) for field in source.table.fields]
+        sizes = [field.n_levels for field in source.table.fields]
         return np.repeat(np.arange(len(sizes)), sizes)
     shape = source.n_stored_rows, source.n_columns
     X = sparse.csr_array((source.values, source.indices, source.indptr), shape=shape)

@@ -285,6 +285,16 @@ class Design:
         self.squares[slots] = _centred(totals, squares, n_rows)
         self.counts[slots] = n_rows
 
+    def means_and_variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted, of each column of X. The design must have an intercept."""
+        means, variances = np.zeros((2, self.n_features))
+        slots, columns = np.arange(1, self.n_slots), self.columns[1:]
+        means[columns], variances[columns] = self.centres_of(slots), self.squares[1:] / self.n_rows
+        if len(uncentred := self.columns[len(self.centres) :]):
+            means[uncentred] = _sums_of(_gather_stats(self.source)[0], uncentred)[1] / self.n_rows
+            variances[uncentred] -= means[uncentred] ** 2
+        return means, variances
+
     def on_threads(self, n_threads: int) -> "Design":
         """The same design on at most this many threads."""
         if n_threads >= self.n_threads:

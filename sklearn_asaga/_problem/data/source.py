@@ -16,6 +16,7 @@ _MOST_COLUMNS = 2**29 - 16
 # A pass over fewer sparse entries is done before a thread has woken and found a core.
 FEWEST_PARALLEL_ENTRIES = 2**18
 _CSR_ENTRY_BYTES = 12
+GAP_REMEDY = "Fit with handle_missing='indicator', or impute or drop the missing values first."
 BAD_INDPTR = "X is not a valid sparse matrix: its indptr must rise from 0 to the number of entries."
 
 
@@ -134,7 +135,7 @@ class Source:
             return self.select(np.diff(self.indptr))
         lengths = np.full(self.n_stored_rows, len(self.table.fields), dtype=np.int32)
         for field in self.table.fields:
-            lengths -= False if field.n_levels else field.cells == 0
+            lengths -= False if field.numbers is None else field.values() == 0
         return self.select(lengths)
 
     def first_row(self) -> np.ndarray:
@@ -150,10 +151,12 @@ class Source:
 
     def explain_non_finite(self) -> ValueError:
         """Name the cause of a sum of squares that is not finite."""
-        arrays = [field.cells for field in self.table.fields] if self.table else [self.values]
+        arrays = [self.values]
+        if self.table:
+            arrays = [field.values() for field in self.table.fields if field.numbers is not None]
         lowest, highest = np.min([a.min() for a in arrays]), np.max([a.max() for a in arrays])
         if np.isnan(lowest):
-            return ValueError("Input X contains NaN. Impute or drop the missing values first.")
+            return ValueError(f"Input X contains NaN. {GAP_REMEDY}")
         if np.isinf(lowest) or np.isinf(highest):
             return ValueError("Input X contains infinity.")
         return ValueError(

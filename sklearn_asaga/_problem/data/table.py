@@ -12,45 +12,58 @@ from scipy import sparse
 
 
 class Field(NamedTuple):
-    """One column of the frame."""
+    """One entry in each row: its code says in which column, and its number is the value."""
 
-    cells: np.ndarray  # floats, or codes from 0; -1 is the last level
-    first: int  # its first column in the matrix
-    n_levels: int  # 0 for numbers
+    first: int  # column in the matrix
+    n_levels: int  # its columns
+    codes: np.ndarray | None  # from 0; -1 is the last level. None with one column
+    numbers: np.ndarray | None = None  # floats; None for ones
+    fill: float = np.nan  # stands in for NaN
+    marks_gaps: bool = False  # whether all other numbers count as 0
+
+    def values(self, rows: Any = slice(None)) -> np.ndarray:
+        """Of a field with numbers. They may be the user's own array."""
+        assert self.numbers is not None
+        if self.fill != self.fill or not (
+            (is_gap := np.isnan(self.numbers[rows])).any() or self.marks_gaps
+        ):
+            return self.numbers[rows]
+        return np.where(is_gap, np.float64(self.fill), 0 if self.marks_gaps else self.numbers[rows])
 
 
 @dataclass(frozen=True)
 class Table:
     fields: Sequence[Field]
+    n_rows: int
     dtype, ndim = np.dtype(np.float64), 2
 
     @property
     def shape(self) -> tuple[int, int]:
-        cells, first, n_levels = self.fields[-1]
-        return len(cells), first + max(n_levels, 1)
+        return self.n_rows, self.fields[-1].first + self.fields[-1].n_levels
 
     @property
     def size(self) -> int:
         """Its entries, at most."""
-        return self.shape[0] * len(self.fields)
+        return self.n_rows * len(self.fields)
 
     def __sizeof__(self) -> int:
-        return sum(field.cells.nbytes for field in self.fields)
+        arrays = {id(each): each for field in self.fields for each in (field.codes, field.numbers)}
+        return sum(each.nbytes for each in arrays.values() if each is not None)
 
     def to_csr(self, rows: Any = slice(None), columns: Any = None) -> sparse.csr_array:
         """These rows, and these columns if they are given. Other fields are not read."""
-        n_rows, n_columns = len(self.fields[0].cells[rows]), self.shape[1]
+        n_rows, n_columns = len(np.broadcast_to(False, self.n_rows)[rows]), self.shape[1]
         is_wanted = np.zeros(n_columns, dtype=bool)
         is_wanted[slice(None) if columns is None else columns] = True
-        fields = [f for f in self.fields if is_wanted[f.first : f.first + max(f.n_levels, 1)].any()]
+        fields = [f for f in self.fields if is_wanted[f.first : f.first + f.n_levels].any()]
         shape = n_rows, len(fields)
         index: Any = np.int32 if n_rows * len(fields) < 2**31 else np.int64
         values, indices = np.ones(shape), np.zeros(shape, index)
-        for place, (cells, first, n_levels) in enumerate(fields):
-            if n_levels:
-                indices[:, place] = np.arange(first, first + n_levels, dtype=index)[cells[rows]]
-            else:
-                values[:, place], indices[:, place] = cells[rows], first
+        for place, field in enumerate(fields):
+            own = np.arange(field.first, field.first + field.n_levels, dtype=index)
+            indices[:, place] = own if field.codes is None else own[field.codes[rows]]
+            if field.numbers is not None:
+                values[:, place] = field.values(rows)
         indptr = np.arange(n_rows + 1, dtype=index) * index(len(fields))
         matrix = sparse.csr_array((values.ravel(), indices.ravel(), indptr), (n_rows, n_columns))
         matrix.eliminate_zeros()
@@ -58,10 +71,11 @@ class Table:
 
     def __matmul__(self, coef: np.ndarray) -> np.ndarray:
         """`coef` has a value, or a row of them, for each column."""
-        scores = np.zeros((self.shape[0], *coef.shape[1:]))
-        for cells, first, n_levels in self.fields:
-            own = coef[first : first + n_levels]
-            scores += own.take(cells, axis=0) if n_levels else np.dot(cells[:, None], coef[[first]])
+        scores = np.zeros((self.n_rows, *coef.shape[1:]))
+        for field in self.fields:
+            own = coef[field.first : field.first + field.n_levels]
+            own = own if field.codes is None else own[field.codes]
+            scores += own if field.numbers is None else (own.T * field.values()).T
         return scores
 
     def __getitem__(self, key: Any) -> sparse.csr_array:

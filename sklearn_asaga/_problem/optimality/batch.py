@@ -75,13 +75,15 @@ def certify_each(
     scores and not to the residuals, so they are allowed for at that size.
     """
     squares, l1, l2, factors = variances[0], penalties.l1, penalties.l2, penalties.factors
-    measures = kernels.measure_each(coef, gradient, squares, factors, l1, l2, penalties.positive)
+    measures = kernels.measure_each(
+        coef, gradient, squares, factors, penalties.l1_factors, l1, l2, penalties.positive
+    )
     norms = np.sqrt(squares)
     size = np.sqrt(variances[1]) + np.abs(coef) @ norms
     error = sum_rounding(n_rows) * size  # of a gradient, over its column's norm
     has_l1, has_l2 = bool(l1[0] > 0), bool(l2[0] > 0)
     if has_l1:
-        measures["dual_norm"] += error * (norms / factors).max() / l1
+        measures["dual_norm"] += error * (norms / penalties.l1_factors).max() / l1
     if has_l2:
         unseen = error * np.sqrt((squares / factors).sum() / (2 * l2))
         measures["penalty_gap"] = (np.sqrt(np.abs(measures["penalty_gap"])) + unseen) ** 2

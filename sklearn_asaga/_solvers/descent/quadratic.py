@@ -45,7 +45,7 @@ def minimise_on_matrix(
     np.fill_diagonal(matrix, matrix.diagonal() + ridge)
     linear = (matrix @ start - slope)[None]
     return kernels.minimise_quadratics(
-        matrix, linear, l1, positive, np.ones(1), np.zeros(1), start, enough
+        matrix, linear, l1, l1, positive, np.ones(1), np.zeros(1), start, enough
     )[0]
 
 

@@ -40,12 +40,12 @@ def _coordinate_descent(
     start: np.ndarray,
 ) -> np.ndarray:
     """Each column stands for `counts` columns that have the same coefficient."""
-    l1, factors = penalties.l1, counts * penalties.factors
+    l1, factors = penalties.l1, counts * penalties.l1_factors
     if counts.max() > 1:
         gram, cross = gram * counts * counts[:, None], cross * counts
     return kernels.minimise_quadratics(
-        gram, cross, factors, np.full(len(gram), penalties.positive), l1, penalties.l2, start,
-        small_violation(tol, l1.max() * factors.max()),
+        gram, cross, counts * penalties.factors, factors, np.full(len(gram), penalties.positive),
+        l1, penalties.l2, start, small_violation(tol, l1.max() * factors.max()),
     )  # fmt: skip
 
 
@@ -83,7 +83,7 @@ def descend_on_working_sets(
     variances = design.squares[slots] / design.n_rows, 2 * loss
     done, stretch, has_moved = 0, _FIRST_STRETCH, True
     while done < count and not is_abandoned():
-        scores = penalties.pulls(gradient).max(axis=0) / penalties.factors
+        scores = penalties.pulls(gradient).max(axis=0) / penalties.l1_factors
         kept = firsts[start[firsts] != 0] if has_moved else held
         scores[kept] = np.inf
         room = max(int(_GROWTH * np.count_nonzero(start[firsts])), _SMALLEST_WORKING_SET)
@@ -102,7 +102,7 @@ def descend_on_working_sets(
             whole[problems] = part
 
         # A problem that fails although it lacks no column gains nothing from another set.
-        lacking = penalties.pulls(gradient) / penalties.factors
+        lacking = penalties.pulls(gradient) / penalties.l1_factors
         lacking[:, held] = lacking[:, ~copies.is_first] = 0.0
         is_open = ~checked.meet(tol) & (lacking.max(axis=1) > own.l1)
         n_settled = int(is_open.argmax()) if is_open.any() else len(own)

@@ -83,6 +83,7 @@ class PublishedSacd(_Sacd):
             objective.compiled,
             self.columns,
             objective.penalty.factors[slots],
+            objective.penalty.l1_factors[slots],
             coef,
             diagonal,
             self.scores,
@@ -143,7 +144,8 @@ class TunedSacd(_Sacd):
         floor = _LEAST_CURVATURE * objective.curvature_bounds(slots)[:, None]
         self.scores.fill(0.0)
         descent = kernels.Descent(
-            objective.compiled, columns, objective.penalty.factors[slots], coef,
+            objective.compiled, columns, objective.penalty.factors[slots],
+            objective.penalty.l1_factors[slots], coef,
             np.maximum(diagonal, floor) / self.step, self.scores,
             gradient=here.sums.gradient[slots], curvatures=self.curvatures,
             mean_scores=np.zeros(design.n_rows) if objective.width > 1 else None,

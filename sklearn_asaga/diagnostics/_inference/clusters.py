@@ -52,7 +52,9 @@ def nested_columns(X: Any, clusters: np.ndarray, is_absorbed: np.ndarray) -> np.
     if isinstance(X, Table):
         is_nested = np.zeros(X.shape[1], dtype=bool)
         last = clusters.max()  # a factor with fewer levels than clusters cannot lie within them
-        for cells, first, n_levels in (field for field in X.fields if field.n_levels > last):
+        for first, n_levels, cells, *_ in X.fields:
+            if cells is None or n_levels <= last:
+                continue
             some = np.zeros(n_levels, clusters.dtype)
             some[cells] = clusters
             is_nested[first : first + n_levels] = np.array_equal(some[cells], clusters)

@@ -105,7 +105,9 @@ def _exact_model(setup: Setup, family: Family | None, names: Sequence[str]) -> t
     settings = Settings(tol=_EXACT_TOL, threads_were_chosen=False, column_names=names)
     if family and not family.is_convex:
         _check_training_data(estimator, *estimator._weight_and_loss(data))
-        unpenalised = replace(data, X=data.X[:].astype(np.float64, copy=False), factors=None)
+        unpenalised = replace(
+            data, X=data.X[:].astype(np.float64, copy=False), factors=None, units=None
+        )
         return fit_tweedie(estimator, family, unpenalised, settings, (0.0, 0.0), start)[0], False
     ((target, problem),) = setup.problems(setup.n_threads)
     design, scale = problem.design, setup.scale(target)

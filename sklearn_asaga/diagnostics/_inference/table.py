@@ -156,7 +156,8 @@ def coefficient_table(
         Each row's cluster. With several columns, rows that share any of them may be correlated.
     columns : list of names or positions, or a mask, default=None
         The columns of X to report; None is all, after the intercept. A name may also be that of
-        one coefficient, or "intercept". With a few columns, X may have any number of others.
+        one coefficient, or "intercept", and a tuple names an interaction. With a few columns,
+        X may have any number of others.
     reference : "first" or dict, default=None
         For a model with `categorical_features`: report each level's difference from a reference
         level. A dict gives that level for some columns. The others take their first: in the
@@ -199,7 +200,7 @@ def coefficient_table(
     optimum = find_optimum(setup, terms.coef_names)
     references = terms.references(reference, X, np.r_[optimum.rows, optimum.separated])
     is_absorbed = ~np.isin(1 + np.arange(len(terms.coef_names)), chosen)
-    chosen = chosen[~np.isin(chosen, list(references.values()))]
+    chosen = terms.without_references(chosen, references)
 
     with blas_threads():
         curvatures = optimum.expected if kind == "classical" else optimum.observed
@@ -222,7 +223,7 @@ def coefficient_table(
             numbers = cluster_numbers(clusters, setup.data.X.shape[0], optimum.rows)
             errors = _clustered(optimum, hessian, counts.sum(), numbers, is_absorbed)
         table, covariance = _estimates(
-            optimum, hessian, errors, terms.combinations(chosen, references)
+            optimum, hessian, errors, *terms.combinations(chosen, references)
         )
 
     if use_t is None:
@@ -250,10 +251,14 @@ def coefficient_table(
 
 
 def _estimates(
-    optimum: Optimum, hessian: InverseHessian, errors: _Errors, combinations: sparse.csr_array
+    optimum: Optimum,
+    hessian: InverseHessian,
+    errors: _Errors,
+    combinations: sparse.csr_array,
+    is_lost: np.ndarray,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Some of the table's columns, and the covariance."""
-    known = np.flatnonzero(identified := hessian.determines(combinations))
+    known = np.flatnonzero(identified := hessian.determines(combinations) & ~is_lost)
     estimates, covariance = (np.full(identified.shape * n_axes, np.nan) for n_axes in (1, 2))
     estimates[known] = combinations[known] @ np.append(optimum.model.intercept, optimum.model.coef)
     own = hessian.covariance(combinations[known], errors.meats)

@@ -84,7 +84,8 @@ cdef inline Lanes choose_steps(const Merge* job, int64_t slot, double wait) noex
     """Set h, and return the steps, of four slots that wait this share of an epoch."""
     cdef Lanes factor = given(job, job.penalty.factors, slot), zero = lanes_all(0.0)
     cdef Lanes h = job.step * given(job, job.scales, slot), damping = lanes_all(1.0)
-    cdef Lanes l1 = job.penalty.l1 * factor, threshold = zero, touches
+    cdef Lanes l1 = job.penalty.l1 * given(job, job.penalty.l1_factors, slot)
+    cdef Lanes threshold = zero, touches
     cdef double n_workers = job.blocks.n_workers
     h = h / (1.0 + h * (job.penalty.l2 * factor))
     if n_workers > 1:

@@ -40,18 +40,29 @@ cdef inline Cells load_entries(
     const Access* access, const double* records, Entries row, int64_t at, int place
 ) noexcept nogil:
     """With one output, the lanes are four entries of the row."""
+    cdef const double* l1_factors = access.layout.l1_factors
+    cdef const uint32_t* offsets = row.offsets + at
     cdef Cells cells
     if place == GATHERED:
-        return cells_gather(records, row.offsets + at)
-    if place == CONTIGUOUS:
+        cells = cells_gather(records, offsets)
+    elif place == CONTIGUOUS:
         cells.coef = lanes_load(records + at)
         cells.sums = lanes_load(records + access.layout.sums + at)
         cells.factor = lanes_load(records + access.layout.factor + at)
         cells.steps = lanes_load(records + access.layout.steps + at)
     else:
-        cells = cells_gather_constants(records, row.offsets + at)
-        cells.coef = shared_field(records, row.offsets + at)
-        cells.sums = shared_field(records + 1, row.offsets + at)
+        cells = cells_gather_constants(records, offsets)
+        cells.coef = shared_field(records, offsets)
+        cells.sums = shared_field(records + 1, offsets)
+    if l1_factors == NULL:
+        cells.l1_factor = cells.factor
+    elif place == CONTIGUOUS:
+        cells.l1_factor = lanes_load(l1_factors + at)
+    else:
+        cells.l1_factor = lanes_of(
+            l1_factors[offsets[0] >> 2], l1_factors[offsets[1] >> 2], l1_factors[offsets[2] >> 2],
+            l1_factors[offsets[3] >> 2],
+        )
     return cells
 
 
@@ -84,11 +95,15 @@ cdef inline double* class_record(
     return <double*>records + offset * (access.layout.stride >> 2)
 
 
-cdef inline Cells class_constants(const Access* access, const double* record) noexcept nogil:
+cdef inline Cells class_constants(
+    const Access* access, const double* record, uint32_t offset
+) noexcept nogil:
+    cdef const double* l1_factors = access.layout.l1_factors
     cdef Cells cells
     cells.coef = cells.sums = lanes_all(0.0)
     cells.factor = lanes_all(record[access.layout.factor])
     cells.steps = lanes_all(record[access.layout.steps])
+    cells.l1_factor = cells.factor if l1_factors == NULL else lanes_all(l1_factors[offset >> 2])
     return cells
 
 

@@ -174,12 +174,13 @@ cdef double step_coordinate(const Coordinates* job, int64_t cell, double slope) 
     cdef int64_t width = job.loss.width, column = cell // width, k = cell % width, at, i
     cdef ByColumn by = job.columns
     cdef double factor = job.penalty.factors[column], diagonal = job.diagonal[cell]
+    cdef double l1 = job.penalty.l1 * job.penalty.l1_factors[column]
     cdef double old = shared_load(job.coef + cell), new
     cdef bint positive = job.penalty.positive and (column > 0 or not job.has_intercept)
     cdef bint concurrent = job.concurrent
     cdef double* scores = job.scores + k
     while True:
-        new = soft_threshold(diagonal * old - slope, job.penalty.l1 * factor, positive)
+        new = soft_threshold(diagonal * old - slope, l1, positive)
         new /= diagonal + job.penalty.l2 * factor
         if new == old:
             return 0.0
@@ -232,20 +233,21 @@ cdef class Descent:
     cdef tuple arrays
 
     def __init__(
-        self, Problem problem not None, Columns columns not None, factors, coef, diagonal, scores,
-        *, gradient=None, curvatures=None, mean_scores=None, means=None,
+        self, Problem problem not None, Columns columns not None, factors, l1_factors, coef,
+        diagonal, scores, *, gradient=None, curvatures=None, mean_scores=None, means=None,
         double total_curvature=0.0, intercept=None,
     ):
         cdef Coordinates* job = &self.job
         cdef int64_t n_rows = problem.X.n_rows, width = problem.loss.width
         cdef int64_t count = columns.stored.count
         self.arrays = (
-            problem, columns, factors, coef, diagonal, scores, gradient, curvatures, mean_scores,
-            means, intercept,
+            problem, columns, factors, l1_factors, coef, diagonal, scores, gradient, curvatures,
+            mean_scores, means, intercept,
         )
         job.loss, job.penalty, job.weights = problem.loss, problem.penalty, problem.X.weights
         job.columns, job.has_intercept = columns.stored, count > 0 and columns.slots[0] == 0
         job.penalty.factors = reading(factors, count)
+        job.penalty.l1_factors = reading(l1_factors, count)
         job.coef, job.diagonal = writing(coef, count * width), reading(diagonal, count * width)
         job.gradient = reading(gradient, count * width)
         job.scores = writing(scores, n_rows * width)

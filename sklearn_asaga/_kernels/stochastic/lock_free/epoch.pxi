@@ -156,6 +156,7 @@ cdef class RowSteps:
         cdef int64_t width = job.update.loss.width, first, steps = 0
         cdef int64_t slice_size = round_up(slice_rows(X, width), CHUNK)
         job.update.penalty, job.update.gamma = problem.penalty, gamma
+        job.update.access.layout = (<Records>self.owners[1]).layout
         job.update.memory = writing(memory, X.n_rows * width)
         job.update.snapshot = reading(snapshot, X.n_slots * width)
         job.update.access.keeps_sums = memory is not None

@@ -9,11 +9,13 @@ cdef struct Layout:
     int64_t factor
     int64_t steps
     int64_t width
+    # By slot, since a record has no room for them. NULL unless they differ from those of L2.
+    const double* l1_factors
 
 
 cdef Layout layout_of(int64_t n_slots, int64_t width, bint by_field) noexcept nogil:
     cdef Layout layout
-    layout.width = width
+    layout.width, layout.l1_factors = width, NULL
     layout.stride = 1 if by_field else (4 if width == 1 else 2 * width + 4)
     layout.sums = round_up(n_slots + 1, 4) if by_field else width
     layout.factor = 2 * layout.sums
@@ -27,7 +29,7 @@ cdef inline int64_t layout_size(const Layout* layout, int64_t n_slots) noexcept 
 
 
 cdef class Records:
-    cdef object array
+    cdef object array, l1_factors
     cdef double* cells
     cdef Layout layout
     cdef int64_t n_slots
@@ -74,9 +76,17 @@ cdef class Records:
         cdef int64_t slot, field
         cdef double mean_step
         cdef double* record
+        cdef double* l1_factors = NULL
+        if penalty.l1 > 0 and penalty.l1_factors != penalty.factors:
+            if self.l1_factors is None:
+                self.l1_factors = np.zeros(round_up(self.n_slots + 1, 4))
+            l1_factors = writing(self.l1_factors, 0)
+        self.layout.l1_factors = l1_factors
         for slot in prange(self.n_slots, nogil=True, num_threads=self.team, schedule="static"):
             record = self.cells + slot * layout.stride
-            record[layout.factor] = packed_factor(&penalty, slot)
+            record[layout.factor] = packed_factor(penalty.factors, slot)
+            if l1_factors != NULL:
+                l1_factors[slot] = packed_factor(penalty.l1_factors, slot)
             if scale == NULL:
                 record[layout.steps] = step / uses[slot]
             else:

@@ -53,7 +53,7 @@ cdef struct MiniBatch:
 cdef inline Lanes published_update(const Update* update, Cells v, Lanes s_delta_a) noexcept nogil:
     cdef Lanes gamma_over_n = v.steps, mean = v.sums + update.penalty.l2 * v.factor * v.coef
     cdef Lanes z = v.coef - gamma_over_n * mean - update.gamma * s_delta_a
-    return prox(&update.penalty, z, gamma_over_n, v.factor)
+    return prox(&update.penalty, z, gamma_over_n, v.l1_factor)
 
 
 cdef inline Lanes with_mean_term(const Update* update, Cells v) noexcept nogil:
@@ -66,7 +66,7 @@ cdef inline Lanes as_read(const Update* update, Cells v, bint plain) noexcept no
         return with_mean_term(update, v)
     if update.published:
         return v.coef
-    return prox(&update.penalty, with_mean_term(update, v), second_step(v.steps), v.factor)
+    return prox(&update.penalty, with_mean_term(update, v), second_step(v.steps), v.l1_factor)
 
 
 cdef inline Lanes updated(
@@ -75,7 +75,7 @@ cdef inline Lanes updated(
     if not plain and update.published:
         return published_update(update, v, s_delta_a)
     cdef Lanes g = v.steps, w = with_mean_term(update, v) - g * s_delta_a
-    return w if plain else prox(&update.penalty, w, second_step(v.steps), v.factor)
+    return w if plain else prox(&update.penalty, w, second_step(v.steps), v.l1_factor)
 
 
 # Read.
@@ -108,7 +108,7 @@ cdef inline double read_classes(
     for at in range(row.length):
         record = class_record(&update.access, records, row.offsets[at])
         a = value_at(row.values, at, update.access.single)
-        v = class_constants(&update.access, record)
+        v = class_constants(&update.access, record, row.offsets[at])
         q += a * a * lanes_at(v.steps, 0)
         for k in range(0, update.loss.width, 4):
             load_classes(&update.access, record + k, &v, place)
@@ -192,7 +192,7 @@ cdef inline void write_classes(
     for at in range(row.length):
         record = class_record(&update.access, records, row.offsets[at])
         a = value_at(row.values, at, update.access.single)
-        v = class_constants(&update.access, record)
+        v = class_constants(&update.access, record, row.offsets[at])
         for k in range(0, update.loss.width, 4):
             load_classes(&update.access, record + k, &v, place)
             s_delta_a = a * lanes_load(s_delta + k)
