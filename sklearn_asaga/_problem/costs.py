@@ -62,7 +62,7 @@ def product(n_rows: int, n_columns: int, n_threads: int = 1) -> float:
 def gram(design: Design, n_slots: int) -> float:
     """X' D X over `n_slots` slots, at most: they may be the most frequent."""
     counts = design.counts[:n_slots]
-    if design.dense:
+    if design.is_full(slice(n_slots)):
         return one_pass(design) / 2 + product(design.n_rows, len(counts), design.n_threads)
     share = min(float(counts.sum()) / (design.n_entries + design.n_rows), 1.0)
     pairs = _PAIR * design.pairs * share**2 / design.n_threads

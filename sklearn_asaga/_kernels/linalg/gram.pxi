@@ -134,7 +134,7 @@ cdef void gram_of_dense_rows(void* gram, int worker) noexcept nogil:
         for i in range(first, last):
             if scale_of(job.choice, i) != 0:
                 row, filled = block + filled * job.block_stride, filled + 1
-                gather_dense(job.choice, i, row)
+                write_dense(job.choice, i, block + GRAM_ROWS * job.block_stride, row)
                 gather_targets(job, i, row + job.choice.count, sums + job.squares_at)
             if filled == GRAM_ROWS:
                 add_block(job, block, filled, sums)
@@ -169,14 +169,15 @@ cdef void gram_of_sparse_rows(void* gram, int worker) noexcept nogil:
                     line[row.slots[other]] += value * row.values[other]
 
 
-def gram(Chosen chosen not None, targets, origins, int n_workers):
+def gram(Chosen chosen not None, targets, origins, int n_workers, bint dense):
     """Return A' A, Y' A and the diagonal of Y' Y.
 
-    A is the chosen slots and Y is targets - origins, the rows of both times their scales.
+    A is the chosen slots and Y is targets - origins, the rows of both times their scales. If
+    `dense`, sparse rows are written out in blocks.
     """
     cdef Gram job
     cdef const Matrix* X = &chosen.choice.X
-    cdef bint dense = X.is_dense
+    dense |= X.is_dense
     cdef int64_t count = chosen.choice.count, n_targets = len(origins), i, j
     cdef int64_t length = count if dense else min(count, X.row_length)
     if not count:
@@ -190,7 +191,7 @@ def gram(Chosen chosen not None, targets, origins, int n_workers):
     job.squares_at = job.stride * round_up(count + n_targets, 4)
     job.scratch_at = job.squares_at + round_up(n_targets, DOUBLES_PER_LINE)
     job.size = padded(
-        job.scratch_at + (GRAM_ROWS * job.block_stride if dense else n_targets + row_size(X))
+        job.scratch_at + (GRAM_ROWS * job.block_stride if dense else n_targets) + row_size(X)
     )
     cells, out = allocate([n_workers, job.size], zeros=True), allocate([count, count])
     job.cells = writing(cells, 0)

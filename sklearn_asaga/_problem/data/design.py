@@ -32,6 +32,10 @@ _INEXACT_SPREAD = 1e-8
 _LONG_TAIL = 0.05
 # Sorting the entries so that threads share one set of statistics is up to this many times as slow.
 _SORTING_COST = 4
+# Sparse columns count as full if this share of their cells are entries.
+_FULL_SHARE = 1 / 3
+# Fewer columns than this have too few pairs for that to matter.
+_FEWEST_FULL = 16
 # A smaller category is no obstacle to a matrix of all columns.
 _FEWEST_LEVELS = 64
 # Among more than these, eliminating one saves few passes, unless it has most of the columns.
@@ -171,6 +175,11 @@ class Design:
     def is_categorical(self) -> bool:
         """Whether sparse rows have an entry in most of those groups, as a frame's do."""
         return bool(self.categories[-1] * self.n_rows < 2 * self.n_entries)
+
+    def is_full(self, slots: np.ndarray | slice) -> bool:
+        """Whether these slots are multiplied with each other more quickly as dense columns."""
+        counts = self.counts[slots]
+        return self.dense or _FEWEST_FULL <= len(counts) < counts.sum() / self.n_rows / _FULL_SHARE
 
     def is_frequent(self, slots: np.ndarray) -> np.ndarray:
         """Whether most rows use each. The intercept and the centred columns are in all."""

@@ -151,14 +151,14 @@ def products(
     """
     origins = np.zeros(0) if origins is None else origins
     size = len(slots) + len(origins)
-    if design.dense and size >= _THREADED_BLAS_COLUMNS:
+    if design.is_full(slots) and size >= _THREADED_BLAS_COLUMNS:
         is_threaded = blas_thread_count() > design.n_threads
         rough = rough and bool(np.abs(np.log10(design.squares[slots])).max() < _SINGLE_DECADES)
         if is_threaded or len(slots) >= BLAS_COLUMNS or (rough and design.n_threads == 1):
             return _by_blas(design, slots, scales, targets, origins, rough)
     n_workers = min(design.n_threads, 1 + _PRIVATE_BYTES // (8 * size * len(slots)))
     chosen = kernels.Chosen(design.compiled, slots, scales)
-    return Products(*kernels.gram(chosen, targets, origins, n_workers))
+    return Products(*kernels.gram(chosen, targets, origins, n_workers, design.is_full(slots)))
 
 
 def extended_gram(
