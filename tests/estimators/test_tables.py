@@ -336,10 +336,11 @@ def test_text_is_a_category_unless_it_all_spells_numbers(library, values, is_cat
     assert model.is_categorical_[-1] == is_category
 
 
-def test_a_column_that_was_numbers_takes_no_codes_later():
-    model = ours.Ridge().fit(pd.DataFrame({"zip": ["10001", "90210"], "g": [*"ab"]}), [1, 2])
+@pytest.mark.parametrize("beside", ["a", 1.0])
+def test_a_column_that_was_numbers_takes_no_codes_later(beside):
+    model = ours.Ridge().fit(pd.DataFrame({"zip": ["10001", "90210"], "g": beside}), [1, 2])
     with pytest.raises(ValueError, match="text like '00501'"):
-        model.predict(pd.DataFrame({"zip": ["00501"], "g": ["a"]}))
+        model.predict(pd.DataFrame({"zip": ["00501"], "g": beside}))
 
 
 def test_a_callable_chooses_the_categories():

@@ -15,6 +15,8 @@ from .rows import Rows, read_rows
 
 # Beyond this, a sum of squares over the rows can overflow.
 _LARGEST_TARGET = 1e140
+# A ratio of two units up to this can be squared without an overflow.
+_WIDEST_UNITS = 1e150
 
 
 @dataclass
@@ -58,7 +60,8 @@ class Data:
         The solvers choose their steps by the strengths, so the factors should be near 1.
         """
         assert self.units is not None
-        usual = float(np.median(self.units))
+        lowest, highest = self.units.max() / _WIDEST_UNITS, self.units.min() * _WIDEST_UNITS
+        usual = float(np.clip(np.median(self.units), lowest, highest))
         l1_factors = self.units / usual * (1.0 if self.factors is None else self.factors)
         return usual, l1_factors * (self.units / usual), l1_factors
 

@@ -55,11 +55,12 @@ def learn(
 def _with_learnt(
     estimator: Any, data: Data, weights: np.ndarray | None, keeps_means: bool = False
 ) -> Data:
-    cells, n_threads = data.rows.cells, threads_of(estimator)
-    encoding, units = learn(
-        estimator, data.rows.encoding,
-        lambda function, *arguments: function(cells, weights, n_threads, *arguments), keeps_means,
-    )  # fmt: skip
+    cells = data.rows.cells
+
+    def measure(function: Measure, *arguments: Any) -> spreads.Spread:
+        return function(cells, weights, threads_of(estimator), *arguments)
+
+    encoding, units = learn(estimator, data.rows.encoding, measure, keeps_means)
     return replace(data, X=matrix_of(cells, encoding), rows=Rows(cells, encoding), units=units)
 
 

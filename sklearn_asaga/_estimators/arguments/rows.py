@@ -27,7 +27,7 @@ from ..frames.libraries import (
     names_of,
     refuse_unread,
 )
-from ..frames.numbers import as_numbers, explain_bad_column
+from ..frames.numbers import as_numbers, explain_bad_column, reads_codes
 from ..frames.reading import learn_levels, match_levels
 from ..frames.zeros import without_zeros
 
@@ -62,49 +62,58 @@ def read_rows(estimator: Any, X: Any, encoding: Encoding | None = None) -> Rows:
     refuse_unread(X)
     for name in ("categories_", "is_categorical_", "_terms"):
         vars(estimator).pop(name, None)
-    takes_gaps = estimator.handle_missing == "indicator"
     roles = Roles([], [], [], None, None) if encoding else roles_of(estimator, X)
     if sparse.issparse(X):
         if roles.categories or (encoding and encoding.levels):
             raise ValueError(
                 "categorical_features needs a frame or a dense array, but X is sparse."
             )
-        matrix = _as_matrix(estimator, X, to_fit=True)
-        is_planned = roles.changes_columns
-        return Rows(matrix, Encoding.planned(roles, {}, X.shape[1]) if is_planned else encoding)
-    if encoding:
-        is_encoded = bool(encoding.levels) or encoding.changes_columns
-    else:
-        is_encoded = bool(roles.categories or roles.texts) or roles.changes_columns
-    is_array = isinstance(X, np.ndarray) and X.dtype.kind in "biuf"
-    is_checked = library_of(X) and not has_only_numbers(X)
-    if is_encoded or is_checked or (takes_gaps and (not is_array or has_gaps(X))):
-        if encoding:
-            cells = match_levels(estimator, as_matrix(X), encoding, takes_gaps)
-        else:
-            cells, encoding = learn_levels(
-                estimator, as_matrix(X), roles, partial(threads_of, estimator)
-            )
-        if encoding.levels or encoding.changes_columns or any(map(has_gaps, cells.columns)):
-            validate_data(estimator, X, skip_check_array=True)
-            estimator.n_features_in_ = cells.shape[1]
-            estimator._on_arrow = library_of(X) == "pyarrow"
-            return Rows(cells, encoding)
-        encoding = encoding if encoding.means is not None else None
+        encoding = Encoding.planned(roles, {}, X.shape[1]) if roles.changes_columns else encoding
+    elif rows := _by_column(estimator, X, roles, encoding):
+        validate_data(estimator, X, skip_check_array=True)
+        estimator.n_features_in_, estimator._on_arrow = rows.shape[1], library_of(X) == "pyarrow"
+        return rows
     return Rows(_as_matrix(estimator, X, to_fit=True), encoding)
+
+
+def _is_matrix(X: Any) -> bool:
+    return sparse.issparse(X) or (isinstance(X, np.ndarray) and X.dtype.kind in "biuf")
+
+
+def _by_column(estimator: Any, X: Any, roles: Roles, encoding: Encoding | None) -> Rows | None:
+    """None if X turns out to be plain numbers, which are quicker to fit as a matrix."""
+    takes_gaps = estimator.handle_missing == "indicator"
+    has_terms: Any
+    if encoding:
+        has_terms = encoding.levels or encoding.changes_columns
+    else:
+        has_terms = roles.categories or roles.texts or roles.changes_columns
+    may_have_gaps = takes_gaps and (not _is_matrix(X) or has_gaps(X))
+    # Columns of other types are read here too, so that one error can list them all.
+    if not (has_terms or may_have_gaps or (library_of(X) and not has_only_numbers(X))):
+        return None
+    if encoding:
+        cells = match_levels(estimator, as_matrix(X), encoding, takes_gaps)
+    else:
+        cells, encoding = learn_levels(
+            estimator, as_matrix(X), roles, partial(threads_of, estimator)
+        )
+    is_plain = not (
+        encoding.levels or encoding.changes_columns or any(map(has_gaps, cells.columns))
+    )
+    return None if is_plain else Rows(cells, encoding)
 
 
 def rows_to_predict(estimator: Any, X: Any, encoding: Encoding | None) -> Any:
     """Cells, or any matrix. X must have the fit's columns."""
     refuse_unread(X)
-    if encoding and sparse.issparse(X) and encoding.levels:
-        raise ValueError("This model was fitted on categories, so X must be a frame or dense.")
-    takes_gaps = encoding is not None and encoding.means is not None
-    is_matrix = sparse.issparse(X) or (isinstance(X, np.ndarray) and X.dtype.kind in "biuf")
-    if not encoding or (is_matrix and not encoding.levels):
+    if not encoding:
         X = np.asarray(X) if isinstance(X, list | tuple) else X
-        if not encoding:
-            return _as_matrix(estimator, X, to_fit=False)
+        return _as_matrix(estimator, X, to_fit=False)
+    if sparse.issparse(X) and encoding.levels:
+        raise ValueError("This model was fitted on categories, so X must be a frame or dense.")
+    takes_gaps = encoding.means is not None
+    if _is_matrix(X) and not encoding.levels:
         check_sparse_structure(X)
         checks = _FLOAT_MATRIX | {"ensure_all_finite": "allow-nan" if takes_gaps else True}
         return validate_data(estimator, X, reset=False, **checks)
@@ -118,7 +127,7 @@ def rows_to_predict(estimator: Any, X: Any, encoding: Encoding | None) -> Any:
 def _as_matrix(estimator: Any, X: Any, *, to_fit: bool) -> Any:
     rows: Any = None
     if to_fit or estimator._checks_times or library_of(X) != "polars":
-        rows = as_numbers(X)
+        rows = as_numbers(X, reads_codes(estimator))
     if rows is None and len(shape := getattr(X, "shape", ())) == 2:
         rows = without_zeros(X) if not to_fit or estimator._may_drop_zeros(*shape) else None
     if rows is None:

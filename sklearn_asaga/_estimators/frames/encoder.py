@@ -41,7 +41,7 @@ def as_encoder(
         step = make_pipeline(step, _call(function)) if function else step
         parts.append((f"product{number}", step, list(dict.fromkeys(columns))))
     encoder = ColumnTransformer(parts, sparse_threshold=1.0, verbose_feature_names_out=False)
-    encoder.fit(_as_rows(steps.row, names))
+    encoder.set_output(transform="default").fit(_as_rows(steps.row, names))
     for _, step, places in encoder.transformers_:
         if isinstance(step, OneHotEncoder):  # the fit gave them the type of that row
             step.categories_ = [in_numpy_type(encoding.levels[places[0]]).copy()]
@@ -111,9 +111,10 @@ class _Steps:
             )
             step = make_pipeline(beside(step, place, methodcaller("dot", keys[:, None])), known)
             n_codes = len(pairs)
+        # As a matrix in the end, which OneHotEncoder gives too: SHAP cannot read a sparse array.
         for place in others[len(cross.pairs) :]:
             apart = itemgetter(np.s_[:, :-1], np.s_[:, -1:])
-            step = beside(step, place, apart, partial(reduce, mul))
+            step = beside(step, place, apart, partial(reduce, mul), sparse.csr_matrix)
         return step
 
 

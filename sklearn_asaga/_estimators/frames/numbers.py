@@ -75,11 +75,16 @@ def without_faults(results: Iterable[_Read | ValueError]) -> list[_Read]:
     return results  # type: ignore[return-value]
 
 
-def _all_numbers(X: Any) -> list[np.ndarray]:
-    return without_faults(attempt(numbers_of, column) for column in columns_of(X))
+def reads_codes(estimator: Any) -> bool:
+    """Whether it takes text such as "00501" for a number."""
+    return estimator.categorical_features is None or not estimator._checks_times
 
 
-def as_numbers(X: Any) -> np.ndarray | None:
+def _all_numbers(X: Any, takes_codes: bool = True) -> list[np.ndarray]:
+    return without_faults(attempt(numbers_of, each, False, takes_codes) for each in columns_of(X))
+
+
+def as_numbers(X: Any, takes_codes: bool) -> np.ndarray | None:
     """Read by column, if X is a frame or an array that has other types than those of numbers.
 
     Converted whole, dates would become numbers in one library and an error in the next.
@@ -90,7 +95,7 @@ def as_numbers(X: Any) -> np.ndarray | None:
         is_odd = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "MmUS"
     if not (is_odd and all(X.shape)):
         return None
-    return np.stack(_all_numbers(X), axis=1, dtype=np.float64)
+    return np.stack(_all_numbers(X, takes_codes), axis=1, dtype=np.float64)
 
 
 def explain_bad_column(X: Any) -> None:

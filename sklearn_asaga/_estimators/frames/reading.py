@@ -14,7 +14,7 @@ from .columns import Coded, Column, columns_of, is_missing
 from .encoding import Encoding, Term
 from .levels import EXACT_INTEGERS, known_levels, missing_level, places_among, ranked, with_missing
 from .libraries import library_of
-from .numbers import attempt, numbers_of, without_faults
+from .numbers import attempt, numbers_of, reads_codes, without_faults
 from .texts import is_a_category
 
 # Up to this many rows are quicker to look up value by value.
@@ -38,8 +38,7 @@ def _recoded(coded: Coded, levels: np.ndarray, n_levels: int) -> np.ndarray:
 
 def read_numbers(estimator: Any, column: Column, takes_gaps: bool, is_known: bool) -> np.ndarray:
     """The gaps of an offset or an exposure, which `is_known`, get an error of their own later."""
-    takes_codes = estimator.categorical_features is None or not estimator._checks_times
-    return numbers_of(column, takes_gaps or is_known, takes_codes)
+    return numbers_of(column, takes_gaps or is_known, reads_codes(estimator))
 
 
 def crosses_of(encoding: Encoding) -> list[Term]:
