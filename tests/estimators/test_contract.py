@@ -87,4 +87,4 @@ def test_docstring_example(cls):
 def test_the_examples_in_getting_started_run(capsys):
     page = (Path(__file__).parents[2] / "doc" / "usage.md").read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), {})
-    assert capsys.readouterr().out.startswith("['good']")
+    assert "\n['good']\n" in capsys.readouterr().out

@@ -168,7 +168,7 @@ def _imputer(missing: Any) -> FunctionTransformer:
         missing_values=sought, strategy="constant", fill_value=missing, keep_empty_features=True
     )
     # As a step of its own, it would drop the name of a column that it fills with NaN.
-    return _call(imputer.fit(np.array([[None]])).transform)
+    return _call(imputer.set_output(transform="default").fit(np.array([[None]])).transform)
 
 
 def _as_rows(cells: list[Any], names: np.ndarray | None) -> Any:
