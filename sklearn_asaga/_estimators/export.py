@@ -137,6 +137,7 @@ class _Translator(pickle.Pickler):
     def reducer_override(self, part: Any) -> Any:
         if not isinstance(part, LinearModel):
             return NotImplemented
+        hasattr(part, "coef_")  # after `partial_fit` this works it out
         if getattr(part, "_has_offset", False) and not self.drops_offsets:
             raise ValueError(
                 f"This {type(part).__name__} was fitted with an offset, which scikit-learn cannot "
@@ -164,7 +165,7 @@ def _encoder_and_model(model: LinearModel, encoding: Encoding, drops_offsets: bo
         coef = twin.coef_.toarray() if sparse.issparse(twin.coef_) else twin.coef_
         twin.coef_ = np.concatenate([coef, np.ones((*coef.shape[:-1], len(added)))], axis=-1)
     twin.n_features_in_ = twin.coef_.shape[-1]
-    for name in ("categories_", "is_categorical_", "feature_names_in_", "_terms"):
+    for name in ("categories_", "is_categorical_", "feature_names_in_", "_terms", "_past"):
         vars(twin).pop(name, None)
     return [("encoder", encoder), ("model", twin)]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,7 @@ from .core.offsets import OffsetModel
 from .core.parameters import RULES
 from .core.regressor import MeanSquaresRegressor
 from .frames.encoding import Encoding
+from .streams.streaming import Streaming
 
 
 class TweedieModel(MeanSquaresRegressor, OffsetModel):
@@ -49,13 +50,9 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
         self._family.check_targets(data.y, type(self).__name__)
         return data
 
-    def _check_fit(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any, encoding: Encoding | None = None
-    ) -> Data:
-        data = super()._check_fit(X, y, sample_weight, offset, encoding)
+    def _check_offsets(self, data: Data) -> None:
         if data.offsets is not None:
             self._family.check_offsets(data.offsets)
-        return data
 
     @property
     def _has_log_link(self) -> bool:
@@ -134,7 +131,7 @@ class TweedieModel(MeanSquaresRegressor, OffsetModel):
 
 
 @with_constructor
-class PenalisedTweedie(TweedieModel):
+class PenalisedTweedie(TweedieModel, Streaming):
     _: KW_ONLY
     alpha: float = 1.0
     l1_ratio: float = 0.0
@@ -143,6 +140,10 @@ class PenalisedTweedie(TweedieModel):
 
     def _strength(self, target: int) -> tuple[float, float]:
         return self.alpha, self.l1_ratio
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Update the model with a batch, as `Ridge.partial_fit` does. `offset` is as in `fit`."""
+        return self._partial_fit(X, y, sample_weight, offset, None)
 
 
 @documented

@@ -16,6 +16,7 @@ from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.regressor import LinearRegressor
 from .frames.zeros import FromDense
+from .streams.methods import StreamingRegressor
 
 # In scikit-learn `tol=0` asks for every digit, and not for `max_iter` epochs.
 _TIGHTEST_TOL = 1e-14
@@ -23,7 +24,7 @@ _TIGHTEST_TOL = 1e-14
 
 @documented
 @with_constructor
-class LinearRegression(MultiOutputMixin, LinearRegressor):
+class LinearRegression(MultiOutputMixin, LinearRegressor, StreamingRegressor):
     """Ordinary least squares.
 
     With sample weights s it minimises, for each target::

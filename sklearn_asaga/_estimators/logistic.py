@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, log_expit, log_softmax, softmax
@@ -16,6 +16,7 @@ from .core.docstrings import documented
 from .core.lazy import on_dask_too
 from .core.offsets import OffsetModel
 from .core.parameters import FRACTION, NONE, RULES, is_set, warn
+from .streams.methods import StreamingClassifier
 
 
 class LogisticModel(MarginClassifier):
@@ -104,7 +105,7 @@ class LogisticModel(MarginClassifier):
 
 @documented
 @with_constructor
-class LogisticRegression(LogisticModel, OffsetModel):
+class LogisticRegression(LogisticModel, OffsetModel, StreamingClassifier):
     """Logistic regression, with a full softmax for more than two classes.
 
     With s the sample weight times the class weight and r the `l1_ratio`, it minimises::
@@ -168,6 +169,12 @@ class LogisticRegression(LogisticModel, OffsetModel):
         self._ratios_under_penalty("l1_ratio", self.l1_ratio)
         if self.penalty is None and self._alpha() not in (0, 1):
             warn("penalty=None means no penalty, so alpha and C are ignored.")
+
+    def partial_fit(
+        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None, offset: Any = None
+    ) -> Self:
+        """Update the model as `LinearSVC.partial_fit` does. `offset` is as in `fit`."""
+        return self._partial_fit(X, y, sample_weight, offset, classes)
 
     def _alpha(self) -> float:
         return 1 / float(self.C) if self.C and is_set(self.C) else self.alpha

@@ -15,11 +15,12 @@ from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.regressor import LinearRegressor, MeanSquaresRegressor
 from .paths import enet_path
+from .streams.methods import StreamingRegressor
 
 
 @documented
 @with_constructor
-class Ridge(AlphaPerTarget, MultiOutputMixin, LinearRegressor):
+class Ridge(AlphaPerTarget, MultiOutputMixin, LinearRegressor, StreamingRegressor):
     """Least squares with an L2 penalty.
 
     With sample weights s it minimises, for each target::

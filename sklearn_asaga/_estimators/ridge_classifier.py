@@ -16,6 +16,7 @@ from .core.classifier import LinearClassifier
 from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .frames.encoding import Encoding
+from .streams.methods import StreamingClassifier
 
 
 class SquaresClassifier(LinearClassifier):
@@ -97,7 +98,7 @@ def _balancing_weights(labels: Any) -> np.ndarray:
 
 @documented
 @with_constructor
-class RidgeClassifier(AlphaPerTarget, SquaresClassifier):
+class RidgeClassifier(AlphaPerTarget, SquaresClassifier, StreamingClassifier):
     """Least squares with an L2 penalty on labels coded as -1 and 1, one class against the rest.
 
     With such labels t and s the sample weight times the class weight, it minimises, for each

@@ -31,6 +31,7 @@ from .core.parameters import (
 )
 from .core.regressor import ClippedRegressor
 from .core.sparse_coef import SparseCoef
+from .streams.methods import StreamingClassifier, StreamingRegressor
 
 _REGRESSION_LOSSES = "squared_error", "huber", "epsilon_insensitive", "squared_epsilon_insensitive"
 _MARGIN_LOSSES = "hinge", "log_loss", "modified_huber", "squared_hinge"
@@ -165,7 +166,7 @@ def _has_probabilities(model: Any) -> bool:
 
 @_documented
 @with_constructor
-class SGDClassifier(SGDModel, OneAgainstRest):
+class SGDClassifier(SGDModel, OneAgainstRest, StreamingClassifier):
     """The optimum that scikit-learn's `SGDClassifier` approaches, one class against the rest.
 
     With n rows, s the sample weight times the class weight and r the L1 share, it minimises::
@@ -245,7 +246,7 @@ class SGDClassifier(SGDModel, OneAgainstRest):
 
 @_documented
 @with_constructor
-class SGDRegressor(SGDModel, SparseCoef, ClippedRegressor):
+class SGDRegressor(SGDModel, SparseCoef, ClippedRegressor, StreamingRegressor):
     """The optimum that scikit-learn's `SGDRegressor` approaches.
 
     With n rows, sample weights s and r the L1 share, it minimises::

@@ -17,11 +17,12 @@ from .core.constructor import with_constructor
 from .core.docstrings import documented
 from .core.parameters import POSITIVE, RULES, one_of
 from .core.regressor import ClippedRegressor
+from .streams.methods import StreamingClassifier
 
 
 @documented
 @with_constructor
-class LinearSVC(OneAgainstRest):
+class LinearSVC(OneAgainstRest, StreamingClassifier):
     """Linear support vector classifier, one class against the rest.
 
     With labels t of -1 or 1 and s the sample weight times the class weight, it minimises::

@@ -14,6 +14,10 @@ from .losses import Constant, Curvature, Form, Hessian, Loss
 
 # The share of the rows that are expected to have any curvature.
 _CURVED_SHARE = 0.5
+# A row counts as lying on its hinge up to this far beyond it.
+_NEAR_HINGE = 0.01
+# Other kinks are spread over this share of the rows' mean error before their fit.
+_KINK_REACH = 0.5
 
 
 def hinge(steepest: float = 1.0, width: float = 0.0) -> Form:
@@ -64,6 +68,27 @@ class Clipped(Loss):
         """Of a row's slopes."""
         form = self.form
         return form.highest if form.one_sided else form.highest - form.lowest
+
+    def mean_curvature(self, mean_squared_slope: float) -> float:
+        return mean_squared_slope / self.span if self.form.one_sided else self.curvature.usual
+
+    def stand_in_curvatures(self, scores: np.ndarray) -> np.ndarray:
+        """For a quadratic that must stand in for these rows' loss. `scores` lack the offsets.
+
+        A kink has no curvature of its own, so its jump is spread over the rows that lie near it.
+        """
+        form, span = self.form, self.span
+        before = (0.0 if self.offsets is None else self.offsets) - self.targets
+        errors = scores + before
+        if form.one_sided:  # the slope over the miss, as in reweighted least squares
+            misses = -self.targets * errors
+            return (misses > -_NEAR_HINGE) * span / np.maximum(misses, max(span * form.width, 1.0))
+        misses = np.abs(errors) - form.flat
+        if form.width:
+            return (misses > 0) / np.maximum(misses / form.highest, form.width)
+        reach = _KINK_REACH * float(np.abs(before).mean()) or 1.0
+        nearness = np.exp(-np.abs(misses) / reach) + np.exp(-(misses + 2 * form.flat) / reach)
+        return form.highest * nearness / (2 * reach)
 
     def at_slopes(self, sizes: np.ndarray) -> np.ndarray:
         return sizes * self.score_unit / 2 if self.has_kink else super().at_slopes(sizes)

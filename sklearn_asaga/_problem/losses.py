@@ -128,6 +128,10 @@ class Loss(ABC):
         plain = self.with_targets(self.targets)
         return plain, plain
 
+    def mean_curvature(self, mean_squared_slope: float) -> float:
+        """About that of the rows at an optimum, without a pass over them."""
+        return self.curvature.usual
+
     def at_slopes(self, sizes: np.ndarray) -> np.ndarray:
         """About the loss of rows whose largest slope has this size. It only times the checks."""
         return sizes**2 / (2 * self.curvature.largest)
@@ -176,6 +180,9 @@ class Logistic(_Binary):
     def margins(self, scores: np.ndarray) -> np.ndarray:
         return self.targets * scores[:, 0]
 
+    def mean_curvature(self, mean_squared_slope: float) -> float:
+        return mean_squared_slope  # both are the labels' variance
+
     def at_slopes(self, sizes: np.ndarray) -> np.ndarray:
         return sizes
 
@@ -217,6 +224,9 @@ class Softmax(Loss):
     def margins(self, scores: np.ndarray) -> np.ndarray:
         own = np.take_along_axis(scores, self.targets.astype(np.intp)[:, None], axis=1)
         return np.subtract(own, scores, out=scores)[:, : self.n_outputs]
+
+    def mean_curvature(self, mean_squared_slope: float) -> float:
+        return mean_squared_slope / (self.n_outputs - 1)
 
     def at_slopes(self, sizes: np.ndarray) -> np.ndarray:
         return sizes

@@ -68,6 +68,10 @@ class LeastSquaresBatch:
         """`targets` has a row for each row of X, and a column for each target."""
         return np.require(self.design.source.select(targets), requirements=["C", "ALIGNED"])
 
+    def kept_moments(self, targets: np.ndarray) -> Moments:
+        """Of the columns, beside any targets."""
+        return self.cache.peek(_MOMENTS) or self.moments(targets[:, :1])
+
     def moments(self, targets: np.ndarray) -> Moments:
         return self.cache.get(
             _MOMENTS, [targets], lambda: Moments.of(self.design, self.columns, self._own(targets))

@@ -102,4 +102,5 @@ class Result:
     unbounded: Sequence[int] = ()  # the columns whose coefficients are known to have no optimum
     has_diverged: bool = False  # the model is then the best one before that
     needs_double: bool = False  # whether float32 was asked for, and would have spoilt the model
+    curvature: float = 1.0  # about the mean of the rows'
     width: float = 0.0  # of a clipped loss, which may have been fitted

@@ -29,6 +29,7 @@ class Solutions:
     n_workers: int | None = None
     has_diverged: bool = False
     needs_double: bool = False
+    curvature: float = 1.0
     width: float = 0.0
 
     @classmethod
@@ -39,7 +40,7 @@ class Solutions:
         return cls(
             np.array([number]), model, gaps, epochs, steps, result.history, result.solver,
             result.n_threads, result.warning, n_workers=result.n_workers,
-            objective=result.objective,
+            objective=result.objective, curvature=result.curvature,
             has_diverged=result.has_diverged, needs_double=result.needs_double, width=result.width,
         )  # fmt: skip
 

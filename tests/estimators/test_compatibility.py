@@ -25,10 +25,11 @@ SOLVER = (
     "step_size='auto', epoch_size=None, tol=0.0001, max_iter=1000, n_jobs=None, "
     "random_state=None, verbose=0"
 )
-TWEEDIE = f"alpha=1.0, l1_ratio=0.0, fit_intercept=True, warm_start=False, {SOLVER}"
+STREAMING = f"forgetting=0.0, {SOLVER}"
+TWEEDIE = f"alpha=1.0, l1_ratio=0.0, fit_intercept=True, warm_start=False, {STREAMING}"
 SGD = (
     "penalty='l2', alpha=0.0001, l1_ratio=0.15, epsilon=0.1, fit_intercept=True, "
-    f"warm_start=False, {SOLVER}"
+    f"warm_start=False, {STREAMING}"
 )
 STEERING = (
     "shuffle=True, eta0=0.01, early_stopping=False, validation_fraction=0.1, n_iter_no_change=5, "
@@ -36,13 +37,13 @@ STEERING = (
 )
 SIGNATURES = {
     "LogisticRegression": "penalty='auto', *, alpha=1.0, C=None, l1_ratio=0.0, fit_intercept=True, "
-    f"class_weight=None, warm_start=False, {SOLVER}, dual=False, intercept_scaling=1, "
+    f"class_weight=None, warm_start=False, {STREAMING}, dual=False, intercept_scaling=1, "
     "multi_class='auto'",
     "LogisticRegressionCV": "*, alphas=10, Cs=None, l1_ratios=(0.0,), penalty='auto', cv=None, "
     f"scoring=None, refit=True, fit_intercept=True, class_weight=None, {SOLVER}, dual=False, "
     "intercept_scaling=1, multi_class='auto', use_legacy_attributes=False",
     "LinearSVC": "penalty='l2', loss='squared_hinge', *, C=1.0, fit_intercept=True, "
-    f"class_weight=None, warm_start=False, {SOLVER}, dual='auto', intercept_scaling=1, "
+    f"class_weight=None, warm_start=False, {STREAMING}, dual='auto', intercept_scaling=1, "
     "multi_class='ovr'",
     "LinearSVR": "*, epsilon=0.0, C=1.0, loss='epsilon_insensitive', penalty='l2', "
     f"fit_intercept=True, warm_start=False, {SOLVER}, dual='auto', intercept_scaling=1.0",
@@ -54,15 +55,15 @@ SIGNATURES = {
     f"power_t=0.5, {STEERING}",
     "SGDRegressor": f"loss='squared_error', *, {SGD}, learning_rate='invscaling', power_t=0.25, "
     f"{STEERING}",
-    "Ridge": f"alpha=1.0, *, fit_intercept=True, positive=False, {SOLVER}, copy_X=True",
+    "Ridge": f"alpha=1.0, *, fit_intercept=True, positive=False, {STREAMING}, copy_X=True",
     "RidgeClassifier": "alpha=1.0, *, fit_intercept=True, class_weight=None, positive=False, "
-    f"{SOLVER}, copy_X=True",
+    f"{STREAMING}, copy_X=True",
     "RidgeCV": "alphas=(0.1, 1.0, 10.0), *, alpha_per_target=False, fit_intercept=True, "
     f"scoring=None, cv=None, store_cv_results=False, {SOLVER}, gcv_mode=None",
     "RidgeClassifierCV": "alphas=(0.1, 1.0, 10.0), *, class_weight=None, fit_intercept=True, "
     f"scoring=None, cv=None, store_cv_results=False, {SOLVER}",
     "LinearRegression": "*, fit_intercept=True, positive=False, tol=1e-06, "
-    f"{COLUMNS}, solver='auto', variant='tuned', step_size='auto', "
+    f"forgetting=0.0, {COLUMNS}, solver='auto', variant='tuned', step_size='auto', "
     "epoch_size=None, max_iter=1000, n_jobs=None, random_state=None, verbose=0, copy_X=True",
     "Lasso": f"alpha=1.0, *, fit_intercept=True, positive=False, warm_start=False, {SOLVER}, "
     "copy_X=True, precompute=False, selection='cyclic'",
@@ -147,7 +148,8 @@ def test_public_members(cls):
     model = make(cls, tol=1e-3).fit(*small_problem(cls))
     names = set(dir(model)) - set(dir(BaseEstimator)) - set(model.get_params())
     public = {name for name in names if not name.startswith("_") and not name.endswith("_request")}
-    assert public == {*COMMON.split(), *MEMBERS[cls.__name__].split()}
+    streams = ["partial_fit"] * ("forgetting" in SIGNATURES[cls.__name__])
+    assert public == {*COMMON.split(), *MEMBERS[cls.__name__].split(), *streams}
     assert model.history_.dtype.names == (
         "epoch",
         "seconds",

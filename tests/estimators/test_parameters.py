@@ -35,6 +35,7 @@ OUT_OF_RANGE = {
     "epoch_size": [0, 1.5],
     "eps": [0, -1],
     "exposure_column": [1.5, [0], "years", N_FEATURES],
+    "forgetting": [-0.1, 1, None],
     "handle_missing": ["mean", None],
     "handle_unknown": ["warn", None],
     "interactions": ["ab", (0, 1), [(0,)], [(0, N_FEATURES)], [("a", "b")], [(0, 1), (1, 0)]],

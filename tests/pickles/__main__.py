@@ -29,6 +29,8 @@ cases += [
     ("LogisticRegression-categories", LogisticRegression, labels),
     ("LogisticRegression-integers", LogisticRegression, labels),
     ("LinearRegression-unseen", LinearRegression, target),
+    ("LogisticRegression-batches", LogisticRegression, labels),
+    ("LinearRegression-batches", LinearRegression, target),
     ("PoissonRegressor-terms", PoissonRegressor, targets(PoissonRegressor)),
 ]
 cases += [(cls.__name__, cls, labels if is_classifier(cls()) else target) for cls in CLIPPED]
@@ -41,6 +43,8 @@ for name, cls, y in cases:
         model.set_params(penalty_factor={"zone": 0})
     rows, options = inputs(name, to_fit=True)
     model.fit(sparse.csr_array(X) if rows is X else rows, y, **options)
+    if name.endswith("-batches"):
+        model.partial_fit(X[::2], y[::2])
     (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
     expected[name], states[name] = outputs(model, name), state(model)
 (folder / "outputs.json").write_text(json.dumps(expected) + "\n")

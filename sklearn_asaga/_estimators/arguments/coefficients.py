@@ -11,7 +11,7 @@ from sklearn import get_config
 from ..._kernels import kernels
 from ..._problem import Model
 from ..frames.encoding import Encoding
-from ..frames.levels import levels_among
+from ..frames.growth import coefficient_places
 from .inputs import Data
 
 # From this many coefficients on, NumPy's transposition misses the caches.
@@ -37,31 +37,6 @@ def dense_rows(coef: Any) -> np.ndarray:
     return np.array(coef.toarray() if sparse.issparse(coef) else coef, np.float64, ndmin=2)
 
 
-def carried_over(values: np.ndarray, before: Encoding, now: Encoding) -> np.ndarray:
-    """`values` have a column for each earlier coefficient. A new term or level gets zeros."""
-    result = np.zeros((len(values), int(now.sizes.sum())))
-    changed = [*before.levels, *now.levels, *before.known, *now.known]
-    plain = np.delete(np.arange(now.n_columns), changed)
-    result[:, now.firsts[plain]] = values[:, before.firsts[plain]]
-    earlier = {term.kind: (at, term) for at, term in before.special_terms().items()}
-    level_in_before = {
-        place: levels_among(before.levels[place], now.levels[place], place)
-        for place in now.levels.keys() & before.levels.keys()
-    }
-    for number, term in now.special_terms().items():
-        if term.kind not in earlier:
-            continue
-        at, old = earlier[term.kind]
-        levels = np.zeros(1, dtype=np.intp)
-        if term.cross and old.cross:
-            members = dict(zip(term.categories, term.cross.members()))
-            levels = old.cross.find([level_in_before[c][members[c]] for c in old.categories])
-        result[:, now.span(number)] = np.where(
-            levels < 0, 0.0, values[:, before.span(at)][:, levels]
-        )
-    return result
-
-
 def warm_start(estimator: Any, previous: dict[str, Any], data: Data) -> Model | None:
     """The `previous` fitted attributes as a model to start from, if that is asked for."""
     if not getattr(estimator, "warm_start", False) or "coef_" not in previous:
@@ -77,7 +52,9 @@ def warm_start(estimator: Any, previous: dict[str, Any], data: Data) -> Model | 
     before, now = Encoding.of(SimpleNamespace(**previous)), Encoding.of(estimator)
     n_columns = estimator.n_features_in_
     if (before or now) and previous.get("n_features_in_") == n_columns:
-        coef = carried_over(coef, before or Encoding({}, n_columns), now or Encoding({}, n_columns))
+        plain = Encoding({}, n_columns)
+        places = coefficient_places(now or plain, before or plain)
+        coef = np.where(places < 0, 0.0, coef[:, places])
     if coef.shape != (n_rows, data.X.shape[1]):
         raise ValueError(
             "warm_start=True needs the same columns and targets as the previous fit, which had "

@@ -53,22 +53,28 @@ def learn(
 
 
 def _with_learnt(
-    estimator: Any, data: Data, weights: np.ndarray | None, keeps_means: bool = False
-) -> Data:
+    estimator: Any, data: Data, weights: np.ndarray | None, keeps_means: bool = False,
+    means: Any = None,
+) -> Data:  # fmt: skip
     cells = data.rows.cells
 
     def measure(function: Measure, *arguments: Any) -> spreads.Spread:
         return function(cells, weights, threads_of(estimator), *arguments)
 
     encoding, units = learn(estimator, data.rows.encoding, measure, keeps_means)
+    if encoding and encoding.means is not None and means is not None:
+        encoding = replace(encoding, means=means)
     return replace(data, X=matrix_of(cells, encoding), rows=Rows(cells, encoding), units=units)
 
 
-def prepared(estimator: Any, X: Any, data: Data, is_fitted: bool) -> Data:
-    """`data.X` is what `read_rows` has made of X. A model that `is_fitted` keeps its encoding."""
+def prepared(estimator: Any, X: Any, data: Data, is_fitted: bool, means: Any = None) -> Data:
+    """`data.X` is what `read_rows` has made of X. A model that `is_fitted` keeps its encoding.
+
+    With `means`, only those are kept.
+    """
     rows = data.X
     offsets = known_terms(estimator, rows.cells, rows.encoding, to_fit=True)
-    data = _with_learnt(estimator, replace(data, rows=rows), data.sample_weights, is_fitted)
+    data = _with_learnt(estimator, replace(data, rows=rows), data.sample_weights, is_fitted, means)
     if data.rows.encoding:
         data.rows.encoding.record(estimator)
     data = replace(data, factors=check_penalty_factor(estimator, X))

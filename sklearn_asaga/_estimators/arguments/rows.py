@@ -70,7 +70,8 @@ def read_rows(estimator: Any, X: Any, encoding: Encoding | None = None) -> Rows:
             )
         encoding = Encoding.planned(roles, {}, X.shape[1]) if roles.changes_columns else encoding
     elif rows := _by_column(estimator, X, roles, encoding):
-        validate_data(estimator, X, skip_check_array=True)
+        if not _has_fitted_columns(estimator, X):
+            validate_data(estimator, X, skip_check_array=True)
         estimator.n_features_in_, estimator._on_arrow = rows.shape[1], library_of(X) == "pyarrow"
         return rows
     return Rows(_as_matrix(estimator, X, to_fit=True), encoding)
@@ -104,6 +105,18 @@ def _by_column(estimator: Any, X: Any, roles: Roles, encoding: Encoding | None) 
     return None if is_plain else Rows(cells, encoding)
 
 
+def _has_fitted_columns(estimator: Any, X: Any) -> bool:
+    """scikit-learn's own check takes longer than a prediction for one row."""
+    if (names := getattr(estimator, "feature_names_in_", None)) is not None:
+        return names_of(X) == names.tolist()
+    return _is_matrix(X) and X.shape[1:] == (getattr(estimator, "n_features_in_", None),)
+
+
+def check_columns(estimator: Any, X: Any) -> None:
+    if not _has_fitted_columns(estimator, X):
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+
+
 def rows_to_predict(estimator: Any, X: Any, encoding: Encoding | None) -> Any:
     """Cells, or any matrix. X must have the fit's columns."""
     refuse_unread(X)
@@ -117,10 +130,7 @@ def rows_to_predict(estimator: Any, X: Any, encoding: Encoding | None) -> Any:
         check_sparse_structure(X)
         checks = _FLOAT_MATRIX | {"ensure_all_finite": "allow-nan" if takes_gaps else True}
         return validate_data(estimator, X, reset=False, **checks)
-    X, names = as_matrix(X), getattr(estimator, "feature_names_in_", None)
-    # scikit-learn's check takes longer than a prediction for one row.
-    if names is None or names_of(X) != names.tolist():
-        validate_data(estimator, X, reset=False, skip_check_array=True)
+    check_columns(estimator, X := as_matrix(X))
     return match_levels(estimator, X, encoding, takes_gaps, estimator.handle_unknown == "ignore")
 
 

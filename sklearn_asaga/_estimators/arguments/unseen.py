@@ -27,7 +27,7 @@ class LevelCounts:
 
     weights: np.ndarray
     rows: np.ndarray  # of those that have weight
-    marked: np.ndarray  # of those rows, the ones in each column of the marks
+    marked: Any  # of those rows, the ones in each column of the marks; None if all have an optimum
 
     @classmethod
     def of(
@@ -106,7 +106,9 @@ def settle_unseen(
     for place in sorted(terms, key=lambda at: -len(terms[at].categories)):
         own = encoding.span(place)
         # An effect without an optimum is as large as the solver left it, and would swamp the mean.
-        is_finite = estimator._has_optimum(counts.rows[own], counts.marked[own])
+        is_finite = counts.marked is None or estimator._has_optimum(
+            counts.rows[own], counts.marked[own]
+        )
         shares = counts.weights[own, None] * is_finite
         shares = np.where(shares.any(axis=0), shares, counts.weights[own, None])
         is_free = has_no_penalty | (factors is not None and not factors[own.start])

@@ -43,7 +43,7 @@ from .progress import EpochReporter
 
 # Raise this when a release stores anything that the one before would misread. Format 2 adds
 # multilabel classifiers, offsets and categories. Format 3 adds the effects of unseen levels.
-# Format 4 adds means for missing numbers, interactions, and offsets in a column.
+# Format 4 adds means for missing numbers, interactions, offsets in a column, and past batches.
 PICKLE_FORMAT = 4
 OFFSETS_ARE_LOST = (
     "The scorer predicts for a copy or a part of its X, whose offsets are unknown. "
@@ -51,7 +51,8 @@ OFFSETS_ARE_LOST = (
 )
 _PRIVATE_FITTED = {
     "_checks_times", "_has_diverged", "_has_offset", "_label_format",
-    "_label_names", "_n_rows", "_on_arrow", "_reached", "_terms", "_unseen_effects",
+    "_label_names", "_n_rows", "_on_arrow", "_fit_summary", "_layout", "_past",
+    "_reached", "_terms", "_unseen_effects",
 }  # fmt: skip
 
 
@@ -173,7 +174,12 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         """With an `encoding`, the rows are read as by a model that has been fitted."""
         self._check_shape(data := self._check_data(X, y, sample_weight, encoding))
         data = prepared(self, X, data, is_fitted=encoding is not None)
-        return data if offset is None else self._with_offset(data, offset)
+        data = data if offset is None else self._with_offset(data, offset)
+        self._check_offsets(data)
+        return data
+
+    def _check_offsets(self, data: Data) -> None:
+        """Refuse those that the loss cannot take."""
 
     @property
     def _has_log_link(self) -> bool:
@@ -270,6 +276,8 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         self : object
             The fitted estimator.
         """
+        if getattr(self, "warm_start", False):
+            hasattr(self, "coef_")  # after `partial_fit` this works it out
         previous = self._take_fitted_attributes()
         try:
             self._check_parameters()
@@ -382,12 +390,16 @@ class LinearModel(SolverParameters, EstimatorWithCallbacks, metaclass=ABCMeta):
         dtype = np.float64 if any(found.needs_double for found in blocks) else fit.data.X.dtype
         whole = whole._replace(coef=by_column(whole.coef, dtype, fit.n_threads))
         self._store_solutions(self._coefficient_attributes(whole, fit.data, dtype), blocks, scale)
+        self._remember(fit, targets, blocks)
         if any(found.has_diverged for found in blocks):
             self._has_diverged = True
         if n_targets == 1 and (value := blocks[0].objective) is not None:
             self._reached = float(weight), float(scale * value), 0.0
         elif n_targets == 1:  # solved at once, from sums that are only as good as the gap
             self._reached = float(weight), float(self.history_["objective"][-1]), self.dual_gap_
+
+    def _remember(self, fit: Fit, targets: Targets, blocks: list[Solutions]) -> None:
+        """Keep what `partial_fit` needs to go on, if this class has that."""
 
     def _store_solutions(
         self, coefficients: dict[str, Any], blocks: list[Solutions], scale: float

@@ -31,6 +31,8 @@ positive : bool, default=False
 warm_start : bool, default=False
     Whether to start from the previous fit, which must have had the same columns and
     the same classes or number of targets. Levels are matched by value, and new ones start at 0.
+forgetting : float, default=0.0
+    The share of the earlier rows' weight that each `partial_fit` drops, for data that drifts.
 cv : int, splitter or iterable of (train, test), default=None
     The folds, as in scikit-learn: 5 by default, stratified for a classifier. Each goes
     from the strongest penalty to the weakest, starting each fit from the last ones.

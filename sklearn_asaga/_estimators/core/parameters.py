@@ -102,6 +102,7 @@ RULES: dict[str, Rule] = {
     "epsilon": NON_NEGATIVE,
     "exposure_column": _COLUMN,
     "fit_intercept": BOOLEAN,
+    "forgetting": number("a number in [0, 1)", lambda value: 0 <= value < 1),
     "handle_missing": one_of("error", "indicator"),
     "handle_unknown": one_of("ignore", "error"),
     "interactions": Rule(

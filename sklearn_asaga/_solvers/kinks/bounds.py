@@ -54,6 +54,9 @@ class Bounds:
         perfect = PERFECT_FIT if loss.form.width else PERFECT_FIT**0.5
         self.floor = perfect * min(objective.null_value, self.most_value) + TINY
         self.steepest = loss.span
+        # An offset may bring a score to its target, and is rounded as one of that size.
+        has_offsets = loss.offsets is not None
+        self.offset_squares = n_rows * np.mean(objective.sample[0] ** 2) if has_offsets else 0.0
 
     def note_point(
         self, objective: Objective, point: np.ndarray, sums: RowSums, extra: float = 0.0
@@ -64,7 +67,7 @@ class Bounds:
             self.best, self.value = here, here.value + extra
             n_rows, squares = objective.design.n_rows, objective.design.squares
             scores = np.einsum("v,vk,vk->", squares, point, point)  # without BLAS's threads
-            steepest = self.steepest
+            scores, steepest = scores + self.offset_squares, self.steepest
             slopes = n_rows * steepest**2 if math.isfinite(steepest) else sums.squared_slopes
             self.error = _MISS_ROUNDINGS * EPSILON * (math.sqrt(scores) * slopes**0.5 + self.value)
         return here

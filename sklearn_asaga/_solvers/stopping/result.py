@@ -30,4 +30,5 @@ def result_of(
         step_size=1.0, n_threads=settings.simulated_threads or objective.n_threads, history=history,
         warning=warning(stored) or rounding_warning(here, settings, loss),
         needs_double=needs_double,
+        curvature=objective.loss.mean_curvature(here.sums.squared_slopes / objective.design.n_rows),
     )  # fmt: skip
