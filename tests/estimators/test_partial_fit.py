@@ -105,7 +105,8 @@ def test_other_losses_come_near_one_fit(model, container, after_fit):
 def test_a_batch_is_solved_under_the_prior_of_those_before():
     """By SciPy, and by the formulas of the manual."""
     rows, y = np.c_[np.ones(400), X[:400, :5]], Y[:400] > 0
-    centre, precision = np.zeros(6), np.diag([0.01 * 0.15, *[2.0] * 5])
+    centre = np.r_[np.log(y[:200].mean() / (1 - y[:200].mean())), np.zeros(5)]
+    precision = np.diag([0.01 * 0.15, *[2.0] * 5])
     for own, labels in zip(np.split(rows, 2), np.split(y, 2)):
 
         def value(w, own=own, labels=labels, centre=centre, precision=precision):
@@ -210,6 +211,16 @@ def test_wide_rows_are_predicted_nearly_as_well_as_by_one_fit(n_passes):
     assert "coef_" not in vars(model)
     assert_allclose(lazy, model.predict_proba(rows[5000:].toarray()))
     assert log_loss(y[5000:], lazy) < 1.015 * log_loss(y[5000:], right)
+
+
+@pytest.mark.parametrize("splits", [[200], range(1, 400)], ids=["halves", "rows"])
+@pytest.mark.parametrize("model", [ours.Ridge(), ours.LinearRegression()], ids=str)
+def test_a_wide_model_does_not_depend_on_the_origin_of_y(model, splits):
+    rows, _ = matrix_b(400, 5000, 20)
+    low, high = (fed(clone(model), rows, Y[:400] + shift, splits) for shift in (0, 1000))
+    assert_allclose(high.predict(rows) - 1000, low.predict(rows), atol=0.05)
+    with pytest.raises(ValueError, match="fit_intercept must stay"):
+        low.set_params(fit_intercept=False).partial_fit(rows, Y[:400])
 
 
 def test_a_call_takes_no_memory_for_a_wide_model_and_keeps_no_rows():

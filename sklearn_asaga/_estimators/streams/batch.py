@@ -19,6 +19,10 @@ class Batch(NamedTuple):
     rows: Any  # a CSR matrix or an array
     places: np.ndarray  # of its columns
 
+    @property
+    def has_intercept(self) -> bool:
+        return bool(len(self.places)) and not self.places[0]
+
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         """Of each column."""
         if not sparse.issparse(rows := self.rows):

@@ -179,6 +179,8 @@ class Streaming(LinearModel):
             )
         if (len(past.ridges), len(past.pulls)) != (shape[0], shape[0] * shape[1]):
             raise ValueError(f"y has {shape[0]} target(s), but the model has {len(past.ridges)}.")
+        if bool(past.diagonals[0, 0]) != self.fit_intercept:
+            raise ValueError("fit_intercept must stay as it was for the earlier rows.")
         return past.forgotten(self.forgetting)
 
     def _grow(self, reader: Any, past: Past, is_first: bool) -> tuple[Past, np.ndarray | None]:

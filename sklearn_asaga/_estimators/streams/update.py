@@ -58,6 +58,13 @@ def _row_curvatures(objective: LocalObjective, point: np.ndarray, n_rows: int) -
     return np.bincount(design.source.subset, found, n_rows)
 
 
+def _first_intercept(loss: Loss, weights: np.ndarray) -> np.ndarray | float:
+    try:
+        return loss.constant(weights, free=True).scores
+    except ValueError:  # the batch lacks a class, or has only zeros
+        return 0.0
+
+
 @blas_threads()
 def solved_change(
     past: Past, target: int, batch: Batch, weights: np.ndarray,
@@ -69,13 +76,16 @@ def solved_change(
     own = batch.places if past.is_whole else slice(None)
     curvature, ridge = past.curvature(target, places), past.ridge(target, places)
     centre = past.minimum(target, places, curvature)
+    if batch.has_intercept and not past.diagonals[target % len(past.curvatures), 0]:
+        # The first prior is weak, but a y far from its centre would still push the coefficients.
+        centre[:, 0] = _first_intercept(loss_with(np.zeros((n_rows, len(centre)))), weights)
     if not np.isfinite(scores := rows @ centre[:, own].T).all():
         Design(rows, fit_intercept=False)  # for its error
     loss = loss_with(scores)
     shares = weights * (_LEAST_ROWS * loss.curvature.usual / n_rows)
     shares *= 1.0 if loss.emphasis is None else loss.emphasis
 
-    least = np.where(places == 0, shares.sum() * (batch.places[:1] == 0).any(), 0.0)
+    least = np.where(places == 0, shares.sum() * batch.has_intercept, 0.0)
     if (is_free := (ridge == 0) & (places > 0)).any():
         least[own] = np.where(is_free[own], batch.weighted_squares(shares), least[own])
     diagonal = np.einsum("vv->v", curvature) if past.is_whole else curvature
