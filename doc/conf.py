@@ -18,8 +18,8 @@ autodoc_default_options = {
     "inherited-members": True,
     # The same in every scikit-learn estimator; `path` is one of the functions.
     "exclude-members": "get_params, set_params, get_metadata_routing, set_callbacks, "
-    "set_fit_request, set_score_request, set_predict_request, set_predict_proba_request, "
-    "set_predict_log_proba_request, set_decision_function_request, path",
+    "set_fit_request, set_partial_fit_request, set_score_request, set_predict_request, "
+    "set_predict_proba_request, set_predict_log_proba_request, set_decision_function_request, path",
 }
 numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False
