@@ -48,7 +48,7 @@ DIFFERENCES = {
     "`max_iter`, `n_iter_`": [
         r"zero_max_iter\[saga",
         r"logistic_regression_callback_support\[0",
-        r"warm_start_convergence(\[False|_with_regularizer_decrement)",
+        "warm_start_convergence(_with_regularizer_decrement)?",
         r"n_iter(?!\[)",
         "enet_coordinate_descent_raises_convergence",
         "sparse_input_convergence_warning",

@@ -37,7 +37,7 @@ def numbers_of(column: Column, takes_gaps: bool = False, takes_codes: bool = Tru
         if cells.dtype == object:
             if not np.isscalar(first := cells[0]) and hasattr(first, "__len__"):
                 raise TypeError(f"it holds values of type {type(first).__name__}")
-            cells = np.where(np.frompyfunc(is_missing, 1, 1)(cells).astype(bool), np.nan, cells)
+            cells = np.where(np.fromiter(map(is_missing, cells), bool), np.nan, cells)
         if cells.dtype.kind == "c":
             raise TypeError("Complex data not supported")
         if cells.dtype.kind in "Mm":
